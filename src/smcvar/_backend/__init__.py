@@ -1,0 +1,32 @@
+"""What the array API standard lacks. The only package that names an array library."""
+
+from ._base import Array, Backend
+from ._choose import backend_of, independent_seeds, is_array, key_backend, make_key, register_tree
+from ._containers import from_container, from_scalars, to_host
+from ._control import map_tree
+from ._discrete import integer_weights, invert
+from ._faults import Fault, check_output, raise_fault, require
+from ._random import Key, Random
+
+__all__ = [
+    "Array",
+    "Backend",
+    "Fault",
+    "Key",
+    "Random",
+    "backend_of",
+    "check_output",
+    "from_container",
+    "from_scalars",
+    "independent_seeds",
+    "integer_weights",
+    "invert",
+    "is_array",
+    "key_backend",
+    "make_key",
+    "map_tree",
+    "raise_fault",
+    "register_tree",
+    "require",
+    "to_host",
+]

@@ -1,0 +1,147 @@
+"""Find the backend of an array, and the stream of random numbers that `rng=` asks for.
+
+A library's file is imported only once one of its arrays has been seen.
+"""
+
+import numbers
+import secrets
+import sys
+from functools import cache
+from types import ModuleType
+from typing import Any
+
+import array_api_compat as compat
+import numpy as np
+
+from ._base import Array, Backend
+from ._numpy import NumpyBackend, NumpyKey
+from ._random import Key, mix
+
+
+def is_array(x: Any) -> bool:
+    return isinstance(x, np.ndarray | np.generic) or compat.is_array_api_obj(x)
+
+
+def backend_of(*arrays: Array) -> Backend:
+    """The library and device of the first array, with the widest floating dtype among them all.
+
+    Half precision becomes float32. Without any floating array, the library's default applies.
+    """
+    x = arrays[0]
+    if isinstance(x, np.ndarray | np.generic):
+        sizes = [a.dtype.itemsize for a in arrays if a.dtype.kind == "f"]
+        return _numpy_backend("float32" if max(sizes, default=8) <= 4 else "float64")
+    xp = compat.array_namespace(x)
+    bits = [xp.finfo(a.dtype).bits for a in arrays if xp.isdtype(a.dtype, "real floating")]
+    dtype = None if not bits else xp.float32 if max(bits) <= 32 else xp.float64
+    if compat.is_jax_array(x):
+        from . import _jax
+
+        return _jax.backend_of(x, dtype)
+    device = compat.device(x)
+    if dtype is None:
+        dtype = xp.__array_namespace_info__().default_dtypes(device=device)["real floating"]
+    # CuPy's devices cannot be hashed.
+    return _backend(xp, device.id if compat.is_cupy_array(x) else device, dtype)
+
+
+@cache
+def _numpy_backend(dtype: str) -> Backend:
+    return NumpyBackend(dtype)
+
+
+@cache
+def _backend(xp: ModuleType, device: Any, dtype: Any) -> Backend:
+    if compat.is_torch_namespace(xp):
+        from ._torch import TorchBackend
+
+        return TorchBackend(device, dtype)
+    if compat.is_cupy_namespace(xp):
+        from ._cupy import CupyBackend, cupy  # type: ignore[attr-defined]
+
+        return CupyBackend(cupy.cuda.Device(device), dtype)
+    return Backend(xp, device, dtype)
+
+
+def register_tree(cls: type) -> None:
+    """Make a class a JAX pytree, if the program uses JAX."""
+    if sys.modules.get("jax") is not None:
+        from . import _jax
+
+        _jax.register_tree(cls)
+
+
+def _library_of(rng: Any) -> str:
+    """Which library a generator or key belongs to. A seed belongs to none."""
+    if rng is None or (isinstance(rng, numbers.Integral) and not isinstance(rng, bool)):
+        if rng is not None and int(rng) < 0:
+            raise ValueError(f"rng must be a non-negative seed, got {rng}.")
+        return ""
+    kinds = (np.random.Generator, np.random.RandomState, np.random.BitGenerator)
+    if isinstance(rng, (*kinds, np.random.SeedSequence)):
+        return "numpy"
+    if compat.is_jax_array(rng):
+        return "jax"
+    library = type(rng).__module__.partition(".")[0]
+    if library in ("torch", "cupy") and type(rng).__name__ in ("Generator", "RandomState"):
+        return library
+    raise TypeError(
+        f"rng must be an integer seed, None, or an array library's generator or key, got {rng!r}."
+    )
+
+
+def key_backend(rng: Any) -> Backend:
+    """The default backend of the library that `rng` belongs to, for inputs that name none."""
+    library = _library_of(rng)
+    if library == "torch":
+        return backend_of(sys.modules["torch"].zeros((), device=rng.device))
+    if library == "jax":
+        return backend_of(sys.modules["jax"].numpy.zeros(()))
+    if library == "cupy":
+        return backend_of(sys.modules["cupy"].zeros(()))
+    return _numpy_backend("float64")
+
+
+def make_key(rng: Any, backend: Backend) -> tuple[Key, Backend]:
+    """The root key of a run, and the backend to run on.
+
+    A generator gives up one seed, and is not kept. NumPy's draws cannot enter a compiled
+    program, so with them the backend is an interpreted one.
+    """
+    library = _library_of(rng)
+    native = backend.name if backend.name in ("torch", "jax", "cupy") else "numpy"
+    if library not in ("", "numpy", native):
+        raise TypeError(
+            f"rng belongs to {library}, but the arrays are {backend.describe()}. Do not mix "
+            "libraries: pass a seed, a NumPy Generator, or the arrays' own kind of generator."
+        )
+    if library == "numpy" or native == "numpy":
+        if backend.staged:
+            raise TypeError("A NumPy generator cannot be used inside jit or vmap. Pass a JAX key.")
+        if isinstance(rng, np.random.RandomState):
+            return NumpyKey(int(rng.randint(2**63, dtype=np.uint64))), backend
+        return NumpyKey(int(np.random.default_rng(rng).integers(2**63))), backend
+    if not library:
+        rng = secrets.randbits(64) if rng is None else int(rng)
+    if native == "jax":
+        from . import _jax
+
+        return _jax.make_key(rng), backend.compiled()
+    if native == "torch":
+        from . import _torch
+
+        return _torch.TorchKey(_torch.seed_of(rng) if library else mix(rng, 0)), backend
+    from . import _cupy
+
+    return _cupy.CupyKey(_cupy.seed_of(rng) if library else mix(rng, 0)), backend
+
+
+def independent_seeds(rng: Any, count: int) -> tuple[int, ...]:
+    """Seeds for separate runs. The i-th does not depend on `count`."""
+    if _library_of(rng) in ("", "numpy"):
+        root = make_key(rng, key_backend(None))[0].seed  # type: ignore[attr-defined]
+    else:
+        backend = key_backend(rng)
+        words = backend.to_host(make_key(rng, backend)[0].draws(backend).uniform((4,)))
+        root = int.from_bytes(words.tobytes(), "little")
+    return tuple(mix(root, i) >> 1 for i in range(count))

@@ -1,0 +1,114 @@
+"""CuPy. Its names and signatures are tested, but this file has not run on a GPU."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import array_api_compat.cupy as xp
+import cupy
+import cupyx.scipy.special
+from cupy._core import _routines_linalg as linalg
+
+from ._base import Array, Backend
+from ._random import Draws, mix
+
+
+class CupyBackend(Backend):
+    def __init__(self, device: Any, dtype: Any) -> None:
+        super().__init__(xp, device, cupy.dtype(dtype))
+        self.index = self.wide_integer = cupy.dtype("int64")
+        self.wide_float = cupy.dtype("float64")
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        # CUPY_TF32=1 would otherwise round the pair recursions to ten bits.
+        before = linalg.get_compute_type(cupy.float32)
+        linalg.set_compute_type(cupy.float32, linalg.COMPUTE_TYPE_DEFAULT)
+        try:
+            with cupy.cuda.Device(self.device.id):
+                yield
+        finally:
+            linalg.set_compute_type(cupy.float32, before)
+
+    def memory(self) -> int:
+        return self.device.mem_info[1]
+
+    def to_host(self, x: Array) -> Any:
+        return cupy.asnumpy(x)
+
+    def at_least(self, x: Array, bound: float) -> Array:
+        return cupy.maximum(x, bound)
+
+    def at_most(self, x: Array, bound: float) -> Array:
+        return cupy.minimum(x, bound)
+
+    def set_diagonal(self, owned: Array, diagonal: Array) -> Array:
+        places = self.arange(owned.shape[-1])
+        owned[..., places, places] = diagonal
+        return owned
+
+    def scatter_mean(self, indices: Array, rows: Array) -> Array:
+        out = cupy.zeros_like(rows)
+        for places in indices:
+            cupy.add.at(out, (slice(None), places), rows)  # bincount would synchronise
+        return out / len(indices)
+
+    def log_gamma(self, x: Array) -> Array:
+        return cupyx.scipy.special.gammaln(x)
+
+
+def seed_of(generator: Any) -> int:
+    """Take a seed from the user's Generator or RandomState, which moves on."""
+    draw = generator.integers if hasattr(generator, "integers") else generator.randint
+    high, low = draw(0, 2**31 - 1, size=2).tolist()
+    return high << 31 | low
+
+
+class CupyKey:
+    """A seed, and a generator to seed with it: making a new one each step would synchronise."""
+
+    def __init__(self, seed: int, generators: dict[int, Any] | None = None) -> None:
+        self.seed = seed
+        self.generators = {} if generators is None else generators
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return CupyKey, (self.seed,)
+
+    def fold(self, number: Any) -> "CupyKey":
+        return CupyKey(mix(self.seed, int(number)), self.generators)
+
+    def draws(self, backend: Backend) -> Draws:
+        if backend.device.id not in self.generators:
+            from cupy_backends.cuda.libs import curand
+
+            self.generators[backend.device.id] = cupy.random.RandomState(
+                0, method=curand.CURAND_RNG_PSEUDO_PHILOX4_32_10
+            )
+        generator = self.generators[backend.device.id]
+        generator.seed(mix(self.seed, 0))
+        return _CupyDraws(generator, backend)
+
+
+class _CupyDraws(Draws):
+    def __init__(self, generator: Any, backend: Backend) -> None:
+        self.generator = generator
+        self.backend = backend
+
+    def native(self) -> Any:
+        return self.generator
+
+    def normal(self, shape: tuple[int, ...]) -> Array:
+        return self.generator.standard_normal(size=shape, dtype=self.backend.dtype)
+
+    def uniform(self, shape: tuple[int, ...]) -> Array:
+        return self.generator.random_sample(size=shape, dtype=self.backend.dtype)
+
+    def gamma(self, concentration: Array) -> Array:
+        return self.backend.cast(self.generator.standard_gamma(concentration))
+
+    def poisson(self, rate: Array) -> Array:
+        return self.backend.cast(self.generator.poisson(rate))
+
+    def binomial(self, count: Array, probability: Array) -> Array:
+        trials = self.backend.cast(count, self.backend.index)
+        return self.backend.cast(self.generator.binomial(trials, probability))

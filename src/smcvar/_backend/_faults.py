@@ -1,0 +1,109 @@
+"""Refusing a step, whether or not its values can be looked at yet.
+
+On the host a fault is raised where it is found. On a device or in compiled code it is carried
+along as a bit, and raised once the loop is over.
+"""
+
+from enum import IntFlag, auto
+from typing import Any, NoReturn
+
+from ._base import Array, Backend
+from ._choose import backend_of, is_array
+
+
+class Fault(IntFlag):
+    """In the order in which a step meets them, so that the lowest bit is the cause."""
+
+    OBSERVATION = auto()
+    ANCESTORS = auto()
+    LOOK_AHEAD = auto()
+    STATE = auto()
+    PROPOSAL = auto()
+    MODEL_WEIGHTS = auto()
+    NO_FIT = auto()
+    WEIGHTS = auto()
+    ZERO_WEIGHTS = auto()
+    TRANSITION = auto()
+    BOUND = auto()
+
+
+_MESSAGES = {
+    Fault.OBSERVATION: "the observation is infinite. Use NaN for a missing observation.",
+    Fault.ANCESTORS: "ancestors are out of range. They must be indices from 0 to N - 1.",
+    Fault.LOOK_AHEAD: (
+        "proposal.log_look_ahead returned NaN, +inf, or -inf for every particle. It must be "
+        "finite wherever the observation is possible."
+    ),
+    Fault.STATE: (
+        "a particle that has weight is NaN or infinite. Check sample_initial, sample_transition "
+        "and any proposal, or give such particles a log-weight of -inf."
+    ),
+    Fault.PROPOSAL: (
+        "the model's log-density minus the proposal's is NaN or +inf at a proposed particle. "
+        "The proposal's log-density must be finite wherever it samples."
+    ),
+    Fault.MODEL_WEIGHTS: (
+        "model.log_observation returned NaN or +inf, so the weights are undefined. It must "
+        "return finite values, or -inf where the observation is impossible."
+    ),
+    Fault.NO_FIT: (
+        "every weight is zero: model.log_observation is -inf for all particles that had weight. "
+        "Check the observation, or use more particles, a guided proposal or heavier tails."
+    ),
+    Fault.WEIGHTS: "log_weights hold NaN or +inf. They must be finite, or -inf for zero weight.",
+    Fault.ZERO_WEIGHTS: (
+        "every weight is zero: all log_weights are -inf. At least one must be finite."
+    ),
+    Fault.TRANSITION: (
+        "log_transition is -inf, +inf or NaN between a particle and its own ancestor. It must be "
+        "the log-density of the move that was made: check the ancestors, and the order of its "
+        "arguments (t, x_prev, x)."
+    ),
+    Fault.BOUND: (
+        "log_transition exceeds the bound given for rejection sampling. Raise log_bound, or use "
+        "sampler='mcmc'."
+    ),
+}
+
+
+def _step(t: Any) -> str:
+    # A compiled loop is traced once, for all steps after the first.
+    return f"step {t}" if isinstance(t, int) else "step 1 or later"
+
+
+def raise_fault(bits: int, t: int) -> NoReturn:
+    raise ValueError(f"At {_step(t)}, {_MESSAGES[Fault(bits & -bits)]}")
+
+
+def require(backend: Backend, holds: Array, fault: Fault, t: Any) -> Any:
+    """Raise the fault unless the 0-d array `holds`, or return it as bits to be raised later."""
+    if not backend.on_host:
+        return backend.flag(~holds, fault)
+    if not holds:
+        raise_fault(fault, t)
+    return 0
+
+
+def check_output(
+    backend: Backend, x: Any, name: str, t: Any, shape: tuple[int, ...], *, vector: bool = False
+) -> Array:
+    """Check an array that came from the user, and give floats the run's dtype.
+
+    With `vector`, one more axis may follow `shape`.
+    """
+    if not backend.holds(x):
+        found = backend_of(x).describe() if is_array(x) else f"a {type(x).__name__}"
+        raise TypeError(
+            f"At {_step(t)}, {name} gave {found}, but the run is {backend.describe()}. "
+            "Use arrays of one library and one device throughout."
+        )
+    actual = tuple(x.shape)
+    if actual != shape and not (vector and actual[:-1] == shape and actual[-1] > 0):
+        wanted = f"{shape} or that with one more axis" if vector else f"{shape}"
+        raise ValueError(
+            f"At {_step(t)}, {name} has shape {actual}, but must have shape {wanted}. "
+            "Look for an axis that is missing, left over, or broadcast by accident."
+        )
+    if x.dtype != backend.dtype and backend.xp.isdtype(x.dtype, "complex floating"):
+        raise TypeError(f"At {_step(t)}, {name} is complex, but must be real.")
+    return backend.cast(x) if backend.is_real(x) else x

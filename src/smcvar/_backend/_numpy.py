@@ -1,0 +1,166 @@
+"""NumPy, and its random draws, which can serve every other library too."""
+
+import math
+from contextlib import AbstractContextManager
+from functools import cache
+from typing import Any, NamedTuple
+
+import array_api_compat.numpy as xp
+import numpy as np
+
+from ._base import Array, Backend
+from ._random import Draws, mix
+
+_SYMMETRIC_BLOCK = 384
+_GUIDED_SEARCH_FROM = 2000
+
+
+@cache
+def _keep_temporaries_on_the_heap() -> None:
+    # glibc hands freed memory back to the system until it has seen a block this large
+    # freed. Until then each temporary of a step is paged in anew, which doubles its cost.
+    np.empty(2**25 - 2**16, dtype=np.uint8)
+
+
+class NumpyBackend(Backend):
+    on_host = True
+
+    def __init__(self, dtype: Any) -> None:
+        super().__init__(xp, "cpu", np.dtype(dtype))
+
+    def running(self) -> AbstractContextManager[Any]:
+        _keep_temporaries_on_the_heap()
+        return super().running()
+
+    def holds(self, x: Any) -> bool:
+        return isinstance(x, np.ndarray | np.generic)
+
+    def asarray(self, x: Any, dtype: Any = None) -> Array:
+        return np.asarray(x, self.dtype if dtype is None else dtype)
+
+    def copy(self, x: Array) -> Array:
+        return x.copy()
+
+    def to_host(self, x: Array) -> Any:
+        return np.asarray(x)
+
+    def flag(self, predicate: Any, bits: int) -> Any:
+        return predicate * int(bits)
+
+    def at_least(self, x: Array, bound: float) -> Array:
+        return np.maximum(x, bound)
+
+    def at_most(self, x: Array, bound: float) -> Array:
+        return np.minimum(x, bound)
+
+    def take(self, x: Array, indices: Array, axis: int = 0) -> Array:
+        return x.take(indices, axis, mode="wrap")  # the mode with the cheapest bounds check
+
+    def set_diagonal(self, owned: Array, diagonal: Array) -> Array:
+        np.einsum("...ii->...i", owned)[...] = diagonal
+        return owned
+
+    def floored_exp(self, owned: Array, floor: float) -> Array:
+        return np.exp(np.maximum(owned, floor, out=owned), out=owned)
+
+    def inner(self, a: Array, b: Array, axis: int = -1) -> Array:
+        return np.einsum("...i,...i->..." if axis == -1 else "...ij,...ij->...j", a, b)
+
+    def sum_squares(self, rows: Array, factors: Array | None = None) -> Array:
+        squares = rows * rows
+        return squares @ (self._ones(rows.shape[1]) if factors is None else self.cast(factors))
+
+    def _ones(self, n: int) -> Array:
+        return np.ones(n, self.dtype)
+
+    def symmetric_product(self, a: Array, b: Array) -> Array:
+        n = a.shape[-2]
+        if a.ndim > 2 or b.ndim > 2 or n < 2 * _SYMMETRIC_BLOCK:
+            return super().symmetric_product(a, b)
+        out = np.empty((n, n), self.dtype)
+        for start in range(0, n, _SYMMETRIC_BLOCK):
+            stop = start + _SYMMETRIC_BLOCK
+            np.matmul(a[start:stop], b[start:].T, out=out[start:stop, start:])
+            out[stop:, start:stop] = out[start:stop, stop:].T
+        return out
+
+    def scatter_mean(self, indices: Array, rows: Array) -> Array:
+        count, n = rows.shape
+        if count == 2:
+            # Two rows travel as one complex vector, which halves the index traffic. The
+            # result stays interleaved, so the next call finds it ready.
+            pair = np.result_type(self.dtype, np.complex64)
+            out = np.zeros((n, 2), self.dtype)
+            jobs = [(out.view(pair)[:, 0], np.ascontiguousarray(rows.T).view(pair)[:, 0])]
+            out = out.T
+        else:
+            out = np.zeros((count, n), self.dtype)
+            jobs = list(zip(out, rows, strict=True))
+        for target, source in jobs:
+            for places in indices:
+                np.add.at(target, places, source)
+        if len(indices) > 1:
+            out *= 1 / len(indices)
+        return out
+
+    def search(self, cumulative: Array, targets: Array) -> Array:
+        n = cumulative.shape[0]
+        if n < _GUIDED_SEARCH_FROM or not cumulative[-1] > 0:
+            return cumulative.searchsorted(targets, "right")
+        # A guide table: start each search at the first entry of its bucket. Two probes
+        # settle most targets, and a binary search takes the rest.
+        shift = max(int(cumulative[-1]).bit_length() - n.bit_length() - 1, 0)
+        guide = np.bincount((cumulative >> shift) + 1).cumsum()
+        found = guide.take(targets >> shift, mode="clip")
+        found += cumulative.take(found, mode="clip") <= targets
+        (rest,) = (cumulative.take(found, mode="clip") <= targets).nonzero()
+        found[rest] = cumulative.searchsorted(targets[rest], "right")
+        return found
+
+    def log_gamma(self, x: Array) -> Array:
+        if x.size == 1 and x > 0:
+            return np.full(x.shape, math.lgamma(x.item()), self.dtype)
+        return super().log_gamma(x)
+
+
+class NumpyKey(NamedTuple):
+    seed: int
+
+    def fold(self, number: Any) -> "NumpyKey":
+        return NumpyKey(mix(self.seed, int(number)))
+
+    def draws(self, backend: Backend) -> Draws:
+        return _NumpyDraws(np.random.Generator(np.random.SFC64(self.seed)), backend)
+
+
+class _NumpyDraws(Draws):
+    """Draws in float64 on the host, so that every library and dtype sees the same numbers."""
+
+    def __init__(self, generator: Any, backend: Backend) -> None:
+        self.generator = generator
+        self.backend = backend
+
+    def native(self) -> Any:
+        return self.generator
+
+    def normal(self, shape: tuple[int, ...]) -> Array:
+        return self.backend.asarray(self.generator.standard_normal(shape))
+
+    def uniform(self, shape: tuple[int, ...]) -> Array:
+        return self.backend.asarray(self.generator.random(shape))
+
+    def exchangeable_uniform(self, n: int) -> Array:
+        return self.backend.asarray(np.sort(self.generator.random(n)))
+
+    def gamma(self, concentration: Array) -> Array:
+        return self.backend.asarray(self.generator.standard_gamma(self._host(concentration)))
+
+    def poisson(self, rate: Array) -> Array:
+        return self.backend.asarray(self.generator.poisson(self._host(rate)))
+
+    def binomial(self, count: Array, probability: Array) -> Array:
+        trials = self._host(count).astype(np.int64)
+        return self.backend.asarray(self.generator.binomial(trials, self._host(probability)))
+
+    def _host(self, x: Array) -> Any:
+        return self.backend.to_host(x)

@@ -1,0 +1,160 @@
+"""Random draws with one interface on every library.
+
+A run never shares a generator between steps. It holds an immutable key, and each step draws
+from a generator seeded by the key and the time. So a refused step uses nothing up, and a
+streaming filter draws what a batch run does.
+"""
+
+import hashlib
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+from types import ModuleType
+from typing import Any, Protocol, Self
+
+from ._base import Array, Backend
+from ._discrete import integer_weights, invert
+
+Shape = int | Sequence[int]
+
+
+def mix(seed: int, number: int) -> int:
+    """A 64-bit seed that is unrelated to those of every other pair."""
+    digest = hashlib.blake2b(f"{seed},{number}".encode(), digest_size=8).digest()
+    return int.from_bytes(digest, "little")
+
+
+class Draws(ABC):
+    """The draws that each library supplies. All return the run's floating dtype."""
+
+    @abstractmethod
+    def native(self) -> Any: ...
+    @abstractmethod
+    def normal(self, shape: tuple[int, ...]) -> Array: ...
+    @abstractmethod
+    def uniform(self, shape: tuple[int, ...]) -> Array: ...
+    @abstractmethod
+    def gamma(self, concentration: Array) -> Array: ...
+    @abstractmethod
+    def poisson(self, rate: Array) -> Array: ...
+    @abstractmethod
+    def binomial(self, count: Array, probability: Array) -> Array: ...
+
+    def exchangeable_uniform(self, n: int) -> Array:
+        """Uniforms whose order does not matter. Sorted ones are kinder to the cache."""
+        return self.uniform((n,))
+
+
+class Key(Protocol):
+    """Names a stream of random numbers. Draw from one stream at a time."""
+
+    def fold(self, number: Any) -> "Key":
+        """The key of an independent stream."""
+
+    def draws(self, backend: Backend) -> Draws: ...
+
+
+def _tuple(shape: Shape) -> tuple[int, ...]:
+    return tuple(shape) if isinstance(shape, Sequence) else (int(shape),)
+
+
+class Random:
+    """Random draws on one array library, device and dtype.
+
+    A run hands one to the model's sampling methods. Make your own to try a model out.
+
+    Parameters
+    ----------
+    rng : int, generator, key or None
+        The source of the randomness.
+    like : array, optional
+        An array with the wanted library, device and dtype. NumPy float64 by default.
+    """
+
+    def __init__(self, rng: Any = None, *, like: Array = None) -> None:
+        from ._choose import backend_of, key_backend, make_key
+
+        self._backend = key_backend(rng) if like is None else backend_of(like)
+        self._key = make_key(rng, self._backend)[0]
+
+    @classmethod
+    def _from_key(cls, key: Key, backend: Backend) -> Self:
+        random = object.__new__(cls)
+        random._key, random._backend = key, backend
+        return random
+
+    @cached_property
+    def _draws(self) -> Draws:
+        return self._key.draws(self._backend)
+
+    @property
+    def xp(self) -> ModuleType:
+        """The array namespace."""
+        return self._backend.xp
+
+    @property
+    def dtype(self) -> Any:
+        """The floating dtype of the draws."""
+        return self._backend.dtype
+
+    @property
+    def device(self) -> Any:
+        """The device of the draws; None inside compiled JAX code."""
+        return self._backend.device
+
+    @property
+    def native(self) -> Any:
+        """The library's own generator, or a fresh JAX key at each access."""
+        return self._draws.native()
+
+    def normal(self, shape: Shape = ()) -> Array:
+        """Standard normal draws."""
+        return self._draws.normal(_tuple(shape))
+
+    def uniform(self, shape: Shape = ()) -> Array:
+        """Uniform draws on [0, 1)."""
+        return self._backend.at_most(self._draws.uniform(_tuple(shape)), 1 - self._backend.eps / 2)
+
+    def exponential(self, shape: Shape = ()) -> Array:
+        """Exponential draws with mean 1."""
+        return -self.xp.log1p(-self.uniform(shape))
+
+    def gamma(self, concentration: Any, shape: Shape = ()) -> Array:
+        """Gamma draws with scale 1. Parameters broadcast against `shape`, here and below."""
+        return self._draws.gamma(*self._broadcast(shape, concentration))
+
+    def beta(self, a: Any, b: Any, shape: Shape = ()) -> Array:
+        """Beta draws."""
+        first, second = (self._draws.gamma(c) for c in self._broadcast(shape, a, b))
+        return first / (first + second)
+
+    def student_t(self, degrees: Any, shape: Shape = ()) -> Array:
+        """Student's t draws."""
+        half = self._broadcast(shape, degrees)[0] / 2
+        return self.normal(half.shape) * self.xp.sqrt(half / self._draws.gamma(half))
+
+    def poisson(self, rate: Any, shape: Shape = ()) -> Array:
+        """Poisson counts, as floats."""
+        return self._draws.poisson(*self._broadcast(shape, rate))
+
+    def binomial(self, count: Any, probability: Any, shape: Shape = ()) -> Array:
+        """Binomial counts, as floats."""
+        return self._draws.binomial(*self._broadcast(shape, count, probability))
+
+    def categorical(self, weights: Any, shape: Shape = ()) -> Array:
+        """Integer indices into the last axis of `weights`, which need not sum to 1."""
+        backend, xp = self._backend, self.xp
+        weights = backend.asarray(weights)
+        if weights.ndim == 1:
+            uniforms = xp.reshape(self._draws.uniform(_tuple(shape)), (-1,))
+            masses = integer_weights(backend, weights / xp.sum(weights))
+            return xp.reshape(invert(backend, masses, uniforms), _tuple(shape))
+        cumulative = xp.cumulative_sum(weights, axis=-1)
+        total = self._broadcast(shape, cumulative[..., -1])[0]
+        passed = cumulative[..., :-1] <= (self.uniform(total.shape) * total)[..., None]
+        return xp.sum(backend.cast(passed, backend.index), axis=-1, dtype=backend.index)
+
+    def _broadcast(self, shape: Shape, *parameters: Any) -> Sequence[Array]:
+        backend = self._backend
+        arrays = [backend.asarray(backend.scalar(p)) for p in parameters]
+        return self.xp.broadcast_arrays(*arrays, backend.zeros(_tuple(shape)))[:-1]
