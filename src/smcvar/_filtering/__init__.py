@@ -1,0 +1,1 @@
+"""Weights, resampling, and one step of a particle filter."""

@@ -1,0 +1,101 @@
+"""Models whose state is a stationary Gaussian autoregression."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from .._backend import Array, Random, backend_of
+from ._parameters import (
+    BuiltIn,
+    demand,
+    normal_log_density,
+    normal_peak,
+    one_number,
+    scalars,
+)
+
+
+class _Autoregression(BuiltIn):
+    phi: Any
+    sigma: Any
+
+    def _check(self, *positive: str) -> None:
+        scalars(self, "sigma", *positive)
+        demand("phi", self.phi, "between -1 and 1", lambda phi: abs(phi) < 1)
+
+    @property
+    def _stationary_scale(self) -> Any:
+        return self.sigma / (1 - self.phi**2) ** 0.5
+
+    def sample_initial(self, rng: Random, n: int) -> Array:
+        return self._stationary_scale * rng.normal((n,))
+
+    def log_initial(self, x: Array) -> Array:
+        return normal_log_density(x, 0.0, self._stationary_scale)
+
+    def sample_transition(self, rng: Random, t: Any, x_prev: Array) -> Array:
+        x = rng.normal(x_prev.shape)
+        x *= self.sigma
+        x += self.phi * x_prev
+        return x
+
+    def log_transition(self, t: Any, x_prev: Array, x: Array) -> Array:
+        return normal_log_density(x, self.phi * x_prev, self.sigma)
+
+    def log_transition_bound(self, t: Any) -> Any:
+        return normal_peak(self.sigma)
+
+
+@dataclass(frozen=True)
+class StochasticVolatility(_Autoregression):
+    """Returns whose log-variance is an autoregression.
+
+    ``X[t] = phi X[t-1] + sigma U[t]`` and ``Y[t] = beta exp(X[t] / 2) V[t]``, with standard
+    normal U and V and a stationary start. The defaults are those of the experiments of
+    Janati, Le Corff and Petetin.
+    """
+
+    phi: Any = 0.975
+    beta: Any = 0.641
+    sigma: Any = 0.165
+
+    def __post_init__(self) -> None:
+        self._check("beta")
+
+    def sample_observation(self, rng: Random, t: Any, x: Array) -> Array:
+        return self.beta * rng.xp.exp(x / 2) * rng.normal(x.shape)
+
+    def log_observation(self, t: Any, x: Array, y: Array) -> Array:
+        backend = backend_of(x)
+        values = backend.xp.exp(-x)
+        values *= (one_number(self, backend, y) / self.beta) ** 2
+        values += x
+        values *= -0.5
+        values += normal_peak(self.beta)
+        return values
+
+
+@dataclass(frozen=True)
+class PoissonAutoregression(_Autoregression):
+    """Counts whose log-rate is an autoregression.
+
+    ``X[t] = phi X[t-1] + sigma U[t]`` and ``Y[t] ~ Poisson(rate exp(X[t]))``, with standard
+    normal U and a stationary start.
+    """
+
+    phi: Any = 0.9
+    rate: Any = 3.0
+    sigma: Any = 0.2
+
+    def __post_init__(self) -> None:
+        self._check("rate")
+
+    def sample_observation(self, rng: Random, t: Any, x: Array) -> Array:
+        return rng.poisson(self.rate * rng.xp.exp(x))
+
+    def log_observation(self, t: Any, x: Array, y: Array) -> Array:
+        backend = backend_of(x)
+        xp, y = backend.xp, one_number(self, backend, y)
+        is_count = (y >= 0) & (y == xp.floor(y))
+        constant = y * xp.log(backend.scalar(self.rate)) - backend.log_gamma(xp.abs(y) + 1)
+        return y * x - self.rate * xp.exp(x) + xp.where(is_count, constant, -math.inf)

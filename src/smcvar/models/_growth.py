@@ -1,0 +1,50 @@
+"""The nonlinear growth model."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from .._backend import Array, Random, backend_of
+from ._parameters import BuiltIn, normal_log_density, normal_peak, one_number, scalars
+
+
+@dataclass(frozen=True)
+class NonlinearGrowth(BuiltIn):
+    """The usual benchmark with a two-peaked filter: only the square of the state is seen.
+
+    ``X[t] = X[t-1] / 2 + 25 X[t-1] / (1 + X[t-1]²) + 8 cos(1.2 t) + U[t]`` and
+    ``Y[t] = X[t]² / 20 + V[t]``. U, V and X[0] are centred normals with the given variances.
+    """
+
+    transition_variance: Any = 10.0
+    observation_variance: Any = 1.0
+    initial_variance: Any = 10.0
+
+    def __post_init__(self) -> None:
+        scalars(self, *vars(self))
+
+    def _mean(self, t: Any, x_prev: Array) -> Array:
+        backend = backend_of(x_prev)
+        forcing = 8 * backend.xp.cos(backend.scalar(1.2 * backend.real(backend.scalar(t))))
+        return x_prev / 2 + 25 * x_prev / (1 + x_prev * x_prev) + forcing
+
+    def sample_initial(self, rng: Random, n: int) -> Array:
+        return self.initial_variance**0.5 * rng.normal((n,))
+
+    def log_initial(self, x: Array) -> Array:
+        return normal_log_density(x, 0.0, self.initial_variance**0.5)
+
+    def sample_transition(self, rng: Random, t: Any, x_prev: Array) -> Array:
+        return self._mean(t, x_prev) + self.transition_variance**0.5 * rng.normal(x_prev.shape)
+
+    def log_transition(self, t: Any, x_prev: Array, x: Array) -> Array:
+        return normal_log_density(x, self._mean(t, x_prev), self.transition_variance**0.5)
+
+    def log_transition_bound(self, t: Any) -> Any:
+        return normal_peak(self.transition_variance**0.5)
+
+    def sample_observation(self, rng: Random, t: Any, x: Array) -> Array:
+        return x * x / 20 + self.observation_variance**0.5 * rng.normal(x.shape)
+
+    def log_observation(self, t: Any, x: Array, y: Array) -> Array:
+        y = one_number(self, backend_of(x), y)
+        return normal_log_density(x * x / 20, y, self.observation_variance**0.5)

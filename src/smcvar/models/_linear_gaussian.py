@@ -1,0 +1,228 @@
+"""The linear Gaussian model, and its optimal proposal."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple
+
+from .._backend import Array, Backend, Random, backend_of, is_array, key_backend
+from . import _gaussian as gaussian
+from ._gaussian import Noise, transform
+from ._parameters import BuiltIn, parameter, place
+
+
+class System(NamedTuple):
+    """The parameters as vectors and matrices, whatever form they were given in."""
+
+    transition: Array
+    offset: Array
+    state_noise: Noise
+    observation: Array
+    observation_noise: Noise
+    initial_mean: Array
+    initial_noise: Noise
+
+
+@dataclass(frozen=True, eq=False)
+class LinearGaussian(BuiltIn):
+    """``X[t] = A X[t-1] + b + U[t]`` and ``Y[t] = H X[t] + V[t]``, with normal U, V and X[0].
+
+    If every parameter is a scalar, states have shape ``(n,)``, and otherwise ``(n, d)``. A
+    scalar then stands for that multiple of the identity, or for a constant vector. An
+    observation with some NaN components is weighted by the others.
+
+    Parameters
+    ----------
+    transition_matrix : float or array, shape (d, d)
+        A.
+    transition_covariance : float or array, shape (d, d)
+        The variance of U. If it is singular, the model has no ``log_transition``.
+    observation_matrix : float or array, shape (p, d)
+        H.
+    observation_covariance : float or array, shape (p, p)
+        The variance of V, which must be positive definite.
+    initial_mean, initial_covariance : float or array, shapes (d,) and (d, d)
+        The law of X[0].
+    transition_offset : float or array, shape (d,)
+        b.
+    """
+
+    transition_matrix: Any = 1.0
+    transition_covariance: Any = 1.0
+    observation_matrix: Any = 1.0
+    observation_covariance: Any = 1.0
+    initial_mean: Any = 0.0
+    initial_covariance: Any = 1.0
+    transition_offset: Any = 0.0
+
+    _static = ("_scalar",)
+
+    def __post_init__(self) -> None:
+        given = {f.name: parameter(f.name, getattr(self, f.name)) for f in fields(self)}
+        self._set(**given)
+        arrays = [value for value in given.values() if is_array(value)]
+        backends = sorted(map(backend_of, arrays), key=lambda b: (not b.staged, b.name == "numpy"))
+        backend = backends[0] if backends else key_backend(None)
+        sizes = {name: x.shape[-1] for name, x in given.items() if getattr(x, "ndim", 0)}
+        d = next((s for name, s in sizes.items() if name != "observation_covariance"), None)
+        d = d or sizes.get("observation_covariance", 1)
+        p = self.observation_matrix.shape[0] if "observation_matrix" in sizes else d
+
+        def shaped(name: str, *shape: int) -> Array:
+            value = place(backend, given[name])
+            if name not in sizes:
+                return value * (backend.eye(shape[0]) if shape[1:] else backend.full(shape, 1))
+            if tuple(value.shape) != shape:
+                raise ValueError(f"{name} must have shape {shape}, got {tuple(value.shape)}.")
+            return value
+
+        def noise(name: str, size: int) -> Noise:
+            return gaussian.checked_noise(backend, name, shaped(name, size, size))
+
+        system = System(
+            shaped("transition_matrix", d, d),
+            shaped("transition_offset", d),
+            noise("transition_covariance", d),
+            shaped("observation_matrix", p, d),
+            noise("observation_covariance", p),
+            shaped("initial_mean", d),
+            noise("initial_covariance", d),
+        )
+        if system.observation_noise.whitener is None:
+            raise ValueError("observation_covariance must be positive definite, but is singular.")
+        self._set(_system=system, _scalar=not sizes)
+
+    def _on(self, backend: Backend) -> System:
+        system: System = vars(self)["_system"]
+        if backend.holds(system.offset) and system.offset.dtype == backend.dtype:
+            return system
+        return place(backend, system)
+
+    def _vectors(self, x: Array) -> Array:
+        return x[..., None] if vars(self)["_scalar"] else x
+
+    def _states(self, x: Array) -> Array:
+        return x[..., 0] if vars(self)["_scalar"] else x
+
+    def _mean(self, backend: Backend, x_prev: Array) -> Array:
+        system = self._on(backend)
+        return transform(backend, system.transition, self._vectors(x_prev)) + system.offset
+
+    def _draw(self, rng: Random, noise: Noise, mean: Array, n: int) -> Array:
+        draws = rng.normal((n, noise.root.shape[0]))
+        return self._states(mean + transform(rng._backend, noise.root, draws))
+
+    def _observation(self, backend: Backend, y: Any) -> Array:
+        y, p = backend.asarray(y), self._on(backend).observation.shape[0]
+        if math.prod(y.shape) != p:
+            raise ValueError(
+                f"This LinearGaussian observes {p} number(s) a step, but the observations have "
+                f"shape {tuple(y.shape)} a step. Pass an array of shape (T, {p})."
+            )
+        return backend.xp.reshape(y, (p,))
+
+    def _seen(self, backend: Backend, y: Any) -> gaussian.Seen:
+        system, y = self._on(backend), self._observation(backend, y)
+        covariance = system.observation_noise.covariance
+        return gaussian.observed_part(backend, y, system.observation, covariance)
+
+    def sample_initial(self, rng: Random, n: int) -> Array:
+        system = self._on(rng._backend)
+        return self._draw(rng, system.initial_noise, system.initial_mean, n)
+
+    def sample_transition(self, rng: Random, t: Any, x_prev: Array) -> Array:
+        noise = self._on(rng._backend).state_noise
+        return self._draw(rng, noise, self._mean(rng._backend, x_prev), x_prev.shape[0])
+
+    def sample_observation(self, rng: Random, t: Any, x: Array) -> Array:
+        system = self._on(rng._backend)
+        mean = transform(rng._backend, system.observation, self._vectors(x))
+        return self._draw(rng, system.observation_noise, mean, x.shape[0])
+
+    def log_observation(self, t: Any, x: Array, y: Array) -> Array:
+        backend = backend_of(x)
+        system, y, x = self._on(backend), self._observation(backend, y), self._vectors(x)
+        if y.shape[0] == 1 or backend.surely(lambda: backend.xp.all(y == y)):
+            mean = transform(backend, system.observation, x)
+            return gaussian.log_density(backend, system.observation_noise, y, mean)
+        seen = self._seen(backend, y)
+        noise = gaussian.regular_noise(backend, seen.covariance)
+        mean = transform(backend, seen.matrix, x)
+        return gaussian.log_density(backend, noise, seen.y, mean) + seen.padding
+
+    @property
+    def log_initial(self) -> Callable[[Array], Array] | None:
+        """``log_initial(x)``, or None if the initial covariance is singular."""
+        return None if vars(self)["_system"].initial_noise.peak is None else self._log_initial
+
+    @property
+    def log_transition(self) -> Callable[[Any, Array, Array], Array] | None:
+        """``log_transition(t, x_prev, x)``, or None if the transition covariance is singular."""
+        return None if self.log_transition_bound(0) is None else self._log_transition
+
+    def log_transition_bound(self, t: Any) -> Any:
+        return vars(self)["_system"].state_noise.peak
+
+    def _log_initial(self, x: Array) -> Array:
+        backend = backend_of(x)
+        system, x = self._on(backend), self._vectors(x)
+        return gaussian.log_density(backend, system.initial_noise, x, system.initial_mean)
+
+    def _log_transition(self, t: Any, x_prev: Array, x: Array) -> Array:
+        backend = backend_of(x)
+        noise = self._on(backend).state_noise
+        return gaussian.log_density(backend, noise, self._vectors(x), self._mean(backend, x_prev))
+
+    def optimal_proposal(self, *, look_ahead: bool = False) -> Any:
+        """The proposal p(x | x_prev, y), to pass as ``proposal=``.
+
+        With `look_ahead`, resampling is tilted by p(y | x_prev): the fully adapted
+        auxiliary filter.
+        """
+        if self.log_transition is None:
+            raise ValueError(
+                "The optimal proposal needs a positive definite transition_covariance."
+            )
+        return _OptimalProposal(self, bool(look_ahead))
+
+
+@dataclass(frozen=True, eq=False)
+class _OptimalProposal(BuiltIn):
+    model: LinearGaussian
+    look_ahead: bool
+
+    _static = ("look_ahead",)
+
+    def _law(self, backend: Backend, x_prev: Array | None, y: Array) -> tuple[Noise, Array]:
+        system = self.model._on(backend)
+        noise = system.initial_noise if x_prev is None else system.state_noise
+        prior = system.initial_mean if x_prev is None else self.model._mean(backend, x_prev)
+        given = gaussian.condition(backend, noise.covariance, self.model._seen(backend, y))
+        return gaussian.regular_noise(backend, given.covariance), given.mean(backend, prior)
+
+    def sample(self, rng: Random, t: Any, x_prev: Array, y: Array) -> Array:
+        return self.model._draw(rng, *self._law(rng._backend, x_prev, y), x_prev.shape[0])
+
+    def log_density(self, t: Any, x_prev: Array | None, x: Array, y: Array) -> Array:
+        backend = backend_of(x)
+        noise, mean = self._law(backend, x_prev, y)
+        return gaussian.log_density(backend, noise, self.model._vectors(x), mean)
+
+    def log_initial(self, x: Array, y: Array) -> Array:
+        return self.log_density(0, None, x, y)
+
+    @property
+    def sample_initial(self) -> Callable[[Random, int, Array], Array] | None:
+        if self.model.log_initial is None:
+            return None
+        return lambda rng, n, y: self.model._draw(rng, *self._law(rng._backend, None, y), n)
+
+    @property
+    def log_look_ahead(self) -> Callable[[Any, Array, Array], Array] | None:
+        return self._log_evidence if self.look_ahead else None
+
+    def _log_evidence(self, t: Any, x_prev: Array, y: Array) -> Array:
+        backend = backend_of(x_prev)
+        covariance = self.model._on(backend).state_noise.covariance
+        given = gaussian.condition(backend, covariance, self.model._seen(backend, y))
+        return given.log_evidence(backend, self.model._mean(backend, x_prev))
