@@ -1,0 +1,1 @@
+"""The variance estimators: frozen settings, whose private methods are pure steps."""

@@ -1,0 +1,43 @@
+"""The disjoint estimator on the exact backward kernel."""
+
+from dataclasses import dataclass
+
+from .._backend import Array
+from .._kernels.rank import Rank, Ranks, choose_ranks
+from .._kernels.transition import Context, Move
+from .base import checked_rank
+from .pairs import Made, Pairwise, State, factored
+
+
+@dataclass(frozen=True)
+class Backward(Pairwise):
+    """The disjoint backward-sampling estimator of Janati, Le Corff and Petetin.
+
+    ``Backward(rank=None, normalize=False)`` is the published and proved estimator. The low
+    rank and the normalisation are ours, and are measured, not proved.
+
+    Parameters
+    ----------
+    rank : "auto", int or None
+        The number of interpolation nodes, for a cost of N rank² a step. "auto" raises it
+        until the interpolation check passes. None is dense, at N³ a step. Vector and integer
+        states are always dense.
+    normalize : bool
+        Divide by the probability that two backward paths never meet. Without this the
+        estimate shrinks towards zero on long series.
+    """
+
+    rank: int | str | None = "auto"
+    normalize: bool = True
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "rank", checked_rank(self.rank))
+
+    def _ranks(self, context: Context, particles: Array) -> Ranks:
+        return choose_ranks(context, self.rank, particles)
+
+    def _first_rank(self, context: Context, particles: Array) -> Rank:
+        return self._ranks(context, particles).now[0]
+
+    def _kernel(self, context: Context, state: State, move: Move) -> Made:
+        return factored(context, state, move, self._ranks(context, move.particles))

@@ -1,0 +1,58 @@
+"""The reasons for which an error bar is not to be trusted."""
+
+from enum import IntFlag, auto
+
+MIN_PARTICLES = 15
+"""The fewest effective particles, or ancestors, from which a variance is believed."""
+
+
+class Flag(IntFlag):
+    """In the order in which they explain one another: a warning names the lowest bit."""
+
+    FAULT = auto()
+    FEW_PARTICLES = auto()
+    INTERPOLATION = auto()
+    LAG = auto()
+    COLLAPSE = auto()
+    DRIFT = auto()
+    NEGATIVE = auto()
+    NOT_FINITE = auto()
+    BIASED = auto()
+    RETRY = auto()
+    """With INTERPOLATION: a new attempt would use a higher rank."""
+    ABSENT = auto()
+    """There is no estimate or no error bar, by the user's choice. This gives no warning."""
+
+
+EXPLANATIONS = {
+    Flag.FAULT: "the step failed inside compiled code. Run it outside jit to see why.",
+    Flag.FEW_PARTICLES: (
+        "too few effective particles carry the weight (a low ESS), now or at a step that is not "
+        "yet forgotten. Use more particles or a guided proposal, and look for outliers."
+    ),
+    Flag.INTERPOLATION: (
+        "the low-rank kernel failed its interpolation check. Raise rank, use rank=None, or for "
+        "a filter use Sweep()."
+    ),
+    Flag.LAG: (
+        "the variance was still growing when the lag reached its cap, because the model forgets "
+        "slowly. Lower ess_threshold to resample less often, or use Sweep with a larger max_lag."
+    ),
+    Flag.COLLAPSE: (
+        "the genealogy has collapsed to a few ancestors. Use more particles, lower "
+        "ess_threshold, or use an estimator with an adaptive lag."
+    ),
+    Flag.DRIFT: (
+        "the published estimator drifts when the number of resamplings is not small beside N. "
+        "Use normalize=True, Backward() or more particles."
+    ),
+    Flag.NEGATIVE: "the variance estimate is negative. Use more particles, or Sweep().",
+    Flag.NOT_FINITE: (
+        "the estimate or its variance is not finite. Look for NaN or overflow in the test "
+        "function and in log_transition."
+    ),
+    Flag.BIASED: (
+        "the log-likelihood's variance is above 4, so its downward bias exceeds its standard "
+        "error. Use more particles."
+    ),
+}

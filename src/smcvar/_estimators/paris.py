@@ -1,0 +1,68 @@
+"""The disjoint estimator on a sampled backward kernel."""
+
+import math
+import numbers
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from .._backend import Array
+from .._kernels.sampled import SampledKernel, direct_draws, metropolis_draws, rejection_draws
+from .._kernels.transition import Context, Move
+from .base import check_name, checked_integer
+from .pairs import Made, Pairwise, State
+
+
+@dataclass(frozen=True)
+class Paris(Pairwise):
+    """The PaRIS version of `Backward`, for any state space, at ``draws`` N² a step.
+
+    With direct or rejection draws and ``normalize=False`` it is published and proved. The
+    Metropolis draws and the normalisation are ours, and are measured, not proved.
+
+    Parameters
+    ----------
+    draws : int
+        Draws from each row of the backward kernel; at least 2.
+    sampler : {"mcmc", "direct", "rejection"}
+        "mcmc" takes Metropolis steps from the ancestor, and "direct" evaluates each whole
+        row. "rejection" tries 32 times, and then draws directly.
+    normalize : bool
+        As for `Backward`.
+    log_bound : float, optional
+        For "rejection", an upper bound on ``log_transition``. By default the model's
+        ``log_transition_bound(t)`` is used, which every built-in model has.
+    """
+
+    draws: int = 3
+    sampler: str = "mcmc"
+    normalize: bool = True
+    _: KW_ONLY
+    log_bound: float | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "draws", checked_integer("draws", self.draws, 2))
+        check_name("sampler", self.sampler, ("mcmc", "direct", "rejection"))
+        if self.log_bound is not None:
+            bound: Any = self.log_bound
+            if not isinstance(bound, numbers.Real) or not math.isfinite(bound):
+                raise ValueError(f"log_bound must be a finite number, got {bound!r}.")
+            object.__setattr__(self, "log_bound", float(bound))
+
+    def _start(self, context: Context, particles: Array) -> Any:
+        if self.sampler == "rejection" and self.log_bound is None and context.log_bound is None:
+            raise ValueError(
+                "sampler='rejection' needs a bound on log_transition. Pass log_bound to Paris, "
+                "give the model a log_transition_bound(t) method, or use sampler='mcmc'."
+            )
+        return super()._start(context, particles)
+
+    def _kernel(self, context: Context, state: State, move: Move) -> Made:
+        if self.sampler == "rejection":
+            bound = self.log_bound
+            if bound is None and context.log_bound is not None:
+                bound = context.log_bound(move.t)
+            indices, fault = rejection_draws(context, move, self.draws, bound)
+        else:
+            sampler = direct_draws if self.sampler == "direct" else metropolis_draws
+            indices, fault = sampler(context, move, self.draws)
+        return Made(SampledKernel(indices), fault)

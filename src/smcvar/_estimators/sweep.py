@@ -1,0 +1,34 @@
+"""The default estimator."""
+
+from dataclasses import dataclass
+
+from .base import checked_integer
+from .lagged import Lagged
+
+
+@dataclass(frozen=True)
+class Sweep(Lagged):
+    """Backward sampling in O(N), for any state space.
+
+    The test function is swept back through the last few resampling steps, along `draws`
+    possible parents of each particle. The lag is chosen anew for each estimate. This
+    estimator is ours: it is measured, not proved.
+
+    Parameters
+    ----------
+    draws : int
+        Parents for each particle: its ancestor, and one Metropolis step for each further one.
+    max_lag : int
+        The most resampling steps that are kept. Each takes ``4 * draws + 1`` bytes a particle.
+    """
+
+    draws: int = 3
+    max_lag: int = 64
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "draws", checked_integer("draws", self.draws, 1))
+        object.__setattr__(self, "max_lag", checked_integer("max_lag", self.max_lag, 1))
+
+    @property
+    def _plan(self) -> tuple[int, int, bool]:
+        return self.draws, self.max_lag, True

@@ -1,0 +1,53 @@
+"""A kernel held as matrices: B = basisᵀ rows in low rank, and B = rows if it is dense."""
+
+from typing import NamedTuple
+
+from .._backend import Array, Backend
+from .pair import Pair
+from .transition import Context, Move, particle_rows
+
+
+class Factor(NamedTuple):
+    """Rows that act on the previous step's pair matrices."""
+
+    rows: Array
+    reduced: Array | None
+    """The rows times the transpose of the previous basis, if there was one."""
+
+
+def make_factor(backend: Backend, rows: Array, previous_basis: Array | None) -> Factor:
+    if previous_basis is None:
+        return Factor(rows, None)
+    return Factor(rows, rows @ backend.xp.matrix_transpose(previous_basis))
+
+
+def product(backend: Backend, left: Factor, pair: Pair, right: Factor, symmetric: bool) -> Array:
+    """The core of left X rightᵀ."""
+    transpose = backend.xp.matrix_transpose
+    outer = backend.symmetric_product if symmetric else lambda a, b: a @ transpose(b)
+    if pair.diagonal is None:
+        return outer(left.rows @ pair.core, right.rows)
+    smooth = left.reduced @ pair.core @ transpose(right.reduced)
+    return outer(left.rows * pair.diagonal[..., None, :], right.rows) + smooth
+
+
+class FactoredKernel(NamedTuple):
+    basis: Array | None
+    factor: Factor
+
+    def sandwich(self, backend: Backend, pair: Pair) -> Array:
+        """The core of B X Bᵀ, for a symmetric X."""
+        return product(backend, self.factor, pair, self.factor, symmetric=True)
+
+    def expand(self, rows: Array) -> Array:
+        """From values at the nodes to values at the particles."""
+        return rows if self.basis is None else rows @ self.basis
+
+    def apply(self, backend: Backend, rows: Array) -> Array:
+        """B u for each row u."""
+        return self.expand(rows @ backend.xp.matrix_transpose(self.factor.rows))
+
+
+def dense_rows(context: Context, move: Move) -> Array:
+    n = move.weights.shape[0]
+    return context.backend.by_blocks(lambda block: particle_rows(context, move, block), n, n)

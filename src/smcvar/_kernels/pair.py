@@ -1,0 +1,65 @@
+"""Pair matrices: one number for each pair of particles.
+
+In low rank a pair matrix is diag(diagonal) + basisᵀ core basis, where the basis, of shape
+(r, N), is shared by all the pair matrices of a step. Without a basis the core is the matrix
+itself. Cores and diagonals may have a leading axis, with one entry for each component of a
+functional. Vectors are rows.
+"""
+
+from typing import NamedTuple
+
+from .._backend import Array, Backend
+
+
+class Pair(NamedTuple):
+    core: Array
+    diagonal: Array | None
+
+
+def with_diagonal(
+    backend: Backend, basis: Array | None, core: Array, wanted: Array
+) -> tuple[Pair, Array]:
+    """The matrix that has the core's entries off the diagonal, and `wanted` on it.
+
+    Also returns what that added to the diagonal. The core may be overwritten.
+    """
+    if basis is None:
+        added = wanted - backend.xp.linalg.diagonal(core)
+        return Pair(backend.set_diagonal(core, wanted), None), added
+    added = wanted - backend.inner(core @ basis, basis, axis=-2)
+    return Pair(core, added), added
+
+
+def plus_diagonal(backend: Backend, basis: Array | None, core: Array, added: Array) -> Pair:
+    """The core's matrix with `added` on its diagonal. The core may be overwritten."""
+    if basis is None:
+        return Pair(backend.set_diagonal(core, backend.xp.linalg.diagonal(core) + added), None)
+    return Pair(core, added)
+
+
+def complement(pair: Pair) -> Pair:
+    """11ᵀ minus the matrix. The columns of a basis sum to 1, so 11ᵀ has a core of ones."""
+    return Pair(1 - pair.core, None if pair.diagonal is None else -pair.diagonal)
+
+
+def _times(rows: Array, core: Array) -> Array:
+    return rows @ core if core.ndim == 2 else (rows[..., None, :] @ core)[..., 0, :]
+
+
+def left_multiply(backend: Backend, basis: Array | None, pair: Pair, rows: Array) -> Array:
+    """uᵀ X for each row u."""
+    if basis is None:
+        return _times(rows, pair.core)
+    reduced = rows @ backend.xp.matrix_transpose(basis)
+    return _times(reduced, pair.core) @ basis + rows * pair.diagonal
+
+
+def bilinear(backend: Backend, basis: Array | None, pair: Pair, left: Array, right: Array) -> Array:
+    """uᵀ X v for the matching rows u and v."""
+    if basis is None:
+        return backend.inner(_times(left, pair.core), right)
+    across = backend.xp.matrix_transpose(basis)
+    reduced = left @ across
+    other = reduced if right is left else right @ across
+    smooth = backend.inner(_times(reduced, pair.core), other)
+    return smooth + backend.inner(left * pair.diagonal, right)

@@ -1,0 +1,128 @@
+"""A kernel held as M draws from each row, in an (M, N) array of indices."""
+
+from typing import Any, NamedTuple
+
+from .._backend import Array, Backend, Fault, Random, require
+from .pair import Pair
+from .transition import Context, Move, log_density, own_density, particle_rows
+
+_REJECTION_ROUNDS = 32
+_FALLBACK_ROWS = 32
+
+
+class SampledKernel(NamedTuple):
+    indices: Array
+    basis: None = None
+
+    def sandwich(self, backend: Backend, pair: Pair) -> Array:
+        """The mean over draws J of X[J, J]."""
+        draws, n = self.indices.shape
+        places = [self.indices[m, :] for m in range(draws)]
+
+        def rows(block: slice) -> Array:
+            parts = (backend.take(backend.take(pair.core, j[block]), j, axis=1) for j in places)
+            total = next(parts)
+            for part in parts:
+                total += part
+            total /= draws
+            return total
+
+        return backend.by_blocks(rows, n, n)
+
+    def apply(self, backend: Backend, rows: Array) -> Array:
+        """The mean over draws J of u[J], for each row u."""
+        xp = backend.xp
+        picked = backend.take(rows, xp.reshape(self.indices, (-1,)), axis=1)
+        return xp.mean(xp.reshape(picked, (-1, *self.indices.shape)), axis=1)
+
+
+def _propose(context: Context, move: Move, rng: Random, draws: int) -> tuple[Array, Array, Array]:
+    """Parents drawn from the weights, their log-densities, and log-uniforms to judge them by."""
+    backend, xp = context.backend, context.backend.xp
+    n = move.weights.shape[0]
+    proposals = rng.categorical(move.previous_weights, (draws, n))
+    densities = [
+        log_density(
+            context, move.t, backend.take(move.previous, proposals[m, :]), move.particles, (n,)
+        )
+        for m in range(draws)
+    ]
+    return proposals, xp.stack(densities), xp.log(rng.uniform((draws, n)))
+
+
+def metropolis_draws(context: Context, move: Move, draws: int) -> tuple[Array, Any]:
+    """Start from the ancestor, which is an exact draw, and take independent Metropolis steps."""
+    backend, xp = context.backend, context.backend.xp
+    if draws == 1:
+        return xp.stack([move.ancestors]), 0
+    density, fault = own_density(context, move)
+    rng = Random._from_key(move.key, backend)
+    proposals, densities, log_uniforms = _propose(context, move, rng, draws - 1)
+    chain = [move.ancestors]
+    for m in range(draws - 1):
+        accept = log_uniforms[m, :] < densities[m, :] - density
+        chain.append(xp.where(accept, proposals[m, :], chain[-1]))
+        if m < draws - 2:
+            density = xp.where(accept, densities[m, :], density)
+    return xp.stack(chain), fault
+
+
+def _draw_from_rows(backend: Backend, rows: Array, uniforms: Array) -> Array:
+    """Invert each of the rows (b, N) at its uniforms (b, M)."""
+    xp = backend.xp
+    cumulative = xp.cumulative_sum(rows, axis=1)
+    passed = cumulative[:, None, :-1] <= (uniforms * cumulative[:, -1:])[..., None]
+    return backend.cast(xp.count_nonzero(passed, axis=-1), backend.index)
+
+
+def direct_draws(context: Context, move: Move, draws: int) -> tuple[Array, Any]:
+    """Independent draws from the exact rows."""
+    backend, n = context.backend, move.weights.shape[0]
+    fault = own_density(context, move)[1]
+    uniforms = Random._from_key(move.key, backend).uniform((n, draws))
+
+    def block(chosen: slice) -> Array:
+        return _draw_from_rows(backend, particle_rows(context, move, chosen), uniforms[chosen, :])
+
+    return backend.xp.matrix_transpose(backend.by_blocks(block, n, n)), fault
+
+
+def rejection_draws(context: Context, move: Move, draws: int, log_bound: Any) -> tuple[Array, Any]:
+    """Independent draws by rejection. Those still open after 32 tries are drawn directly."""
+    backend, xp = context.backend, context.backend.xp
+    n = move.weights.shape[0]
+    slack = 100 * backend.eps * (1 + abs(log_bound))
+
+    def try_once(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        tries, indices, pending, fault = carry
+        rng = Random._from_key(move.key.fold(tries + 1), backend)
+        proposals, densities, log_uniforms = _propose(context, move, rng, draws)
+        bounded = ~xp.any(densities > log_bound + slack)
+        fault = fault | require(backend, bounded, Fault.BOUND, move.t)
+        accept = pending & (log_uniforms < densities - log_bound)
+        return tries + 1, xp.where(accept, proposals, indices), pending & ~accept, fault
+
+    start = (xp.broadcast_to(move.ancestors, (draws, n)), backend.full((draws, n), True, xp.bool))
+    _, indices, pending, fault = backend.while_loop(
+        lambda carry: carry[0] < _REJECTION_ROUNDS,
+        try_once,
+        (0, *start, own_density(context, move)[1]),
+    )
+
+    uniforms = Random._from_key(move.key.fold(0), backend).uniform((n, draws))
+    size = max(1, min(_FALLBACK_ROWS, n // 2))
+
+    def settle_some(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        indices, pending = carry
+        waiting = backend.cast(xp.any(pending, axis=0), backend.index)
+        queue = xp.cumulative_sum(waiting, dtype=backend.index)  # places in line, from 1
+        chosen = xp.searchsorted(queue, backend.arange(size) + 1)
+        chosen = backend.at_most(backend.cast(chosen, backend.index), n - 1)
+        rows = particle_rows(context, move, chosen)
+        drawn = _draw_from_rows(backend, rows, backend.take(uniforms, chosen))
+        drawn = backend.take(drawn, backend.at_most(backend.at_least(queue - 1, 0), size - 1))
+        served = pending & (queue <= size)
+        return xp.where(served, xp.matrix_transpose(drawn), indices), pending & ~served
+
+    indices, _ = backend.while_loop(lambda carry: xp.any(carry[1]), settle_some, (indices, pending))
+    return indices, fault
