@@ -1,0 +1,1 @@
+"""Forward-filtering backward-smoothing (FFBS), with the variance of its estimates."""

@@ -1,0 +1,30 @@
+"""The pair matrices that a smoother needs from the forward pass."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from .._backend import Array, Backend
+from .._estimators.backward import Backward
+from .._kernels.rank import Ranks, choose_ranks, refuse_if_too_large
+from .._kernels.transition import Context
+
+
+@dataclass(frozen=True, repr=False)
+class Forward(Backward):
+    mixed: bool = True
+    """Whether a run may change between the low-rank kernel and the dense one."""
+
+    CURE: ClassVar[str] = "Use fewer particles, or for a scalar state rank='auto'."
+
+    def __repr__(self) -> str:
+        return "Smoothing"
+
+    @property
+    def _keeps_meetings(self) -> bool:
+        return not self.normalize
+
+    def _ranks(self, context: Context, particles: Array) -> Ranks:
+        return choose_ranks(context, self.rank, particles, self.mixed)
+
+    def _refuse_if_too_large(self, backend: Backend, n: int) -> None:
+        refuse_if_too_large(backend, n, 8, "Smoothing on the dense kernel", self.CURE)

@@ -1,0 +1,92 @@
+"""A term of two consecutive states, laid out like the rows of the kernel.
+
+Interpolating the term between nodes would blur an indicator or a kink. So each node's row is
+centred on its own mean, and what remains is found exactly at each particle and its ancestor,
+as a term of that particle alone. This is exact for any sum of a function of the parent, a
+function of the child, and a smooth function of both. The check measures what is left over.
+"""
+
+from typing import Any, NamedTuple
+
+from .._backend import Array, Backend
+from .._filtering.weights import as_rows
+from .._kernels.factored import FactoredKernel
+from .._kernels.transition import Move
+from .functionals import Additive
+
+_PROBES = 256
+_NEGLIGIBLE = 1e-12
+
+
+class Terms(NamedTuple):
+    pairs: Array | None
+    """Shape (k, nodes, N): the part that depends on the parent."""
+    own: Array
+    """Shape (k, N): the part that belongs to each new particle."""
+
+
+def unless_unused(backend: Backend, values: Array, unused: Any) -> Array:
+    """Zero in place of each non-finite value at which `unused()` holds."""
+    xp = backend.xp
+    if backend.surely(lambda: xp.isfinite(xp.sum(values))):
+        return values
+    return xp.where(unused() & ~xp.isfinite(values), 0.0, values)
+
+
+def own_terms(backend: Backend, functional: Any, move: Move, parents: Array, tail: Any) -> Array:
+    values = as_rows(backend, functional._own(backend, move.t, parents, move.particles, tail))
+    return unless_unused(backend, values, lambda: move.weights == 0)
+
+
+def kernel_terms(
+    backend: Backend, functional: Any, move: Move, tail: Any, kernel: FactoredKernel, points: Array
+) -> tuple[Terms, Any]:
+    """The terms of a step that resampled, and their error relative to their spread."""
+    xp, rows, basis = backend.xp, kernel.factor.rows, kernel.basis
+    if not isinstance(functional, Additive):
+        return Terms(None, own_terms(backend, functional, move, move.previous, tail)), 0.0
+    shape = (*rows.shape, *tail)
+    pairs = functional._terms(
+        backend, move.t, move.previous[None, ...], points[:, None, ...], shape
+    )
+    pairs = xp.permute_dims(pairs, (2, 0, 1)) if tail else pairs[None, ...]
+    pairs = unless_unused(backend, pairs, lambda: rows < _NEGLIGIBLE)
+    if basis is None:
+        pairs = unless_unused(backend, pairs, lambda: move.weights[:, None] == 0)
+    means = backend.inner(pairs, rows)
+    pairs = pairs - means[..., None]
+    if basis is None:
+        return Terms(pairs, means), 0.0
+    exact = own_terms(backend, functional, move, backend.take(move.previous, move.ancestors), tail)
+    own = exact - backend.inner(backend.take(pairs, move.ancestors, axis=2), basis, axis=-2)
+    terms = Terms(pairs, own)
+    return terms, _error(backend, functional, move, tail, basis, terms, exact)
+
+
+def _error(
+    backend: Backend,
+    functional: Additive,
+    move: Move,
+    tail: Any,
+    basis: Array,
+    terms: Terms,
+    exact: Array,
+) -> Array:
+    """Compare with the exact term at some particles, each paired with a neighbour's ancestor."""
+    xp, n = backend.xp, move.weights.shape[0]
+    probes = backend.arange(n)[:: max(1, n // _PROBES)]
+    order = xp.argsort(xp.reshape(backend.take(move.particles, probes), (-1,)))
+    probes = backend.take(probes, order)
+    children, parents = probes[1:], backend.take(move.ancestors, probes[:-1])
+    x_prev, x = backend.take(move.previous, parents), backend.take(move.particles, children)
+    wanted = as_rows(backend, functional._own(backend, move.t, x_prev, x, tail))
+    found = backend.take(terms.own, children, axis=1) + backend.inner(
+        backend.take(terms.pairs, parents, axis=2), backend.take(basis, children, axis=1), axis=-2
+    )
+    weights = backend.take(move.weights, children)
+    gaps = unless_unused(backend, found - wanted, lambda: weights == 0)
+    weights = weights + backend.cast(weights > 0) / n
+    square = (gaps * gaps) @ weights / xp.sum(weights)
+    mean = exact @ move.weights
+    spread = (exact - mean[:, None]) ** 2 @ move.weights + (100 * backend.eps * mean) ** 2
+    return xp.sqrt(xp.max(xp.where(square == 0, square, square / spread)))
