@@ -1,0 +1,54 @@
+"""How many particles a run needs."""
+
+import math
+import numbers
+from typing import Any
+
+from ._backend import to_host
+from ._readings import warn
+from ._results import Estimate
+
+
+def particles_needed(
+    estimate: Estimate, *, std_error: float | None = None, variance: float | None = None
+) -> int:
+    """The N at which a run like the pilot has the given standard error, or variance.
+
+    The answer is the largest asymptotic variance, over the steps and components, divided by the
+    wanted variance. For a log-likelihood that is, but for noise, the variance at the last step.
+
+    Parameters
+    ----------
+    estimate : Estimate
+        From a pilot run, such as ``result.filtered`` or ``result.log_likelihood``.
+    std_error, variance : float
+        The target. Give one of the two.
+
+    Warns
+    -----
+    ReliabilityWarning
+        If some of the pilot's error bars are unreliable.
+    """
+    given: Any = estimate
+    if not isinstance(given, Estimate):
+        raise TypeError(
+            "estimate must be an Estimate, such as result.filtered or result.log_likelihood, got "
+            f"a {type(given).__name__}."
+        )
+    if (std_error is None) == (variance is None):
+        raise TypeError("Give the target as either std_error or variance.")
+    name, target = ("variance", variance) if std_error is None else ("std_error", std_error)
+    if not isinstance(target, numbers.Real) or not 0 < target < math.inf:
+        raise ValueError(f"{name} must be a positive number, got {target!r}.")
+    found = to_host(estimate.asymptotic_variance).reshape(-1)
+    usable = (found >= 0) & (found < math.inf)
+    if not usable.any():
+        raise ValueError("The pilot run has no error bars. Run it with an estimator.")
+    defined = to_host(estimate.value == estimate.value).reshape(-1)
+    if not to_host(estimate.reliable).reshape(-1)[defined].all():
+        warn(
+            "Some error bars of the pilot run are unreliable, so this N may be too small. "
+            "Repeat the pilot with more particles."
+        )
+    wanted = float(target) ** (1 if std_error is None else 2)
+    return max(2, math.ceil(float(found[usable].max()) / wanted))

@@ -1,0 +1,66 @@
+"""The tracker as pure functions, for a compiled loop."""
+
+from collections.abc import Callable
+from typing import Any
+
+from ._backend import Array
+from ._following import Follower
+from ._results import Estimate
+
+
+class PureTracker:
+    """`Tracker` with explicit state, for use inside ``jax.lax.scan``, ``jit`` or ``vmap``.
+
+    The state is an opaque tree of arrays whose shapes never change. Nothing here warns, so look
+    at ``reliable``. Compiled code cannot raise either: after a step that `Tracker` would have
+    refused, results are NaN. The parameters are those of `Tracker`.
+    """
+
+    def __init__(
+        self,
+        estimator: Any = "auto",
+        *,
+        log_transition: Callable[[Any, Array, Array], Array] | None = None,
+        resampling: str = "multinomial",
+    ) -> None:
+        self._follower = Follower.checked(estimator, log_transition, resampling, True)
+
+    def init(
+        self,
+        particles: Any,
+        log_weights: Any,
+        *,
+        rng: Any = None,
+        predictor_log_weights: Any = None,
+    ) -> Any:
+        """The state after the first step."""
+        return self._follower.start(particles, log_weights, predictor_log_weights, rng)
+
+    def update(
+        self,
+        state: Any,
+        particles: Any,
+        log_weights: Any,
+        ancestors: Any = None,
+        *,
+        resampled: Any = None,
+        predictor_log_weights: Any = None,
+        resampling_log_weights: Any = None,
+    ) -> Any:
+        """The state after a further step; see `Tracker.update`.
+
+        A compiled loop that resamples only sometimes cannot pass None as `ancestors`. It passes
+        ``0, …, N − 1`` at such a step, and a boolean array as `resampled`.
+        """
+        return self._follower.update(
+            state, particles, log_weights, ancestors, resampled, predictor_log_weights,
+            resampling_log_weights,
+        )  # fmt: skip
+
+    def estimate(self, state: Any, values: Any = None, *, target: str = "filter") -> Estimate:
+        """As `Tracker.estimate`."""
+        return self._follower.estimate(state, values, target)[0]
+
+    def log_likelihood_variance(self, state: Any) -> Array:
+        """As `Tracker.log_likelihood_variance`."""
+        return self._follower.log_likelihood_variance(state)[0]

@@ -1,0 +1,83 @@
+"""From what a step measured to an `Estimate`, and to the warning that goes with it."""
+
+import math
+import sys
+import warnings
+from typing import Any, NamedTuple
+
+from ._backend import Array, Backend, to_host
+from ._estimators.flags import EXPLANATIONS, Flag
+from ._estimators.trust import precision_flags
+from ._results import Estimate, Times
+
+_MAX_LIKELIHOOD_VARIANCE = 4.0
+
+
+class ReliabilityWarning(UserWarning):
+    """Some error bars are not to be trusted. The message names the first, its cause and cure."""
+
+
+class Reading(NamedTuple):
+    """Arrays of one shape. The checks that need no state wait until a run's loop is over."""
+
+    value: Array
+    variance: Array
+    spread: Array | None
+    """The variance of one draw, for a mean that should be much more precise than that."""
+    flags: Array
+
+
+def likelihood_reading(backend: Backend, value: Array, variance: Array, flags: Any) -> Reading:
+    biased = backend.flag(variance > _MAX_LIKELIHOOD_VARIANCE, Flag.BIASED)
+    return Reading(value, variance, None, flags | biased)
+
+
+def finish(
+    backend: Backend, reading: Reading, n: int, fault: Any, times: Times | None = None
+) -> tuple[Estimate, Array]:
+    """The estimate and its flags. `fault` is one number, or one for each step."""
+    xp = backend.xp
+    value, variance = backend.asarray(reading.value), backend.asarray(reading.variance)
+    flags = backend.asarray(backend.scalar(reading.flags), backend.index)
+    flags = flags | backend.flag(variance < 0, Flag.NEGATIVE)
+    flags = flags | backend.flag(~(xp.isfinite(value) & xp.isfinite(variance)), Flag.NOT_FINITE)
+    if reading.spread is not None:
+        flags = flags | precision_flags(backend, variance, reading.spread)
+    if not backend.on_host:
+        failed = backend.scalar(fault != 0)
+        failed = xp.reshape(failed, (*failed.shape, *[1] * (value.ndim - failed.ndim)))
+        value, variance = (xp.where(failed, math.nan, x) for x in (value, variance))
+        flags = flags | backend.flag(failed, Flag.FAULT)
+    error, scaled = backend.asarray(xp.sqrt(variance)), backend.asarray(n * variance)
+    return Estimate(value, error, scaled, backend.asarray(flags == 0, xp.bool), _times=times), flags
+
+
+def asks_for_retry(flags: dict[str, Array]) -> bool:
+    return any((to_host(bits) & int(Flag.RETRY)).any() for bits in flags.values())
+
+
+def warn_if_unreliable(flags: dict[str, Array], t: int | None = None) -> bool:
+    """Warn of the first flagged step, if any. The flags have time first, unless `t` is given."""
+    found = []
+    for name, array in flags.items():
+        bits = to_host(array)
+        bits = bits.reshape(len(bits) if t is None else 1, -1)
+        bits = bits * ((bits & int(Flag.ABSENT)) == 0)
+        (steps,) = bits.any(axis=1).nonzero()
+        if len(steps):
+            causes = [int(b) & -int(b) for b in bits[steps[0]] if b]
+            found.append((int(steps[0]), min(causes), name, len(steps), len(bits)))
+    if not found:
+        return False
+    first, cause, name, count, length = min(found)
+    extent = f"at {count} of {length} steps, first at step {first}" if t is None else f"at step {t}"
+    warn(f"The error bar of {name} is unreliable {extent}: {EXPLANATIONS[Flag(cause)]}")
+    return True
+
+
+def warn(message: str, category: type[Warning] = ReliabilityWarning) -> None:
+    """Warn from the first line outside this package."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "smcvar":
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)

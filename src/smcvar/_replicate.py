@@ -1,0 +1,146 @@
+"""Independent reruns: the brute-force variance, against which an error bar can be checked."""
+
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, as_completed
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from ._backend import Array, backend_of, from_container, independent_seeds
+from ._estimators.base import checked_integer
+from ._optional import progress_bar
+from ._readings import warn
+from ._results import Estimate, FilterResult
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Replicates:
+    """The outcome of `replicate`.
+
+    Attributes
+    ----------
+    results : tuple
+        What each replicate returned, in order, with None for one that failed.
+    failures : dict
+        The exception of each failed replicate, by its number.
+    seeds : tuple of int
+        The seed of each replicate, with which it can be run again.
+    """
+
+    results: tuple[Any, ...]
+    failures: dict[int, BaseException]
+    seeds: tuple[int, ...]
+
+    def mean(self, of: str | None = None) -> Array:
+        """The mean of the values over the replicates that succeeded; see `variance`."""
+        values = self._values(of)
+        return backend_of(values).xp.mean(values, axis=0)
+
+    def variance(self, of: str | None = None) -> Array:
+        """The sample variance of the values, to compare with ``std_error ** 2``.
+
+        Parameters
+        ----------
+        of : str, optional
+            Which estimate of a `FilterResult`: "filtered" (the default), "predicted" or
+            "log_likelihood". Results that are estimates, arrays or numbers need none.
+        """
+        values = self._values(of)
+        if values.shape[0] < 2:
+            raise ValueError("A variance needs at least two replicates that succeeded.")
+        return backend_of(values).xp.var(values, axis=0, correction=1)
+
+    def _values(self, of: str | None) -> Array:
+        def value(result: Any) -> Any:
+            if isinstance(result, FilterResult):
+                estimates = result._estimates()
+                if (of or "filtered") not in estimates:
+                    raise ValueError(f"of must be one of {list(estimates)}, got {of!r}.")
+                result = estimates[of or "filtered"]
+            elif of is not None:
+                raise ValueError(f"of={of!r} applies only to the results of a filter.")
+            return result.value if isinstance(result, Estimate) else result
+
+        values = [value(x) for i, x in enumerate(self.results) if i not in self.failures]
+        array = from_container(values, "The results")[0]
+        return backend_of(array).asarray(array)
+
+    def __repr__(self) -> str:
+        return f"Replicates({len(self.results)} runs, {len(self.failures)} failed)"
+
+
+def replicate(
+    function: Callable[..., Any],
+    n_replicates: int,
+    *,
+    rng: Any = None,
+    executor: Executor | None = None,
+    progress: bool = False,
+) -> Replicates:
+    """Call ``function(rng=seed)`` with independent seeds.
+
+    Replicate i is the same whatever the number of replicates or of workers.
+
+    Parameters
+    ----------
+    function : callable
+        Such as ``functools.partial(smcvar.particle_filter, model, data, 1000)``.
+    n_replicates : int
+        How many runs.
+    rng : int, generator, key or None
+        The source of the seeds.
+    executor : concurrent.futures.Executor, optional
+        Where to run them; by default here, one after another. For Dask, pass
+        ``client.get_executor()``.
+    progress : bool
+        Show a tqdm bar.
+
+    Warns
+    -----
+    RuntimeWarning
+        If some replicates fail. If all do, the first one's exception is raised.
+    """
+    if not callable(function):
+        raise TypeError(f"function must be callable, got {function!r}.")
+    seeds = independent_seeds(rng, checked_integer("n_replicates", n_replicates, 1))
+    results: list[Any] = [None] * len(seeds)
+    failures: dict[int, BaseException] = {}
+    with progress_bar(progress, len(seeds), "run") as tick:
+        for i, fetch in _outcomes(function, seeds, executor):
+            try:
+                results[i] = fetch()
+            except Exception as error:
+                failures[i] = error
+            if tick is not None:
+                tick()
+    failures = dict(sorted(failures.items()))
+    if len(failures) == len(seeds):
+        raise failures[0]
+    if failures:
+        first = min(failures)
+        warn(
+            f"{len(failures)} of {len(seeds)} replicates failed, so the spread of the others may "
+            f"mislead. See .failures; replicate {first} raised {failures[first]!r}.",
+            RuntimeWarning,
+        )
+    return Replicates(tuple(results), failures, seeds)
+
+
+def _call(function: Callable[..., Any], seed: int) -> Any:
+    return function(rng=seed)
+
+
+def _outcomes(
+    function: Callable[..., Any], seeds: tuple[int, ...], executor: Executor | None
+) -> Iterator[tuple[int, Callable[[], Any]]]:
+    if executor is None:
+        for i, seed in enumerate(seeds):
+            yield i, partial(_call, function, seed)
+        return
+    futures = {executor.submit(_call, function, seed): i for i, seed in enumerate(seeds)}
+    try:
+        for future in as_completed(futures):
+            yield futures[future], future.result
+    finally:
+        for future in futures:
+            future.cancel()

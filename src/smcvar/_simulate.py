@@ -1,0 +1,49 @@
+"""Draw data from a model."""
+
+from typing import Any
+
+from ._backend import Array, Backend, Key, Random, backend_of, check_output, key_backend, make_key
+from ._estimators.base import checked_integer
+from .models._parameters import bind
+from .models._protocol import require_methods
+
+
+def simulate(
+    model: Any, n_steps: int, *, rng: Any = None, like: Array = None
+) -> tuple[Array, Array]:
+    """Draw the states and the observations of one path, each with time as its first axis.
+
+    Parameters
+    ----------
+    model : object
+        A model that also has ``sample_observation(rng, t, x)``.
+    n_steps : int
+        The length of the path.
+    rng : int, generator, key or None
+        The source of the randomness.
+    like : array, optional
+        An array with the wanted library, device and dtype. By default these are the
+        generator's, or NumPy float64 for a seed.
+    """
+    require_methods(model, "model", ("sample_initial", "sample_transition", "sample_observation"))
+    n_steps = checked_integer("n_steps", n_steps, 1)
+    key, backend = make_key(rng, key_backend(rng) if like is None else backend_of(like))
+    with backend.running():
+        # A filter with the same seed uses the streams 0 and 1.
+        return _path(backend, bind(backend, model), key.fold(2), n_steps)
+
+
+def _path(backend: Backend, model: Any, key: Key, n_steps: int) -> tuple[Array, Array]:
+    def step(previous: Array | None, t: Any) -> tuple[Array, tuple[Array, Array]]:
+        rng = Random._from_key(key.fold(t), backend)
+        if previous is None:
+            x = model.sample_initial(rng, 1)
+            x = check_output(backend, x, "model.sample_initial", t, (1,), vector=True)
+        else:
+            x = model.sample_transition(rng, t, backend.copy(previous))
+            x = check_output(backend, x, "model.sample_transition", t, tuple(previous.shape))
+        y = model.sample_observation(rng, t, x)
+        y = check_output(backend, y, "model.sample_observation", t, (1,), vector=True)
+        return x, (x[0, ...], backend.cast(y[0, ...]))
+
+    return backend.stack(backend.scan(step, *step(None, 0), n_steps)[1])

@@ -1,0 +1,95 @@
+"""A model restricted to finitely many states, and its exact filter."""
+
+import math
+from typing import Any
+
+from .. import _inputs
+from .._backend import Array, backend_of, check_output, from_container, to_host
+from .._filtering.weights import as_rows
+from .._kernels.transition import Context, log_density
+from .._smoothing.functionals import apply
+from ..models import FiniteState
+from ..models._parameters import bind
+from ..models._protocol import require_methods
+
+
+class Chain:
+    """For each step: the predictive law η, the likelihood g / η(g), and log η(g)."""
+
+    def __init__(self, model: Any, observations: Any, grid: Any) -> None:
+        methods = ("log_initial", "log_transition", "log_observation")
+        require_methods(model, "model", methods, ", which exact answers need")
+        ys, backend, _ = _inputs.series(observations)
+        xp, self.backend, self.model = backend.xp, backend, bind(backend, model)
+        self.length = ys.shape[0]
+        self.points, self.log_widths = self._grid(model, grid)
+        self._last: tuple[Array, Array] | None = None
+        self.predictive: list[Array] = []
+        self.likelihood: list[Array] = []
+        self.increments: list[Array] = []
+        with backend.running():
+            law = self._normalized(self._log("log_initial", 0, self.model.log_initial(self.points)))
+            for t, observed in enumerate(to_host(_inputs.is_observed(backend, ys))):
+                if t:
+                    law = (law * self.likelihood[-1]) @ self.transition(t)
+                log = backend.zeros(tuple(law.shape))
+                if observed:
+                    log = self.model.log_observation(t, self.points, ys[t, ...])
+                    log = xp.where(law > 0, self._log("log_observation", t, log), -math.inf)
+                top = xp.max(log)
+                if not xp.isfinite(top):
+                    raise ValueError(
+                        f"At step {t}, model.log_observation is NaN or +inf, or no point of the "
+                        "grid fits the observation. Check the model, or widen the grid."
+                    )
+                fit = xp.exp(log - top)
+                self.predictive.append(law)
+                self.likelihood.append(fit / (law @ fit))
+                self.increments.append(top + xp.log(law @ fit))
+
+    def _grid(self, model: Any, grid: Any) -> tuple[Array, Any]:
+        backend, xp = self.backend, self.backend.xp
+        if grid is None:
+            if isinstance(model, FiniteState):
+                return backend.arange(model.initial.shape[0]), 0.0
+            raise ValueError(
+                "Pass grid: all the states of a finite model as integers, or rising floats that "
+                "cover a scalar state, such as 400 points of a linspace."
+            )
+        points = from_container(grid, "grid")[0]
+        if points.ndim != 1 or points.shape[0] < 2:
+            raise ValueError(f"grid must be a vector of states, got shape {tuple(points.shape)}.")
+        if not backend_of(points).is_real(points):
+            return backend.asarray(points, backend.index), 0.0
+        points = backend.asarray(points)
+        gaps = points[1:] - points[:-1]
+        if not xp.all(gaps > 0):
+            raise ValueError("grid must be strictly rising.")
+        return points, xp.log(xp.concat([gaps[:1], gaps]) + xp.concat([gaps, gaps[-1:]]))
+
+    def _log(self, name: str, t: int, values: Array) -> Array:
+        shape = tuple(self.points.shape)
+        return self.backend.cast(check_output(self.backend, values, f"model.{name}", t, shape))
+
+    def _normalized(self, log_densities: Array) -> Array:
+        xp, log = self.backend.xp, log_densities + self.log_widths
+        masses = xp.exp(log - self.backend.at_least(xp.max(log, axis=-1, keepdims=True), -1e30))
+        return masses / self.backend.at_least(xp.sum(masses, axis=-1, keepdims=True), 1.0)
+
+    def transition(self, t: int) -> Array:
+        """Row i is the law at step t after point i."""
+        xp, x = self.backend.xp, self.points
+        context = Context(self.backend, self.model.log_transition)
+        log = log_density(context, t, x[None, :], x[:, None], (x.shape[0],) * 2)
+        if self._last is None or not xp.all(log == self._last[0]):
+            self._last = log, self._normalized(xp.matrix_transpose(log))
+        return self._last[1]
+
+    def law(self, t: int) -> Array:
+        """The filter."""
+        return self.predictive[t] * self.likelihood[t]
+
+    def values(self, function: Any) -> tuple[Array, tuple[int, ...]]:
+        """The function at the points, as rows, and the shape of one value."""
+        values = apply(self.backend, function, self.points, 0)
+        return as_rows(self.backend, values), tuple(values.shape[1:])

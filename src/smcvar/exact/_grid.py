@@ -1,0 +1,148 @@
+"""Exact means and asymptotic variances of finite and scalar models.
+
+The variances are those of a bootstrap filter with multinomial resampling at every step. Each is
+a sum over the steps s of η[s](u[s]²), where u[s] is the effect on the estimate of a particle
+drawn at s. It is carried back by u[s] = ḡ[s] M u[s + 1], with M the transition matrix.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from .._backend import Array
+from .._filtering.weights import as_rows
+from .._smoothing.functionals import Additive
+from ._chain import Chain
+
+
+class Exact(NamedTuple):
+    """An exact value, and the limit of N times the variance of its particle estimate."""
+
+    value: Array
+    asymptotic_variance: Array
+
+
+def _carried(chain: Chain, starts: Callable[[int], Array], less: float = 0.0) -> Array:
+    """For each t, the sum over s ≤ t of η[s](u[s]²) − less, from the rows u[t] = starts(t).
+
+    The sum is a quadratic form in u[t], so one matrix, carried forward, serves every t.
+    """
+    backend, xp = chain.backend, chain.backend.xp
+    size = chain.points.shape[0]
+    form, sums = backend.zeros((size, size)), []
+    for t in range(chain.length):
+        if t:
+            carry = chain.likelihood[t - 1][:, None] * chain.transition(t)
+            form = xp.matrix_transpose(carry) @ form @ carry
+        form = form + backend.eye(size) * chain.predictive[t]
+        u = starts(t)
+        sums.append((backend.inner(u @ form, u) - less * (t + 1),))
+    return backend.stack(sums)[0]
+
+
+def _means(model: Any, observations: Any, function: Any, grid: Any, after: bool) -> Exact:
+    chain = Chain(model, observations, grid)
+    backend = chain.backend
+    with backend.running():
+        h, tail = chain.values(function)
+        means = [h @ (chain.law(t) if after else chain.predictive[t]) for t in range(chain.length)]
+        variances = _carried(
+            chain, lambda t: (h - means[t][:, None]) * (chain.likelihood[t] if after else 1.0)
+        )
+        both = backend.stack(means), variances
+    return Exact(*(backend.xp.reshape(x, (-1, *tail)) for x in both))
+
+
+def filtered(model: Any, observations: Any, *, function: Any = None, grid: Any = None) -> Exact:
+    """The filter mean at each step, and its asymptotic variance.
+
+    The variance is for a bootstrap filter with multinomial resampling at every step, here and
+    in the other functions. A step costs the cube of the size of the grid.
+
+    Parameters
+    ----------
+    model : object
+        A finite or scalar model, with ``log_initial`` and ``log_transition``.
+    observations, function
+        As for `smcvar.particle_filter`.
+    grid : array, optional
+        Rising floats that cover a scalar state, spaced more finely than the transition's and
+        the observation's noise; or all the states, as integers. `FiniteState` needs none.
+    """
+    return _means(model, observations, function, grid, True)
+
+
+def predicted(model: Any, observations: Any, *, function: Any = None, grid: Any = None) -> Exact:
+    """The mean before each observation, and its asymptotic variance; see `filtered`."""
+    return _means(model, observations, function, grid, False)
+
+
+def log_likelihood(model: Any, observations: Any, *, grid: Any = None) -> Exact:
+    """The cumulative log-likelihood, and its asymptotic variance; see `filtered`."""
+    chain = Chain(model, observations, grid)
+    with chain.backend.running():
+        variances = _carried(chain, lambda t: chain.likelihood[t][None, :], 1.0)
+        values = chain.backend.xp.cumulative_sum(chain.backend.stack(chain.increments))
+    return Exact(values, variances[:, 0])
+
+
+def _backward_kernel(chain: Chain, t: int) -> Array:
+    """Column j is the law at step t − 1, given point j at step t."""
+    joint = chain.law(t - 1)[:, None] * chain.transition(t)
+    total = chain.backend.xp.sum(joint, axis=0)
+    return joint / chain.backend.xp.where(total > 0, total, 1.0)
+
+
+def smoothed(model: Any, observations: Any, *, function: Any = None, grid: Any = None) -> Exact:
+    """The smoothed mean at each step, and the asymptotic variance of FFBS; see `filtered`."""
+    chain = Chain(model, observations, grid)
+    backend, xp = chain.backend, chain.backend.xp
+    with backend.running():
+        h, tail = chain.values(function)
+        size, last = h.shape[1], chain.length - 1
+        future, later, found = chain.likelihood[last], backend.zeros((size, size)), []
+        for t in range(last, -1, -1):
+            if t < last:
+                kernel = _backward_kernel(chain, t + 1)
+                later = later + backend.eye(size) * (chain.predictive[t + 1] * future * future)
+                later = kernel @ later @ xp.matrix_transpose(kernel)
+                future = chain.likelihood[t] * (chain.transition(t + 1) @ future)
+            mean = h @ (chain.predictive[t] * future)
+            centred = h - mean[:, None]
+            found.append((mean, backend.inner(centred @ later, centred), centred * future))
+        means, variances, starts = backend.stack(found[::-1])
+        variances = variances + _carried(chain, lambda t: starts[t, ...])
+    return Exact(*(xp.reshape(x, (-1, *tail)) for x in (means, variances)))
+
+
+def additive(model: Any, observations: Any, functional: Additive, *, grid: Any = None) -> Exact:
+    """The smoothed sum after the last step, and the asymptotic variance of FFBS; see `filtered`."""
+    given: Any = functional
+    if not isinstance(given, Additive):
+        raise TypeError(f"functional must be a smcvar.Additive, got {functional!r}.")
+    chain = Chain(model, observations, grid)
+    backend, xp, x = chain.backend, chain.backend.xp, chain.points
+    with backend.running():
+        first = functional._first(backend, x)
+        tail, last = tuple(first.shape[1:]), chain.length - 1
+
+        def terms(t: int) -> Array:
+            """Shape (k, from, to), and zero where there is no such move."""
+            values = functional._terms(backend, t, x[None, :], x[:, None], (*x.shape * 2, *tail))
+            values = xp.permute_dims(xp.reshape(values, (*x.shape * 2, -1)), (2, 1, 0))
+            return xp.where(chain.transition(t) > 0, values, 0.0)
+
+        past = [as_rows(backend, first)]
+        for t in range(1, chain.length):
+            past.append(
+                xp.sum((past[-1][..., None] + terms(t)) * _backward_kernel(chain, t), axis=1)
+            )
+        value = past[last] @ chain.law(last)
+        future, ahead, variance = chain.likelihood[last], xp.zeros_like(past[0]), 0.0
+        for t in range(last, -1, -1):
+            if t < last:
+                move = chain.likelihood[t][:, None] * chain.transition(t + 1)
+                ahead = xp.sum(move * (ahead[:, None, :] + terms(t + 1) * future), axis=-1)
+                future = move @ future
+            effect = future * (past[t] - value[:, None]) + ahead
+            variance = variance + (effect * effect) @ chain.predictive[t]
+    return Exact(xp.reshape(value, tail), xp.reshape(variance, tail))

@@ -1,0 +1,62 @@
+"""The Kalman filter and the Rauch–Tung–Striebel smoother."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from .. import _inputs
+from .._backend import Array
+from ..models import LinearGaussian
+from ..models._gaussian import condition
+from ..models._parameters import bind
+
+
+@dataclass(frozen=True, eq=False)
+class Kalman:
+    """The exact laws of a linear Gaussian model, with time as the first axis.
+
+    Means have shape ``(T, d)`` and covariances ``(T, d, d)``; both ``(T,)`` for a scalar model.
+    `log_likelihood` is cumulative.
+    """
+
+    filtered_mean: Array
+    filtered_covariance: Array
+    predicted_mean: Array
+    predicted_covariance: Array
+    smoothed_mean: Array
+    smoothed_covariance: Array
+    log_likelihood: Array
+
+
+def kalman(model: LinearGaussian, observations: Any) -> Kalman:
+    """Filter and smooth exactly. Observations may be missing, in whole or in part."""
+    given: Any = model
+    if not isinstance(given, LinearGaussian):
+        raise TypeError(f"kalman needs a LinearGaussian model, got a {type(given).__name__}.")
+    ys, backend, _ = _inputs.series(observations)
+    xp, model = backend.xp, bind(backend, model)
+    system, transpose = model._on(backend), xp.matrix_transpose
+    matrix = system.transition
+    forward, mean, covariance = [], system.initial_mean, system.initial_noise.covariance
+    with backend.running():
+        for t in range(ys.shape[0]):
+            seen = condition(backend, covariance, model._seen(backend, ys[t, ...]))
+            posterior = seen.mean(backend, mean)
+            evidence = seen.log_evidence(backend, mean[None, :])[0]
+            forward.append((posterior, seen.covariance, mean, covariance, evidence))
+            mean = matrix @ posterior + system.offset
+            covariance = (
+                matrix @ seen.covariance @ transpose(matrix) + system.state_noise.covariance
+            )
+        backward = [forward[-1][:2]]
+        for now, later in zip(forward[-2::-1], forward[:0:-1], strict=True):
+            # Invert the correlations, since the components may be in very different units.
+            scale = 1 / xp.sqrt(backend.at_least(xp.linalg.diagonal(later[3]), 1e-35))
+            scale = scale[:, None] * scale
+            gain = now[1] @ transpose(matrix) @ (xp.linalg.pinv(later[3] * scale) * scale)
+            mean = now[0] + gain @ (backward[-1][0] - later[2])
+            backward.append((mean, now[1] + gain @ (backward[-1][1] - later[3]) @ transpose(gain)))
+        *laws, increments = backend.stack(forward)
+        laws += backend.stack(backward[::-1])
+    if vars(model)["_scalar"]:
+        laws = [xp.reshape(x, (-1,)) for x in laws]
+    return Kalman(*laws, xp.cumulative_sum(increments))  # type: ignore[call-arg]
