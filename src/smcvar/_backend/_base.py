@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from functools import cached_property
 from types import ModuleType
@@ -200,6 +200,10 @@ class Backend(Control):
         """Σᵢ factors[i] rows[k, i]² for each k. The factors may be integers."""
         return self.inner(rows, rows) if factors is None else (rows * rows) @ self.cast(factors)
 
+    def join_rows(self, first: Array, rest: Array) -> Array:
+        """A vector above some rows, in the layout that `scatter_mean` likes best."""
+        return self.xp.concat([first[None, :], rest])
+
     def symmetric_product(self, a: Array, b: Array) -> Array:
         """a bᵀ, when it is known to be symmetric."""
         return a @ self.xp.matrix_transpose(b)
@@ -213,6 +217,14 @@ class Backend(Control):
         running = xp.cumulative_sum(self.take(rows, order % n, 1), axis=1, include_initial=True)
         edges = self.take(running, xp.searchsorted(self.take(flat, order), self.arange(n + 1)), 1)
         return (edges[:, 1:] - edges[:, :-1]) / draws
+
+    def plan_scatters(self, chain: Sequence[Array]) -> Sequence[tuple[Array, Callable[..., Array]]]:
+        """Faster forms of consecutive `scatter_mean`s that will be used often, if there are any.
+
+        Each is the columns that can be other than zero, and a function from rows on those columns
+        to rows on the next one's. The last gives rows on all columns.
+        """
+        return ()
 
     def search(self, cumulative: Array, targets: Array) -> Array:
         """For each target, the count of entries that do not exceed it. Both are integers."""

@@ -1,6 +1,7 @@
 """NumPy, and its random draws, which can serve every other library too."""
 
 import math
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from functools import cache
 from typing import Any, NamedTuple
@@ -8,11 +9,13 @@ from typing import Any, NamedTuple
 import array_api_compat.numpy as xp
 import numpy as np
 
+from . import _numpy_scatter
 from ._base import Array, Backend
 from ._random import Draws, mix
 
 _SYMMETRIC_BLOCK = 384
 _GUIDED_SEARCH_FROM = 2000
+_PLAN_FROM = 5000
 
 
 @cache
@@ -47,6 +50,9 @@ class NumpyBackend(Backend):
     def flag(self, predicate: Any, bits: int) -> Any:
         return predicate * int(bits)
 
+    def zeros(self, shape: tuple[int, ...], dtype: Any = None) -> Array:
+        return np.zeros(shape, self.dtype if dtype is None else dtype)
+
     def at_least(self, x: Array, bound: float) -> Array:
         return np.maximum(x, bound)
 
@@ -67,11 +73,14 @@ class NumpyBackend(Backend):
         return np.einsum("...i,...i->..." if axis == -1 else "...ij,...ij->...j", a, b)
 
     def sum_squares(self, rows: Array, factors: Array | None = None) -> Array:
-        squares = rows * rows
-        return squares @ (self._ones(rows.shape[1]) if factors is None else self.cast(factors))
+        if factors is None:
+            return (rows[:, None, :] @ rows[:, :, None])[:, 0, 0]
+        return (rows * rows) @ factors.astype(self.dtype)
 
-    def _ones(self, n: int) -> Array:
-        return np.ones(n, self.dtype)
+    def join_rows(self, first: Array, rest: Array) -> Array:
+        rows = np.empty((len(rest) + 1, len(first)), self.dtype, "F" if len(rest) == 1 else "C")
+        rows[0], rows[1:] = first, rest
+        return rows
 
     def symmetric_product(self, a: Array, b: Array) -> Array:
         n = a.shape[-2]
@@ -85,23 +94,10 @@ class NumpyBackend(Backend):
         return out
 
     def scatter_mean(self, indices: Array, rows: Array) -> Array:
-        count, n = rows.shape
-        if count == 2:
-            # Two rows travel as one complex vector, which halves the index traffic. The
-            # result stays interleaved, so the next call finds it ready.
-            pair = np.result_type(self.dtype, np.complex64)
-            out = np.zeros((n, 2), self.dtype)
-            jobs = [(out.view(pair)[:, 0], np.ascontiguousarray(rows.T).view(pair)[:, 0])]
-            out = out.T
-        else:
-            out = np.zeros((count, n), self.dtype)
-            jobs = list(zip(out, rows, strict=True))
-        for target, source in jobs:
-            for places in indices:
-                np.add.at(target, places, source)
-        if len(indices) > 1:
-            out *= 1 / len(indices)
-        return out
+        return _numpy_scatter.scatter_mean(indices, rows)
+
+    def plan_scatters(self, chain: Sequence[Array]) -> Sequence[tuple[Array, Callable[..., Array]]]:
+        return _numpy_scatter.plan(chain) if chain and chain[0].shape[1] >= _PLAN_FROM else ()
 
     def search(self, cumulative: Array, targets: Array) -> Array:
         n = cumulative.shape[0]
@@ -150,7 +146,8 @@ class _NumpyDraws(Draws):
         return self.backend.asarray(self.generator.random(shape))
 
     def exchangeable_uniform(self, n: int) -> Array:
-        return self.backend.asarray(np.sort(self.generator.random(n)))
+        spacings = self.generator.standard_exponential(n + 1).cumsum()
+        return self.backend.asarray(spacings[:-1] / spacings[-1])
 
     def gamma(self, concentration: Array) -> Array:
         return self.backend.asarray(self.generator.standard_gamma(self._host(concentration)))

@@ -24,6 +24,8 @@ from .flags import Flag
 
 _MARK_GROWTH = 1.01
 _STILL_GROWING = 1.1
+_PLANNED = 8
+_LASTING = 4
 MIN_ANCESTORS = 5
 
 
@@ -33,8 +35,18 @@ class Generation(NamedTuple):
     """M² D, as small integers to save memory."""
 
 
+class Shortcuts(NamedTuple):
+    """A generation that lasts is walked many times, so it pays to prepare that walk."""
+
+    age: int
+    """Steps since the last resampling."""
+    plans: tuple[Any, ...]
+    """For the newest generations: the columns in use, their M² D, and their scatter."""
+
+
 class State(NamedTuple):
     history: Any
+    shortcuts: Shortcuts | None
     count: Any
     """Resampling steps so far."""
     resampled: Any
@@ -70,6 +82,18 @@ def _generation(backend: Backend, indices: Array) -> Generation:
     return Generation(indices, 2 * unequal)
 
 
+def _plan_walk(backend: Backend, generations: tuple[Generation, ...]) -> tuple[Any, ...]:
+    plans = backend.plan_scatters([generation.indices for generation in generations])
+    return tuple(
+        (
+            columns,
+            None if unequal is None else backend.cast(backend.take(unequal, columns)),
+            scatter,
+        )
+        for (columns, scatter), (_, unequal) in zip(plans, generations, strict=False)
+    )
+
+
 class Lagged(Estimator):
     @property
     @abstractmethod
@@ -82,7 +106,10 @@ class Lagged(Estimator):
         history = backend.new_history(
             lambda: _generation(backend, backend.zeros((draws, n), backend.index)), cap
         )
-        return State(history, 0, False, 0.0, backend.full((cap + 1,), 1 / n), 0, backend.zeros(()))
+        shortcuts = None if backend.staged else Shortcuts(0, ())
+        return State(
+            history, shortcuts, 0, False, 0.0, backend.full((cap + 1,), 1 / n), 0, backend.zeros(())
+        )
 
     def _update(self, context: Context, state: Any, move: Move) -> tuple[Any, Any]:
         draws, cap, _ = self._plan
@@ -92,13 +119,19 @@ class Lagged(Estimator):
             return _generation(context.backend, indices), fault
 
         history, fault = context.backend.push(state.history, make, move.resampled, cap)
+        shortcuts = state.shortcuts
+        if shortcuts is not None:
+            age, plans = (0, ()) if move.resampled else (shortcuts.age + 1, shortcuts.plans)
+            # Plan when this generation has lasted, or at once if the one before it did.
+            if (age == _LASTING and not plans) or (move.resampled and shortcuts.age >= _LASTING):
+                plans = _plan_walk(context.backend, history[: min(state.depth + 1, _PLANNED)])
+            shortcuts = Shortcuts(age, plans)
         count = state.count + move.resampled
-        new = state._replace(history=history, count=count, resampled=move.resampled)
-        return new._replace(noise=move.noise), fault
+        return State(history, shortcuts, count, move.resampled, move.noise, *state[5:]), fault
 
     def _forms(self, context: Context, state: Any, weights: Array, v: Array, cross: bool) -> Forms:
         walk = self._walk(context.backend, state, weights, v, cross)
-        return self._read(context.backend, state, walk)
+        return self._read(context.backend, state, walk, weights.shape[0])
 
     def _observe(self, context: Context, state: Any, weights: Array, v: Array) -> tuple[Any, Forms]:
         backend, n = context.backend, weights.shape[0]
@@ -116,12 +149,15 @@ class Lagged(Estimator):
             before = backend.select(state.resampled, before, state.profile[0])
         likelihood = state.likelihood + (now - before)
         state = state._replace(profile=profile, depth=walk.lag, likelihood=likelihood)
-        return state, self._read(backend, state, walk)
+        return state, self._read(backend, state, walk, n)
 
     def _walk(self, backend: Backend, state: State, weights: Array, v: Array, cross: bool) -> Walk:
         xp = backend.xp
         draws, cap, adaptive = self._plan
         limit = backend.lesser(state.count, cap)
+        plans = () if state.shortcuts is None else state.shortcuts.plans
+        if plans:
+            weights, v = backend.take(weights, plans[0][0]), backend.take(v, plans[0][0], axis=1)
 
         def proceed(walk: Walk) -> Any:
             if not adaptive or (not backend.staged and walk.lag >= limit):
@@ -129,9 +165,13 @@ class Lagged(Estimator):
             return (walk.lag < limit) & (xp.max(walk.reach) > backend.real(walk.lag))
 
         def step_back(walk: Walk) -> Walk:
-            indices, unequal = backend.recall(state.history, walk.lag)
             lag, settled, products = walk.lag + 1, walk.settled, walk.cross
-            rows = backend.scatter_mean(indices, walk.rows)
+            if plans and walk.lag < len(plans):
+                _, unequal, scatter = plans[walk.lag]
+                rows = scatter(walk.rows)
+            else:
+                indices, unequal = backend.recall(state.history, walk.lag)
+                rows = backend.scatter_mean(indices, walk.rows)
             if unequal is not None:
                 settled = settled + backend.sum_squares(walk.rows, unequal) / draws**2
             total = settled + backend.sum_squares(rows)
@@ -149,7 +189,7 @@ class Lagged(Estimator):
             profile = backend.set_row(walk.profile, lag, total)
             return Walk(lag, rows, settled, profile, products, level, reach)
 
-        rows = xp.concat([weights[None, :], v])
+        rows = backend.join_rows(weights, v)
         total, zero = backend.sum_squares(rows), backend.zeros((rows.shape[0],))
 
         def new_profile(first: Array) -> Array:
@@ -160,11 +200,12 @@ class Lagged(Estimator):
         start = Walk(0, rows, zero, new_profile(total), products, _MARK_GROWTH * total[1:], reach)
         return backend.while_loop(proceed, step_back, start) if cap else start
 
-    def _read(self, backend: Backend, state: State, walk: Walk) -> Forms:
+    def _read(self, backend: Backend, state: State, walk: Walk, n: int) -> Forms:
         xp = backend.xp
         _, cap, adaptive = self._plan
-        profile, weights = walk.profile[:, 1:], walk.rows[0, :]
-        flags = shared = backend.flag(weights @ weights > 1 / MIN_ANCESTORS, Flag.COLLAPSE)
+        profile = walk.profile[:, 1:]
+        concentration = backend.sum_squares(walk.rows[:1, :])[0]
+        flags = shared = backend.flag(concentration > 1 / MIN_ANCESTORS, Flag.COLLAPSE)
         if adaptive:
             # Each row stops where it would have stopped alone.
             lags = backend.arange(cap + 1, backend.dtype)[:, None]
@@ -182,5 +223,5 @@ class Lagged(Estimator):
         if walk.cross is not None:
             cross = backend.row(walk.cross[1], walk.lag)[1:]
         # Every generation adds variance, so the total is at least the newest one's share.
-        floor = backend.at_least(state.profile[0] - 1 / weights.shape[0], 0.0)
+        floor = backend.at_least(state.profile[0] - 1 / n, 0.0)
         return Forms(variance, cross, flags, xp.maximum(state.likelihood, floor), shared)

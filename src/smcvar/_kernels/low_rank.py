@@ -3,19 +3,34 @@
 A row of B is a smooth function of where the new particle is. So B ≈ basisᵀ rows, with exact
 rows at r nodes and the barycentric weights of each particle as the basis.
 
-The nodes are Chebyshev points in z = sin(αs) / sin(α), where s runs from −1 to 1 across the
-cloud. Plain Chebyshev points (α → 0) crowd at the ends, where there are few particles; this
-map, due to Kosloff and Tal-Ezer, moves some towards the middle.
+Plain Chebyshev points crowd at the ends of the cloud, where there are few particles. So the
+nodes are Chebyshev points in z = stretch(s), where s runs from −1 to 1 across the cloud, and
+that moves some towards the middle.
 """
 
 import math
 from functools import cache
+from typing import Any
 
 from .._backend import Array, Backend
 from .transition import Move
 
-_STRETCH = 1.2
 _PROBES = 256
+_ENOUGH_NODES = 8
+
+
+def _stretch(s: Any) -> Any:
+    """Close to sin(1.2 s) / sin(1.2), but cheap enough for a compiler to repeat in each row."""
+    square = s * s
+    return s * (1.2875 - square * (0.308 - square * 0.0205))
+
+
+def _unstretch(z: float) -> float:
+    low, high = -1.0, 1.0
+    for _ in range(60):
+        middle = (low + high) / 2
+        low, high = (middle, high) if _stretch(middle) < z else (low, middle)
+    return low
 
 
 @cache
@@ -24,7 +39,7 @@ def _tables(rank: int) -> tuple[tuple[float, ...], ...]:
     angles = [math.pi * (j + 0.5) / rank for j in range(rank)]
     return (
         tuple(math.cos(a) for a in angles),
-        tuple(math.asin(math.cos(a) * math.sin(_STRETCH)) / _STRETCH for a in angles),
+        tuple(_unstretch(math.cos(a)) for a in angles),
         tuple((-1) ** j * math.sin(a) for j, a in enumerate(angles)),
     )
 
@@ -46,8 +61,8 @@ def make_basis(backend: Backend, particles: Array, rank: int) -> Array:
     xp = backend.xp
     nodes, _, weights = map(backend.constant, _tables(rank))
     middle, radius = _span(backend, particles)
-    scale = _STRETCH / backend.at_least(radius, 1e-35)
-    z = xp.sin((xp.reshape(particles, (-1,)) - middle) * scale) / math.sin(_STRETCH)
+    scale = 1 / backend.at_least(radius, 1e-35)
+    z = _stretch((xp.reshape(particles, (-1,)) - middle) * scale)
     gaps = z - nodes[:, None]
     gaps = backend.nonzero(gaps)  # a particle exactly on a node takes that node's row
     basis = weights[:, None] / gaps
@@ -75,3 +90,9 @@ def row_error(
     # Later observations may favour a particle that is light now, so the light ones count too.
     importance = weights + backend.cast(weights > 0) / own.shape[0]
     return (errors @ importance) / xp.sum(importance)
+
+
+def amplification(backend: Backend, basis: Array, weights: Array) -> Array:
+    """Errors change sign at each node, so they cancel only if the weight spans several nodes."""
+    shares = basis @ weights
+    return backend.at_most(backend.at_least(_ENOUGH_NODES * (shares @ shares), 1.0), 5.0) ** 2

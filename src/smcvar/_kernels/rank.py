@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from .._backend import Array, Backend
 from .factored import FactoredKernel, dense_rows, make_factor
-from .low_rank import make_basis, make_nodes, row_error
+from .low_rank import amplification, make_basis, make_nodes, row_error
 from .transition import Context, Move, backward_rows, own_density
 
 Rank = int | None
@@ -20,7 +20,7 @@ TOLERANCE = 0.02
 _LADDER = (16, 24, 32, 48, 64, 96, 128, 192, 256)
 _COMPILED_LADDER = (32, 64, 128, 256)
 _DENSE_UP_TO = 2000
-_SPARE = 0.05
+_SPARE = 0.02
 
 
 def is_scalar(backend: Backend, particles: Array) -> bool:
@@ -32,6 +32,8 @@ class Ranks(NamedTuple):
     """What this attempt may use, in rising order. None is dense."""
     more: bool
     """Whether a further attempt would have something better."""
+    strictness: float = 1.0
+    """By how much the tolerance on the rows is tightened."""
 
 
 def choose_ranks(context: Context, rank: Rank | str, particles: Array, mixed: bool = True) -> Ranks:
@@ -84,6 +86,7 @@ def build(
             basis = make_basis(backend, move.particles, rank)
             rows, log_sums = backward_rows(context, move, points)
             error = row_error(backend, move, basis, rows, log_sums, own)
+            error = error * (amplification(backend, basis, move.weights) * ranks.strictness)
             if not backend.surely(lambda: error <= TOLERANCE):
                 rows = _defined(backend, move, rows, log_sums)
         kernel = FactoredKernel(basis, make_factor(backend, rows, previous_basis))

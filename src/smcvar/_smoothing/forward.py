@@ -24,7 +24,9 @@ class Forward(Backward):
         return not self.normalize
 
     def _ranks(self, context: Context, particles: Array) -> Ranks:
-        return choose_ranks(context, self.rank, particles, self.mixed)
+        # A smoother's values depend on the kernel too, and not only its error bars.
+        ranks = choose_ranks(context, self.rank, particles, self.mixed)
+        return ranks._replace(strictness=20.0 if self.rank == "auto" else 4.0)
 
     def _refuse_if_too_large(self, backend: Backend, n: int) -> None:
         refuse_if_too_large(backend, n, 8, "Smoothing on the dense kernel", self.CURE)

@@ -1,0 +1,162 @@
+"""Speed and memory on the paper's model, for one library, device and dtype."""
+
+import argparse
+import importlib.util
+from functools import partial
+
+import numpy as np
+import plain
+from harness import (
+    MODEL,
+    Library,
+    hardware,
+    in_new_process,
+    quiet,
+    returns,
+    seconds,
+    side_by_side,
+    table,
+)
+
+import smcvar
+
+EVERY_STEP = {"ess_threshold": 1.0}
+RUNS = {
+    "`estimator=None`": partial(smcvar.particle_filter, estimator=None),
+    "default": smcvar.particle_filter,
+    "`Backward()`, every step": partial(
+        smcvar.particle_filter, estimator=smcvar.Backward(), **EVERY_STEP
+    ),
+    "`smooth`, every step": partial(smcvar.smooth, **EVERY_STEP),
+}
+BARE, DEFAULT, BACKWARD, SMOOTH = RUNS
+
+
+def work(library, run, n, steps):
+    y = library.array(returns(steps))
+    return lambda: library.wait(run(MODEL, y, n, rng=0))
+
+
+def memory(library, name, n, steps):
+    """The peak of a process that does one run, and how much of it the run added."""
+    work(library, RUNS[name], 100, 20)()
+    job = work(library, RUNS[name], n, steps)
+    before = library.peak_bytes()
+    job()
+    return library.peak_bytes(), library.peak_bytes() - before
+
+
+def throughput(library):
+    sizes = [(BARE, 10**5), (DEFAULT, 10**3), (DEFAULT, 10**5), (BACKWARD, 3000), (SMOOTH, 3000)]
+    for name, n in sizes:
+        job = work(library, RUNS[name], n, 300)
+        first = seconds(job)
+        (best,) = side_by_side(job, rounds=3)
+        rate = f"{n * 300 / best / 1e6:.3g}"
+        yield name, f"{n:,}", f"{best / 0.3:.3g}", rate, f"{max(first - best, 0):.1f}"
+
+
+def plain_steps(n):
+    """Three consecutive steps of a real filter."""
+    stream, steps = smcvar.ParticleFilter(MODEL, n, estimator=None, rng=0, **EVERY_STEP), []
+    for y in returns(3):
+        stream.step(y)
+        steps.append(plain.Step(stream.particles, np.exp(stream.log_weights), stream.ancestors))
+    return steps
+
+
+def ratios(library, n=3000):
+    """Plain baselines run on the same library, except that PyTorch stands in for JAX."""
+    base = Library("torch", library.device, library.dtype) if library.name == "jax" else library
+    xp = importlib.import_module(base.name)
+    _, before, now = steps = plain_steps(n)
+    moved = [plain.Step(base.array(s.x), base.array(s.weights), None) for s in steps[1:]]
+    matrix = 1 - np.eye(n)
+    there = base.array(matrix)
+
+    def dense():
+        base.wait(plain.dense_step(MODEL.log_transition, 2, *moved, there, xp))
+
+    def ours(steps, run=smcvar.particle_filter, **options):
+        return work(library, partial(run, **options, **EVERY_STEP), n, steps + 1), steps
+
+    def compare(name, ours, against, theirs, rounds=3):
+        a, b = side_by_side(ours[0], theirs[0], rounds=rounds) / [ours[1], theirs[1]]
+        return name, f"{1e3 * a:.3g}", against, f"{1e3 * b:,.1f}", f"{b / a:.3g}"
+
+    backward = ours(500, estimator=smcvar.Backward())
+    yield compare("`Backward()`", backward, f"plain dense recursion, {base.name}", (dense, 1), 5)
+    yield compare("`smooth`", ours(500, smcvar.smooth), "the filter with `Backward()`", backward)
+    bare = library.array(matrix)
+    yield compare(
+        "`Backward(rank=None)`",
+        ours(4, estimator=smcvar.Backward(rank=None)),
+        "two bare N × N products",
+        (lambda: library.wait(bare @ bare @ bare.T), 1),
+    )
+    if library != Library():
+        return
+    rng = np.random.default_rng(0)
+    yield compare(
+        "`Paris()`",
+        ours(20, estimator=smcvar.Paris()),
+        "plain PaRIS, direct draws",
+        (lambda: plain.paris_step(MODEL.log_transition, 2, before, now, matrix, 3, rng), 1),
+    )
+    state = plain.start_smoothing(matrix, np.eye(n), before.x)
+    yield compare(
+        "`smooth_online`, the marginal at 100",
+        ours(160, smcvar.smooth_online, functional=smcvar.Marginal(100), normalize=False),
+        "plain marginal smoothing",
+        (lambda: plain.smoothing_step(MODEL.log_transition, 2, before, now, state), 1),
+        rounds=2,
+    )
+
+
+def scaling(library):
+    for name, n, steps in [(DEFAULT, 10**4, 1000), (BACKWARD, 3000, 100)]:
+        sizes = [(n, steps), (10 * n, steps), (n, 10 * steps)]
+        times = side_by_side(*(work(library, RUNS[name], *size) for size in sizes), rounds=2)
+        for size, time in zip(sizes, times, strict=True):
+            added = in_new_process(memory, library, name, *size)[1]
+            yield (
+                name,
+                f"{size[0]:,}",
+                f"{size[1]:,}",
+                f"{time / times[0]:.1f}",
+                f"{added / 1e6:.0f}",
+            )
+
+
+def large(library):
+    for name, n, steps in [(DEFAULT, 10**6, 1200), (SMOOTH, 5000, 5000)]:
+        peak = in_new_process(memory, library, name, n, steps)[0]
+        yield name, f"{n:,}", f"{steps:,}", f"{peak / 1e9:.2f}"
+
+
+SECTIONS = {
+    throughput: ["run", "N", "ms a step", "million particle-steps a second", "compiling, s"],
+    ratios: ["work, N = 3000", "ms a step", "against", "ms a step", "times faster"],
+    scaling: ["run", "N", "steps", "relative time", "memory added, MB"],
+    large: ["run", "N", "steps", "peak memory, GB"],
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("library", choices=["numpy", "torch", "jax", "cupy"])
+    parser.add_argument("--device", choices=["cpu", "cuda"])
+    parser.add_argument("--dtype", choices=["float32", "float64"], default="float64")
+    parser.add_argument("--only", nargs="+", choices=[f.__name__ for f in SECTIONS])
+    options = parser.parse_args()
+    device = options.device or ("cuda" if options.library == "cupy" else "cpu")
+    if (options.library, device) in [("numpy", "cuda"), ("cupy", "cpu")]:
+        parser.error(f"{options.library} does not run on {device}")
+    chosen = Library(options.library, device, options.dtype)
+    quiet()
+    if reason := chosen.missing():
+        print(f"Skipped: {reason}.")
+    else:
+        print(f"{hardware()}\n{chosen}")
+        for section, header in SECTIONS.items():
+            if not options.only or section.__name__ in options.only:
+                table(header, section(chosen))
