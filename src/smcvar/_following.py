@@ -109,7 +109,7 @@ class Follower:
                 raise TypeError(f"At step {t}, particles are floats, but they were integers.")
             x = backend.copy(backend.cast(x, previous.dtype))
             weights, fault = _weights(backend, log_weights, "log_weights", t, n)
-            noise = 0.0
+            noise = None
             if ancestors is None:
                 resampled = False
             else:
@@ -121,10 +121,11 @@ class Follower:
                     source, more = _weights(backend, selection, "resampling_log_weights", t, n)
                     fault = fault | more
                 noise = offspring_noise(backend, self.resampling, source.value, ancestors)
-                noise = backend.select(resampled, noise, 0.0)
                 if resampled is False and self.estimator._needs_density:
                     arrays = previous, before.log, before.value, x, weights.value, ancestors
-                    fault = fault | own_density(context, Move(t, state.key, *arrays, False, 0))[1]
+                    fault = (
+                        fault | own_density(context, Move(t, state.key, *arrays, False, None))[1]
+                    )
             if predictor is None:
                 prior = backend.cond(resampled, lambda: equal_weights(backend, n), lambda: before)
             else:

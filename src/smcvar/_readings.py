@@ -28,6 +28,8 @@ class Reading(NamedTuple):
 
 
 def likelihood_reading(backend: Backend, value: Array, variance: Array, flags: Any) -> Reading:
+    # With equal weights the variance is a difference of equal numbers.
+    variance = backend.xp.where((variance < 0) & (variance > -4 * backend.eps), 0.0, variance)
     biased = backend.flag(variance > _MAX_LIKELIHOOD_VARIANCE, Flag.BIASED)
     return Reading(value, variance, None, flags | biased)
 
@@ -39,6 +41,8 @@ def finish(
     xp = backend.xp
     value, variance = backend.asarray(reading.value), backend.asarray(reading.variance)
     flags = backend.asarray(backend.scalar(reading.flags), backend.index)
+    rounding = (variance < 0) & (variance > -((backend.eps * value) ** 2))
+    variance = xp.where(rounding, 0.0, variance)
     flags = flags | backend.flag(variance < 0, Flag.NEGATIVE)
     flags = flags | backend.flag(~(xp.isfinite(value) & xp.isfinite(variance)), Flag.NOT_FINITE)
     if reading.spread is not None:

@@ -57,6 +57,12 @@ class _Online:
     def conclude(
         self, context: Context, records: Any, length: int
     ) -> tuple[dict[str, Reading], Any]:
+        functional = self.estimator.functional
+        if isinstance(functional, Marginal) and functional.at >= length:
+            raise ValueError(
+                f"The marginal is at step {functional.at}, but the observations have only {length} "
+                "steps. Steps count from 0."
+            )
         return {_NAME: context.backend.stack(records)}, None
 
 

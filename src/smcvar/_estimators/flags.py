@@ -14,6 +14,7 @@ class Flag(IntFlag):
     INTERPOLATION = auto()
     LAG = auto()
     COLLAPSE = auto()
+    IMPRECISE = auto()
     DRIFT = auto()
     NEGATIVE = auto()
     NOT_FINITE = auto()
@@ -36,11 +37,15 @@ EXPLANATIONS = {
     ),
     Flag.LAG: (
         "the variance was still growing when the lag reached its cap, because the model forgets "
-        "slowly. Lower ess_threshold to resample less often, or use Sweep with a larger max_lag."
+        "slowly. Lower ess_threshold to resample less often, or allow a longer lag."
     ),
     Flag.COLLAPSE: (
         "the genealogy has collapsed to a few ancestors. Use more particles, lower "
         "ess_threshold, or use an estimator with an adaptive lag."
+    ),
+    Flag.IMPRECISE: (
+        "the mean is no more precise than one of a few independent draws, too few to estimate its "
+        "error from. Use more particles, a better proposal or a lower ess_threshold."
     ),
     Flag.DRIFT: (
         "the published estimator drifts when the number of resamplings is not small beside N. "

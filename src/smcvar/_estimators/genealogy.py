@@ -71,10 +71,14 @@ class _WholeGenealogy(Estimator):
         return _Families(backend.arange(n), backend.full((), math.log1p(-1 / n)))
 
     def _update(self, context: Context, state: Any, move: Move) -> tuple[Any, Any]:
-        backend = context.backend
+        backend, xp = context.backend, context.backend.xp
 
         def descend() -> _Families:
-            apart = state.log_apart + backend.xp.log1p(-backend.scalar(move.noise))
+            apart = state.log_apart + math.log1p(-1 / move.weights.shape[0])
+            if move.noise is not None:
+                noise = backend.scatter_mean(state.eve[None, :], move.noise[None, :])
+                share = backend.sum_squares(noise)[0] * xp.exp(-state.log_apart)
+                apart = state.log_apart + xp.log1p(-backend.at_most(share, 0.5))
             return _Families(backend.take(state.eve, move.ancestors), apart)
 
         return backend.cond(move.resampled, descend, lambda: state), 0

@@ -26,7 +26,8 @@ _MARK_GROWTH = 1.01
 _STILL_GROWING = 1.1
 _PLANNED = 8
 _LASTING = 4
-MIN_ANCESTORS = 5
+_FIXED_LAG_GROWING = 1.6
+_MIN_ANCESTORS = 3
 
 
 class Generation(NamedTuple):
@@ -50,9 +51,8 @@ class State(NamedTuple):
     count: Any
     """Resampling steps so far."""
     resampled: Any
-    noise: Any
     profile: Array
-    """F of the last weights seen, at each lag up to `depth`."""
+    """F of the last weights seen, at each lag up to `depth`, plus any later resampling's part."""
     depth: Any
     likelihood: Array
 
@@ -66,6 +66,8 @@ class Walk(NamedTuple):
     """As `settled` and `profile`, for the products of row 0 with the others."""
     level: Array
     reach: Array
+    crowding: Array
+    """Σ W² at each row's last mark: one over the number of ancestors that carry its F."""
 
 
 def _generation(backend: Backend, indices: Array) -> Generation:
@@ -108,7 +110,7 @@ class Lagged(Estimator):
         )
         shortcuts = None if backend.staged else Shortcuts(0, ())
         return State(
-            history, shortcuts, 0, False, 0.0, backend.full((cap + 1,), 1 / n), 0, backend.zeros(())
+            history, shortcuts, 0, False, backend.full((cap + 1,), 1 / n), 0, backend.zeros(())
         )
 
     def _update(self, context: Context, state: Any, move: Move) -> tuple[Any, Any]:
@@ -118,6 +120,11 @@ class Lagged(Estimator):
             indices, fault = metropolis_draws(context, move, draws)
             return _generation(context.backend, indices), fault
 
+        profile = context.backend.cond(
+            move.resampled,
+            lambda: self._after_resampling(context.backend, state, move),
+            lambda: state.profile,
+        )
         history, fault = context.backend.push(state.history, make, move.resampled, cap)
         shortcuts = state.shortcuts
         if shortcuts is not None:
@@ -127,7 +134,17 @@ class Lagged(Estimator):
                 plans = _plan_walk(context.backend, history[: min(state.depth + 1, _PLANNED)])
             shortcuts = Shortcuts(age, plans)
         count = state.count + move.resampled
-        return State(history, shortcuts, count, move.resampled, move.noise, *state[5:]), fault
+        return State(history, shortcuts, count, move.resampled, profile, *state[5:]), fault
+
+    def _after_resampling(self, backend: Backend, state: State, move: Move) -> Array:
+        """The profile of the last weights, plus what resampling alone adds to it."""
+        if move.noise is not None:
+            walk = self._walk(backend, state, move.noise, move.noise[None, :], False, state.depth)
+            return state.profile + walk.profile[:, 0]
+        # Families that have merged already cannot merge again. With several draws, merged
+        # paths part again, and there is no such discount.
+        unmerged = 1 - state.profile if self._plan[0] == 1 else 1
+        return state.profile + unmerged / move.weights.shape[0]
 
     def _forms(self, context: Context, state: Any, weights: Array, v: Array, cross: bool) -> Forms:
         walk = self._walk(context.backend, state, weights, v, cross)
@@ -135,26 +152,33 @@ class Lagged(Estimator):
 
     def _observe(self, context: Context, state: Any, weights: Array, v: Array) -> tuple[Any, Forms]:
         backend, n = context.backend, weights.shape[0]
-        draws, cap, _ = self._plan
+        cap = self._plan[1]
         walk = self._walk(backend, state, weights, v, False)
         profile = walk.profile[:, 0]
         lag = backend.lesser(walk.lag, state.depth + state.resampled)
         now, before = backend.row(profile, lag), 1 / n
         if cap > 0:
             before = backend.row(state.profile, lag - state.resampled)
-            # Families that have merged already cannot merge again. With several draws,
-            # merged paths part again, and there is no such discount.
-            before = before + state.noise * (1 - before if draws == 1 else 1)
         else:
             before = backend.select(state.resampled, before, state.profile[0])
         likelihood = state.likelihood + (now - before)
         state = state._replace(profile=profile, depth=walk.lag, likelihood=likelihood)
         return state, self._read(backend, state, walk, n)
 
-    def _walk(self, backend: Backend, state: State, weights: Array, v: Array, cross: bool) -> Walk:
+    def _walk(
+        self,
+        backend: Backend,
+        state: State,
+        weights: Array,
+        v: Array,
+        cross: bool,
+        depth: Any = None,
+    ) -> Walk:
+        """Walk as far back as the rule says, or to the given depth."""
         xp = backend.xp
         draws, cap, adaptive = self._plan
-        limit = backend.lesser(state.count, cap)
+        adaptive = adaptive and depth is None
+        limit = backend.lesser(state.count, cap) if depth is None else depth
         plans = () if state.shortcuts is None else state.shortcuts.plans
         if plans:
             weights, v = backend.take(weights, plans[0][0]), backend.take(v, plans[0][0], axis=1)
@@ -174,20 +198,22 @@ class Lagged(Estimator):
                 rows = backend.scatter_mean(indices, walk.rows)
             if unequal is not None:
                 settled = settled + backend.sum_squares(walk.rows, unequal) / draws**2
-            total = settled + backend.sum_squares(rows)
+            squares = backend.sum_squares(rows)
+            total = settled + squares
             if products is not None:
                 passed = products[0]
                 if unequal is not None:
                     factors = backend.cast(unequal) / draws**2
                     passed = passed + walk.rows @ (factors * walk.rows[0, :])
                 products = passed, backend.set_row(products[1], lag, passed + rows @ rows[0, :])
-            level, reach = walk.level, walk.reach
+            level, reach, crowding = walk.level, walk.reach, squares[:1]
             if adaptive:
                 mark = (total[1:] > level) & (reach >= backend.real(lag))
                 level = xp.where(mark, _MARK_GROWTH * total[1:], level)
                 reach = xp.where(mark, backend.real(lag + lag // 2 + 2), reach)
+                crowding = xp.where(mark, crowding, walk.crowding)
             profile = backend.set_row(walk.profile, lag, total)
-            return Walk(lag, rows, settled, profile, products, level, reach)
+            return Walk(lag, rows, settled, profile, products, level, reach, crowding)
 
         rows = backend.join_rows(weights, v)
         total, zero = backend.sum_squares(rows), backend.zeros((rows.shape[0],))
@@ -197,31 +223,30 @@ class Lagged(Estimator):
 
         products = (zero, new_profile(rows @ weights)) if cross else None
         reach = backend.full((v.shape[0],), 2 if adaptive else cap)
-        start = Walk(0, rows, zero, new_profile(total), products, _MARK_GROWTH * total[1:], reach)
+        level, crowding = _MARK_GROWTH * total[1:], zero[1:] + total[0] if adaptive else total[:1]
+        start = Walk(0, rows, zero, new_profile(total), products, level, reach, crowding)
         return backend.while_loop(proceed, step_back, start) if cap else start
 
     def _read(self, backend: Backend, state: State, walk: Walk, n: int) -> Forms:
         xp = backend.xp
         _, cap, adaptive = self._plan
         profile = walk.profile[:, 1:]
-        concentration = backend.sum_squares(walk.rows[:1, :])[0]
-        flags = shared = backend.flag(concentration > 1 / MIN_ANCESTORS, Flag.COLLAPSE)
+        flags = backend.flag(walk.crowding > 1 / _MIN_ANCESTORS, Flag.COLLAPSE)
         if adaptive:
             # Each row stops where it would have stopped alone.
             lags = backend.arange(cap + 1, backend.dtype)[:, None]
-            seen = xp.where(lags <= walk.reach, profile, 0.0)
-            variance = xp.max(seen, axis=0)
-            if not backend.surely(lambda: walk.lag < cap):
-                earlier = xp.max(seen[: 2 * cap // 3 + 1, :], axis=0)
+            profile = xp.where(lags <= walk.reach, profile, 0.0)
+        variance = xp.max(profile, axis=0) if adaptive else backend.row(profile, walk.lag)
+        if not backend.surely(lambda: walk.lag < cap):
+            if adaptive:
+                earlier = xp.max(profile[: 2 * cap // 3 + 1, :], axis=0)
                 cut = (walk.reach > cap) & (variance > _STILL_GROWING * earlier)
-                cut = cut & backend.scalar(state.count > cap)
-                flags = flags | backend.flag(cut, Flag.LAG)
-                shared = shared | backend.flag(xp.any(cut), Flag.LAG)
-        else:
-            variance = backend.row(profile, walk.lag)
+            else:
+                cut = variance > _FIXED_LAG_GROWING * xp.max(profile[: cap // 2 + 1, :], axis=0)
+            flags = flags | backend.flag(cut & backend.scalar(state.count > cap), Flag.LAG)
         cross = None
         if walk.cross is not None:
             cross = backend.row(walk.cross[1], walk.lag)[1:]
         # Every generation adds variance, so the total is at least the newest one's share.
         floor = backend.at_least(state.profile[0] - 1 / n, 0.0)
-        return Forms(variance, cross, flags, xp.maximum(state.likelihood, floor), shared)
+        return Forms(variance, cross, flags, xp.maximum(state.likelihood, floor), xp.max(flags))

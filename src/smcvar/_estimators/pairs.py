@@ -186,6 +186,9 @@ class Pairwise(Estimator):
         """From the forms of E, with log(cⁿ⁺¹ Wᵀ T W) as their likelihood, to variances."""
         if self._normalized:
             factor, likelihood = 1 / apart(backend, common), -forms.likelihood
+            # Noise can take a tiny variance below zero. The newest generation's share stands in.
+            newest = backend.sum_squares(rows[:1, :])[0] - 1 / rows.shape[1]
+            likelihood = backend.xp.where(likelihood < 0, newest, likelihood)
         else:
             factor = backend.xp.exp(state.log_scale)
             likelihood = -backend.xp.expm1(forms.likelihood)

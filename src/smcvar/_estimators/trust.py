@@ -69,4 +69,4 @@ def cumulative_flags(backend: Backend, trust: Trust) -> Any:
 
 def precision_flags(backend: Backend, variance: Array, spread: Array) -> Array:
     """Flag a mean that is no better than one of a few independent draws with variance `spread`."""
-    return backend.flag(variance * MIN_PARTICLES > spread, Flag.COLLAPSE)
+    return backend.flag(variance * MIN_PARTICLES > spread, Flag.IMPRECISE)

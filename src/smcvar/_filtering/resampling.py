@@ -36,14 +36,15 @@ def _residual(backend: Backend, masses: Array, uniforms: Array) -> Array:
     return backend.at_most(xp.where(slots < filled[-1], copies, drawn), n - 1)
 
 
-def offspring_noise(backend: Backend, scheme: str, weights: Array, ancestors: Array) -> Any:
-    """Σᵢ (offspring[i] / N − W[i])²: what resampling alone adds to the squared family weights.
+def offspring_noise(backend: Backend, scheme: str, weights: Array, ancestors: Array | None) -> Any:
+    """offspring / N − W, for each parent; zeros if there was no resampling.
 
-    It is not an error in the likelihood, so the lagged estimators take it off. For
-    multinomial resampling its usual value, 1 / N, is used.
+    This noise makes families unequal without being an error in the likelihood, so the lagged
+    estimators take it off. It is None for multinomial resampling, whose effect is known.
     """
     n = weights.shape[0]
     if scheme == "multinomial":
-        return 1 / n
-    shares = backend.scatter_mean(ancestors[None, :], backend.full((1, n), 1 / n))
-    return backend.sum_squares(shares - weights)[0]
+        return None
+    if ancestors is None:
+        return backend.zeros((n,))
+    return backend.scatter_mean(ancestors[None, :], backend.full((1, n), 1 / n))[0, :] - weights

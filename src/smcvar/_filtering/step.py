@@ -57,7 +57,7 @@ class Filter:
         guide = observed if optional_method(self.proposal, "sample_initial") else False
         x, prior, moving = backend.cond(guide, guided, blind)
         cloud, increment, weighing = self._weigh(0, x, prior, y, observed)
-        return Step(cloud, prior, None, False, 0.0, increment, fault | moving | weighing)
+        return Step(cloud, prior, None, False, None, increment, fault | moving | weighing)
 
     def advance(self, key: Key, t: Any, previous: Cloud, y: Array, observed: Any) -> Step:
         backend = self.backend
@@ -114,7 +114,10 @@ class Filter:
             return ancestors, backend.take(x, ancestors), prior, noise
 
         def keep() -> tuple[Any, ...]:
-            return backend.arange(n) if backend.staged else None, x, weights.log, 0.0
+            if not backend.staged:
+                return None, x, weights.log, None
+            noise = offspring_noise(backend, self.resampling, weights.value, None)
+            return backend.arange(n), x, weights.log, noise
 
         return resampled, *backend.cond(resampled, draw, keep), fault
 

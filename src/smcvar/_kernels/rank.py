@@ -14,7 +14,7 @@ from .transition import Context, Move, backward_rows, own_density
 
 Rank = int | None
 
-TOLERANCE = 0.02
+TOLERANCE = 0.015
 """The largest mean L¹ error of a row. Row errors oscillate and mostly cancel in a variance."""
 
 _LADDER = (16, 24, 32, 48, 64, 96, 128, 192, 256)

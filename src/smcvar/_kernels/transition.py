@@ -31,7 +31,8 @@ class Move(NamedTuple):
     weights: Array
     ancestors: Array
     resampled: Any
-    noise: Any
+    noise: Array | None
+    """offspring / N − W for each parent, unless resampling was multinomial."""
 
 
 def log_density(context: Context, t: Any, parents: Array, children: Array, shape: Any) -> Array:

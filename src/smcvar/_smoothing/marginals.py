@@ -101,7 +101,7 @@ def backward_pass(
         def cross() -> Carry:
             move = Move(
                 t + 1, None, kept.particles, kept.log_weights, xp.exp(kept.log_weights),  # type: ignore[arg-type]
-                after.particles, xp.exp(after.log_weights), None, True, 0.0,
+                after.particles, xp.exp(after.log_weights), None, True, None,
             )  # fmt: skip
             parts = _cross(context, carry, move, apart(backend, kept.common))
             return enter(kept, *parts, carry.scar)

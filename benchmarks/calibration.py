@@ -1,0 +1,120 @@
+"""Are the default error bars right? Reruns of many kinds of filter, against exact means."""
+
+import argparse
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+from harness import table, workers
+
+import smcvar
+from smcvar.models import FiniteState, LinearGaussian
+
+STEPS = 40
+MODELS = {
+    "scalar": LinearGaussian(0.9, 0.5, 1.0, 1.0),
+    # Position and velocity in a plane, of which the position is seen.
+    "4-D": LinearGaussian(
+        np.kron([[1, 1], [0, 0.8]], np.eye(2)),
+        np.kron([[1 / 3, 1 / 2], [1 / 2, 1]], 0.25 * np.eye(2)),
+        np.eye(2, 4),
+        2.0,
+    ),
+    "finite": FiniteState(
+        [0.5, 0.3, 0.2],
+        [[0.8, 0.15, 0.05], [0.1, 0.8, 0.1], [0.1, 0.2, 0.7]],
+        [[0.7, 0.2, 0.1], [0.2, 0.6, 0.2], [0.1, 0.2, 0.7]],
+    ),
+}
+PARTICLES = {"scalar": 1000, "4-D": 4000, "finite": 1000}
+FILTERS = ["bootstrap", "guided", "auxiliary"]
+SCHEMES = ["multinomial", "systematic", "stratified", "residual"]
+
+
+class FiniteProposal:
+    """p(x | x_prev, y) for a finite model."""
+
+    def __init__(self, model, look_ahead):
+        self.joint = model.transition[None] * model.emission.T[:, None]  # by y, x_prev and x
+        if look_ahead:
+            self.log_look_ahead = self.log_evidence
+
+    def log_evidence(self, t, x_prev, y):
+        return np.log(self.joint[int(y)].sum(axis=1))[x_prev]
+
+    def sample(self, rng, t, x_prev, y):
+        return rng.categorical(self.joint[int(y)][x_prev])
+
+    def log_density(self, t, x_prev, x, y):
+        return np.log(self.joint[int(y)])[x_prev, x] - self.log_evidence(t, x_prev, y)
+
+
+class Score(NamedTuple):
+    ratio: float
+    """The reported mean square error over the observed one."""
+    ratio_error: float
+    coverage: float
+    coverage_error: float
+
+    def __str__(self):
+        return f"{self.ratio:.2f} ± {self.ratio_error:.2f}"
+
+
+def score(estimates, truth, steps=slice(None)):
+    """Pool the steps and components. Standard errors come from the spread between the runs."""
+    errors = np.array([(x.value - truth)[steps].ravel() for x in estimates]) ** 2
+    reported = np.array([x.std_error[steps].ravel() for x in estimates]) ** 2
+    covered = (errors <= 1.96**2 * reported).mean(axis=1)
+    errors, reported, root = errors.mean(axis=1), reported.mean(axis=1), len(estimates) ** 0.5
+    ratio = reported.mean() / errors.mean()
+    error = (reported - ratio * errors).std() / errors.mean() / root
+    return Score(ratio, error, covered.mean(), covered.std() / root)
+
+
+def calibrate(state, kind, resampling, threshold, runs, n=None):
+    """The scores of the filter mean and of the log-likelihood."""
+    model = MODELS[state]
+    y, proposal = smcvar.simulate(model, STEPS, rng=0)[1], None
+    if state == "finite":
+        truths = smcvar.exact.filtered(model, y).value, smcvar.exact.log_likelihood(model, y).value
+        if kind != "bootstrap":
+            proposal = FiniteProposal(model, kind == "auxiliary")
+    else:
+        kalman = smcvar.exact.kalman(model, y)
+        truths = kalman.filtered_mean, kalman.log_likelihood
+        if kind != "bootstrap":
+            proposal = model.optimal_proposal(look_ahead=kind == "auxiliary")
+    options = {"proposal": proposal, "resampling": resampling, "ess_threshold": threshold}
+    results = [
+        smcvar.particle_filter(model, y, n or PARTICLES[state], rng=seed, **options)
+        for seed in range(runs)
+    ]
+    return (
+        score([r.filtered for r in results], truths[0]),
+        score([r.log_likelihood for r in results], truths[1]),
+    )
+
+
+def row(case):
+    mean, likelihood = calibrate(*case)
+    met = 0.8 <= mean.ratio <= 1.25 and mean.coverage >= 0.92 and 0.7 <= likelihood.ratio <= 1.4
+    coverages = f"{mean.coverage:.1%}", f"{likelihood.coverage:.1%}"
+    return *case[:4], mean, coverages[0], likelihood, coverages[1], "" if met else "**short**"
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--runs", type=int, default=300)
+    cases = itertools.product(MODELS, FILTERS, SCHEMES, [1.0, 0.5], [parser.parse_args().runs])
+    header = [
+        "state",
+        "filter",
+        "scheme",
+        "threshold",
+        "mean",
+        "covers",
+        "log-likelihood",
+        "covers",
+    ]
+    with workers() as pool:
+        table([*header, ""], pool.map(row, cases))

@@ -1,0 +1,30 @@
+"""The `lib` fixture runs a test on each array library that is installed, or on `--library`."""
+
+import os
+from importlib.util import find_spec
+
+# Test processes share the cores, and compiling well takes longer than these small runs do.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import pytest
+from support import LIBRARIES, Library
+
+
+def pytest_addoption(parser):
+    parser.addoption("--library", action="append", choices=list(LIBRARIES))
+
+
+def pytest_generate_tests(metafunc):
+    if "lib" in metafunc.fixturenames:
+        installed = [name for name, module in LIBRARIES.items() if find_spec(module)]
+        metafunc.parametrize(
+            "lib", metafunc.config.getoption("library") or installed, indirect=True
+        )
+
+
+@pytest.fixture(scope="session")
+def lib(request):
+    return Library(request.param)

@@ -1,0 +1,63 @@
+"""Independent replicates, here and on a Dask cluster."""
+
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+
+import numpy as np
+import pytest
+from support import SCALAR, data, near
+
+import smcvar
+
+Y = data(SCALAR, 5)
+RUN = partial(smcvar.particle_filter, SCALAR, Y, 500, ess_threshold=1)
+
+
+def values(replicates):
+    return [result.filtered.value.tolist() for result in replicates.results]
+
+
+def test_the_variance_is_the_exact_one():
+    replicates = smcvar.replicate(RUN, 300, rng=0)
+    exact = smcvar.exact.log_likelihood(SCALAR, Y, grid=np.linspace(-6, 10, 80))
+    found = np.array([result.log_likelihood.value for result in replicates.results])
+    near(500 * (found - exact.value) ** 2, exact.asymptotic_variance)
+    assert np.allclose(replicates.variance("log_likelihood"), found.var(axis=0, ddof=1))
+    assert np.allclose(replicates.mean(), np.mean(values(replicates), axis=0))
+
+
+def test_a_replicate_does_not_depend_on_the_others():
+    with ThreadPoolExecutor(3) as pool:
+        many = smcvar.replicate(RUN, 6, rng=1, executor=pool)
+    assert values(many)[:2] == values(smcvar.replicate(RUN, 2, rng=1))
+    assert RUN(rng=many.seeds[4]).filtered.value.tolist() == values(many)[4]
+    assert values(smcvar.replicate(RUN, 1)) != values(smcvar.replicate(RUN, 1))
+
+
+def test_if_all_fail_the_error_is_raised():
+    with pytest.raises(ZeroDivisionError):
+        smcvar.replicate(lambda rng: 1 / 0, 3)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::ResourceWarning")
+def test_on_a_dask_cluster():
+    from dask.distributed import Client, LocalCluster
+
+    here = smcvar.replicate(RUN, 6, rng=2)
+    bad = here.seeds[3]
+
+    def fragile(rng):
+        return 1 / (rng != bad)
+
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with LocalCluster(n_workers=1, **options) as cluster, Client(cluster) as client:
+        for workers in (1, 2):
+            cluster.scale(workers)
+            client.wait_for_workers(workers)
+            there = smcvar.replicate(RUN, 6, rng=2, executor=client.get_executor())
+            assert values(there) == values(here)
+        with pytest.warns(RuntimeWarning, match="1 of 6 replicates failed.*replicate 3"):
+            found = smcvar.replicate(fragile, 6, rng=2, executor=client.get_executor())
+    assert found.results == (1, 1, 1, None, 1, 1)
+    assert isinstance(found.failures[3], ZeroDivisionError)
+    assert found.variance() == 0

@@ -1,0 +1,118 @@
+"""JAX: compilation, the user's own transformations, and an export for CUDA."""
+
+import re
+
+import numpy as np
+import pytest
+from support import SCALAR, Walk, close, data, feed, recorded, same_estimate, tiny
+
+import smcvar
+from smcvar import Backward
+from smcvar.models import LinearGaussian, StochasticVolatility
+
+jax = pytest.importorskip("jax")
+jnp = jax.numpy
+jax.config.update("jax_enable_x64", True)
+
+pytestmark = tiny
+Y = data(SCALAR)
+
+
+@pytest.mark.parametrize("make", [StochasticVolatility, LinearGaussian])
+def test_new_parameters_do_not_compile_again(make, caplog):
+    y = jnp.asarray(Y)
+    first = smcvar.particle_filter(make(0.9), y, 100, rng=0)
+    with jax.log_compiles():
+        second = smcvar.particle_filter(make(0.5), y, 100, rng=1)
+    assert "_whole" not in caplog.text
+    assert second.log_likelihood.value[-1] != first.log_likelihood.value[-1]
+
+
+def test_a_changed_model_of_the_users_is_not_stale():
+    model = Walk(log_observation=lambda t, x, y: 0 * x + model.level)
+    for model.level in (1.0, 2.0):
+        found = smcvar.particle_filter(model, jnp.zeros(2), 10, estimator=None).log_likelihood
+        close(found.value[-1], 2 * model.level)
+
+
+def test_inside_jit_and_vmap():
+    def run(phi, key):
+        return smcvar.particle_filter(StochasticVolatility(phi), jnp.asarray(Y), 100, rng=key)
+
+    keys = jax.random.split(jax.random.key(0), 2)
+    both = jax.jit(jax.vmap(run))(jnp.array([0.9, 0.5]), keys)
+    second = jax.tree.map(lambda x: x[1], both)
+    same_estimate(second.filtered, run(0.5, keys[1]).filtered)
+    same_estimate(second.log_likelihood, run(0.5, keys[1]).log_likelihood)
+
+
+@pytest.mark.parametrize("kind", ["filter", "smooth"])
+def test_a_fault_inside_jit_gives_nan(kind):
+    def run(y):
+        if kind == "smooth":
+            return smcvar.smooth(SCALAR, y, 200, rng=0)
+        return smcvar.particle_filter(SCALAR, y, 200, rng=0).filtered
+
+    found = jax.jit(run)(jnp.array([1.0, 2, jnp.inf, 1]))
+    sound = [kind == "filter"] * 2 + [False] * 2
+    assert np.isfinite(found.value).tolist() == found.reliable.tolist() == sound
+
+
+def test_the_pure_tracker_inside_a_scan():
+    steps = recorded(SCALAR, 200, 4)
+    steps = [*steps[:2], steps[2]._replace(ancestors=None), steps[3]]
+    pure = smcvar.PureTracker(Backward(32), log_transition=SCALAR.log_transition)
+    rows = [
+        (s.x, np.log(s.weights), np.arange(200) if s.ancestors is None else s.ancestors)
+        for s in steps
+    ]
+    columns = [jnp.asarray(np.stack(column)) for column in zip(*rows[1:], strict=True)]
+
+    def step(state, row):
+        state = pure.update(state, *row[:3], resampled=row[3])
+        return state, pure.estimate(state)
+
+    start = pure.init(*map(jnp.asarray, rows[0][:2]), rng=0)
+    found = jax.lax.scan(step, start, (*columns, jnp.array([True, False, True])))[1]
+    tracker = feed(smcvar.Tracker(Backward(32), log_transition=SCALAR.log_transition), steps)
+    close(found.std_error[-1], tracker.estimate().std_error)
+    with pytest.raises(TypeError, match="Use PureTracker"):
+        jax.jit(smcvar.Tracker().update)(*rows[0][:2])
+
+
+@pytest.mark.parametrize(
+    "run",
+    [
+        lambda y, key: smcvar.particle_filter(SCALAR, y, 200, rng=key).filtered,
+        lambda y, key: (
+            smcvar.particle_filter(SCALAR, y, 200, estimator=Backward(), rng=key).filtered
+        ),
+        lambda y, key: smcvar.smooth(SCALAR, y, 200, rng=key),
+        lambda y, key: smcvar.smooth_online(SCALAR, y, 200, smcvar.Marginal(2), rng=key),
+    ],
+)
+def test_the_export_for_cuda(run):
+    def export(length):
+        arguments = jnp.zeros(length, "float32"), jnp.zeros(2, "uint32")
+        program = jax.jit(lambda y, key: run(y, key).std_error)
+        return jax.export.export(program, platforms=["cuda"])(*arguments).mlir_module()
+
+    with jax.enable_x64(False):
+        text = export(10)
+        assert export(100).count("stablehlo.") == text.count("stablehlo.")  # a loop, not unrolled
+    assert "f64" not in text
+    assert "callback" not in text
+    products = re.findall(r"stablehlo\.dot_general.*", text)
+    assert products
+    assert all("HIGHEST" in line for line in products)
+
+
+def test_without_64_bits(capsys):
+    with jax.enable_x64(False):
+        result = smcvar.particle_filter(
+            SCALAR, Y.tolist(), 2000, rng=jax.random.key(0), progress=True
+        )
+    assert result.filtered.value.dtype == jnp.float32
+    error = np.asarray(result.filtered.value) - smcvar.exact.kalman(SCALAR, Y).filtered_mean
+    assert np.all(abs(error) < 5 * result.filtered.std_error)
+    assert "12/12" in capsys.readouterr().err

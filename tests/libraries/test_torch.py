@@ -1,0 +1,139 @@
+"""PyTorch: autograd, generators, and what can be shown about CUDA without a GPU."""
+
+import numpy as np
+import pytest
+from support import MODELS, SCALAR, Walk, data, same_estimate, tiny
+
+import smcvar
+from smcvar import Backward, Genealogy, Paris, Sweep, TermByTerm
+
+torch = pytest.importorskip("torch")
+from torch.utils._python_dispatch import TorchDispatchMode  # noqa: E402
+from torch.utils._pytree import tree_leaves  # noqa: E402
+
+pytestmark = tiny
+SYNCHRONISING = {
+    "_local_scalar_dense", "nonzero", "masked_select", "bincount", "_unique2", "equal",
+    "_linalg_check_errors", "_linalg_eigh", "repeat_interleave", "is_nonzero",
+}  # fmt: skip
+
+
+class Watch(TorchDispatchMode):
+    """Notes each operator that would wait for a GPU, touch the host, or compute in float64."""
+
+    def __init__(self):
+        super().__init__()
+        self.waits, self.others, self.precisions = [], [], set()
+
+    def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+        result, name = operator(*args, **(kwargs or {})), operator.overloadpacket.__name__
+        tensors = [x for x in tree_leaves((args, kwargs, result)) if isinstance(x, torch.Tensor)]
+        if name in SYNCHRONISING:
+            self.waits.append(name)
+        if any(x.device.type != "meta" or x.dtype == torch.float64 for x in tensors):
+            self.others.append(name)
+        if name in ("mm", "bmm", "mv"):
+            self.precisions.add(torch.get_float32_matmul_precision())
+        return result
+
+
+def fixed(estimator, **options):
+    return lambda *a, **k: smcvar.particle_filter(*a, estimator=estimator, **options, **k).filtered
+
+
+@pytest.mark.parametrize(
+    ("state", "run"),
+    [
+        ("scalar", fixed(None)),
+        ("scalar", fixed(Backward(16), predicted=True)),
+        ("scalar", fixed(TermByTerm(rank=16))),
+        ("scalar", fixed(Genealogy(3), resampling="residual")),
+        ("vector", fixed(Paris(), proposal=MODELS["vector"].optimal_proposal(look_ahead=True))),
+        ("vector", fixed(Genealogy(None), resampling="systematic")),
+        ("chain", fixed(Paris(sampler="direct"))),
+        ("chain", fixed(Backward())),
+        ("chain", smcvar.smooth),
+        ("scalar", lambda *a, **k: smcvar.smooth(*a, rank=16, **k)),
+        (
+            "scalar",
+            lambda *a, **k: smcvar.smooth_online(
+                *a, smcvar.Additive(lambda t, a, b: a * b), rank=16, **k
+            ),
+        ),
+    ],
+)
+def test_a_fixed_run_stays_on_the_device_in_float32(state, run):
+    """The meta device has no values, so reading one would raise."""
+    watches = []
+    for length in (3, 3, 5):  # the first run sends constants to the device
+        y = torch.empty(data(MODELS[state], length).shape, device="meta")
+        with Watch() as watch:
+            estimate = run(MODELS[state], y, 64, ess_threshold=1, rng=0)
+        watches.append(watch)
+    assert (estimate.std_error.device.type, estimate.std_error.dtype) == ("meta", torch.float32)
+    assert not watch.waits
+    assert watches[2].others == watches[1].others  # the parameters are sent once, before the loop
+
+
+def test_the_waits_of_adaptive_settings(monkeypatch):
+    """A CPU run that is told it is on a device takes the same decisions as one on a GPU."""
+    y = torch.asarray(data(SCALAR, 21))
+    monkeypatch.setattr(smcvar._backend.backend_of(y), "on_host", False)
+
+    def waits(estimator, threshold):
+        with Watch() as watch:
+            smcvar.particle_filter(
+                SCALAR, y, 500, estimator=estimator, ess_threshold=threshold, rng=0
+            )
+        return len(watch.waits) / 20
+
+    assert waits(Backward(32), 1) == waits(Genealogy(5), 1) == 0
+    assert waits(None, 0.5) == 1
+    assert 1 <= waits(Backward(), 1) < 2
+    assert 2 <= waits(Sweep(), 1) <= Sweep().max_lag
+
+
+def test_tf32_is_off_during_a_run_and_restored_after():
+    torch.set_float32_matmul_precision("high")
+    try:
+        with Watch() as watch:
+            smcvar.particle_filter(
+                SCALAR, torch.zeros(3), 64, estimator=Backward(), ess_threshold=1
+            )
+        assert watch.precisions == {"highest"}
+        assert torch.get_float32_matmul_precision() == "high"
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
+def test_no_autograd_graph_is_kept():
+    phi = torch.tensor(0.8, requires_grad=True)
+    y = torch.asarray(data(SCALAR), dtype=torch.float32)
+    found = smcvar.particle_filter(SCALAR, y.clone().requires_grad_(), 100, rng=0).filtered
+    same_estimate(found, smcvar.particle_filter(SCALAR, y, 100, rng=0).filtered, 0)
+    tracker = smcvar.Tracker(Backward(), log_transition=lambda t, a, b: -((b - phi * a) ** 2))
+    for ancestors in (None, torch.arange(100) // 2):
+        x = phi * torch.linspace(-1, 1, 100)
+        tracker.update(x, -x * x, ancestors)
+    held = [*tree_leaves(tracker._state), found.value, tracker.estimate(x * x).std_error]
+    assert not any(getattr(x, "requires_grad", False) for x in held)
+
+
+def test_generators_and_the_global_state():
+    y, before = torch.zeros(3), torch.get_rng_state()
+    generator = torch.Generator().manual_seed(0)
+    first, second, again = (
+        smcvar.particle_filter(SCALAR, y, 100, rng=rng).filtered.value
+        for rng in (generator, generator, torch.Generator().manual_seed(0))
+    )
+    assert torch.equal(first, again)
+    assert not torch.equal(first, second)
+    assert torch.equal(before, torch.get_rng_state())
+    with pytest.raises(TypeError, match="rng belongs to torch"):
+        smcvar.particle_filter(SCALAR, np.zeros(3), 100, rng=generator)
+
+
+def test_devices_do_not_mix():
+    model = Walk(sample_initial=lambda rng, n: torch.zeros(n))
+    with pytest.raises(TypeError, match="gave torch on cpu, but the run is torch on meta"):
+        smcvar.particle_filter(model, torch.empty(3, device="meta"), 100)

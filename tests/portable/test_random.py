@@ -1,0 +1,55 @@
+"""The draws that models are given."""
+
+import math
+
+import numpy as np
+import pytest
+from support import host, near, same_place
+
+import smcvar
+from smcvar._backend import backend_of
+from smcvar._filtering.resampling import SCHEMES, resample
+
+N = 20_000
+
+
+@pytest.mark.parametrize(
+    ("name", "parameters", "mean", "variance"),
+    [
+        ("normal", (), 0, 1),
+        ("uniform", (), 0.5, 1 / 12),
+        ("exponential", (), 1, 1),
+        ("gamma", (2.5,), 2.5, 2.5),
+        ("beta", (2, 3), 0.4, 0.04),
+        ("student_t", (10,), 0, 1.25),
+        ("poisson", (3.5,), 3.5, 3.5),
+        ("binomial", (10, 0.3), 3, 2.1),
+        ("categorical", ([2, 0, 6],), 1.5, 0.75),
+    ],
+)
+def test_moments(lib, name, parameters, mean, variance):
+    like = lib.array([0], "float32")
+    draws = getattr(smcvar.Random(0, like=like), name)(*parameters, N)
+    assert name == "categorical" or same_place(draws, like)
+    draws = host(draws).astype(float)
+    near(draws, mean)
+    near((draws - mean) ** 2, variance)
+
+
+def test_seeds_that_differ_above_32_bits(lib):
+    seeds = [1, 1 + 2**32, 1 + 2**63]
+    assert len({float(smcvar.Random(seed, like=lib.array([0.0])).normal()) for seed in seeds}) == 3
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_resampling_is_unbiased(lib, scheme):
+    weights, like = np.array([0.31, 0.0, 0.07, 0.5, 0.12, 0.0]), lib.array([0.0])
+    rng, there = smcvar.Random(0, like=like), lib.array(weights)
+    draws = [host(resample(backend_of(like), rng, scheme, there)) for _ in range(300)]
+    near([np.bincount(ancestors, minlength=6) for ancestors in draws], 6 * weights)
+
+
+def test_log_gamma(lib):
+    x = [0.1, 1.0, 4.5, 300.0]
+    found = host(backend_of(lib.array(x)).log_gamma(lib.array(x)))
+    np.testing.assert_allclose(found, [math.lgamma(one) for one in x], atol=1e-11)
