@@ -104,7 +104,7 @@ def row(case):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=300)
+    parser.add_argument("--runs", type=int, default=200)
     cases = itertools.product(MODELS, FILTERS, SCHEMES, [1.0, 0.5], [parser.parse_args().runs])
     header = [
         "state",

@@ -1,12 +1,18 @@
 """The `lib` fixture runs a test on each array library that is installed, or on `--library`."""
 
 import os
+from importlib.metadata import version
 from importlib.util import find_spec
 
 # Test processes share the cores, and compiling well takes longer than these small runs do.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+if find_spec("jax") and version("jax").startswith("0.10."):  # XLA aborts on a flag that it has lost
+    os.environ.setdefault(
+        "XLA_FLAGS",
+        "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false "
+        "--xla_llvm_disable_expensive_passes=true --xla_cpu_parallel_codegen_split_count=1",
+    )
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import pytest

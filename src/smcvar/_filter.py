@@ -147,6 +147,7 @@ def _one_step(job: Job, observed: bool, data: Any, key: Key, carry: Any, t: Any,
     if carry is None:
         carry, step, record = _run.first_step(job, data, key, y, observed)
     else:
+        t = backend.cast(t, backend.index) if backend.staged else t
         carry, step, record = _run.next_step(job, data, key, carry, t, y, observed)
     record = backend.as_arrays(record)
     results = {

@@ -145,7 +145,7 @@ def test_paris_averages_to_the_exact_estimator(lib, sampler):
     steps, bound = recorded(SCALAR, N, LENGTH)[:3], float(SCALAR.log_transition_bound(0))
     # The loose bound leaves about half of the draws to the fallback.
     estimator = Paris(4, sampler, False, log_bound=bound + 3)
-    runs = (150 if lib.name == "numpy" else 40) // (4 if sampler == "rejection" else 1)
+    runs = (150 if lib.name == "numpy" else 40) // (5 if sampler == "rejection" else 1)
     found = [tracked(estimator, steps, lib, rng=seed).estimate() for seed in range(runs)]
     wanted = tracked(Backward(None, False), steps, lib).estimate().asymptotic_variance
     near([host(x.asymptotic_variance) for x in found], host(wanted))

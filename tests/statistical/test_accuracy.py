@@ -60,7 +60,7 @@ def test_smoothers_match_the_exact_variance(kind):
 
 @pytest.mark.parametrize("kind", accuracy.KINDS)
 def test_smoothers_cover_when_resampling_is_adaptive(kind):
-    check(accuracy.smoothing(kind, 0.5, 60, length=40)[1], 0.8, 1.25)
+    check(accuracy.smoothing(kind, 0.5, 200, length=40)[1], 0.8, 1.25)
 
 
 @pytest.mark.parametrize(("kind", "length", "gap"), [(Backward(), 2000, 1e-3), ("sum", 5000, 5e-3)])

@@ -196,6 +196,10 @@ class Backend(Control):
         """The sum of a * b over the last or the second last axis."""
         return self.xp.sum(a * b, axis=axis)
 
+    def dot(self, rows: Array, vector: Array) -> Array:
+        """A vector, or a few long rows, times a vector."""
+        return rows @ vector
+
     def sum_squares(self, rows: Array, factors: Array | None = None) -> Array:
         """Σᵢ factors[i] rows[k, i]² for each k. The factors may be integers."""
         return self.inner(rows, rows) if factors is None else (rows * rows) @ self.cast(factors)

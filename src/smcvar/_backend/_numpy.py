@@ -16,6 +16,7 @@ from ._random import Draws, mix
 _SYMMETRIC_BLOCK = 384
 _GUIDED_SEARCH_FROM = 2000
 _PLAN_FROM = 5000
+_ONE_THREAD = 8192
 
 
 @cache
@@ -23,6 +24,18 @@ def _keep_temporaries_on_the_heap() -> None:
     # glibc hands freed memory back to the system until it has seen a block this large
     # freed. Until then each temporary of a step is paged in anew, which doubles its cost.
     np.empty(2**25 - 2**16, dtype=np.uint8)
+
+
+def _dots(a: Array, b: Array) -> Array:
+    # BLAS shares a long dot product among threads. That gains little, and when the other cores
+    # are busy it makes a step ten times slower. So go in pieces that are too short to share.
+    whole = a.shape[-1] // _ONE_THREAD * _ONE_THREAD
+    total = (a[..., None, whole:] @ b[..., whole:, None])[..., 0, 0]
+    if not whole:
+        return total
+    a = a[..., :whole].reshape(*a.shape[:-1], -1, 1, _ONE_THREAD)
+    b = b[..., :whole].reshape(*b.shape[:-1], -1, _ONE_THREAD, 1)
+    return total + (a @ b).sum(axis=(-3, -2, -1))
 
 
 class NumpyBackend(Backend):
@@ -73,9 +86,10 @@ class NumpyBackend(Backend):
         return np.einsum("...i,...i->..." if axis == -1 else "...ij,...ij->...j", a, b)
 
     def sum_squares(self, rows: Array, factors: Array | None = None) -> Array:
-        if factors is None:
-            return (rows[:, None, :] @ rows[:, :, None])[:, 0, 0]
-        return (rows * rows) @ factors.astype(self.dtype)
+        return _dots(rows, rows) if factors is None else self.dot(rows * rows, self.cast(factors))
+
+    def dot(self, rows: Array, vector: Array) -> Array:
+        return rows @ vector if rows.size <= _ONE_THREAD else _dots(rows, vector)
 
     def join_rows(self, first: Array, rest: Array) -> Array:
         rows = np.empty((len(rest) + 1, len(first)), self.dtype, "F" if len(rest) == 1 else "C")

@@ -86,7 +86,10 @@ class _WholeGenealogy(Estimator):
     def _forms(self, context: Context, state: Any, weights: Array, v: Array, cross: bool) -> Forms:
         backend, xp = context.backend, context.backend.xp
         families = backend.scatter_mean(state.eve[None, :], backend.join_rows(weights, v))
-        squares, products = backend.sum_squares(families), families[1:, :] @ families[0, :]
+        squares, products = (
+            backend.sum_squares(families),
+            backend.dot(families[1:, :], families[0, :]),
+        )
         flags = backend.flag(squares[0] > 1 / MIN_PARTICLES, Flag.COLLAPSE)
         likelihood = squares[0] + xp.expm1(state.log_apart)
         factor = xp.exp(-state.log_apart) if self.corrected else 1.0

@@ -39,7 +39,7 @@ def normalize(
     log_total = xp.log(total)
     value *= 1 / total
     log -= log_total
-    return Weights(log, value, 1 / (value @ value)), top + log_total, fault
+    return Weights(log, value, 1 / backend.dot(value, value)), top + log_total, fault
 
 
 def reweight(backend: Backend, log_weights: Array, log_factors: Array) -> Array:
@@ -72,9 +72,9 @@ def as_rows(backend: Backend, values: Array) -> Array:
 def centre(backend: Backend, rows: Array, weights: Array) -> tuple[Array, Array]:
     """The weighted mean of each row, and the rows with their zero-weight entries made harmless."""
     xp = backend.xp
-    mean = rows @ weights if backend.on_host else None
+    mean = backend.dot(rows, weights) if backend.on_host else None
     if mean is None or not backend.surely(lambda: xp.all(xp.isfinite(mean))):
         rows = xp.where(weights != 0, rows, 0.0)
-        mean = rows @ weights
+        mean = backend.dot(rows, weights)
     # The second pass makes the mean of a constant exact, and keeps the digits of a far cloud.
-    return mean + (rows - mean[:, None]) @ weights, rows
+    return mean + backend.dot(rows - mean[:, None], weights), rows

@@ -1,0 +1,191 @@
+"""Redraw the experiments of Janati, Le Corff and Petetin into docs/figures.
+
+All filter the paper's model and resample at every step. The reference is the exact variance.
+"""
+
+import argparse
+import itertools
+from functools import partial
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+from accuracy import GRID
+from harness import MODEL, quiet, returns, side_by_side, workers
+
+import smcvar
+from smcvar import Backward, Genealogy, Paris, Sweep, TermByTerm, exact
+
+FOLDER = Path(__file__).parents[1] / "docs" / "figures"
+ESTIMATORS = {
+    "disjoint, published": Backward(normalize=False),
+    "PaRIS, 3 draws": Paris(normalize=False),
+    "term by term": TermByTerm(),
+    "disjoint, normalised": Backward(),
+    "sweep": Sweep(),
+    "lag 20": Genealogy(20),
+    "lag 100": Genealogy(100),
+    "lag 200": Genealogy(200),
+    "Chan–Lai": Genealogy(None),
+}
+PUBLISHED, PARIS, TERMS, NORMALISED, SWEEP, *LAGS, CHAN_LAI = ESTIMATORS
+
+
+def predictor_variance(name, n, length, seed):
+    options = {"estimator": ESTIMATORS[name], "ess_threshold": 1, "predicted": True, "rng": seed}
+    return smcvar.particle_filter(
+        MODEL, returns(length), n, **options
+    ).predicted.asymptotic_variance
+
+
+def reruns(function, runs, *arguments):
+    with workers() as pool:
+        return np.array(list(pool.map(partial(function, *arguments), range(runs))))
+
+
+def reference(length):
+    return exact.predicted(MODEL, returns(length), grid=GRID).asymptotic_variance
+
+
+def quartiles(ax, samples, label, x=None):
+    low, middle, high = np.quantile(samples, [0.25, 0.5, 0.75], axis=0)
+    x = np.arange(len(middle)) if x is None else x
+    (line,) = ax.plot(x, middle, linewidth=1, label=label)
+    ax.fill_between(x, low, high, color=line.get_color(), alpha=0.3, linewidth=0)
+
+
+def panels(cases, runs, length=750):
+    truth = reference(length)
+    figure, axes = plt.subplots(len(cases), figsize=(9, 1.6 * len(cases)), sharex=True, sharey=True)
+    for ax, (name, n) in zip(axes, cases, strict=True):
+        quartiles(ax, reruns(predictor_variance, runs, name, n, length), f"{name}, N = {n}")
+        ax.plot(truth, "k", linewidth=0.6, label="exact")
+        ax.set_ylim(0, 1.5 * truth.max())
+        ax.legend(loc="upper left", ncols=2)
+    figure.supylabel("asymptotic variance of the predictor")
+    axes[-1].set_xlabel(f"step (median and quartiles of {runs} runs)")
+    return figure
+
+
+def backward(runs):
+    names = [PUBLISHED, PARIS, TERMS, NORMALISED, SWEEP]
+    return panels([(name, 1000 if name == PARIS else 3000) for name in names], runs)
+
+
+def lags(runs):
+    return panels([(name, 1000) for name in (PARIS, *LAGS, CHAN_LAI, SWEEP)], runs)
+
+
+def horizon(runs):
+    times, truth = [1000, 2000, 2999], reference(3000)
+    figure, axes = plt.subplots(2, 3, figsize=(9, 5.5), sharex=True, sharey=True)
+    names = {"published": PUBLISHED, "normalised": NORMALISED, "sweep": SWEEP, "Chan–Lai": CHAN_LAI}
+    for row, n in zip(axes, (5000, 10_000), strict=True):
+        found = [reruns(predictor_variance, runs // 2, name, n, 3000) for name in names.values()]
+        for ax, t in zip(row, times, strict=True):
+            # Each box pools the 100 steps up to t.
+            ratios = [(x / truth)[:, t - 99 : t + 1].ravel() for x in found]
+            ax.boxplot(ratios, showfliers=False)
+            ax.axhline(1, color="k", linewidth=0.6)
+            ax.set_title(f"N = {n:,}, steps {t - 99} to {t}", fontsize=10)
+    for ax in axes[-1]:
+        ax.set_xticks(range(1, 5), list(names), rotation=20)
+    figure.supylabel(f"estimate over exact variance, {runs // 2} runs")
+    return figure
+
+
+def disjoint_probability(seed, n=1000):
+    """ΣT / (N (N − 1)) by backward sampling and by tracing, and the predictor's variances."""
+    stream = smcvar.ParticleFilter(MODEL, n, estimator=None, ess_threshold=1, rng=seed)
+    names, density = (PUBLISHED, NORMALISED, CHAN_LAI), MODEL.log_transition
+    trackers = [smcvar.Tracker(ESTIMATORS[name], log_transition=density) for name in names]
+    found, eve = [], np.arange(n)
+    for t, y in enumerate(returns(3000)):
+        stream.step(y)
+        ancestors = stream.ancestors
+        for tracker in trackers:
+            tracker.update(stream.particles, stream.log_weights, ancestors)
+        eve = eve[ancestors] if t else eve
+        if t % 10 == 0:
+            variances = [x.estimate(target="predictor").asymptotic_variance for x in trackers]
+            # The two forms differ by the factor cᵗ⁺¹ ΣT / N².
+            sampled = variances[0] / variances[1] * (1 - 1 / n) ** t
+            found.append(
+                [sampled, (n * n - (np.bincount(eve) ** 2).sum()) / (n * n - n), *variances]
+            )
+    return np.transpose(found)
+
+
+def decay(runs):
+    found, steps = reruns(disjoint_probability, runs), np.arange(0, 3000, 10)
+    figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.6))
+    quartiles(left, found[:, 0], "backward sampling", steps)
+    quartiles(left, found[:, 1], "genealogy tracing", steps)
+    left.set(xlabel="step", ylabel="probability that two paths never meet", yscale="log")
+    left.set_ylim(1e-3, 1.2)
+    errors = abs(found[:, 2:] / reference(3000)[::10] - 1)
+    for j, name in enumerate((PUBLISHED, NORMALISED, CHAN_LAI)):
+        smoothed = errors[:, j].reshape(runs, -1, 5).mean(axis=2)
+        quartiles(right, smoothed, name, steps[2::5])
+    right.set(xlabel="step", ylabel="relative error of the variance", ylim=(0, 1.5))
+    for ax in (left, right):
+        ax.legend()
+    return figure
+
+
+def marginal_variance(record, normalize, seed):
+    options = {"normalize": normalize, "ess_threshold": 1, "rng": seed}
+    found = smcvar.smooth_online(MODEL, returns(160, record), 5000, smcvar.Marginal(100), **options)
+    return found.asymptotic_variance[100:]
+
+
+def smoothing(runs):
+    figure, axes = plt.subplots(2, 2, figsize=(9, 5.5), sharex=True)
+    for record, ax in enumerate(axes.flat, 1):
+        for name, normalize in [("published", False), ("normalised", True)]:
+            quartiles(ax, reruns(marginal_variance, runs, record, normalize), name, range(100, 160))
+        y, ends = returns(160, record), [100, 102, 105, 110, 120, 130, 145, 159]
+        truth = [exact.smoothed(MODEL, y[: t + 1], grid=GRID[::2])[1][100] for t in ends]
+        ax.plot(ends, truth, "k.", label="exact")
+        ax.set_ylim(0)
+    axes[0, 0].legend()
+    figure.supxlabel(f"step (four records; median and quartiles of {runs} runs; N = 5000)")
+    figure.supylabel("asymptotic variance of the marginal at 100")
+    return figure
+
+
+def cost(runs):
+    figure, ax = plt.subplots(figsize=(7, 4.2))
+    largest = {
+        "dense": (Backward(rank=None), 3000),
+        "PaRIS": (Paris(), 3000),
+        "low rank": (Backward(), 10**5),
+        "sweep": (Sweep(), 10**5),
+        "Chan–Lai": (Genealogy(None), 10**5),
+        "no error bars": (None, 10**5),
+    }
+    for name, (estimator, limit) in largest.items():
+        sizes = list(
+            itertools.takewhile(limit.__ge__, [100, 300, 1000, 3000, 10**4, 30_000, 10**5])
+        )
+        y = returns(5 if limit == 3000 else 60)
+        run = partial(smcvar.particle_filter, MODEL, y, estimator=estimator, ess_threshold=1, rng=0)
+        times = side_by_side(*(partial(run, n) for n in sizes), rounds=1) / (len(y) - 1)
+        ax.loglog(sizes, 1e3 * times, ".-", label=name)
+    ax.set(xlabel="N", ylabel="ms a step (NumPy, float64)")
+    ax.legend()
+    return figure
+
+
+if __name__ == "__main__":
+    experiments = {f.__name__: f for f in (backward, lags, horizon, decay, smoothing, cost)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=experiments, default=experiments)
+    parser.add_argument("--runs", type=int, default=12)
+    options = parser.parse_args()
+    quiet()
+    plt.rcParams["figure.constrained_layout.use"] = True
+    FOLDER.mkdir(exist_ok=True)
+    for name in options.only:
+        experiments[name](options.runs).savefig(FOLDER / f"{name}.png", dpi=90)
+        print(f"Drew {name}.png", flush=True)

@@ -1,0 +1,153 @@
+"""`nox` runs the checks, and `nox -l` lists the slow studies too."""
+
+import shutil
+from pathlib import Path
+
+import nox
+
+# The CPU build of PyTorch is pinned for the tests only.
+LIBRARIES = {
+    "numpy": [],
+    "strict": ["array-api-strict"],
+    "torch": ["torch==2.13.0"],
+    "jax": ["jax"],
+}
+GPU_LIBRARIES = {"cupy": ["cupy-cuda12x"], "torch": ["torch"], "jax": ["jax[cuda12]"]}
+PYTEST = ["pytest", "pytest-xdist"]
+PORTABLE, AGREEMENT = "tests/portable", "tests/libraries/test_agreement.py"
+EXAMPLES, DOCS = "tests/libraries/test_examples.py", "tests/libraries/test_docs.py"
+
+
+def each(name, *values):
+    return nox.parametrize(name, values, ids=values)
+
+
+def install(session, *packages, extra=None):
+    session.install("--no-compile", "-e", f".[{extra}]" if extra else ".", *packages)
+
+
+def pytest(session, *arguments):
+    session.run("pytest", "-q", "-n", "auto", *arguments, *session.posargs)
+
+
+def need_gpu(session):
+    if not shutil.which("nvidia-smi"):
+        session.skip("there is no NVIDIA GPU here")
+
+
+@nox.session(tags=["extra"])
+def lint(session):
+    """Ruff, on all the code."""
+    session.install("ruff")
+    session.run("ruff", "check", ".")
+    session.run("ruff", "format", "--check", ".")
+
+
+@nox.session(tags=["extra"])
+def types(session):
+    """Mypy, on the source."""
+    session.install("mypy")
+    session.run("mypy")
+
+
+@nox.session
+@nox.parametrize(
+    "library", [nox.param(x, id=x, tags=[] if x == "numpy" else ["extra"]) for x in LIBRARIES]
+)
+def tests(session, library):
+    """The tests, with only one array library installed besides NumPy."""
+    if library == "numpy":
+        install(session, extra="test")
+        pytest(session)
+        return
+    install(session, *PYTEST, *LIBRARIES[library])
+    own = f"tests/libraries/test_{library}.py"
+    pytest(session, "--library", library, "-k", library, PORTABLE, own, EXAMPLES, DOCS)
+
+
+@nox.session(tags=["extra"])
+def agreement(session):
+    """Every library against NumPy's numbers."""
+    install(session, *PYTEST, *(x for packages in LIBRARIES.values() for x in packages))
+    pytest(session, AGREEMENT)
+
+
+@nox.session(tags=["extra"])
+def numpy126(session):
+    """The oldest NumPy."""
+    install(session, *PYTEST, "numpy==1.26.*")
+    pytest(session, PORTABLE)
+
+
+@nox.session(tags=["extra"])
+def particles(session):
+    """Against the `particles` package, which needs NumPy below 2."""
+    install(session, *PYTEST, "particles")
+    session.run("pytest", "-q", "-k", "particles", "tests/libraries/test_particles.py", EXAMPLES)
+
+
+@nox.session(tags=["extra"])
+def cupy(session):
+    """CuPy's names and signatures, and on a GPU the tests."""
+    install(session, *PYTEST, *GPU_LIBRARIES["cupy"])
+    session.run("pytest", "-q", "tests/libraries/test_cupy.py")
+    need_gpu(session)
+    session.run("pytest", "-q", "--library", "cupy", PORTABLE, AGREEMENT)
+
+
+@nox.session(tags=["extra"])
+@each("library", "torch", "jax")
+def cuda(session, library):
+    """The tests, on a GPU."""
+    need_gpu(session)
+    install(session, *PYTEST, *GPU_LIBRARIES[library])
+    session.run("pytest", "-q", "--library", f"{library}-cuda", PORTABLE, AGREEMENT)
+
+
+@nox.session(tags=["extra"])
+def docs(session):
+    """Build the manual into site/, with warnings as errors."""
+    install(session, "mkdocs<2", "mkdocstrings[python]", "pymdown-extensions")
+    session.run("mkdocs", "build", "--strict")
+
+
+@nox.session(default=False)
+@each("source", "wheel", "git")
+def package(session, source):
+    """Run the quickstart outside the checkout, from a wheel or from the committed tree."""
+    root, scratch = Path.cwd(), Path(session.create_tmp()).resolve()
+    if source == "wheel":
+        session.run("python", "-m", "pip", "wheel", "--no-deps", "-w", scratch, ".")
+    url = next(scratch.glob("*.whl")).as_uri() if source == "wheel" else f"git+{root.as_uri()}"
+    session.install(f"smcvar[examples] @ {url}")
+    session.chdir(scratch)
+    session.run("python", shutil.copy(root / "docs/examples/quickstart.py", scratch))
+
+
+@nox.session(default=False)
+@each("library", "numpy", "torch", "jax", "cupy")
+def benchmark(session, library):
+    """Speed and memory. Options: -- --device cuda --dtype float32."""
+    on_gpu = library == "cupy" or any("cuda" in option for option in session.posargs)
+    if on_gpu:
+        need_gpu(session)
+    packages = GPU_LIBRARIES if on_gpu else LIBRARIES
+    # JAX is measured against the plain recursion in PyTorch.
+    install(session, *packages.get(library, []), *(packages["torch"] if library == "jax" else []))
+    session.run("python", "benchmarks/speed.py", library, *session.posargs)
+
+
+@nox.session(default=False)
+@each("peer", "particles", "cuthbert")
+def peers(session, peer):
+    """Speed against other packages."""
+    install(session, peer)
+    session.run("python", "benchmarks/peers.py", peer)
+
+
+@nox.session(default=False)
+@each("name", "accuracy", "calibration", "flags", "paper")
+def study(session, name):
+    """The tables and pictures in the docs. Each takes minutes."""
+    install(session, extra="examples")
+    session.run("python", f"benchmarks/{name}.py", *session.posargs)
