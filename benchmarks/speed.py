@@ -134,7 +134,25 @@ def large(library):
         yield name, f"{n:,}", f"{steps:,}", f"{peak / 1e9:.2f}"
 
 
+def stream_costs(library):
+    stream, y = smcvar.ParticleFilter(MODEL, 300, rng=0), library.array(returns(10**4))
+    for _ in range(10):
+        time = seconds(lambda: [library.wait(stream.step(one)) for one in y])
+        yield time, library.peak_bytes()
+
+
+def first_and_last(library):
+    costs = list(stream_costs(library))
+    return costs[0], costs[-1]
+
+
+def stream(library):
+    for name, cost in zip(("first", "last"), in_new_process(first_and_last, library), strict=True):
+        yield f"the {name} 10⁴ of 10⁵ steps", f"{cost[0] / 10:.2f}", f"{cost[1] / 1e6:.0f}"
+
+
 SECTIONS = {
+    stream: ["`ParticleFilter`, N = 300", "ms a step", "peak memory, MB"],
     throughput: ["run", "N", "ms a step", "million particle-steps a second", "compiling, s"],
     ratios: ["work, N = 3000", "ms a step", "against", "ms a step", "times faster"],
     scaling: ["run", "N", "steps", "relative time", "memory added, MB"],

@@ -59,8 +59,8 @@ class Estimate:
         if not isinstance(given, numbers.Real) or not 0 < level < 1:
             raise ValueError(f"level must be between 0 and 1, such as 0.95, got {level!r}.")
         z = -NormalDist().inv_cdf((1 - float(level)) / 2)
-        half = z * backend_of(self.std_error).scalar(1.0) * self.std_error
-        return self.value - half, self.value + half
+        backend, half = backend_of(self.value), z * self.std_error
+        return backend.cast(self.value - half), backend.cast(self.value + half)
 
     def to_frame(self) -> Any:
         """A pandas table with a row for each step, and the index of a pandas input."""

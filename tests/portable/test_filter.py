@@ -148,6 +148,13 @@ def test_a_stream_gives_the_numbers_of_a_batch_run(lib):
     assert same_place(step.filtered.std_error, y)
 
 
+def test_a_float32_stream_stays_in_float32(lib):
+    y, stream = lib.array(data(SCALAR, 3), "float32"), smcvar.ParticleFilter(SCALAR, N, rng=0)
+    step = [stream.step(y[t]) for t in range(3)][-1]
+    arrays = step.ess, stream.log_weights, step.filtered.value, *step.log_likelihood.interval()
+    assert all(same_place(x, y) for x in arrays)
+
+
 def test_a_pickled_stream_carries_on(lib):
     if lib.name == "strict":
         pytest.skip("array-api-strict's devices cannot be pickled")
