@@ -7,7 +7,7 @@ from ._estimators.genealogy import Genealogy
 from ._estimators.paris import Paris
 from ._estimators.sweep import Sweep
 from ._estimators.term_by_term import TermByTerm
-from ._filter import ParticleFilter, particle_filter
+from ._filter import particle_filter
 from ._planning import particles_needed
 from ._pure_tracker import PureTracker
 from ._readings import ReliabilityWarning
@@ -16,6 +16,7 @@ from ._results import Estimate, FilterResult
 from ._simulate import simulate
 from ._smooth import smooth, smooth_online
 from ._smoothing.functionals import Additive, Marginal
+from ._stream import ParticleFilter
 from ._trackers import SmoothingTracker, Tracker
 
 __version__ = "0.1.0"

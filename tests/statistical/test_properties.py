@@ -110,7 +110,7 @@ def test_a_planned_walk_is_the_plain_walk(monkeypatch, estimator):
     y = data(model, 150)
     options = {"function": lambda x: np.stack([x, x * x], 1), "estimator": estimator, "rng": 0}
     planned = smcvar.particle_filter(model, y, 5000, **options)
-    monkeypatch.setattr(lagged, "_plan_walk", lambda *_: ())
+    monkeypatch.setattr(lagged, "plan_walk", lambda *_: ())
     direct = smcvar.particle_filter(model, y, 5000, **options)
     same_estimate(planned.filtered, direct.filtered)
     same_estimate(planned.log_likelihood, direct.log_likelihood)

@@ -9,6 +9,7 @@ from .._kernels.transition import Context, Move
 from .base import Estimator, Forms, checked_integer
 from .flags import MIN_PARTICLES, Flag
 from .lagged import Lagged
+from .walk import Rule
 
 _ADAPTIVE_CAP = 100
 
@@ -42,8 +43,10 @@ class Genealogy(Lagged):
         return False
 
     @property
-    def _plan(self) -> tuple[int, int, bool]:
-        return (1, self.lag, False) if isinstance(self.lag, int) else (1, _ADAPTIVE_CAP, True)
+    def _rule(self) -> Rule:
+        return (
+            Rule(1, self.lag, False) if isinstance(self.lag, int) else Rule(1, _ADAPTIVE_CAP, True)
+        )
 
     def _resolve(self) -> Estimator:
         return _WholeGenealogy(bool(self.corrected)) if self.lag is None else self

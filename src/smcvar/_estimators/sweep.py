@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from .base import checked_integer
 from .lagged import Lagged
+from .walk import Rule
 
 
 @dataclass(frozen=True)
@@ -30,5 +31,5 @@ class Sweep(Lagged):
         object.__setattr__(self, "max_lag", checked_integer("max_lag", self.max_lag, 1))
 
     @property
-    def _plan(self) -> tuple[int, int, bool]:
-        return self.draws, self.max_lag, True
+    def _rule(self) -> Rule:
+        return Rule(self.draws, self.max_lag, True)
