@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support import SCALAR, VECTOR, data, same_estimate, tiny
+from support import SCALAR, VECTOR, Walk, data, same_estimate, tiny
 
 import smcvar
 
@@ -57,6 +57,19 @@ def test_a_stream_takes_their_items(name):
     stream = smcvar.ParticleFilter(SCALAR, 100, rng=0)
     last = [stream.step(y) for y in CONTAINERS[name]][-1]
     assert last.log_likelihood.value == RUNS["filter"](CLEAN).value[-1]
+
+
+def test_a_users_scalar_model_sees_a_column_as_scalars():
+    model = Walk(log_observation=lambda t, x, y: -((x - float(y)) ** 2))
+    same_estimate(*(smcvar.smooth(model, y, 100, rng=0) for y in (CLEAN[:, None], CLEAN)), 0)
+
+
+def test_a_function_may_give_a_plain_constant():
+    found = smcvar.particle_filter(SCALAR, CLEAN, 100, function=lambda x: 2, rng=0).filtered
+    assert (found.value == 2).all()
+    assert not found.std_error.any()
+    count = smcvar.smooth_online(SCALAR, CLEAN, 100, smcvar.Additive(lambda t, a, b: 1.0), rng=0)
+    assert np.allclose(count.value, np.arange(8))
 
 
 def test_rows_with_gaps():

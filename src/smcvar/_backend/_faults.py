@@ -89,13 +89,17 @@ def check_output(
 ) -> Array:
     """Check an array that came from the user, and give floats the run's dtype.
 
-    With `vector`, one more axis may follow `shape`.
+    With `vector`, one more axis may follow `shape`. A test function may give a plain constant.
     """
+    if type(x) in (bool, int, float) and name in ("function", "term", "initial"):
+        return backend.full(shape, x)
     if not backend.holds(x):
-        found = backend_of(x).describe() if is_array(x) else f"a {type(x).__name__}"
+        if not is_array(x):
+            found = type(x).__name__
+            raise TypeError(f"At {_step(t)}, {name} gave a {found}, not an array of shape {shape}.")
         raise TypeError(
-            f"At {_step(t)}, {name} gave {found}, but the run is {backend.describe()}. "
-            "Use arrays of one library and one device throughout."
+            f"At {_step(t)}, {name} gave {backend_of(x).describe()}, but the run is "
+            f"{backend.describe()}, as its data are. Use one library and one device throughout."
         )
     actual = tuple(x.shape)
     if actual != shape and not (vector and actual[:-1] == shape and actual[-1] > 0):

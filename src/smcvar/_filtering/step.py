@@ -56,12 +56,13 @@ class Filter:
 
         guide = observed if optional_method(self.proposal, "sample_initial") else False
         x, prior, moving = backend.cond(guide, guided, blind)
-        cloud, increment, weighing = self._weigh(0, x, prior, y, observed)
+        cloud, increment, weighing = self._weigh(0, x, prior, self._suit(y, x), observed)
         return Step(cloud, prior, None, False, None, increment, fault | moving | weighing)
 
     def advance(self, key: Key, t: Any, previous: Cloud, y: Array, observed: Any) -> Step:
         backend = self.backend
         rng = Random._from_key(key, backend)
+        y = self._suit(y, previous.particles)
         fault = self._check(y, t)
         resampled, ancestors, parents, prior, noise, choosing = self._choose(
             rng, t, previous, y, observed
@@ -70,6 +71,10 @@ class Filter:
         cloud, increment, weighing = self._weigh(t, x, prior, y, observed)
         fault = fault | choosing | moving | weighing
         return Step(cloud, prior, ancestors, resampled, noise, increment, fault)
+
+    def _suit(self, y: Array, x: Array) -> Array:
+        """A model with a scalar state sees a column of observations as scalars."""
+        return y[0, ...] if x.ndim == 1 and tuple(y.shape) == (1,) else y
 
     def _check(self, y: Array, t: Any) -> Any:
         xp = self.backend.xp

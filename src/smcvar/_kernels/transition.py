@@ -42,6 +42,7 @@ def log_density(context: Context, t: Any, parents: Array, children: Array, shape
     try:
         values = context.log_transition(t, parents, children)
     except (ValueError, TypeError, RuntimeError, IndexError) as error:
+        error.add_note("log_transition is asked about any two states: return -inf, do not raise.")
         if len(shape) == 1:
             raise
         raise ValueError(
