@@ -72,7 +72,15 @@ def update(
     )  # fmt: skip
     state, moving = estimator._update(context, tracked.state, move)
     ess = backend.select(resampled, float(previous.shape[0]), before.ess)
-    return _observe(context, estimator, cloud, state, tracked.trust, ess), fault | moving
+    seen, n = tracked.particles, previous.shape[0]
+    known = backend.cond(
+        resampled,
+        lambda: trust.note_resampling(
+            backend, tracked.trust, seen.variance, seen.spread, before.ess, n
+        ),
+        lambda: tracked.trust,
+    )
+    return _observe(context, estimator, cloud, state, known, ess), fault | moving
 
 
 def _observe(

@@ -2,7 +2,7 @@
 
 from enum import IntFlag, auto
 
-MIN_PARTICLES = 15
+MIN_PARTICLES = 20
 """The fewest effective particles, or ancestors, from which a variance is believed."""
 
 
@@ -15,6 +15,7 @@ class Flag(IntFlag):
     LAG = auto()
     COLLAPSE = auto()
     IMPRECISE = auto()
+    NOISY = auto()
     DRIFT = auto()
     NEGATIVE = auto()
     NOT_FINITE = auto()
@@ -46,6 +47,10 @@ EXPLANATIONS = {
     Flag.IMPRECISE: (
         "the mean is no more precise than one of a few independent draws, too few to estimate its "
         "error from. Use more particles, a better proposal or a lower ess_threshold."
+    ),
+    Flag.NOISY: (
+        "the variance estimate is mostly noise, because the model forgets slowly. Lower "
+        "ess_threshold to resample less often, or use more particles."
     ),
     Flag.DRIFT: (
         "the published estimator drifts when the number of resamplings is not small beside N. "

@@ -18,7 +18,7 @@ from .walk import Generation, Rule, Walk, generation, plan_walk, walk_back
 _STILL_GROWING = 1.1
 _PLANNED = 8
 _LASTING = 4
-_FIXED_LAG_GROWING = 1.6
+_FIXED_LAG_GROWING = 1.45
 _MIN_ANCESTORS = 3
 
 

@@ -7,6 +7,9 @@ the fall in log ESS: about one unit of it shrinks an old error by a factor e.
 
 A sum over time, such as the log-likelihood, never forgets. It is doubted while the flagged
 steps make up a fair share of its variance, and for good after a collapse to a particle or two.
+
+Its variance is also a small difference between how fast families merge and how fast resampling
+alone would merge them. When families last long, the noise in that difference can swamp it.
 """
 
 import math
@@ -18,6 +21,8 @@ from .flags import MIN_PARTICLES, Flag
 _DEEPEST_SCAR = 6.0
 _FATAL_ESS = 3.0
 _DOUBTFUL_SHARE = 0.25
+_NOISY_SHARE = 0.3
+_HARMLESS_NOISE = 0.003
 
 
 class Trust(NamedTuple):
@@ -29,11 +34,13 @@ class Trust(NamedTuple):
     doubts: Any
     """The flags of those steps."""
     variance: Array
+    noise: Array
+    """Roughly, the variance of that estimated variance."""
 
 
 def start(backend: Backend) -> Trust:
     zero = backend.zeros(())
-    return Trust(zero, 0, zero, 0, zero)
+    return Trust(zero, 0, zero, 0, zero, zero)
 
 
 def wound(backend: Backend, ess: Array) -> Array:
@@ -55,7 +62,17 @@ def update(
     flags = backend.flag(scar > 0, Flag.FEW_PARTICLES) | flags
     added = backend.xp.abs(variance - trust.variance) * backend.real(flags != 0)
     lost = trust.lost | backend.flag(ess < _FATAL_ESS, Flag.FEW_PARTICLES)
-    return Trust(scar, lost, trust.doubt + added, trust.doubts | flags, variance)
+    return Trust(scar, lost, trust.doubt + added, trust.doubts | flags, variance, trust.noise)
+
+
+def note_resampling(
+    backend: Backend, trust: Trust, variance: Array, spread: Array, ess: Array, n: int
+) -> Trust:
+    """The variance of the mean state, over its spread, is the share that a family has."""
+    xp = backend.xp
+    share = xp.max(xp.where(spread > xp.abs(variance), variance / spread, 0.0))
+    informed = ess < n * (1 - 100 * backend.eps)
+    return trust._replace(noise=trust.noise + xp.where(informed, share * share * (2 / n), 0.0))
 
 
 def present_flags(backend: Backend, trust: Trust) -> Any:
@@ -64,7 +81,8 @@ def present_flags(backend: Backend, trust: Trust) -> Any:
 
 def cumulative_flags(backend: Backend, trust: Trust) -> Any:
     doubtful = trust.doubt > _DOUBTFUL_SHARE * backend.xp.abs(trust.variance)
-    return trust.lost | backend.flag(doubtful, 1) * trust.doubts
+    noisy = trust.noise > (_NOISY_SHARE * trust.variance) ** 2 + _HARMLESS_NOISE**2
+    return trust.lost | backend.flag(doubtful, 1) * trust.doubts | backend.flag(noisy, Flag.NOISY)
 
 
 def precision_flags(backend: Backend, variance: Array, spread: Array) -> Array:
