@@ -160,7 +160,7 @@ def both_kernels(run, lib, *arguments, **options):
     model = smcvar.models.StochasticVolatility()
     y = lib.array(data(model, 25))
     return [
-        run(model, y, 300, *arguments, rank=rank, ess_threshold=0.95, rng=0, **options)
+        run(model, y, 600, *arguments, rank=rank, ess_threshold=0.95, rng=0, **options)
         for rank in ("auto", None)
     ]
 
