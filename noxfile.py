@@ -13,7 +13,7 @@ LIBRARIES = {
     "jax": ["jax"],
 }
 GPU_LIBRARIES = {"cupy": ["cupy-cuda12x"], "torch": ["torch"], "jax": ["jax[cuda12]"]}
-PYTEST = ["pytest", "pytest-xdist"]
+PYTEST = ["pytest", "pytest-xdist", "tqdm"]
 PORTABLE, AGREEMENT = "tests/portable", "tests/libraries/test_agreement.py"
 EXAMPLES, DOCS = "tests/libraries/test_examples.py", "tests/libraries/test_docs.py"
 

@@ -75,13 +75,13 @@ class Case(NamedTuple):
         y[self.steps // 3] += self.outlier
         return y
 
-    def truth(self, y):
+    def truth(self, y, smoother=True):
         """Exact filter means, smoothed means and log-likelihoods."""
         if self.grid is None:
             kalman = exact.kalman(self.model, y)
             return kalman.filtered_mean, kalman.smoothed_mean, kalman.log_likelihood
-        functions = exact.filtered, exact.smoothed, exact.log_likelihood
-        return [f(self.model, y, grid=np.linspace(*self.grid)).value for f in functions]
+        functions = exact.filtered, smoother and exact.smoothed, exact.log_likelihood
+        return [f and f(self.model, y, grid=np.linspace(*self.grid)).value for f in functions]
 
 
 SLOW = LinearGaussian(0.999, 0.02**2, 1.0, 1.0, 0.0, 0.2)
@@ -137,7 +137,7 @@ def judge(case, runs, smoother=True):
     found = []
     for record in range(2):
         y = case.data(record)
-        means, smoothed, log_likelihood = case.truth(y)
+        means, smoothed, log_likelihood = case.truth(y, smoother)
         for seed in range(record, runs, 2):
             result = run(case, y, seed)
             pairs = [(result.filtered, means), (result.log_likelihood, log_likelihood)]
