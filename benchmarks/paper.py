@@ -181,7 +181,7 @@ if __name__ == "__main__":
     experiments = {f.__name__: f for f in (backward, lags, horizon, decay, smoothing, cost)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=experiments, default=experiments)
-    parser.add_argument("--runs", type=int, default=12)
+    parser.add_argument("--runs", type=int, default=8)
     options = parser.parse_args()
     quiet()
     plt.rcParams["figure.constrained_layout.use"] = True

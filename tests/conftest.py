@@ -23,6 +23,11 @@ def pytest_addoption(parser):
     parser.addoption("--library", action="append", choices=list(LIBRARIES))
 
 
+def pytest_configure(config):
+    if config.getoption("dist", None) == "load":  # it would give all the slow tests to one worker
+        config.option.dist = "worksteal"
+
+
 def pytest_generate_tests(metafunc):
     if "lib" in metafunc.fixturenames:
         installed = [name for name, module in LIBRARIES.items() if find_spec(module)]

@@ -119,7 +119,7 @@ class OnlineSmoother(Estimator):
         after: pairs.Advanced,
     ) -> Moments:
         xp, old, event, b = backend.xp, state.moments, self._event(state.paths), kernel.factor
-        new = old.pending[:, None, :]
+        new = backend.copy(old.pending)[:, None, :]  # in row order, as for the terms
         new = new if terms.pairs is None else new + terms.pairs
         g = make_factor(backend, b.rows * new, state.paths.basis)
         mean = kernel.apply(backend, old.mean) + kernel.expand(xp.sum(g.rows, axis=-1))

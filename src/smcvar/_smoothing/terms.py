@@ -49,7 +49,8 @@ def kernel_terms(
     pairs = functional._terms(
         backend, move.t, move.previous[None, ...], points[:, None, ...], shape
     )
-    pairs = xp.permute_dims(pairs, (2, 0, 1)) if tail else pairs[None, ...]
+    # The copy puts the components first in memory too. Older NumPy multiplies slowly otherwise.
+    pairs = backend.copy(xp.permute_dims(pairs, (2, 0, 1))) if tail else pairs[None, ...]
     pairs = unless_unused(backend, pairs, lambda: rows < _NEGLIGIBLE)
     if basis is None:
         pairs = unless_unused(backend, pairs, lambda: move.weights[:, None] == 0)
