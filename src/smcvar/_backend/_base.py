@@ -222,11 +222,12 @@ class Backend(Control):
         edges = self.take(running, xp.searchsorted(self.take(flat, order), self.arange(n + 1)), 1)
         return (edges[:, 1:] - edges[:, :-1]) / draws
 
-    def plan_scatters(self, chain: Sequence[Array]) -> Sequence[tuple[Array, Callable[..., Array]]]:
+    def plan_scatters(self, chain: Sequence[Array]) -> Sequence[tuple[Array, int, Any]]:
         """Faster forms of consecutive `scatter_mean`s that will be used often, if there are any.
 
-        Each is the columns that can be other than zero, and a function from rows on those columns
-        to rows on the next one's. The last gives rows on all columns.
+        Each is the columns that can be other than zero; how many of them, at the front, have
+        equal indices; and a function from rows on those columns to rows on the next one's. The
+        last gives rows on all columns.
         """
         return ()
 

@@ -1,7 +1,7 @@
 """NumPy, and its random draws, which can serve every other library too."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from functools import cache
 from typing import Any, NamedTuple
@@ -110,7 +110,7 @@ class NumpyBackend(Backend):
     def scatter_mean(self, indices: Array, rows: Array) -> Array:
         return _numpy_scatter.scatter_mean(indices, rows)
 
-    def plan_scatters(self, chain: Sequence[Array]) -> Sequence[tuple[Array, Callable[..., Array]]]:
+    def plan_scatters(self, chain: Sequence[Array]) -> Sequence[tuple[Array, int, Any]]:
         return _numpy_scatter.plan(chain) if chain and chain[0].shape[1] >= _PLAN_FROM else ()
 
     def search(self, cumulative: Array, targets: Array) -> Array:

@@ -30,7 +30,7 @@ def scatter_mean(indices: Array, rows: Array) -> Array:
     return out
 
 
-def plan(chain: Sequence[Array]) -> list[tuple[Array, Callable[..., Array]]]:
+def plan(chain: Sequence[Array]) -> list[tuple[Array, int, Callable[..., Array]]]:
     """Drop the columns that nothing reaches, and put first those whose indices are all equal."""
     n = chain[0].shape[1]
     reached, levels = np.ones(n, bool), []
@@ -45,10 +45,11 @@ def plan(chain: Sequence[Array]) -> list[tuple[Array, Callable[..., Array]]]:
         reached = np.zeros(n, bool)
         for places in targets:
             reached[places] = True
-    plans: list[tuple[Array, Callable[..., Array]]] = []
+    plans: list[tuple[Array, int, Callable[..., Array]]] = []
     size, position = n, np.arange(n)
     for columns, targets in reversed(levels):
-        plans.append((columns, partial(_planned, size, *map(position.take, targets))))
+        scatter = partial(_planned, size, *(position.take(x, mode="wrap") for x in targets))
+        plans.append((columns, targets[0].shape[1], scatter))
         size = len(columns)
         position[columns] = np.arange(size)
     return plans[::-1]

@@ -17,7 +17,7 @@ from .walk import Generation, Rule, Walk, generation, plan_walk, walk_back
 
 _STILL_GROWING = 1.1
 _PLANNED = 8
-_LASTING = 4
+_LASTING = 3
 _FIXED_LAG_GROWING = 1.45
 _MIN_ANCESTORS = 3
 
@@ -76,7 +76,7 @@ class Lagged(Estimator):
             age, plans = (0, ()) if move.resampled else (shortcuts.age + 1, shortcuts.plans)
             # Plan when this generation has lasted, or at once if the one before it did.
             if (age == _LASTING and not plans) or (move.resampled and shortcuts.age >= _LASTING):
-                plans = plan_walk(context.backend, history[: min(state.depth + 1, _PLANNED)])
+                plans = plan_walk(context.backend, history[: min(state.depth + 2, _PLANNED)])
             shortcuts = Shortcuts(age, plans)
         count = state.count + move.resampled
         return State(history, shortcuts, count, move.resampled, profile, *state[5:]), fault

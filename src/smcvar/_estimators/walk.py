@@ -59,16 +59,14 @@ def generation(backend: Backend, indices: Array) -> Generation:
 
 
 def plan_walk(backend: Backend, generations: tuple[Generation, ...]) -> tuple[Any, ...]:
-    """For each generation: the columns in use, their M² D, and a faster scatter."""
+    """For each generation: the columns in use, M² D of the last ones, and a faster scatter."""
     plans = backend.plan_scatters([one.indices for one in generations])
-    return tuple(
-        (
-            columns,
-            None if unequal is None else backend.cast(backend.take(unequal, columns)),
-            scatter,
-        )
-        for (columns, scatter), (_, unequal) in zip(plans, generations, strict=False)
-    )
+    prepared = []
+    for (columns, single, scatter), (_, unequal) in zip(plans, generations, strict=False):
+        if unequal is not None:
+            unequal = backend.cast(backend.take(unequal, columns[single:]))
+        prepared.append((columns, unequal, scatter))
+    return tuple(prepared)
 
 
 def walk_back(
@@ -100,14 +98,15 @@ def walk_back(
             indices, unequal = backend.recall(history, now.lag)
             rows = backend.scatter_mean(indices, now.rows)
         if unequal is not None:
-            settled = settled + backend.sum_squares(now.rows, unequal) / draws**2
+            split = now.rows[:, now.rows.shape[1] - unequal.shape[0] :]  # elsewhere D is 0
+            settled = settled + backend.sum_squares(split, unequal) / draws**2
         squares = backend.sum_squares(rows)
         total = settled + squares
         if products is not None:
             passed = products[0]
             if unequal is not None:
                 factors = backend.cast(unequal) / draws**2
-                passed = passed + now.rows @ (factors * now.rows[0, :])
+                passed = passed + split @ (factors * split[0, :])
             products = passed, backend.set_row(products[1], lag, passed + rows @ rows[0, :])
         level, reach, crowding = now.level, now.reach, squares[:1]
         if adaptive:
