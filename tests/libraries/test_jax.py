@@ -8,6 +8,7 @@ from support import SCALAR, Walk, close, data, feed, recorded, same_estimate, ti
 
 import smcvar
 from smcvar import Backward
+from smcvar._backend import backend_of
 from smcvar.models import LinearGaussian, StochasticVolatility
 
 jax = pytest.importorskip("jax")
@@ -33,6 +34,17 @@ def test_a_changed_model_of_the_users_is_not_stale():
     for model.level in (1.0, 2.0):
         found = smcvar.particle_filter(model, jnp.zeros(2), 10, estimator=None).log_likelihood
         close(found.value[-1], 2 * model.level)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("impl", ["threefry2x32", "rbg"])
+def test_the_draws_are_those_of_jax(dtype, impl):
+    ours, theirs = (
+        smcvar.Random(jax.random.key(7, impl=impl), like=jnp.zeros(1, dtype)) for _ in range(2)
+    )
+    for shape in [(), (0,), (1001,), (3, 50)]:
+        assert np.array_equal(ours.uniform(shape), jax.random.uniform(theirs.native, shape, dtype))
+        assert np.array_equal(ours.normal(shape), jax.random.normal(theirs.native, shape, dtype))
 
 
 def test_inside_jit_and_vmap():
@@ -105,6 +117,31 @@ def test_the_export_for_cuda(run):
     products = re.findall(r"stablehlo\.dot_general.*", text)
     assert products
     assert all("HIGHEST" in line for line in products)
+
+
+def test_at_a_fixed_rank_the_program_for_cuda_has_one_loop():
+    y = jnp.asarray(Y)
+
+    def run(key):
+        options = {"estimator": Backward(16), "ess_threshold": 1, "rng": key}
+        return smcvar.particle_filter(SCALAR, y, 200, **options).filtered.std_error
+
+    text = jax.export.export(jax.jit(run), platforms=["cuda"])(jnp.zeros(2, "uint32")).mlir_module()
+    assert text.count("stablehlo.while") == 1  # over the steps
+
+
+@pytest.mark.parametrize("n", [2, 7, 3000])
+@pytest.mark.parametrize("dtype", ["int32", "int64"])
+def test_the_guided_search_is_a_binary_search(n, dtype):
+    rng, backend = np.random.default_rng(n), backend_of(jnp.zeros(1))
+    for power in (1, 40):  # even masses, and a few that hold nearly all
+        masses = rng.random(n) ** power * (rng.random(n) < 0.8) + np.eye(n)[0] * 1e-3
+        total = 2**30 if dtype == "int32" else 2**52
+        cumulative = np.cumsum((masses / masses.sum() * total).astype(dtype), dtype=dtype)
+        targets = [[0], cumulative, np.maximum(cumulative - 1, 0), rng.integers(total, size=n)]
+        targets = np.concatenate(targets).astype(dtype)
+        found = backend.search(jnp.asarray(cumulative), jnp.asarray(targets))
+        assert np.array_equal(found, np.searchsorted(cumulative, targets, "right"))
 
 
 def test_without_64_bits(capsys):

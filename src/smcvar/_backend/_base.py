@@ -30,7 +30,7 @@ class Backend(Control):
         info = xp.finfo(dtype)
         self.eps = float(info.eps)
         self.itemsize = int(info.bits) // 8
-        self._constants: dict[tuple[float, ...], Array] = {}
+        self._constants: dict[tuple[Any, int], Array] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         from ._choose import backend_of
@@ -99,11 +99,11 @@ class Backend(Control):
         dtype = self.dtype if dtype is None else dtype
         return x if x.dtype == dtype else self.xp.astype(x, dtype)
 
-    def constant(self, values: tuple[float, ...]) -> Array:
-        """A small table, sent to the device only once."""
-        if values not in self._constants:
-            self._constants[values] = self.asarray(values)
-        return self._constants[values]
+    def constant(self, table: Callable[[int], Any], size: int) -> Array:
+        """`table(size)`, computed and sent to the device only once."""
+        if (table, size) not in self._constants:
+            self._constants[table, size] = self.asarray(table(size))
+        return self._constants[table, size]
 
     def detach(self, x: Array) -> Array:
         return x
@@ -177,7 +177,7 @@ class Backend(Control):
         return self.take(x, self.xp.reshape(i, (1,)))[0, ...]
 
     def set_row(self, owned: Array, i: Any, value: Array) -> Array:
-        """Replace a row. This and the next three may overwrite their first argument."""
+        """Replace a row. This and the next three may overwrite the argument `owned`."""
         owned[i, ...] = value
         return owned
 
@@ -187,10 +187,10 @@ class Backend(Control):
     def floored_exp(self, owned: Array, floor: float) -> Array:
         return self.xp.exp(self.at_least(owned, floor))
 
-    def nonzero(self, owned: Array) -> Array:
-        """Turn exact zeros into a tiny number that can be divided by."""
+    def divide_by_nonzero(self, x: Array, owned: Array) -> Array:
+        """x / owned, with a tiny number standing in for an exact zero."""
         owned += 1e-30
-        return owned
+        return x / owned
 
     def inner(self, a: Array, b: Array, axis: int = -1) -> Array:
         """The sum of a * b over the last or the second last axis."""

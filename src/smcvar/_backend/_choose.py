@@ -124,9 +124,9 @@ def make_key(rng: Any, backend: Backend) -> tuple[Key, Backend]:
     if not library:
         rng = secrets.randbits(64) if rng is None else int(rng)
     if native == "jax":
-        from . import _jax
+        from . import _jax_random
 
-        return _jax.make_key(rng), backend.compiled()
+        return _jax_random.make_key(rng), backend.compiled()
     if native == "torch":
         from . import _torch
 

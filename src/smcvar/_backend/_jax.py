@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from functools import cache, partial
 from types import FunctionType, ModuleType
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,6 @@ import numpy as np
 from jax import lax
 
 from ._base import Array, Backend
-from ._random import Draws, mix
 
 T = TypeVar("T")
 _TREES: set[type] = set()
@@ -78,8 +77,10 @@ class JaxBackend(Backend):
         dtype = self.dtype if dtype is None else dtype
         return jnp.asarray(x, dtype, device=None if is_tracer(x) else self.device)
 
-    def constant(self, values: tuple[float, ...]) -> Array:
-        return jnp.asarray(np.asarray(values, self.dtype))
+    def constant(self, table: Callable[[int], Any], size: int) -> Array:
+        if (table, size) not in self._constants:  # kept on the host, so that no tracer is kept
+            self._constants[table, size] = np.asarray(table(size), self.dtype)
+        return jnp.asarray(self._constants[table, size])
 
     def detach(self, x: Array) -> Array:
         return lax.stop_gradient(x) if is_tracer(x) else x
@@ -113,8 +114,8 @@ class JaxBackend(Backend):
     def set_row(self, owned: Array, i: Any, value: Array) -> Array:
         return lax.dynamic_update_index_in_dim(owned, jnp.asarray(value, owned.dtype), i, 0)
 
-    def nonzero(self, owned: Array) -> Array:
-        return jnp.where(owned == 0, 1e-30, owned)  # the compiler may regroup an addition
+    def divide_by_nonzero(self, x: Array, owned: Array) -> Array:
+        return x / jnp.where(owned == 0, 1e-30, owned)  # the compiler may regroup an addition
 
     def scatter_mean(self, indices: Array, rows: Array) -> Array:
         return _scatter_mean(indices, rows)
@@ -144,13 +145,28 @@ def _scatter_mean(indices: Array, rows: Array) -> Array:
 
 @jax.jit  # type: ignore[untyped-decorator]
 def _search(cumulative: Array, targets: Array) -> Array:
+    # On a GPU, a loop whose length depends on the data would wait for the host at each round.
+    plain = partial(jnp.searchsorted, side="right", method="scan_unrolled")
+    return lax.platform_dependent(cumulative, targets, cpu=_guided_search, default=plain)
+
+
+def _guided_search(cumulative: Array, targets: Array) -> Array:
     # A guide table narrows each search to one bucket, and bisection takes as many rounds
     # as the fullest bucket needs.
     n = len(cumulative)
-    width = cumulative[-1] // n + 1
-    buckets = (cumulative // width).astype(jnp.int32)
-    sizes = jnp.zeros(n + 1, jnp.int32).at[buckets + 1].add(1, indices_are_sorted=True)
-    start = jnp.take(jnp.cumsum(sizes), (targets // width).astype(jnp.int32), mode="clip")
+    scale = (n - 1) / jnp.maximum(cumulative[-1], 1).astype(jnp.float32)
+
+    def bucket(x: Array) -> Array:
+        # Rounding keeps the order, and is much faster than dividing integers.
+        return jnp.minimum((x.astype(jnp.float32) * scale).astype(jnp.int32), n - 1)
+
+    sizes = jnp.zeros(n + 1, jnp.int32).at[bucket(cumulative) + 1].add(1, indices_are_sorted=True)
+    # The branch keeps the making of the targets out of the gather, whose loop is not vectorised.
+    start = lax.cond(
+        cumulative[-1] > 0,
+        lambda: jnp.take(jnp.cumsum(sizes, dtype=jnp.int32), bucket(targets), mode="clip"),
+        lambda: jnp.zeros(targets.shape, jnp.int32),
+    )
 
     def halve(carry: Any) -> Any:
         found, stride = carry
@@ -158,7 +174,7 @@ def _search(cumulative: Array, targets: Array) -> Array:
         return jnp.where(passed, found + stride, found), stride // 2
 
     stride = jnp.int32(1) << (31 - lax.clz(jnp.maximum(sizes.max(), 1)))
-    found, _ = lax.while_loop(lambda carry: carry[1] > 0, halve, (start.astype(jnp.int32), stride))
+    found, _ = lax.while_loop(lambda carry: carry[1] > 0, halve, (start, stride))
     return jnp.minimum(found, n)
 
 
@@ -285,53 +301,3 @@ def _is_fixed(setting: Any) -> bool:
     nested = any(map(inspect.iscode, setting.__code__.co_consts))
     simple = not (nested or setting.__defaults__ or setting.__kwdefaults__)
     return simple and all(isinstance(value, ModuleType) for value in outside)
-
-
-def make_key(rng: Any) -> "JaxKey":
-    """From a typed key, a raw key, an integer array, or a Python integer."""
-    if isinstance(rng, int):
-        if rng >= 2**32:  # jax.random.key would drop the high bits
-            words = np.array(divmod(mix(rng, 0), 2**32), np.uint32)
-            return JaxKey(jax.random.wrap_key_data(words, impl="threefry2x32"))
-        return JaxKey(jax.random.key(np.uint32(rng)))
-    if jnp.issubdtype(rng.dtype, jax.dtypes.prng_key):
-        return JaxKey(rng)
-    return JaxKey(jax.random.key(rng) if rng.ndim == 0 else jax.random.wrap_key_data(rng))
-
-
-class JaxKey(NamedTuple):
-    key: Array
-
-    def fold(self, number: Any) -> "JaxKey":
-        return JaxKey(jax.random.fold_in(self.key, number))
-
-    def draws(self, backend: Backend) -> Draws:
-        return _JaxDraws(self.key, backend.dtype)
-
-
-class _JaxDraws(Draws):
-    def __init__(self, key: Array, dtype: Any) -> None:
-        self.key = key
-        self.dtype = dtype
-        self.count = 0  # a Python counter, so that no tracer leaks out of a branch
-
-    def native(self) -> Any:
-        self.count += 1
-        return jax.random.fold_in(self.key, self.count)
-
-    def normal(self, shape: tuple[int, ...]) -> Array:
-        return jax.random.normal(self.native(), shape, self.dtype)
-
-    def uniform(self, shape: tuple[int, ...]) -> Array:
-        return jax.random.uniform(self.native(), shape, self.dtype)
-
-    def gamma(self, concentration: Array) -> Array:
-        return jax.random.gamma(self.native(), concentration, dtype=self.dtype)
-
-    def poisson(self, rate: Array) -> Array:
-        return jax.random.poisson(self.native(), rate).astype(self.dtype)
-
-    def binomial(self, count: Array, probability: Array) -> Array:
-        wide = jnp.result_type(float)  # JAX's sampler fails on any other dtype
-        draws = jax.random.binomial(self.native(), count.astype(wide), probability.astype(wide))
-        return draws.astype(self.dtype)

@@ -82,6 +82,10 @@ class NumpyBackend(Backend):
     def floored_exp(self, owned: Array, floor: float) -> Array:
         return np.exp(np.maximum(owned, floor, out=owned), out=owned)
 
+    def divide_by_nonzero(self, x: Array, owned: Array) -> Array:
+        owned += 1e-30
+        return np.divide(x, owned, out=owned)
+
     def inner(self, a: Array, b: Array, axis: int = -1) -> Array:
         return np.einsum("...i,...i->..." if axis == -1 else "...ij,...ij->...j", a, b)
 

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 from .._backend import Array, Backend
 from .._kernels import rank as ranking
 from .._kernels.factored import FactoredKernel
-from .._kernels.pair import Pair, bilinear, left_multiply, with_diagonal
+from .._kernels.pair import Pair, bilinear, left_multiply, plus_diagonal, with_diagonal
 from .._kernels.sampled import SampledKernel
 from .._kernels.transition import Context, Move
 from .base import Estimator, Forms
@@ -111,7 +111,8 @@ class Pairwise(Estimator):
         if rank is None:
             self._refuse_if_too_large(backend, n)
         basis, core = ranking.blank(backend, rank, n)
-        identity, added = with_diagonal(backend, basis, core, backend.full((n,), 1))
+        added = backend.full((n,), 1)
+        identity = plus_diagonal(backend, basis, core, added)
         meetings = identity if self._keeps_meetings else None
         log_scale = backend.full((), -math.log1p(-1 / n))
         return State(basis, identity, added, meetings, log_scale, backend.zeros(()), 0, 0, 0, 0)
@@ -150,8 +151,9 @@ class Pairwise(Estimator):
         if not self._normalized:
             flags = flags | backend.flag(collapsed, Flag.COLLAPSE)
         log_scale = state.log_scale + (log_divisor - math.log1p(-1 / n))
+        basis = None if kernel.basis is None else kernel.basis.values
         new = State(
-            kernel.basis, overlap, added, meetings, log_scale, state.common, state.count + 1,
+            basis, overlap, added, meetings, log_scale, state.common, state.count + 1,
             move.t, made.rung, flags,
         )  # fmt: skip
         return Advanced(new, divisor, meeting)

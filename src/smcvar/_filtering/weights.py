@@ -52,15 +52,15 @@ def reweight(backend: Backend, log_weights: Array, log_factors: Array) -> Array:
 
 
 def tidy(backend: Backend, cloud: Cloud, t: Any) -> tuple[Cloud, Any]:
-    """Stand the heaviest particle in for non-finite ones, which must have no weight."""
+    """Stand a particle that has weight in for non-finite ones, which must have no weight."""
     xp, x = backend.xp, cloud.particles
     if not backend.is_real(x) or backend.surely(lambda: xp.isfinite(xp.sum(x))):
         return cloud, 0
     finite = xp.isfinite(x)
     sound = finite if x.ndim == 1 else xp.all(finite, axis=1)
     fault = require(backend, xp.all(sound | (cloud.weights.value == 0)), Fault.STATE, t)
-    heaviest = backend.row(x, xp.argmax(cloud.weights.value))
-    return Cloud(xp.where(finite, x, heaviest), cloud.weights), fault
+    last = xp.max(xp.where(cloud.weights.value > 0, backend.arange(x.shape[0]), 0))
+    return Cloud(xp.where(finite, x, backend.row(x, last)), cloud.weights), fault
 
 
 def as_rows(backend: Backend, values: Array) -> Array:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from .._backend import Array, Backend
+from .low_rank import Basis
 from .pair import Pair
 from .transition import Context, Move, particle_rows
 
@@ -32,7 +33,7 @@ def product(backend: Backend, left: Factor, pair: Pair, right: Factor, symmetric
 
 
 class FactoredKernel(NamedTuple):
-    basis: Array | None
+    basis: Basis | None
     factor: Factor
 
     def sandwich(self, backend: Backend, pair: Pair) -> Array:
@@ -41,7 +42,7 @@ class FactoredKernel(NamedTuple):
 
     def expand(self, rows: Array) -> Array:
         """From values at the nodes to values at the particles."""
-        return rows if self.basis is None else rows @ self.basis
+        return rows if self.basis is None else rows @ self.basis.values
 
     def apply(self, backend: Backend, rows: Array) -> Array:
         """B u for each row u."""

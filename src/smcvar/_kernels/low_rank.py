@@ -9,8 +9,7 @@ that moves some towards the middle.
 """
 
 import math
-from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 from .._backend import Array, Backend
 from .transition import Move
@@ -33,15 +32,23 @@ def _unstretch(z: float) -> float:
     return low
 
 
-@cache
-def _tables(rank: int) -> tuple[tuple[float, ...], ...]:
-    """The nodes in z and in s, and their barycentric weights."""
-    angles = [math.pi * (j + 0.5) / rank for j in range(rank)]
-    return (
-        tuple(math.cos(a) for a in angles),
-        tuple(_unstretch(math.cos(a)) for a in angles),
-        tuple((-1) ** j * math.sin(a) for j, a in enumerate(angles)),
-    )
+def _nodes(rank: int) -> list[float]:
+    return [math.cos(math.pi * (j + 0.5) / rank) for j in range(rank)]
+
+
+def _places(rank: int) -> list[float]:
+    """The nodes in s."""
+    return [_unstretch(z) for z in _nodes(rank)]
+
+
+def _weights(rank: int) -> list[float]:
+    return [(-1) ** j * math.sin(math.pi * (j + 0.5) / rank) for j in range(rank)]
+
+
+def _couplings(rank: int) -> list[list[float]]:
+    """w[j] / (z[i] − z[j]) off the diagonal."""
+    pairs = list(zip(_nodes(rank), _weights(rank), strict=True))
+    return [[0.0 if z == other else w / (z - other) for other, w in pairs] for z, _ in pairs]
 
 
 def _span(backend: Backend, particles: Array) -> tuple[Array, Array]:
@@ -52,28 +59,59 @@ def _span(backend: Backend, particles: Array) -> tuple[Array, Array]:
 def make_nodes(backend: Backend, particles: Array, rank: int) -> Array:
     """The points at which rows are exact, shaped like particles."""
     middle, radius = _span(backend, particles)
-    nodes = middle + radius * backend.constant(_tables(rank)[1])
+    nodes = middle + radius * backend.constant(_places, rank)
     return backend.xp.reshape(nodes, (rank, *particles.shape[1:]))
 
 
-def make_basis(backend: Backend, particles: Array, rank: int) -> Array:
-    """The (rank, N) interpolation weights. Each column sums to 1."""
+class Basis(NamedTuple):
+    """Interpolation weights, whose quadratic forms cost N rank and not N rank².
+
+    That is because ℓ[i] ℓ[j] = ω (w[j] ℓ[i] − w[i] ℓ[j]) / (z[i] − z[j]) if i ≠ j.
+    """
+
+    values: Array
+    """Shape (rank, N): ℓ[i] = ω w[i] / (z − z[i]) for each particle. Each column sums to 1."""
+    nodal: Array
+    """ω, a polynomial in z that is zero at each node."""
+
+    def diagonal(self, backend: Backend, core: Array) -> Array:
+        """ℓᵀ core ℓ for each particle."""
+        xp, couplings = backend.xp, backend.constant(_couplings, self.values.shape[0])
+        slopes = xp.sum((core + xp.matrix_transpose(core)) * couplings, axis=-1)
+        squares = xp.linalg.diagonal(core) @ (self.values * self.values)
+        return squares + self.nodal * (slopes @ self.values)
+
+    def gram(self, backend: Backend, factors: Array) -> Array:
+        """The sum over the particles of factor ℓ ℓᵀ."""
+        rank = self.values.shape[0]
+        half = backend.constant(_couplings, rank) * (self.values @ (factors * self.nodal))[:, None]
+        squares = (self.values * self.values) @ factors
+        return backend.set_diagonal(half + backend.xp.matrix_transpose(half), squares)
+
+
+def make_basis(backend: Backend, particles: Array, rank: int) -> Basis:
     xp = backend.xp
-    nodes, _, weights = map(backend.constant, _tables(rank))
+    nodes, weights = backend.constant(_nodes, rank), backend.constant(_weights, rank)
     middle, radius = _span(backend, particles)
     scale = 1 / backend.at_least(radius, 1e-35)
     z = _stretch((xp.reshape(particles, (-1,)) - middle) * scale)
-    gaps = z - nodes[:, None]
-    gaps = backend.nonzero(gaps)  # a particle exactly on a node takes that node's row
-    basis = weights[:, None] / gaps
-    basis *= 1 / xp.sum(basis, axis=0)
-    return basis
+    # A particle exactly on a node takes that node's row.
+    basis = backend.divide_by_nonzero(weights[:, None], z - nodes[:, None])
+    nodal = 1 / xp.sum(basis, axis=0)
+    basis *= nodal
+    return Basis(basis, nodal)
 
 
 def row_error(
-    backend: Backend, move: Move, basis: Array, rows: Array, log_sums: Array, own: Array
+    backend: Backend,
+    move: Move,
+    basis: Array,
+    rows: Array,
+    log_sums: Array,
+    own: Array,
+    strictness: float,
 ) -> Array:
-    """Estimate the mean L¹ distance between the interpolated rows and the exact ones.
+    """Estimate the mean L¹ distance between interpolated and exact rows, times `strictness`.
 
     A particle's ancestor is a draw from its exact row, so the relative error of that one
     entry is an unbiased sample of the row's distance. The entry needs only the density `own`
@@ -85,7 +123,9 @@ def row_error(
     ancestors, weights, basis = move.ancestors[probes], move.weights[probes], basis[:, probes]
     found = backend.inner(basis, backend.take(rows, ancestors, axis=1), axis=-2)
     log_exact = backend.take(move.previous_log_weights, ancestors) + own[probes] - log_sums @ basis
-    errors = xp.abs(found * xp.exp(-log_exact) - 1)
+    errors = strictness * xp.abs(found * xp.exp(-log_exact) - 1)
+    # A rare long jump has a tiny entry, whose relative error is large at any rank. The cap
+    # keeps one light probe from failing the check alone.
     errors = xp.where(errors < 2, errors, 2.0)  # NaN counts as the worst
     # Later observations may favour a particle that is light now, so the light ones count too.
     importance = weights + backend.cast(weights > 0) / own.shape[0]

@@ -9,6 +9,7 @@ functional. Vectors are rows.
 from typing import NamedTuple
 
 from .._backend import Array, Backend
+from .low_rank import Basis
 
 
 class Pair(NamedTuple):
@@ -17,7 +18,7 @@ class Pair(NamedTuple):
 
 
 def with_diagonal(
-    backend: Backend, basis: Array | None, core: Array, wanted: Array
+    backend: Backend, basis: Basis | None, core: Array, wanted: Array
 ) -> tuple[Pair, Array]:
     """The matrix that has the core's entries off the diagonal, and `wanted` on it.
 
@@ -26,7 +27,7 @@ def with_diagonal(
     if basis is None:
         added = wanted - backend.xp.linalg.diagonal(core)
         return Pair(backend.set_diagonal(core, wanted), None), added
-    added = wanted - backend.inner(core @ basis, basis, axis=-2)
+    added = wanted - basis.diagonal(backend, core)
     return Pair(core, added), added
 
 

@@ -19,6 +19,7 @@ TOLERANCE = 0.015
 
 _LADDER = (16, 24, 32, 48, 64, 96, 128, 192, 256)
 _COMPILED_LADDER = (32, 64, 128, 256)
+_STRICT_COMPILED_LADDER = (48, 80, 160, 256)
 _DENSE_UP_TO = 2000
 _SPARE = 0.02
 
@@ -32,18 +33,21 @@ class Ranks(NamedTuple):
     """What this attempt may use, in rising order. None is dense."""
     more: bool
     """Whether a further attempt would have something better."""
-    strictness: float = 1.0
+    strictness: float
     """By how much the tolerance on the rows is tightened."""
 
 
-def choose_ranks(context: Context, rank: Rank | str, particles: Array, mixed: bool = True) -> Ranks:
+def choose_ranks(
+    context: Context, rank: Rank | str, particles: Array, mixed: bool = True, strictness: float = 1
+) -> Ranks:
     """Unless `mixed`, one attempt is either dense throughout or low rank throughout."""
     backend, n = context.backend, particles.shape[0]
     if rank is None or not is_scalar(backend, particles):
-        return Ranks((None,), False)
+        return Ranks((None,), False, strictness)
     if isinstance(rank, int):
-        return Ranks((rank,), False)
-    low = tuple(r for r in (_COMPILED_LADDER if backend.staged else _LADDER) if 2 * r <= n)
+        return Ranks((rank,), False, strictness)
+    compiled = _STRICT_COMPILED_LADDER if strictness > 1 else _COMPILED_LADDER
+    low = tuple(r for r in (compiled if backend.staged else _LADDER) if 2 * r <= n)
     dense = (None,) if n <= _DENSE_UP_TO else ()
     attempts: list[tuple[Rank, ...]]
     if backend.staged:
@@ -51,7 +55,7 @@ def choose_ranks(context: Context, rank: Rank | str, particles: Array, mixed: bo
     else:
         attempts = [low + dense] if mixed else [ranks for ranks in (low, dense) if ranks]
     last = len(attempts) - 1
-    return Ranks(attempts[min(context.attempt, last)], context.attempt < last)
+    return Ranks(attempts[min(context.attempt, last)], context.attempt < last, strictness)
 
 
 class Built(NamedTuple):
@@ -85,8 +89,8 @@ def build(
             points = make_nodes(backend, move.particles, rank)
             basis = make_basis(backend, move.particles, rank)
             rows, log_sums = backward_rows(context, move, points)
-            error = row_error(backend, move, basis, rows, log_sums, own)
-            error = error * (amplification(backend, basis, move.weights) * ranks.strictness)
+            error = row_error(backend, move, basis.values, rows, log_sums, own, ranks.strictness)
+            error = error * amplification(backend, basis.values, move.weights)
             if not backend.surely(lambda: error <= TOLERANCE):
                 rows = _defined(backend, move, rows, log_sums)
         kernel = FactoredKernel(basis, make_factor(backend, rows, previous_basis))

@@ -25,8 +25,8 @@ class Forward(Backward):
 
     def _ranks(self, context: Context, particles: Array) -> Ranks:
         # A smoother's values depend on the kernel too, and not only its error bars.
-        ranks = choose_ranks(context, self.rank, particles, self.mixed)
-        return ranks._replace(strictness=20.0 if self.rank == "auto" else 4.0)
+        strictness = 20.0 if self.rank == "auto" else 4.0
+        return choose_ranks(context, self.rank, particles, self.mixed, strictness)
 
     def _refuse_if_too_large(self, backend: Backend, n: int) -> None:
         refuse_if_too_large(backend, n, 8, "Smoothing on the dense kernel", self.CURE)

@@ -19,8 +19,8 @@ from .._estimators import trust
 from .._estimators.flags import Flag
 from .._estimators.pairs import apart
 from .._filtering.weights import as_rows, centre
-from .._kernels.factored import Factor, make_factor, product
-from .._kernels.low_rank import make_basis
+from .._kernels.factored import Factor, product
+from .._kernels.low_rank import Basis, make_basis
 from .._kernels.pair import Pair, bilinear, plus_diagonal
 from .._kernels.rank import rebuild_rows
 from .._kernels.transition import Context, Move
@@ -53,7 +53,7 @@ class Window(NamedTuple):
 
 class Carry(NamedTuple):
     weights: Array
-    basis: Array | None
+    basis: Basis | None
     """Of this generation's E."""
     overlap: Pair
     apart: Array
@@ -142,12 +142,14 @@ def _cross(
     """Carry w, Z and the window back through one resampling."""
     backend, xp = context.backend, context.backend.xp
     basis, added, weights = carry.basis, carry.overlap.diagonal, carry.weights
-    rows = rebuild_rows(context, move, None if basis is None else basis.shape[0])
+    rows = rebuild_rows(context, move, None if basis is None else basis.values.shape[0])
     meeting = weights * weights * added / carry.apart
-    later = plus_diagonal(backend, carry.later_basis, carry.later, meeting)
-    if carry.window is None:
-        factor = make_factor(backend, basis, carry.later_basis)
-        return (basis @ weights) @ rows, rows, product(backend, factor, later, factor, True), None
+    if basis is not None:
+        reduced = basis.values @ xp.matrix_transpose(carry.later_basis)
+        core = basis.gram(backend, meeting) + reduced @ carry.later @ xp.matrix_transpose(reduced)
+        return (basis.values @ weights) @ rows, rows, core, None
+    assert carry.window is not None
+    later = plus_diagonal(backend, None, carry.later, meeting)
     factor = Factor(xp.matrix_transpose(rows), None)
     vectors, sums = carry.window
     carried = xp.reshape(xp.reshape(vectors, (-1, rows.shape[0])) @ rows, vectors.shape)
@@ -168,9 +170,11 @@ def _visit(
     nothing = None if carry.later_basis is None else backend.zeros(())
     variance = bilinear(backend, carry.later_basis, Pair(carry.later, nothing), rows, rows)
     left = None
-    if carry.window is None:
-        variance = variance + bilinear(backend, carry.basis, carry.overlap, v, v) / carry.apart
+    if carry.basis is not None:
+        earlier = bilinear(backend, carry.basis.values, carry.overlap, v, v)
+        variance = variance + earlier / carry.apart
     else:
+        assert carry.window is not None
         vectors, sums = carry.window
         slot = t % sums.shape[0]
         leaving = backend.row(vectors, slot)

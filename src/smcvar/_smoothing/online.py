@@ -28,7 +28,7 @@ from .._estimators.base import Estimator, Forms
 from .._estimators.flags import Flag
 from .._filtering.weights import as_rows
 from .._kernels.factored import FactoredKernel, make_factor, product
-from .._kernels.pair import Pair, bilinear, complement, with_diagonal
+from .._kernels.pair import Pair, bilinear, complement, plus_diagonal, with_diagonal
 from .._kernels.rank import refuse_if_too_large
 from .._kernels.transition import Context, Move
 from .forward import Forward
@@ -78,7 +78,7 @@ class OnlineSmoother(Estimator):
             refuse_if_too_large(backend, n, 6 + 10 * k, repr(self), Forward.CURE)
         paths = self.forward._start(context, particles)
         core = backend.zeros((k, *paths.overlap.core.shape))
-        nothing = with_diagonal(backend, paths.basis, core, backend.zeros((k, n)))[0]
+        nothing = plus_diagonal(backend, paths.basis, core, backend.zeros((k, n)))
         moments = Moments(backend.zeros((k, n)), pending, nothing, nothing)
         zero = backend.zeros(tuple(values.shape[1:]))
         known = trust.start(backend)._replace(doubt=zero, variance=zero)

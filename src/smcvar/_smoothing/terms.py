@@ -42,7 +42,7 @@ def kernel_terms(
     backend: Backend, functional: Any, move: Move, tail: Any, kernel: FactoredKernel, points: Array
 ) -> tuple[Terms, Any]:
     """The terms of a step that resampled, and their error relative to their spread."""
-    xp, rows, basis = backend.xp, kernel.factor.rows, kernel.basis
+    xp, rows = backend.xp, kernel.factor.rows
     if not isinstance(functional, Additive):
         return Terms(None, own_terms(backend, functional, move, move.previous, tail)), 0.0
     shape = (*rows.shape, *tail)
@@ -52,12 +52,13 @@ def kernel_terms(
     # The copy puts the components first in memory too. Older NumPy multiplies slowly otherwise.
     pairs = backend.copy(xp.permute_dims(pairs, (2, 0, 1))) if tail else pairs[None, ...]
     pairs = unless_unused(backend, pairs, lambda: rows < _NEGLIGIBLE)
-    if basis is None:
+    if kernel.basis is None:
         pairs = unless_unused(backend, pairs, lambda: move.weights[:, None] == 0)
     means = backend.inner(pairs, rows)
     pairs = pairs - means[..., None]
-    if basis is None:
+    if kernel.basis is None:
         return Terms(pairs, means), 0.0
+    basis = kernel.basis.values
     exact = own_terms(backend, functional, move, backend.take(move.previous, move.ancestors), tail)
     own = exact - backend.inner(backend.take(pairs, move.ancestors, axis=2), basis, axis=-2)
     terms = Terms(pairs, own)

@@ -1,0 +1,104 @@
+"""JAX's keys and draws."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.random import define_prng_impl, threefry_prng_impl
+
+from ._base import Array, Backend
+from ._random import Draws, mix
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_PARITY = np.uint32(0x1BD11BDA)
+
+
+@jax.jit  # type: ignore[untyped-decorator]
+def _threefry(key: Array, counters: Array) -> tuple[Array, Array]:
+    """Threefry-2x32 (Salmon and others, 2011), for counters whose high word is 0."""
+    keys = key[0], key[1], key[0] ^ key[1] ^ _PARITY
+    a, b = keys[0], counters + keys[1]
+    for group in range(1, 6):
+        for turn in _ROTATIONS[(group - 1) % 2]:
+            a = a + b
+            b = a ^ ((b << turn) | (b >> (32 - turn)))
+        a, b = a + keys[group % 3], b + keys[(group + 1) % 3] + group
+    return a, b
+
+
+def _bits(key: Array, width: int, shape: tuple[int, ...]) -> Array:
+    high, low = _threefry(key, lax.iota(np.uint32, math.prod(shape)).reshape(shape))
+    return high ^ low if width == 32 else (high.astype(np.uint64) << 32) | low
+
+
+# On the CPU, JAX runs the rounds of its default generator as a loop, with a pass over memory for
+# each. Written out, they make one pass: the same numbers, several times sooner.
+_UNROLLED = define_prng_impl(
+    key_shape=(2,),
+    seed=threefry_prng_impl.seed,
+    split=threefry_prng_impl.split,
+    fold_in=threefry_prng_impl.fold_in,
+    random_bits=_bits,
+    name="smcvar_threefry",
+    tag="smcvar",
+)
+
+
+def make_key(rng: Any) -> "JaxKey":
+    """From a typed key, a raw key, an integer array, or a Python integer."""
+    if isinstance(rng, int):
+        if rng >= 2**32:  # jax.random.key would drop the high bits
+            words = np.array(divmod(mix(rng, 0), 2**32), np.uint32)
+            return JaxKey(jax.random.wrap_key_data(words, impl="threefry2x32"))
+        return JaxKey(jax.random.key(np.uint32(rng)))
+    if jnp.issubdtype(rng.dtype, jax.dtypes.prng_key):
+        return JaxKey(rng)
+    return JaxKey(jax.random.key(rng) if rng.ndim == 0 else jax.random.wrap_key_data(rng))
+
+
+class JaxKey(NamedTuple):
+    key: Array
+
+    def fold(self, number: Any) -> "JaxKey":
+        return JaxKey(jax.random.fold_in(self.key, number))
+
+    def draws(self, backend: Backend) -> Draws:
+        return _JaxDraws(self.key, backend.dtype)
+
+
+class _JaxDraws(Draws):
+    def __init__(self, key: Array, dtype: Any) -> None:
+        self.key = key
+        self.dtype = dtype
+        self.count = 0  # a Python counter, so that no tracer leaks out of a branch
+
+    def native(self) -> Any:
+        self.count += 1
+        return jax.random.fold_in(self.key, self.count)
+
+    def _fast(self, shape: tuple[int, ...]) -> Array:
+        key = self.native()
+        default = jax.random.key_impl(key) == "threefry2x32"
+        if default and jax.config.jax_threefry_partitionable and math.prod(shape) < 2**32:
+            return jax.random.wrap_key_data(jax.random.key_data(key), impl=_UNROLLED)
+        return key
+
+    def normal(self, shape: tuple[int, ...]) -> Array:
+        return jax.random.normal(self._fast(shape), shape, self.dtype)
+
+    def uniform(self, shape: tuple[int, ...]) -> Array:
+        return jax.random.uniform(self._fast(shape), shape, self.dtype)
+
+    def gamma(self, concentration: Array) -> Array:
+        return jax.random.gamma(self.native(), concentration, dtype=self.dtype)
+
+    def poisson(self, rate: Array) -> Array:
+        return jax.random.poisson(self.native(), rate).astype(self.dtype)
+
+    def binomial(self, count: Array, probability: Array) -> Array:
+        wide = jnp.result_type(float)  # JAX's sampler fails on any other dtype
+        draws = jax.random.binomial(self.native(), count.astype(wide), probability.astype(wide))
+        return draws.astype(self.dtype)
