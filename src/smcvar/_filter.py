@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from . import _inputs, _run, _tracking
-from ._backend import Array, Fault, check_output
+from ._backend import Array, Fault, Tick, check_output, spread_constant
 from ._estimators import trust
-from ._estimators.base import Estimator
+from ._estimators.base import Estimator, check_callable
 from ._estimators.flags import Flag
 from ._filtering.step import Step
 from ._filtering.weights import normalize
@@ -36,14 +36,16 @@ class _Filtering:
     function: Callable[[Array], Array] | None
     predicted: bool
 
+    def steps(self, length: int) -> int:
+        return length
+
     def record(self, context: Context, carry: Carry, step: Step, t: Any) -> _Record:
         backend, estimator, tracked = context.backend, self.estimator, carry.tracked
         x, weights = carry.cloud
         values = prior = before = None
         if self.function is not None:
-            values = check_output(
-                backend, self.function(x), "function", t, x.shape[:1], vector=True
-            )
+            values = spread_constant(backend, self.function(x), x.shape[:1])
+            values = check_output(backend, values, "function", t, x.shape[:1], vector=True)
         h = x if values is None else values
         if self.predicted:
             prior = normalize(backend, step.prior, t, Fault.PROPOSAL, Fault.NO_FIT)[0]
@@ -51,18 +53,18 @@ class _Filtering:
             now = _tracking.bare(backend, h, weights.value)
             if prior is not None:
                 before = _tracking.bare(backend, h, prior.value)
-            likelihood = Reading(carry.log_likelihood, math.nan, None, int(Flag.ABSENT))
+            likelihood = Reading(carry.log_likelihood.value, math.nan, None, int(Flag.ABSENT))
         else:
             now = _tracking.filtered(context, estimator, tracked, values)
             if prior is not None:
                 before = _tracking.predicted(context, estimator, tracked, h, prior)
             flags = trust.cumulative_flags(backend, tracked.trust)
             variance = tracked.trust.variance
-            likelihood = likelihood_reading(backend, carry.log_likelihood, variance, flags)
+            likelihood = likelihood_reading(backend, carry.log_likelihood.value, variance, flags)
         return _Record(now, likelihood, before, weights.ess, step.resampled)
 
     def conclude(
-        self, context: Context, records: Any, length: int
+        self, context: Context, records: Any, length: int, tick: Tick
     ) -> tuple[dict[str, Reading], Any]:
         stacked = context.backend.stack(records)
         return stacked.readings(), (context.backend.cast(stacked.ess), stacked.resampled)
@@ -72,8 +74,7 @@ def checked_report(
     model: Any, proposal: Any, function: Any, estimator: Any, resampling: str, predicted: bool
 ) -> _Filtering:
     check_model(model, proposal)
-    if function is not None and not callable(function):
-        raise TypeError(f"function must be callable or None, got {function!r}.")
+    check_callable("function", function)
     if estimator is not None:
         has_density = optional_method(model, "log_transition") is not None
         estimator = _inputs.checked_estimator(estimator, has_density, resampling)

@@ -19,7 +19,7 @@ from ._backend import (
     require,
 )
 from ._estimators import trust
-from ._estimators.base import Estimator, check_name
+from ._estimators.base import Estimator, check_callable, check_name
 from ._filtering.resampling import SCHEMES, offspring_noise
 from ._filtering.weights import Cloud, Weights, equal_weights, normalize
 from ._kernels.transition import Context, Move, own_density
@@ -52,8 +52,7 @@ class Follower:
         cls, estimator: Any, log_transition: Any, resampling: Any, pure: bool
     ) -> "Follower":
         check_name("resampling", resampling, SCHEMES)
-        if log_transition is not None and not callable(log_transition):
-            raise TypeError(f"log_transition must be callable or None, got {log_transition!r}.")
+        check_callable("log_transition", log_transition)
         estimator = _inputs.checked_estimator(estimator, log_transition is not None, resampling)
         return cls(estimator, log_transition, resampling, pure)
 

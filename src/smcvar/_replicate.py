@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 from ._backend import Array, backend_of, from_container, independent_seeds
-from ._estimators.base import checked_integer
+from ._estimators.base import check_callable, checked_integer
 from ._optional import progress_bar
 from ._readings import warn
 from ._results import Estimate, FilterResult
@@ -100,8 +100,7 @@ def replicate(
     RuntimeWarning
         If some replicates fail. If all do, the first one's exception is raised.
     """
-    if not callable(function):
-        raise TypeError(f"function must be callable, got {function!r}.")
+    check_callable("function", function, optional=False)
     seeds = independent_seeds(rng, checked_integer("n_replicates", n_replicates, 1))
     results: list[Any] = [None] * len(seeds)
     failures: dict[int, BaseException] = {}

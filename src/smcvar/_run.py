@@ -3,13 +3,11 @@
 The steps here are pure, so one piece of code serves a Python loop, a stream and a compiled scan.
 """
 
-import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
 from . import _inputs, _tracking
-from ._backend import Array, Backend, Key, make_key, raise_fault, to_host
+from ._backend import Array, Backend, Key, Tick, make_key, raise_fault, to_host
 from ._estimators.base import Estimator
 from ._filtering.step import Filter, Step
 from ._filtering.weights import Cloud
@@ -17,6 +15,7 @@ from ._kernels.transition import Context
 from ._optional import progress_bar
 from ._readings import Reading, asks_for_retry, finish, warn_if_unreliable
 from ._results import Estimate
+from ._sums import RunningSum
 from ._tracking import Tracked
 from .models._parameters import bind, is_data
 from .models._protocol import optional_method
@@ -25,9 +24,7 @@ from .models._protocol import optional_method
 class Carry(NamedTuple):
     cloud: Cloud
     tracked: Tracked | None
-    log_likelihood: Array
-    rounding: Array
-    """What the sum of the log-likelihood has lost, by Kahan's method."""
+    log_likelihood: RunningSum
     fault: Any
     """The first one so far."""
 
@@ -38,10 +35,13 @@ class Report(Protocol):
     @property
     def estimator(self) -> Estimator | None: ...
 
+    def steps(self, length: int) -> int:
+        """The steps of work for a series of this length. Raises if the length will not do."""
+
     def record(self, context: Context, carry: Carry, step: Step, t: Any) -> Any: ...
 
     def conclude(
-        self, context: Context, records: Any, length: int
+        self, context: Context, records: Any, length: int, tick: Tick
     ) -> tuple[dict[str, Reading], Any]:
         """Readings by name with time first, and anything else that the run returns."""
 
@@ -86,7 +86,8 @@ def first_step(
     tracked, fault = None, 0
     if estimator is not None:
         tracked, fault = _tracking.start(context, estimator, step.cloud)
-    carry = Carry(step.cloud, tracked, step.increment, job.backend.zeros(()), step.fault | fault)
+    total = RunningSum(step.increment, job.backend.zeros(()))
+    carry = Carry(step.cloud, tracked, total, step.fault | fault)
     return carry, step, job.report.record(context, carry, step, 0)
 
 
@@ -101,15 +102,13 @@ def next_step(
             context, estimator, carry.tracked, step.cloud, key=key.fold(1).fold(t), t=t,
             ancestors=step.ancestors, resampled=step.resampled, noise=step.noise,
         )  # fmt: skip
-    addend = step.increment - carry.rounding
-    total = carry.log_likelihood + addend
     fault = job.backend.select(carry.fault != 0, carry.fault, step.fault | fault)
-    carry = Carry(step.cloud, tracked, total, (total - carry.log_likelihood) - addend, fault)
+    carry = Carry(step.cloud, tracked, carry.log_likelihood.plus(step.increment), fault)
     return carry, step, job.report.record(context, carry, step, t)
 
 
 def _whole(
-    job: Job, tick: Callable[[], object] | None, data: Any, key: Key, ys: Array, observed: Any
+    job: Job, tick: Tick, data: Any, key: Key, ys: Array, observed: Any
 ) -> tuple[dict[str, tuple[Estimate, Array]], Any, Array]:
     backend, length = job.backend, ys.shape[0]
 
@@ -126,7 +125,7 @@ def _whole(
     both = backend.scan(advance, carry, (record, carry.fault), length, tick=tick)[1]
     records, faults = backend.unzip(both)
     faults = backend.stack(faults)
-    readings, rest = job.report.conclude(job.join(data)[1], records, length)
+    readings, rest = job.report.conclude(job.join(data)[1], records, length, tick)
     return {name: finish(backend, x, job.n, faults) for name, x in readings.items()}, rest, faults
 
 
@@ -141,6 +140,7 @@ def run(
 ) -> tuple[dict[str, Estimate], Any]:
     """Run to the end, raise any fault, and warn of any unreliable step."""
     ys, home, times = _inputs.series(observations, rng)
+    steps = report.steps(ys.shape[0])
     key, backend = make_key(rng, home)
     job, data = Job(backend, *settings, report, model, proposal).split()
     if backend.is_traced((key, ys, data)):
@@ -148,7 +148,7 @@ def run(
     with backend.running():
         observed = _observed(backend, ys)
         while True:
-            with progress_bar(progress, ys.shape[0], "step") as tick:
+            with progress_bar(progress, steps, "step") as tick:
                 results, rest, faults = backend.compile(_whole, job, tick)(data, key, ys, observed)
                 found = to_host(faults) if backend.readable(faults) else None
             if found is None:
@@ -169,6 +169,6 @@ def _observed(backend: Backend, ys: Array) -> Any:
     if not backend.readable(mask):
         return mask if backend.staged else None
     known = to_host(mask).tolist()
-    if math.prod(known):
+    if all(known):
         return None
     return mask if backend.staged else known

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from . import _inputs, _run
-from ._backend import Array, Backend
+from ._backend import Array, Backend, Tick
 from ._estimators import trust
+from ._estimators.base import check_callable
 from ._estimators.flags import Flag
 from ._filtering.step import Step
 from ._kernels.transition import Context
@@ -29,20 +30,23 @@ class _AllMarginals:
     estimator: Forward
     function: Callable[[Array], Array] | None
 
+    def steps(self, length: int) -> int:
+        return 2 * length - 1  # there and back
+
     def record(self, context: Context, carry: Carry, step: Step, t: Any) -> Kept:
         assert carry.tracked is not None
         (x, weights), paths = carry.tracked.cloud, carry.tracked.state
         core = None if paths.basis is None else paths.overlap.core
-        flags = paths.flags | trust.present_flags(context.backend, carry.tracked.trust)
+        flags = paths.flags | trust.present_flags(context.backend, carry.tracked.trust.scar)
         return Kept(
             x, weights.log, weights.ess, step.resampled, paths.birth, core, paths.added,
             paths.common, flags,
         )  # fmt: skip
 
     def conclude(
-        self, context: Context, records: Any, length: int
+        self, context: Context, records: Any, length: int, tick: Tick
     ) -> tuple[dict[str, Reading], Any]:
-        found, vector = backward_pass(context, records, length, self.function)
+        found, vector = backward_pass(context, records, length, self.function, tick)
         return {_NAME: Reading(*(x if vector else x[:, 0] for x in found[:4]))}, None
 
 
@@ -50,19 +54,22 @@ class _AllMarginals:
 class _Online:
     estimator: OnlineSmoother
 
-    def record(self, context: Context, carry: Carry, step: Step, t: Any) -> Reading:
-        assert carry.tracked is not None
-        return smoothed_reading(context.backend, self.estimator, carry.tracked)
-
-    def conclude(
-        self, context: Context, records: Any, length: int
-    ) -> tuple[dict[str, Reading], Any]:
+    def steps(self, length: int) -> int:
         functional = self.estimator.functional
         if isinstance(functional, Marginal) and functional.at >= length:
             raise ValueError(
                 f"The marginal is at step {functional.at}, but the observations have only {length} "
                 "steps. Steps count from 0."
             )
+        return length
+
+    def record(self, context: Context, carry: Carry, step: Step, t: Any) -> Reading:
+        assert carry.tracked is not None
+        return smoothed_reading(context.backend, self.estimator, carry.tracked)
+
+    def conclude(
+        self, context: Context, records: Any, length: int, tick: Tick
+    ) -> tuple[dict[str, Reading], Any]:
         return {_NAME: context.backend.stack(records)}, None
 
 
@@ -76,7 +83,7 @@ def checked_smoother(functional: Any, rank: Any, normalize: bool) -> OnlineSmoot
 
 def smoothed_reading(backend: Backend, smoother: Any, tracked: Tracked) -> Reading:
     state = tracked.state
-    value, variance = state.value, state.trust.variance
+    value, variance = state.total.value, state.trust.variance
     if isinstance(smoother.functional, Marginal):
         waiting = (state.flags & int(Flag.ABSENT)) != 0
         value, variance = (backend.xp.where(waiting, math.nan, x) for x in (value, variance))
@@ -120,8 +127,7 @@ def smooth(
     numbers for each particle and step. `rank` is as for `Backward`, so vector and integer states
     cost N³ a step. The other parameters are those of `particle_filter`.
     """
-    if function is not None and not callable(function):
-        raise TypeError(f"function must be callable or None, got {function!r}.")
+    check_callable("function", function)
     report = _AllMarginals(Forward(rank, mixed=False), function)
     options = proposal, resampling, ess_threshold, rng, progress
     return _smoothed(report, model, observations, n_particles, *options)

@@ -95,7 +95,7 @@ def _observe(
 
 
 def _reading(backend: Backend, h: Centred, forms: Forms, scar: Array, like: Array) -> Reading:
-    flags = forms.flags | backend.flag(scar > 0, Flag.FEW_PARTICLES)
+    flags = forms.flags | trust.present_flags(backend, scar)
     return shaped(backend, Reading(h.mean, forms.variance, h.spread, flags), like)
 
 
@@ -137,7 +137,7 @@ def unnormalized(
     forms = estimator._forms(context, tracked.state, weights, h.weighted, True)
     assert forms.cross is not None
     variance = forms.variance + h.mean * (2 * forms.cross + h.mean * forms.likelihood)
-    flags = forms.flags | trust.present_flags(backend, tracked.trust)
+    flags = forms.flags | trust.present_flags(backend, tracked.trust.scar)
     flags = flags | trust.cumulative_flags(backend, tracked.trust)
     return shaped(backend, Reading(h.mean, variance, None, flags), values)
 

@@ -47,7 +47,6 @@ def test_tables_of_vectors_and_of_one_step():
     "run",
     [
         lambda: smcvar.particle_filter(SCALAR, SERIES, 500, rng=0, progress=True),
-        lambda: smcvar.smooth(SCALAR, SERIES, 500, rng=0, progress=True),
         lambda: smcvar.smooth_online(SCALAR, SERIES, 500, smcvar.Marginal(1), rng=0, progress=True),
         lambda: smcvar.replicate(lambda rng: rng, 12, progress=True),
     ],
@@ -55,6 +54,11 @@ def test_tables_of_vectors_and_of_one_step():
 def test_progress(capsys, run):
     run()
     assert "12/12" in capsys.readouterr().err
+
+
+def test_the_progress_of_smooth_goes_there_and_back(capsys):
+    smcvar.smooth(SCALAR, SERIES, 500, rng=0, progress=True)
+    assert "23/23" in capsys.readouterr().err
 
 
 @tiny

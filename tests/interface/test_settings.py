@@ -118,3 +118,9 @@ def test_a_negative_variance_is_kept_and_flagged():
     assert negative.any()
     assert np.isnan(found.std_error[negative]).all()
     assert not found.reliable[negative].any()
+
+
+def test_a_marginal_beyond_the_data_is_refused_before_the_run():
+    model = Walk(sample_initial=lambda rng, n: pytest.fail("the run began"))
+    with pytest.raises(ValueError, match="at step 3, but the observations have only 3"):
+        smcvar.smooth_online(model, [0.0, 1.0, 2.0], 100, smcvar.Marginal(3))

@@ -3,9 +3,9 @@
 from ._base import Array, Backend
 from ._choose import backend_of, independent_seeds, is_array, key_backend, make_key, register_tree
 from ._containers import from_container, from_scalars, to_host
-from ._control import map_tree
+from ._control import Tick, map_tree
 from ._discrete import integer_weights, invert
-from ._faults import Fault, check_output, raise_fault, require
+from ._faults import Fault, check_output, raise_fault, require, spread_constant
 from ._random import Key, Random
 
 __all__ = [
@@ -14,6 +14,7 @@ __all__ = [
     "Fault",
     "Key",
     "Random",
+    "Tick",
     "backend_of",
     "check_output",
     "from_container",
@@ -28,5 +29,6 @@ __all__ = [
     "raise_fault",
     "register_tree",
     "require",
+    "spread_constant",
     "to_host",
 ]

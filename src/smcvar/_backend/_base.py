@@ -204,9 +204,10 @@ class Backend(Control):
         """Σᵢ factors[i] rows[k, i]² for each k. The factors may be integers."""
         return self.inner(rows, rows) if factors is None else (rows * rows) @ self.cast(factors)
 
-    def join_rows(self, first: Array, rest: Array) -> Array:
-        """A vector above some rows, in the layout that `scatter_mean` likes best."""
-        return self.xp.concat([first[None, :], rest])
+    def join_rows(self, first: Array, rest: Array, columns: Array | None = None) -> Array:
+        """A vector above some rows, or those columns of them, laid out for `scatter_mean`."""
+        rows = self.xp.concat([first[None, :], rest])
+        return rows if columns is None else self.take(rows, columns, axis=1)
 
     def symmetric_product(self, a: Array, b: Array) -> Array:
         """a bᵀ, when it is known to be symmetric."""

@@ -9,6 +9,8 @@ from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar
 
 Array: TypeAlias = Any
+Tick: TypeAlias = Callable[[], object] | None
+"""Moves a progress bar on."""
 T = TypeVar("T")
 
 
@@ -68,7 +70,7 @@ class Control:
         length: int,
         *,
         reverse: bool = False,
-        tick: Callable[[], object] | None = None,
+        tick: Tick = None,
     ) -> tuple[T, Any]:
         """Run `step(carry, t)` for every t but the first, whose record is `first`.
 

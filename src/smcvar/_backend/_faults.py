@@ -84,15 +84,18 @@ def require(backend: Backend, holds: Array, fault: Fault, t: Any) -> Any:
     return 0
 
 
+def spread_constant(backend: Backend, x: Any, shape: tuple[int, ...]) -> Any:
+    """A test function or a term may give a plain number, which then holds for every particle."""
+    return backend.full(shape, x) if type(x) in (bool, int, float) else x
+
+
 def check_output(
     backend: Backend, x: Any, name: str, t: Any, shape: tuple[int, ...], *, vector: bool = False
 ) -> Array:
     """Check an array that came from the user, and give floats the run's dtype.
 
-    With `vector`, one more axis may follow `shape`. A test function may give a plain constant.
+    With `vector`, one more axis may follow `shape`.
     """
-    if type(x) in (bool, int, float) and name in ("function", "term", "initial"):
-        return backend.full(shape, x)
     if not backend.holds(x):
         if not is_array(x):
             found = type(x).__name__

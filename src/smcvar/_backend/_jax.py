@@ -13,7 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from . import _jax_indexing
 from ._base import Array, Backend
+from ._control import Tick
 
 T = TypeVar("T")
 _TREES: set[type] = set()
@@ -118,64 +120,16 @@ class JaxBackend(Backend):
         return x / jnp.where(owned == 0, 1e-30, owned)  # the compiler may regroup an addition
 
     def scatter_mean(self, indices: Array, rows: Array) -> Array:
-        return _scatter_mean(indices, rows)
+        return _jax_indexing.scatter_mean(indices, rows)
 
     def search(self, cumulative: Array, targets: Array) -> Array:
-        return _search(cumulative, targets)
+        return _jax_indexing.search(cumulative, targets)
 
     def by_blocks(self, rows: Callable[[slice], Array], count: int, width: int) -> Array:
         return rows(slice(0, count))
 
     def log_gamma(self, x: Array) -> Array:
         return lax.lgamma(x)
-
-
-@jax.jit  # type: ignore[untyped-decorator]
-def _scatter_mean(indices: Array, rows: Array) -> Array:
-    def one(row: Array) -> Array:
-        out = jnp.zeros_like(row)
-        for places in indices:
-            out = out.at[places].add(row, mode="promise_in_bounds", wrap_negative_indices=False)
-        return out
-
-    # On the CPU, a scatter of scalars is several times faster than one of short rows.
-    spread = jnp.stack([one(row) for row in rows]) if len(rows) <= 4 else jax.vmap(one)(rows)
-    return spread / len(indices)
-
-
-@jax.jit  # type: ignore[untyped-decorator]
-def _search(cumulative: Array, targets: Array) -> Array:
-    # On a GPU, a loop whose length depends on the data would wait for the host at each round.
-    plain = partial(jnp.searchsorted, side="right", method="scan_unrolled")
-    return lax.platform_dependent(cumulative, targets, cpu=_guided_search, default=plain)
-
-
-def _guided_search(cumulative: Array, targets: Array) -> Array:
-    # A guide table narrows each search to one bucket, and bisection takes as many rounds
-    # as the fullest bucket needs.
-    n = len(cumulative)
-    scale = (n - 1) / jnp.maximum(cumulative[-1], 1).astype(jnp.float32)
-
-    def bucket(x: Array) -> Array:
-        # Rounding keeps the order, and is much faster than dividing integers.
-        return jnp.minimum((x.astype(jnp.float32) * scale).astype(jnp.int32), n - 1)
-
-    sizes = jnp.zeros(n + 1, jnp.int32).at[bucket(cumulative) + 1].add(1, indices_are_sorted=True)
-    # The branch keeps the making of the targets out of the gather, whose loop is not vectorised.
-    start = lax.cond(
-        cumulative[-1] > 0,
-        lambda: jnp.take(jnp.cumsum(sizes, dtype=jnp.int32), bucket(targets), mode="clip"),
-        lambda: jnp.zeros(targets.shape, jnp.int32),
-    )
-
-    def halve(carry: Any) -> Any:
-        found, stride = carry
-        passed = jnp.take(cumulative, found + stride - 1, mode="clip") <= targets
-        return jnp.where(passed, found + stride, found), stride // 2
-
-    stride = jnp.int32(1) << (31 - lax.clz(jnp.maximum(sizes.max(), 1)))
-    found, _ = lax.while_loop(lambda carry: carry[1] > 0, halve, (start, stride))
-    return jnp.minimum(found, n)
 
 
 class StagedBackend(JaxBackend):
@@ -216,7 +170,7 @@ class StagedBackend(JaxBackend):
         length: int,
         *,
         reverse: bool = False,
-        tick: Callable[[], object] | None = None,
+        tick: Tick = None,
     ) -> tuple[T, Any]:
         def body(both: Any, t: Array) -> tuple[Any, None]:
             state, record = self.as_arrays(step(both[0], t))

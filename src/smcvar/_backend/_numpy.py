@@ -87,6 +87,8 @@ class NumpyBackend(Backend):
         return np.divide(x, owned, out=owned)
 
     def inner(self, a: Array, b: Array, axis: int = -1) -> Array:
+        if axis == -1 and a.shape[-1] > _ONE_THREAD:
+            return _dots(a, b)
         return np.einsum("...i,...i->..." if axis == -1 else "...ij,...ij->...j", a, b)
 
     def sum_squares(self, rows: Array, factors: Array | None = None) -> Array:
@@ -95,10 +97,12 @@ class NumpyBackend(Backend):
     def dot(self, rows: Array, vector: Array) -> Array:
         return rows @ vector if rows.size <= _ONE_THREAD else _dots(rows, vector)
 
-    def join_rows(self, first: Array, rest: Array) -> Array:
-        rows = np.empty((len(rest) + 1, len(first)), self.dtype, "F" if len(rest) == 1 else "C")
-        rows[0], rows[1:] = first, rest
-        return rows
+    def join_rows(self, first: Array, rest: Array, columns: Array | None = None) -> Array:
+        if len(rest) != 1:
+            return np.ascontiguousarray(super().join_rows(first, rest, columns))
+        pairs = np.empty((len(first), 2), self.dtype)
+        pairs[:, 0], pairs[:, 1] = first, rest[0]
+        return (pairs if columns is None else self.take(pairs, columns)).T
 
     def symmetric_product(self, a: Array, b: Array) -> Array:
         n = a.shape[-2]

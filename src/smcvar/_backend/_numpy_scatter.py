@@ -12,21 +12,28 @@ def _zeros(rows: Array, size: int) -> Array:
     return np.zeros((len(rows), size), rows.dtype, "F" if len(rows) == 2 else "C")
 
 
-def _add(out: Array, indices: Array, rows: Array) -> None:
-    if len(rows) == 2:
-        # Two interleaved rows travel as one complex vector, which halves the index traffic.
-        pair = np.complex64 if rows.itemsize == 4 else np.complex128
-        out, rows = (np.ascontiguousarray(x.T).view(pair).T for x in (out, rows))
-    for target, source in zip(out, rows, strict=True):
-        for places in indices:
-            np.add.at(target, places, source)
+def _vectors(rows: Array) -> Array:
+    """Two interleaved rows travel as one complex vector, which halves the index traffic."""
+    if len(rows) != 2:
+        return rows
+    return np.ascontiguousarray(rows.T).view("c8" if rows.itemsize == 4 else "c16").T
 
 
 def scatter_mean(indices: Array, rows: Array) -> Array:
-    out = _zeros(rows, rows.shape[1])
-    _add(out, indices, rows)
-    if len(indices) > 1:
-        out *= 1 / len(indices)
+    return _scatter(rows.shape[1], indices[0, :0], indices, rows)
+
+
+def _scatter(size: int, single: Array, several: Array, rows: Array) -> Array:
+    """The first columns go whole to `single`, and the rest in equal shares to `several`."""
+    out, split = _zeros(rows, size), len(single)
+    for target, source in zip(_vectors(out), _vectors(rows), strict=True):
+        for places in several:
+            np.add.at(target, places, source[split:])
+        if len(several) > 1:
+            parts = target.view(rows.dtype)
+            parts *= 1 / len(several)
+        if split:
+            np.add.at(target, single, source[:split])
     return out
 
 
@@ -38,25 +45,20 @@ def plan(chain: Sequence[Array]) -> list[tuple[Array, int, Callable[..., Array]]
         equal = (indices[1:] == indices[0]).all(axis=0)
         single, several = (reached & equal).nonzero()[0], (reached & ~equal).nonzero()[0]
         targets = (
-            indices[:1].take(single, 1).astype(np.intp),
-            indices.take(several, 1).astype(np.intp),
+            indices[0].take(single, mode="wrap").astype(np.intp),
+            indices.take(several, 1, mode="wrap").astype(np.intp),
         )
         levels.append((np.concatenate([single, several]), targets))
-        reached = np.zeros(n, bool)
-        for places in targets:
-            reached[places] = True
+        if len(levels) < len(chain):
+            reached = np.zeros(n, bool)
+            for places in targets:
+                reached[places] = True
     plans: list[tuple[Array, int, Callable[..., Array]]] = []
-    size, position = n, np.arange(n)
+    size, position = n, np.empty(n, np.intp)
     for columns, targets in reversed(levels):
-        scatter = partial(_planned, size, *(position.take(x, mode="wrap") for x in targets))
-        plans.append((columns, targets[0].shape[1], scatter))
+        if plans:
+            position[plans[-1][0]] = np.arange(size)
+            targets = position.take(targets[0], mode="wrap"), position.take(targets[1], mode="wrap")
+        plans.append((columns, len(targets[0]), partial(_scatter, size, *targets)))
         size = len(columns)
-        position[columns] = np.arange(size)
     return plans[::-1]
-
-
-def _planned(size: int, single: Array, several: Array, rows: Array) -> Array:
-    out, split = _zeros(rows, size), single.shape[1]
-    _add(out, single, rows[:, :split])
-    _add(out, several, rows[:, split:] * (1 / len(several)))
-    return out

@@ -64,6 +64,11 @@ def checked_integer(name: str, value: Any, least: int, others: str = "") -> int:
     return int(value)
 
 
+def check_callable(name: str, value: Any, optional: bool = True) -> None:
+    if not callable(value) and not (optional and value is None):
+        raise TypeError(f"{name} must be callable{' or None' if optional else ''}, got {value!r}.")
+
+
 def check_name(name: str, value: Any, known: Collection[str]) -> None:
     if not isinstance(value, str) or value not in known:
         raise ValueError(f"Unknown {name} {value!r}. Use one of {', '.join(map(repr, known))}.")

@@ -59,7 +59,7 @@ def update(
 ) -> Trust:
     """Take in a step, after which the sum has this variance and these flags of its own."""
     scar = heal(backend, trust.scar, ess_before, ess)
-    flags = backend.flag(scar > 0, Flag.FEW_PARTICLES) | flags
+    flags = present_flags(backend, scar) | flags
     added = backend.xp.abs(variance - trust.variance) * backend.real(flags != 0)
     lost = trust.lost | backend.flag(ess < _FATAL_ESS, Flag.FEW_PARTICLES)
     return Trust(scar, lost, trust.doubt + added, trust.doubts | flags, variance, trust.noise)
@@ -75,8 +75,8 @@ def note_resampling(
     return trust._replace(noise=trust.noise + xp.where(informed, share * share * (2 / n), 0.0))
 
 
-def present_flags(backend: Backend, trust: Trust) -> Any:
-    return backend.flag(trust.scar > 0, Flag.FEW_PARTICLES)
+def present_flags(backend: Backend, scar: Array) -> Any:
+    return backend.flag(scar > 0, Flag.FEW_PARTICLES)
 
 
 def cumulative_flags(backend: Backend, trust: Trust) -> Any:

@@ -81,8 +81,6 @@ def walk_back(
 ) -> Walk:
     """Walk back through at most `limit` generations."""
     xp, (draws, cap, adaptive) = backend.xp, rule
-    if plans:
-        weights, v = backend.take(weights, plans[0][0]), backend.take(v, plans[0][0], axis=1)
 
     def proceed(now: Walk) -> Any:
         if not adaptive or (not backend.staged and now.lag >= limit):
@@ -117,13 +115,13 @@ def walk_back(
         profile = backend.set_row(now.profile, lag, total)
         return Walk(lag, rows, settled, profile, products, level, reach, crowding)
 
-    rows = backend.join_rows(weights, v)
+    rows = backend.join_rows(weights, v, plans[0][0] if plans else None)
     total, zero = backend.sum_squares(rows), backend.zeros((rows.shape[0],))
 
     def new_profile(first: Array) -> Array:
         return backend.set_row(backend.zeros((cap + 1, rows.shape[0])), 0, first)
 
-    products = (zero, new_profile(rows @ weights)) if cross else None
+    products = (zero, new_profile(rows @ rows[0, :])) if cross else None
     reach = backend.full((v.shape[0],), 2 if adaptive else cap)
     level = _MARK_GROWTH * total[1:]
     crowding = xp.broadcast_to(total[:1], level.shape) if adaptive else total[:1]

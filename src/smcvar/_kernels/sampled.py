@@ -61,7 +61,9 @@ def metropolis_draws(context: Context, move: Move, draws: int) -> tuple[Array, A
     chain = [move.ancestors]
     for m in range(draws - 1):
         accept = log_uniforms[m, :] < densities[m, :] - density
-        chain.append(xp.where(accept, proposals[m, :], chain[-1]))
+        # Arithmetic is faster than `where`, whose branch no processor can predict here.
+        jump = (proposals[m, :] - chain[-1]) * backend.cast(accept, backend.index)
+        chain.append(chain[-1] + jump)
         if m < draws - 2:
             density = xp.where(accept, densities[m, :], density)
     return xp.stack(chain), fault

@@ -4,20 +4,16 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from .._backend import Array, Backend, check_output
-from .._estimators.base import checked_integer
-
-
-def _check_callable(name: str, value: Any, optional: bool = True) -> None:
-    if not callable(value) and not (optional and value is None):
-        raise TypeError(f"{name} must be callable, got {value!r}.")
+from .._backend import Array, Backend, check_output, spread_constant
+from .._estimators.base import check_callable, checked_integer
 
 
 def apply(backend: Backend, function: Any, x: Array, t: Any, name: str = "function") -> Array:
     """A function of one state, or the identity if it is None."""
     if function is None:
         return backend.cast(x)
-    values = check_output(backend, function(x), name, t, x.shape[:1], vector=True)
+    values = spread_constant(backend, function(x), x.shape[:1])
+    values = check_output(backend, values, name, t, x.shape[:1], vector=True)
     return backend.detach(backend.cast(values))
 
 
@@ -38,7 +34,7 @@ class Marginal:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "at", checked_integer("at", self.at, 0))
-        _check_callable("function", self.function)
+        check_callable("function", self.function)
 
     def _first(self, backend: Backend, x: Array) -> Array:
         values = apply(backend, self.function, x, 0)
@@ -69,8 +65,8 @@ class Additive:
     initial: Callable[[Array], Array] | None = None
 
     def __post_init__(self) -> None:
-        _check_callable("term", self.term, optional=False)
-        _check_callable("initial", self.initial)
+        check_callable("term", self.term, optional=False)
+        check_callable("initial", self.initial)
 
     def _first(self, backend: Backend, x: Array) -> Array:
         if self.initial is not None:
@@ -89,7 +85,7 @@ class Additive:
 
     def _terms(self, backend: Backend, t: Any, parents: Array, x: Array, shape: Any) -> Array:
         """The term, spread over any axis that belongs to an argument which it ignores."""
-        values = self.term(t, parents, x)
+        values = spread_constant(backend, self.term(t, parents, x), shape)
         found = tuple(getattr(values, "shape", ()))
         ignored = [(1, *shape[1:]), (*shape[:1], 1, *shape[2:])] if parents.shape != x.shape else []
         values = check_output(backend, values, "term", t, found if found in ignored else shape)

@@ -14,7 +14,7 @@ A dense E is too large to keep, so there each v is carried back instead, collect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from .._backend import Array, Backend
+from .._backend import Array, Backend, Tick
 from .._estimators import trust
 from .._estimators.flags import Flag
 from .._estimators.pairs import apart
@@ -74,7 +74,11 @@ class Found(NamedTuple):
 
 
 def backward_pass(
-    context: Context, records: Any, length: int, function: Callable[[Array], Array] | None
+    context: Context,
+    records: Any,
+    length: int,
+    function: Callable[[Array], Array] | None,
+    tick: Tick,
 ) -> tuple[Found, bool]:
     """The results with time first and components second, and whether h has components."""
     backend, xp = context.backend, context.backend.xp
@@ -122,7 +126,7 @@ def backward_pass(
         basis = backend.zeros((last.core.shape[0], n))
     carry = enter(last, xp.exp(last.log_weights), basis, later, window, backend.zeros(()))
     carry, first = _visit(backend, carry, last, length - 1, function)
-    carry, found = backend.scan(step, carry, first, length, reverse=True)
+    carry, found = backend.scan(step, carry, first, length, reverse=True, tick=tick)
     found = backend.stack(found)
     if carry.window is not None:
         rows, sums = carry.window

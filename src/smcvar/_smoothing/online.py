@@ -31,6 +31,7 @@ from .._kernels.factored import FactoredKernel, make_factor, product
 from .._kernels.pair import Pair, bilinear, complement, plus_diagonal, with_diagonal
 from .._kernels.rank import refuse_if_too_large
 from .._kernels.transition import Context, Move
+from .._sums import RunningSum
 from .forward import Forward
 from .functionals import Additive, Marginal
 from .terms import Terms, kernel_terms, own_terms, unless_unused
@@ -50,9 +51,8 @@ class State(NamedTuple):
     t: Any
     ess: Array
     """Before the next observation."""
-    value: Array
+    total: RunningSum
     """Shaped like one value of the functional, as are the fields below."""
-    rounding: Array
     trust: trust.Trust
     """It holds the variance too."""
     flags: Array
@@ -82,13 +82,13 @@ class OnlineSmoother(Estimator):
         moments = Moments(backend.zeros((k, n)), pending, nothing, nothing)
         zero = backend.zeros(tuple(values.shape[1:]))
         known = trust.start(backend)._replace(doubt=zero, variance=zero)
-        return State(paths, moments, 0, backend.full((), n), zero, zero, known, 0)
+        return State(paths, moments, 0, backend.full((), n), RunningSum(zero, zero), known, 0)
 
     def _event(self, paths: pairs.State) -> Pair:
         return complement(paths.overlap) if paths.meetings is None else paths.meetings
 
     def _update(self, context: Context, state: Any, move: Move) -> tuple[Any, Any]:
-        backend, tail = context.backend, tuple(state.value.shape)
+        backend, tail = context.backend, tuple(state.total.value.shape)
 
         def resampled() -> tuple[pairs.State, Moments, Any]:
             extend = partial(kernel_terms, backend, self.functional, move, tail)
@@ -149,10 +149,8 @@ class OnlineSmoother(Estimator):
         change = change + (totals - change[:, None]) @ weights
         moments = state.moments._replace(pending=pending - change[:, None])
         variance = self._variance(backend, paths, moments, weights)
-        change, variance = (xp.reshape(x, state.value.shape) for x in (change, variance))
-
-        addend = change - state.rounding
-        value = state.value + addend
+        shape = tuple(state.total.value.shape)
+        change, variance = (xp.reshape(x, shape) for x in (change, variance))
         ess = 1 / (weights @ weights)
         known = trust.update(backend, state.trust, state.ess, ess, variance, 0)
         waiting = False
@@ -161,9 +159,8 @@ class OnlineSmoother(Estimator):
             known = known._replace(lost=backend.select(waiting, 0, known.lost))
         flags = forms.flags
         flags = flags | trust.cumulative_flags(backend, known) | backend.flag(waiting, Flag.ABSENT)
-        flags = flags | backend.zeros(tuple(value.shape), backend.index)
-        rounding = (value - state.value) - addend
-        return State(paths, moments, state.t, ess, value, rounding, known, flags), forms
+        flags = flags | backend.zeros(shape, backend.index)
+        return State(paths, moments, state.t, ess, state.total.plus(change), known, flags), forms
 
     def _variance(
         self, backend: Backend, paths: pairs.State, moments: Moments, weights: Array
