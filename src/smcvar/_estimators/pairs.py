@@ -135,17 +135,14 @@ class Pairwise(Estimator):
         if self._normalized:
             factor = xp.where(collapsed, 0.0, factor)
             log_divisor = xp.where(collapsed, math.log(backend.eps) / 2, log_divisor)
-        core = kernel.sandwich(backend, state.overlap)
-        core -= shift
-        core *= factor
+        core = kernel.sandwich(backend, state.overlap, shift, factor)
         overlap, added = with_diagonal(backend, kernel.basis, core, backend.full((n,), 1))
         meetings = meeting = None
         if state.meetings is not None:
             weights = move.previous_weights[None, :]
             disjoint = 1 - left_multiply(backend, state.basis, state.overlap, weights)
             meeting = kernel.apply(backend, disjoint)[0, :] / divisor
-            core = kernel.sandwich(backend, state.meetings)
-            core /= divisor
+            core = kernel.sandwich(backend, state.meetings, 0.0, 1 / divisor)
             meetings = with_diagonal(backend, kernel.basis, core, meeting)[0]
         flags = state.flags | made.flags
         if not self._normalized:

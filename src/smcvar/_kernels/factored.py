@@ -1,6 +1,6 @@
 """A kernel held as matrices: B = basisᵀ rows in low rank, and B = rows if it is dense."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .._backend import Array, Backend
 from .low_rank import Basis
@@ -36,9 +36,12 @@ class FactoredKernel(NamedTuple):
     basis: Basis | None
     factor: Factor
 
-    def sandwich(self, backend: Backend, pair: Pair) -> Array:
-        """The core of B X Bᵀ, for a symmetric X."""
-        return product(backend, self.factor, pair, self.factor, symmetric=True)
+    def sandwich(self, backend: Backend, pair: Pair, shift: Any, factor: Any) -> Array:
+        """The core of (B X Bᵀ − shift) factor, for a symmetric X."""
+        core = product(backend, self.factor, pair, self.factor, symmetric=True)
+        core -= shift
+        core *= factor
+        return core
 
     def expand(self, rows: Array) -> Array:
         """From values at the nodes to values at the particles."""

@@ -14,8 +14,8 @@ class SampledKernel(NamedTuple):
     indices: Array
     basis: None = None
 
-    def sandwich(self, backend: Backend, pair: Pair) -> Array:
-        """The mean over draws J of X[J, J]."""
+    def sandwich(self, backend: Backend, pair: Pair, shift: Any, factor: Any) -> Array:
+        """The mean over draws J of (X[J, J] − shift) factor, in one pass over memory."""
         draws, n = self.indices.shape
         places = [self.indices[m, :] for m in range(draws)]
 
@@ -24,7 +24,8 @@ class SampledKernel(NamedTuple):
             total = next(parts)
             for part in parts:
                 total += part
-            total /= draws
+            total -= shift * draws
+            total *= factor / draws
             return total
 
         return backend.by_blocks(rows, n, n)
