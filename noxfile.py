@@ -79,6 +79,13 @@ def numpy126(session):
     pytest(session, PORTABLE)
 
 
+@nox.session(default=False)
+def jax06(session):
+    """The oldest JAX. It compiles too slowly for CI."""
+    install(session, *PYTEST, "jax==0.6.0")
+    pytest(session, "--library", "jax", "-k", "jax", PORTABLE)
+
+
 @nox.session(tags=["extra"])
 def particles(session):
     """Against the `particles` package, which needs NumPy below 2."""
@@ -146,7 +153,7 @@ def peers(session, peer):
 
 
 @nox.session(default=False)
-@each("name", "accuracy", "calibration", "flags", "paper")
+@each("name", "accuracy", "calibration", "flags", "paper", "shares")
 def study(session, name):
     """The tables and pictures in the docs. Each takes minutes."""
     install(session, extra="examples")

@@ -60,7 +60,9 @@ class Follower:
         backend = backend_of(like)
         if backend.staged and not self.pure:
             raise TypeError("A tracker cannot be updated inside jit or scan. Use PureTracker.")
-        return Context(backend.compiled() if self.pure else backend, self.log_transition, None, 1)
+        return Context(
+            backend.compiled() if self.pure else backend, self.log_transition, None, None
+        )
 
     def context(self, state: TrackerState) -> Context:
         return self._context(state.predictor.value)

@@ -4,11 +4,13 @@ The steps here are pure, so one piece of code serves a Python loop, a stream and
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 from . import _inputs, _tracking
 from ._backend import Array, Backend, Key, Tick, make_key, raise_fault, to_host
 from ._estimators.base import Estimator
+from ._estimators.flags import Flag
 from ._filtering.step import Filter, Step
 from ._filtering.weights import Cloud
 from ._kernels.transition import Context
@@ -57,7 +59,7 @@ class Job:
     report: Report
     model: Any
     proposal: Any
-    attempt: int = 0
+    attempt: int | None = 0
 
     def split(self) -> tuple["Job", tuple[Any, Any]]:
         """Take out built-in models. They enter as data, so new parameters need no new program."""
@@ -107,6 +109,12 @@ def next_step(
     return carry, step, job.report.record(context, carry, step, t)
 
 
+def _will_be_repeated(backend: Backend, carry: Carry) -> Any:
+    assert carry.tracked is not None
+    failed = (carry.tracked.particles.flags & int(Flag.RETRY)) != 0
+    return backend.xp.any(failed) & (carry.fault == 0)
+
+
 def _whole(
     job: Job, tick: Tick, data: Any, key: Key, ys: Array, observed: Any
 ) -> tuple[dict[str, tuple[Estimate, Array]], Any, Array]:
@@ -122,7 +130,12 @@ def _whole(
     carry, _, record = first_step(job, data, key, *inputs(0))
     if tick is not None:
         tick()
-    both = backend.scan(advance, carry, (record, carry.fault), length, tick=tick)[1]
+    estimator = job.report.estimator
+    may_retry = job.attempt is not None and estimator is not None and estimator._chooses_rank
+    give_up = partial(_will_be_repeated, backend) if may_retry else None
+    both = backend.scan(advance, carry, (record, carry.fault), length, tick=tick, give_up=give_up)[
+        1
+    ]
     records, faults = backend.unzip(both)
     faults = backend.stack(faults)
     readings, rest = job.report.conclude(job.join(data)[1], records, length, tick)
@@ -144,7 +157,7 @@ def run(
     key, backend = make_key(rng, home)
     job, data = Job(backend, *settings, report, model, proposal).split()
     if backend.is_traced((key, ys, data)):
-        job = replace(job, attempt=1)  # there will be no second attempt, so begin higher
+        job = replace(job, attempt=None)
     with backend.running():
         observed = _observed(backend, ys)
         while True:
@@ -156,7 +169,7 @@ def run(
             if found[-1]:
                 raise_fault(int(found[-1]), int((found != 0).argmax()))
             flags = {name: bits for name, (_, bits) in results.items()}
-            if not asks_for_retry(flags):
+            if job.attempt is None or not asks_for_retry(flags):
                 warn_if_unreliable(flags)
                 break
             job = replace(job, attempt=job.attempt + 1)

@@ -80,7 +80,7 @@ class ParticleFilter:
         if (home, observed) not in self._programs:
             backend = home.compiled() if staged else home
             job = Job(backend, *self._settings, self._report, self._model, self._proposal)
-            job, data = replace(job, attempt=1).split()
+            job, data = replace(job, attempt=None).split()
             self._programs[home, observed] = backend.compile(_one_step, job, observed), data
         return *self._programs[home, observed], key
 

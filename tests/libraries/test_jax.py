@@ -70,6 +70,36 @@ def test_a_fault_inside_jit_gives_nan(kind):
     assert np.isfinite(found.value).tolist() == found.reliable.tolist() == sound
 
 
+@pytest.mark.parametrize("kind", ["filter", "smooth", "online"])
+def test_a_rank_that_fails_is_given_up_at_once(kind):
+    seen = []
+
+    def log_observation(t, x, y):
+        jax.debug.callback(lambda t: seen.append(int(t)), t)
+        return -((y - x) ** 2) / 8
+
+    def log_transition(t, x_prev, x):
+        return -(((x - x_prev) / 0.02) ** 2) / 2
+
+    model = Walk(
+        sample_transition=lambda rng, t, x: x + 0.02 * rng.normal(x.shape),
+        log_transition=log_transition,
+        log_observation=log_observation,
+    )
+
+    def run(rank):
+        arguments, options = (model, jnp.zeros(6), 100), {"ess_threshold": 1, "rng": 0}
+        if kind == "filter":
+            return smcvar.particle_filter(*arguments, estimator=Backward(rank), **options).filtered
+        if kind == "smooth":
+            return smcvar.smooth(*arguments, rank=rank, **options)
+        return smcvar.smooth_online(*arguments, smcvar.Marginal(0), rank=rank, **options)
+
+    found = run("auto")
+    assert seen.count(1) > seen.count(2) == seen.count(5) == 1
+    same_estimate(found, run(None))
+
+
 def test_the_pure_tracker_inside_a_scan():
     steps = recorded(SCALAR, 200, 4)
     steps = [*steps[:2], steps[2]._replace(ancestors=None), steps[3]]

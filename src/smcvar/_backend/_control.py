@@ -71,10 +71,12 @@ class Control:
         *,
         reverse: bool = False,
         tick: Tick = None,
+        give_up: Callable[[T], Any] | None = None,
     ) -> tuple[T, Any]:
         """Run `step(carry, t)` for every t but the first, whose record is `first`.
 
-        Returns the last carry and the records in order of time, for `record` or `stack`.
+        Returns the last carry and the records in order of time, for `record` or `stack`. Going
+        forward, compiled code stops once `give_up(carry)` holds, and repeats `first` from there.
         """
         records = [first]
         for t in range(length - 2, -1, -1) if reverse else range(1, length):

@@ -171,6 +171,7 @@ class StagedBackend(JaxBackend):
         *,
         reverse: bool = False,
         tick: Tick = None,
+        give_up: Callable[[T], Any] | None = None,
     ) -> tuple[T, Any]:
         def body(both: Any, t: Array) -> tuple[Any, None]:
             state, record = self.as_arrays(step(both[0], t))
@@ -183,6 +184,12 @@ class StagedBackend(JaxBackend):
         )
         if length == 1:
             return carry, records
+        if give_up is not None:
+            return self.while_loop(
+                lambda now: (now[1] < length) & ~give_up(now[0][0]),
+                lambda now: (body(*now)[0], now[1] + 1),
+                ((carry, records), 1),
+            )[0]
         times = self.arange(length - 1) + (0 if reverse else 1)
         return lax.scan(body, (self.as_arrays(carry), records), times, reverse=reverse)[0]
 

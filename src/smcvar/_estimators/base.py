@@ -31,6 +31,10 @@ class Estimator(ABC):
         """Whether it uses the backward kernel, whose theory is for multinomial resampling."""
         return True
 
+    @property
+    def _chooses_rank(self) -> bool:
+        return getattr(self, "rank", None) == "auto"
+
     def _resolve(self) -> "Estimator":
         """The estimator that does the work for these settings."""
         return self

@@ -18,8 +18,8 @@ TOLERANCE = 0.015
 """The largest mean L¹ error of a row. Row errors oscillate and mostly cancel in a variance."""
 
 _LADDER = (16, 24, 32, 48, 64, 96, 128, 192, 256)
-_COMPILED_LADDER = (32, 64, 128, 256)
-_STRICT_COMPILED_LADDER = (48, 80, 160, 256)
+_COMPILED_LADDER = (32, 48, 64, 128, 256)
+_WITHOUT_RETRY = (64,)
 _DENSE_UP_TO = 2000
 _SPARE = 0.02
 
@@ -46,14 +46,19 @@ def choose_ranks(
         return Ranks((None,), False, strictness)
     if isinstance(rank, int):
         return Ranks((rank,), False, strictness)
-    compiled = _STRICT_COMPILED_LADDER if strictness > 1 else _COMPILED_LADDER
-    low = tuple(r for r in (compiled if backend.staged else _LADDER) if 2 * r <= n)
+    ladder: tuple[int, ...] = _LADDER
+    if backend.staged:
+        ladder = _COMPILED_LADDER[1:] if strictness > 1 else _COMPILED_LADDER
+        ladder = _WITHOUT_RETRY if context.attempt is None else ladder
+    low = tuple(r for r in ladder if 2 * r <= n)
     dense = (None,) if n <= _DENSE_UP_TO else ()
     attempts: list[tuple[Rank, ...]]
     if backend.staged:
         attempts = [(r,) for r in low + dense]
     else:
         attempts = [low + dense] if mixed else [ranks for ranks in (low, dense) if ranks]
+    if context.attempt is None:
+        return Ranks(attempts[0], False, strictness)
     last = len(attempts) - 1
     return Ranks(attempts[min(context.attempt, last)], context.attempt < last, strictness)
 

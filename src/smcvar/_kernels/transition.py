@@ -15,8 +15,8 @@ class Context:
     backend: Backend
     log_transition: Callable[[Any, Array, Array], Array] | None
     log_bound: Callable[[Any], Any] | None = None
-    attempt: int = 0
-    """How many times this run has been restarted to get a higher rank."""
+    attempt: int | None = None
+    """How many times this run has been restarted to get a higher rank; None if it cannot be."""
 
 
 class Move(NamedTuple):

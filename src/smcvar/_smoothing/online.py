@@ -66,6 +66,10 @@ class OnlineSmoother(Estimator):
     def __repr__(self) -> str:
         return repr(self.forward)
 
+    @property
+    def _chooses_rank(self) -> bool:
+        return self.forward._chooses_rank
+
     def _refuse_early(self, context: Context, n: int) -> None:
         self.forward._refuse_early(context, n)
 
