@@ -60,9 +60,7 @@ class Follower:
         backend = backend_of(like)
         if backend.staged and not self.pure:
             raise TypeError("A tracker cannot be updated inside jit or scan. Use PureTracker.")
-        return Context(
-            backend.compiled() if self.pure else backend, self.log_transition, None, None
-        )
+        return Context(backend.compiled() if self.pure else backend, self.log_transition)
 
     def context(self, state: TrackerState) -> Context:
         return self._context(state.predictor.value)

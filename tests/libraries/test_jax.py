@@ -93,7 +93,7 @@ def test_a_rank_that_fails_is_given_up_at_once(kind):
             return smcvar.particle_filter(*arguments, estimator=Backward(rank), **options).filtered
         if kind == "smooth":
             return smcvar.smooth(*arguments, rank=rank, **options)
-        return smcvar.smooth_online(*arguments, smcvar.Marginal(0), rank=rank, **options)
+        return smcvar.smooth_online(*arguments, smcvar.Marginal(4), rank=rank, **options)
 
     found = run("auto")
     assert seen.count(1) > seen.count(2) == seen.count(5) == 1

@@ -41,3 +41,12 @@ def test_one_long_jump_does_not_fail_a_smoothers_check():
     )
     assert low.reliable.all()
     np.testing.assert_allclose(low.std_error, dense.std_error, rtol=1e-3)
+
+
+@pytest.mark.parametrize("n", [100, 902, 1000])
+def test_long_rows_multiply_in_pieces(lib, n):
+    rng = np.random.default_rng(n)
+    for first, second in [((), ()), ((2,), ()), ((), (2,)), ((2,), (2,))]:
+        a, b = rng.random((*first, 24, n)), rng.random((*second, 24, n))
+        found = backend_of(lib.array(a)).row_products(lib.array(a), lib.array(b))
+        close(found, a @ b.swapaxes(-1, -2))

@@ -209,9 +209,13 @@ class Backend(Control):
         rows = self.xp.concat([first[None, :], rest])
         return rows if columns is None else self.take(rows, columns, axis=1)
 
+    def row_products(self, a: Array, b: Array) -> Array:
+        """a bᵀ."""
+        return a @ self.xp.matrix_transpose(b)
+
     def symmetric_product(self, a: Array, b: Array) -> Array:
         """a bᵀ, when it is known to be symmetric."""
-        return a @ self.xp.matrix_transpose(b)
+        return self.row_products(a, b)
 
     def scatter_mean(self, indices: Array, rows: Array) -> Array:
         """Send each rows[k, i] to the places indices[:, i] of row k, in equal shares."""

@@ -17,6 +17,8 @@ _SYMMETRIC_BLOCK = 384
 _GUIDED_SEARCH_FROM = 2000
 _PLAN_FROM = 5000
 _ONE_THREAD = 8192
+_ONE_THREAD_PRODUCT = 260_000
+_SHORTEST_PIECE = 100
 
 
 @cache
@@ -103,6 +105,18 @@ class NumpyBackend(Backend):
         pairs = np.empty((len(first), 2), self.dtype)
         pairs[:, 0], pairs[:, 1] = first, rest[0]
         return (pairs if columns is None else self.take(pairs, columns)).T
+
+    def row_products(self, a: Array, b: Array) -> Array:
+        # As in `_dots`. Threads would also pull the rows out of this core's cache.
+        n, size = a.shape[-1], _ONE_THREAD_PRODUCT // (a.shape[-2] * b.shape[-2])
+        if not _SHORTEST_PIECE <= size < n:
+            return super().row_products(a, b)
+        whole = n // size * size
+        left, right = (
+            x[..., :whole].reshape(*x.shape[:-1], -1, size).swapaxes(-3, -2) for x in (a, b)
+        )
+        rest = super().row_products(a[..., whole:], b[..., whole:])
+        return (left @ right.swapaxes(-2, -1)).sum(axis=-3) + rest
 
     def symmetric_product(self, a: Array, b: Array) -> Array:
         n = a.shape[-2]

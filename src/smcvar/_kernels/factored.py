@@ -19,16 +19,15 @@ class Factor(NamedTuple):
 def make_factor(backend: Backend, rows: Array, previous_basis: Array | None) -> Factor:
     if previous_basis is None:
         return Factor(rows, None)
-    return Factor(rows, rows @ backend.xp.matrix_transpose(previous_basis))
+    return Factor(rows, backend.row_products(rows, previous_basis))
 
 
 def product(backend: Backend, left: Factor, pair: Pair, right: Factor, symmetric: bool) -> Array:
     """The core of left X rightᵀ."""
-    transpose = backend.xp.matrix_transpose
-    outer = backend.symmetric_product if symmetric else lambda a, b: a @ transpose(b)
+    outer = backend.symmetric_product if symmetric else backend.row_products
     if pair.diagonal is None:
         return outer(left.rows @ pair.core, right.rows)
-    smooth = left.reduced @ pair.core @ transpose(right.reduced)
+    smooth = left.reduced @ pair.core @ backend.xp.matrix_transpose(right.reduced)
     return outer(left.rows * pair.diagonal[..., None, :], right.rows) + smooth
 
 

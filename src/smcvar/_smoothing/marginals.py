@@ -149,7 +149,7 @@ def _cross(
     rows = rebuild_rows(context, move, None if basis is None else basis.values.shape[0])
     meeting = weights * weights * added / carry.apart
     if basis is not None:
-        reduced = basis.values @ xp.matrix_transpose(carry.later_basis)
+        reduced = backend.row_products(basis.values, carry.later_basis)
         core = basis.gram(backend, meeting) + reduced @ carry.later @ xp.matrix_transpose(reduced)
         return (basis.values @ weights) @ rows, rows, core, None
     assert carry.window is not None
