@@ -61,6 +61,13 @@ class Job:
     proposal: Any
     attempt: int | None = 0
 
+    @property
+    def may_give_up(self) -> bool:
+        """Whether a compiled attempt stops where its rank fails, to be run again at the next."""
+        estimator = self.report.estimator
+        chooses = estimator is not None and estimator._chooses_rank
+        return chooses and self.backend.staged and self.attempt is not None
+
     def split(self) -> tuple["Job", tuple[Any, Any]]:
         """Take out built-in models. They enter as data, so new parameters need no new program."""
         parts = {"model": self.model, "proposal": self.proposal}
@@ -130,9 +137,7 @@ def _whole(
     carry, _, record = first_step(job, data, key, *inputs(0))
     if tick is not None:
         tick()
-    estimator = job.report.estimator
-    may_retry = job.attempt is not None and estimator is not None and estimator._chooses_rank
-    give_up = partial(_will_be_repeated, backend) if may_retry else None
+    give_up = partial(_will_be_repeated, backend) if job.may_give_up else None
     both = backend.scan(advance, carry, (record, carry.fault), length, tick=tick, give_up=give_up)[
         1
     ]
@@ -164,6 +169,9 @@ def run(
             with progress_bar(progress, steps, "step") as tick:
                 results, rest, faults = backend.compile(_whole, job, tick)(data, key, ys, observed)
                 found = to_host(faults) if backend.readable(faults) else None
+            if job.may_give_up and backend.is_traced((results, faults)):
+                job = replace(job, attempt=None)  # a tracer came in through the user's own model
+                continue
             if found is None:
                 break
             if found[-1]:

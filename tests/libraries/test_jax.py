@@ -100,6 +100,21 @@ def test_a_rank_that_fails_is_given_up_at_once(kind):
     same_estimate(found, run(None))
 
 
+def test_a_users_model_under_vmap_or_grad_runs_to_the_end():
+    def run(noise):
+        model = Walk(
+            sample_transition=lambda rng, t, x: x + noise * rng.normal(x.shape),
+            log_transition=lambda t, x_prev, x: -(((x - x_prev) / noise) ** 2) / 2,
+        )
+        options = {"estimator": Backward(), "ess_threshold": 1, "rng": 0}
+        return smcvar.particle_filter(model, jnp.zeros(4), 200, **options).log_likelihood
+
+    found = jax.vmap(run)(jnp.array([0.01, 1.0]))
+    close(found.value[0], run(0.01).value)
+    assert not found.reliable[0, 1:].any()
+    assert np.isfinite(jax.grad(lambda noise: run(noise).value[-1])(1.0))
+
+
 def test_the_pure_tracker_inside_a_scan():
     steps = recorded(SCALAR, 200, 4)
     steps = [*steps[:2], steps[2]._replace(ancestors=None), steps[3]]
