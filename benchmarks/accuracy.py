@@ -78,6 +78,29 @@ def smoothing_row(case):
     return *case, bias, found, f"{found.coverage:.1%} ± {found.coverage_error:.1%}"
 
 
+def rank_row(case, n=1000, runs=3):
+    """The largest gaps between `rank="auto"` and the dense kernel, on the same particles."""
+    name, threshold = case
+    model, gaps = RANK_MODELS[name], []
+    for seed in range(runs):
+        y = nile_flows() if model is NILE else smcvar.simulate(model, 100, rng=seed)[1]
+        options = {"ess_threshold": threshold, "rng": seed}
+        ranks = "auto", None
+        filters = [
+            smcvar.particle_filter(model, y, n, estimator=Backward(rank), **options).filtered
+            for rank in ranks
+        ]
+        smoothers = [smcvar.smooth(model, y, n, rank=rank, **options) for rank in ranks]
+        relative = [
+            abs(low.asymptotic_variance / dense.asymptotic_variance - 1)[low.reliable]
+            for low, dense in (filters, smoothers)
+        ]
+        low, dense = smoothers
+        moved = (abs(low.value - dense.value) / dense.std_error)[low.reliable]
+        gaps.append([x.max(initial=0) for x in (*relative, moved)])
+    return *case, *(f"{gap:.2%}" for gap in np.max(gaps, axis=0))
+
+
 def float32_gap(kind, length, n=300):
     """The largest relative gap between float32 and float64 variances, from the same particles."""
     density = {"log_transition": MODEL.log_transition}
@@ -122,6 +145,7 @@ def smoothing_length_row(length):
 
 
 LONG = [Genealogy(None), Backward(normalize=False), Genealogy(20), Genealogy(), Sweep(), Backward()]
+RANK_MODELS = {"volatility": MODEL, "Nile": NILE, "growth": smcvar.models.NonlinearGrowth()}
 KINDS = ["every marginal", "one marginal", "a sum"]
 STUDIES = {
     "long": (["estimator", "bias", "root mean square error", "covers"], long_row, LONG),
@@ -139,6 +163,11 @@ STUDIES = {
         ["steps", "published", "published over WᵀTW", "normalised"],
         smoothing_length_row,
         [50, 200, 600],
+    ),
+    "rank": (
+        ["model", "threshold", "filter variance", "`smooth` variance", "`smooth` value"],
+        rank_row,
+        [(name, threshold) for name in RANK_MODELS for threshold in (1, 0.5)],
     ),
     "float32": (
         ["variance of", "steps", "median gap", "largest gap"],

@@ -171,7 +171,7 @@ def ordinary_row(name, runs):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=12)
+    parser.add_argument("--runs", type=int, default=24)
     runs = itertools.repeat(parser.parse_args().runs)
     with workers() as pool:
         header = ["hard case", "N", "reliable", "outside", "both"]

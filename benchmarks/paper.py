@@ -5,6 +5,7 @@ All filter the paper's model and resample at every step. The reference is the ex
 
 import argparse
 import itertools
+from collections import deque
 from functools import partial
 from pathlib import Path
 
@@ -29,6 +30,7 @@ ESTIMATORS = {
     "Chan–Lai": Genealogy(None),
 }
 PUBLISHED, PARIS, TERMS, NORMALISED, SWEEP, *LAGS, CHAN_LAI = ESTIMATORS
+LATE = (1000, 2000, 2999)
 
 
 def predictor_variance(name, n, length, seed):
@@ -56,41 +58,63 @@ def quartiles(ax, samples, label, x=None):
 
 def panels(cases, runs, length=750):
     truth = reference(length)
-    figure, axes = plt.subplots(len(cases), figsize=(9, 1.6 * len(cases)), sharex=True, sharey=True)
+    figure, axes = plt.subplots(len(cases), figsize=(9, 1.7 * len(cases)), sharex=True, sharey=True)
     for ax, (name, n) in zip(axes, cases, strict=True):
         quartiles(ax, reruns(predictor_variance, runs, name, n, length), f"{name}, N = {n}")
         ax.plot(truth, "k", linewidth=0.6, label="exact")
-        ax.set_ylim(0, 1.5 * truth.max())
-        ax.legend(loc="upper left", ncols=2)
+        ax.set(yscale="log", ylim=(0.25, 1.2 * truth.max()))
+        ax.set_yticks([0.5, 1, 2, 5, 10], ["0.5", "1", "2", "5", "10"])
+        ax.minorticks_off()
+        ax.legend(loc="lower left", ncols=2, frameon=False, borderaxespad=0)
     figure.supylabel("asymptotic variance of the predictor")
     axes[-1].set_xlabel(f"step (median and quartiles of {runs} runs)")
     return figure
 
 
-def backward(runs):
+def backward(runs=50):
     names = [PUBLISHED, PARIS, TERMS, NORMALISED, SWEEP]
     return panels([(name, 1000 if name == PARIS else 3000) for name in names], runs)
 
 
-def lags(runs):
+def lags(runs=50):
     return panels([(name, 1000) for name in (PARIS, *LAGS, CHAN_LAI, SWEEP)], runs)
 
 
-def horizon(runs):
-    times, truth = [1000, 2000, 2999], reference(3000)
-    figure, axes = plt.subplots(2, 3, figsize=(9, 5.5), sharex=True, sharey=True)
-    names = {"published": PUBLISHED, "normalised": NORMALISED, "sweep": SWEEP, "Chan–Lai": CHAN_LAI}
+def late_variances(n, seed):
+    """Every estimator on one cloud. One that forgets is given only the steps that it can see."""
+    stream = smcvar.ParticleFilter(MODEL, n, estimator=None, ess_threshold=1, rng=seed)
+    new = partial(smcvar.Tracker, log_transition=MODEL.log_transition, rng=seed)
+    whole = [new(ESTIMATORS[name]) for name in (PUBLISHED, NORMALISED, CHAN_LAI)]
+    windows = [(Sweep(), 64), *((Genealogy(None), ESTIMATORS[name].lag) for name in LAGS)]
+    recent, found = deque(maxlen=201), []
+    for t, y in enumerate(returns(3000)):
+        stream.step(y)
+        recent.append((stream.particles, stream.log_weights, stream.ancestors))
+        for tracker in whole:
+            tracker.update(*recent[-1])
+        if t in LATE:
+            trackers = [new(estimator) for estimator, _ in windows]
+            for tracker, (_, lag) in zip(trackers, windows, strict=True):
+                tracker.update(*recent[-1 - lag][:2])
+                for age in range(lag, 0, -1):
+                    tracker.update(*recent[-age])
+            trackers = *whole[:2], *trackers, whole[2]
+            found.append([x.estimate(target="predictor").asymptotic_variance for x in trackers])
+    return found
+
+
+def horizon(runs=30):
+    truth, names = reference(3000), ["published", "normalised", SWEEP, *LAGS, CHAN_LAI]
+    figure, axes = plt.subplots(2, 3, figsize=(9, 5.8), sharex=True, sharey=True)
     for row, n in zip(axes, (5000, 10_000), strict=True):
-        found = [reruns(predictor_variance, runs // 2, name, n, 3000) for name in names.values()]
-        for ax, t in zip(row, times, strict=True):
-            # Each box pools the 100 steps up to t.
-            ratios = [(x / truth)[:, t - 99 : t + 1].ravel() for x in found]
-            ax.boxplot(ratios, showfliers=False)
+        found = reruns(late_variances, runs, n)
+        for j, (ax, t) in enumerate(zip(row, LATE, strict=True)):
+            ax.boxplot(found[:, j] / truth[t], showfliers=False)
             ax.axhline(1, color="k", linewidth=0.6)
-            ax.set_title(f"N = {n:,}, steps {t - 99} to {t}", fontsize=10)
+            ax.set_title(f"N = {n:,}, step {t}", fontsize=10)
     for ax in axes[-1]:
-        ax.set_xticks(range(1, 5), list(names), rotation=20)
-    figure.supylabel(f"estimate over exact variance, {runs // 2} runs")
+        ax.set_xticks(range(1, len(names) + 1), names, rotation=45, ha="right")
+    figure.supylabel(f"estimate over exact variance, {runs} runs")
     return figure
 
 
@@ -116,7 +140,7 @@ def disjoint_probability(seed, n=1000):
     return np.transpose(found)
 
 
-def decay(runs):
+def decay(runs=30):
     found, steps = reruns(disjoint_probability, runs), np.arange(0, 3000, 10)
     figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.6))
     quartiles(left, found[:, 0], "backward sampling", steps)
@@ -139,7 +163,7 @@ def marginal_variance(record, normalize, seed):
     return found.asymptotic_variance[100:]
 
 
-def smoothing(runs):
+def smoothing(runs=50):
     figure, axes = plt.subplots(2, 2, figsize=(9, 5.5), sharex=True)
     for record, ax in enumerate(axes.flat, 1):
         for name, normalize in [("published", False), ("normalised", True)]:
@@ -154,7 +178,7 @@ def smoothing(runs):
     return figure
 
 
-def cost(runs):
+def cost(runs=5):
     figure, ax = plt.subplots(figsize=(7, 4.2))
     largest = {
         "dense": (Backward(rank=None), 3000),
@@ -170,7 +194,7 @@ def cost(runs):
         )
         y = returns(5 if limit == 3000 else 60)
         run = partial(smcvar.particle_filter, MODEL, y, estimator=estimator, ess_threshold=1, rng=0)
-        times = side_by_side(*(partial(run, n) for n in sizes), rounds=1) / (len(y) - 1)
+        times = side_by_side(*(partial(run, n) for n in sizes), rounds=runs) / (len(y) - 1)
         ax.loglog(sizes, 1e3 * times, ".-", label=name)
     ax.set(xlabel="N", ylabel="ms a step (NumPy, float64)")
     ax.legend()
@@ -181,11 +205,12 @@ if __name__ == "__main__":
     experiments = {f.__name__: f for f in (backward, lags, horizon, decay, smoothing, cost)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=experiments, default=experiments)
-    parser.add_argument("--runs", type=int, default=8)
+    parser.add_argument("--runs", type=int, help="in place of each experiment's own number")
     options = parser.parse_args()
     quiet()
     plt.rcParams["figure.constrained_layout.use"] = True
     FOLDER.mkdir(exist_ok=True)
     for name in options.only:
-        experiments[name](options.runs).savefig(FOLDER / f"{name}.png", dpi=90)
+        figure = experiments[name](options.runs) if options.runs else experiments[name]()
+        figure.savefig(FOLDER / f"{name}.png", dpi=90)
         print(f"Drew {name}.png", flush=True)

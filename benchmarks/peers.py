@@ -41,10 +41,12 @@ def against_particles(n=100_000):
         return theirs(collect=wanted, store_history=21)
 
     def ours(estimator):
-        return smcvar.particle_filter(MODEL, y, n, estimator=estimator).log_likelihood.value[-1]
+        return smcvar.particle_filter(MODEL, y, n, estimator=estimator, rng=0).log_likelihood.value[
+            -1
+        ]
 
     assert abs(ours(None) - theirs()) < 0.5, "the two are not filtering the same model"
-    times = side_by_side(lambda: ours("auto"), lagged, lambda: ours(None), theirs)
+    times = side_by_side(lambda: ours("auto"), lagged, lambda: ours(None), theirs, rounds=10)
     print(f"{Library()}; particles {version('particles')}")
     yield row("default, N = 10⁵", times[0], "`particles` with `Lag_based_var`, lag 20", times[1])
     yield row("`estimator=None`, N = 10⁵", times[2], "`particles`, bare", times[3])

@@ -27,9 +27,16 @@ RUNS = {
     "`Backward()`, every step": partial(
         smcvar.particle_filter, estimator=smcvar.Backward(), **EVERY_STEP
     ),
+    "`Backward(48)`, every step": partial(
+        smcvar.particle_filter, estimator=smcvar.Backward(48), **EVERY_STEP
+    ),
     "`smooth`, every step": partial(smcvar.smooth, **EVERY_STEP),
 }
-BARE, DEFAULT, BACKWARD, SMOOTH = RUNS
+BARE, DEFAULT, BACKWARD, FIXED_RANK, SMOOTH = RUNS
+
+
+def short(x):
+    return f"{x:,.0f}" if x >= 100 else f"{x:.3g}"
 
 
 def work(library, run, n, steps):
@@ -82,11 +89,15 @@ def ratios(library, n=3000):
 
     def compare(name, ours, against, theirs, rounds=3):
         a, b = side_by_side(ours[0], theirs[0], rounds=rounds) / [ours[1], theirs[1]]
-        return name, f"{1e3 * a:.3g}", against, f"{1e3 * b:,.1f}", f"{b / a:.3g}"
+        return name, short(1e3 * a), against, short(1e3 * b), short(b / a)
 
     backward = ours(500, estimator=smcvar.Backward())
     yield compare("`Backward()`", backward, f"plain dense recursion, {base.name}", (dense, 1), 5)
     yield compare("`smooth`", ours(500, smcvar.smooth), "the filter with `Backward()`", backward)
+    yield compare("`Backward()`", backward, "`estimator=None`", ours(500, estimator=None))
+    wide, tall = library.array(matrix[:32]), library.array(matrix[:, :32].copy())
+    thin = (lambda: library.wait([wide @ tall for _ in range(200)]), 100)
+    yield compare("`Backward()`", backward, "two bare 32 × N × 32 products", thin)
     bare = library.array(matrix)
     yield compare(
         "`Backward(rank=None)`",
@@ -114,7 +125,7 @@ def ratios(library, n=3000):
 
 
 def scaling(library):
-    for name, n, steps in [(DEFAULT, 10**4, 1000), (BACKWARD, 3000, 100)]:
+    for name, n, steps in [(DEFAULT, 10**4, 1000), (BACKWARD, 3000, 100), (FIXED_RANK, 3000, 100)]:
         sizes = [(n, steps), (10 * n, steps), (n, 10 * steps)]
         times = side_by_side(*(work(library, RUNS[name], *size) for size in sizes), rounds=2)
         for size, time in zip(sizes, times, strict=True):
