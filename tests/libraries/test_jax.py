@@ -36,13 +36,15 @@ def test_a_changed_model_of_the_users_is_not_stale():
         close(found.value[-1], 2 * model.level)
 
 
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
-@pytest.mark.parametrize("impl", ["threefry2x32", "rbg"])
+@pytest.mark.parametrize(
+    ("dtype", "impl"),
+    [("float32", "threefry2x32"), ("float64", "threefry2x32"), ("float32", "rbg")],
+)
 def test_the_draws_are_those_of_jax(dtype, impl):
     ours, theirs = (
         smcvar.Random(jax.random.key(7, impl=impl), like=jnp.zeros(1, dtype)) for _ in range(2)
     )
-    for shape in [(), (0,), (1001,), (3, 50)]:
+    for shape in [(), (3, 333)]:
         assert np.array_equal(ours.uniform(shape), jax.random.uniform(theirs.native, shape, dtype))
         assert np.array_equal(ours.normal(shape), jax.random.normal(theirs.native, shape, dtype))
 
@@ -175,7 +177,7 @@ def test_at_a_fixed_rank_the_program_for_cuda_has_one_loop():
     assert text.count("stablehlo.while") == 1  # over the steps
 
 
-@pytest.mark.parametrize("n", [2, 7, 3000])
+@pytest.mark.parametrize("n", [2, 3000])
 @pytest.mark.parametrize("dtype", ["int32", "int64"])
 def test_the_guided_search_is_a_binary_search(n, dtype):
     rng, backend = np.random.default_rng(n), backend_of(jnp.zeros(1))

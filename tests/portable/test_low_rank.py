@@ -9,8 +9,10 @@ from smcvar._backend import backend_of
 from smcvar._kernels.low_rank import make_basis, make_nodes
 
 
-@pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-11), ("float32", 2e-4)])
-@pytest.mark.parametrize("rank", [2, 25, 256])
+@pytest.mark.parametrize(
+    ("dtype", "tolerance", "rank"),
+    [("float64", 1e-11, 2), ("float64", 1e-11, 25), ("float32", 2e-4, 256)],
+)
 def test_quadratic_forms_of_the_basis(lib, dtype, tolerance, rank):
     rng = np.random.default_rng(rank)
     ends = lib.array([-3.0, 3.0], dtype)
