@@ -14,7 +14,21 @@ LIBRARIES = {
 }
 GPU_LIBRARIES = {"cupy": ["cupy-cuda12x"], "torch": ["torch"], "jax": ["jax[cuda12]"]}
 PYTEST = ["pytest", "pytest-xdist", "tqdm"]
-PORTABLE, AGREEMENT = "tests/portable", "tests/libraries/test_agreement.py"
+# The folders that mirror the source run on any array library, and need no other package.
+PORTABLE = [
+    f"tests/{name}"
+    for name in (
+        "backend",
+        "inputs",
+        "kernels",
+        "estimators",
+        "smoothing",
+        "runs",
+        "trackers",
+        "exact",
+    )
+]
+AGREEMENT = "tests/libraries/test_agreement.py"
 EXAMPLES, DOCS = "tests/libraries/test_examples.py", "tests/libraries/test_docs.py"
 
 
@@ -62,7 +76,7 @@ def tests(session, library):
         return
     install(session, *PYTEST, *LIBRARIES[library])
     own = f"tests/libraries/test_{library}.py"
-    pytest(session, "--library", library, "-k", library, PORTABLE, own, EXAMPLES, DOCS)
+    pytest(session, "--library", library, "-k", library, *PORTABLE, own, EXAMPLES, DOCS)
 
 
 @nox.session(tags=["extra"])
@@ -76,14 +90,14 @@ def agreement(session):
 def numpy126(session):
     """The oldest NumPy."""
     install(session, *PYTEST, "numpy==1.26.*")
-    pytest(session, PORTABLE)
+    pytest(session, *PORTABLE)
 
 
 @nox.session(default=False)
 def jax06(session):
     """The oldest JAX. It compiles too slowly for CI."""
     install(session, *PYTEST, "jax==0.6.0")
-    pytest(session, "--library", "jax", "-k", "jax", PORTABLE)
+    pytest(session, "--library", "jax", "-k", "jax", *PORTABLE)
 
 
 @nox.session(tags=["extra"])
@@ -99,7 +113,7 @@ def cupy(session):
     install(session, *PYTEST, *GPU_LIBRARIES["cupy"])
     session.run("pytest", "-q", "tests/libraries/test_cupy.py")
     need_gpu(session)
-    session.run("pytest", "-q", "--library", "cupy", PORTABLE, AGREEMENT)
+    session.run("pytest", "-q", "--library", "cupy", *PORTABLE, AGREEMENT)
 
 
 @nox.session(tags=["extra"])
@@ -108,7 +122,7 @@ def cuda(session, library):
     """The tests, on a GPU."""
     need_gpu(session)
     install(session, *PYTEST, *GPU_LIBRARIES[library])
-    session.run("pytest", "-q", "--library", f"{library}-cuda", PORTABLE, AGREEMENT)
+    session.run("pytest", "-q", "--library", f"{library}-cuda", *PORTABLE, AGREEMENT)
 
 
 @nox.session(tags=["extra"])

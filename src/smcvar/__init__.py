@@ -7,17 +7,17 @@ from ._estimators.genealogy import Genealogy
 from ._estimators.paris import Paris
 from ._estimators.sweep import Sweep
 from ._estimators.term_by_term import TermByTerm
-from ._filter import particle_filter
-from ._planning import particles_needed
-from ._pure_tracker import PureTracker
-from ._readings import ReliabilityWarning
-from ._replicate import Replicates, replicate
-from ._results import Estimate, FilterResult
-from ._simulate import simulate
-from ._smooth import smooth, smooth_online
+from ._fitting.planning import particles_needed
+from ._results.estimate import Estimate, FilterResult
+from ._results.readings import ReliabilityWarning
+from ._runs.batch import particle_filter
+from ._runs.replicate import Replicates, replicate
+from ._runs.simulate import simulate
+from ._runs.smoothers import smooth, smooth_online
+from ._runs.stream import ParticleFilter
 from ._smoothing.functionals import Additive, Marginal
-from ._stream import ParticleFilter
-from ._trackers import SmoothingTracker, Tracker
+from ._trackers.pure import PureTracker
+from ._trackers.stateful import SmoothingTracker, Tracker
 
 __version__ = "0.1.0"
 

@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ._backend import to_host as _to_host
-from ._optional import need as _need
-from ._results import Estimate, FilterResult
+from ._results.estimate import Estimate, FilterResult
+from ._results.optional import need as _need
 
 __all__ = ["compare", "diagnostics", "estimate"]
 

@@ -5,18 +5,15 @@ from ._choose import backend_of, independent_seeds, is_array, key_backend, make_
 from ._containers import from_container, from_scalars, to_host
 from ._control import Tick, map_tree
 from ._discrete import integer_weights, invert
-from ._faults import Fault, check_output, raise_fault, require, spread_constant
 from ._random import Key, Random
 
 __all__ = [
     "Array",
     "Backend",
-    "Fault",
     "Key",
     "Random",
     "Tick",
     "backend_of",
-    "check_output",
     "from_container",
     "from_scalars",
     "independent_seeds",
@@ -26,9 +23,6 @@ __all__ = [
     "key_backend",
     "make_key",
     "map_tree",
-    "raise_fault",
     "register_tree",
-    "require",
-    "spread_constant",
     "to_host",
 ]

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 from .._backend import Array
 from .._kernels.transition import Context, Move
+from .._results.flags import MIN_PARTICLES, Flag
 from .base import Estimator, Forms, checked_integer
-from .flags import MIN_PARTICLES, Flag
 from .lagged import Lagged
 from .walk import Rule
 

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 from .._backend import Array, Backend
 from .._kernels.sampled import metropolis_draws
 from .._kernels.transition import Context, Move
+from .._results.flags import Flag
 from .base import Estimator, Forms
-from .flags import Flag
 from .walk import Generation, Rule, Walk, generation, plan_walk, walk_back
 
 _STILL_GROWING = 1.1

@@ -19,8 +19,8 @@ from .._kernels.factored import FactoredKernel
 from .._kernels.pair import Pair, bilinear, left_multiply, plus_diagonal, with_diagonal
 from .._kernels.sampled import SampledKernel
 from .._kernels.transition import Context, Move
+from .._results.flags import Flag
 from .base import Estimator, Forms
-from .flags import Flag
 
 _LOG_MAX_DRIFT = math.log(1.25)
 

@@ -9,7 +9,8 @@ import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from .._backend import Array, Backend, Fault, Key, Random, check_output, require
+from .._backend import Array, Backend, Key, Random
+from .._inputs.faults import Fault, check_output, require
 from ..models._protocol import optional_method
 from .resampling import offspring_noise, resample
 from .weights import Cloud, Weights, equal_weights, normalize, reweight

@@ -3,7 +3,8 @@
 import math
 from typing import Any, NamedTuple
 
-from .._backend import Array, Backend, Fault, require
+from .._backend import Array, Backend
+from .._inputs.faults import Fault, require
 
 
 class Weights(NamedTuple):

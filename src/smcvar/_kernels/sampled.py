@@ -2,7 +2,8 @@
 
 from typing import Any, NamedTuple
 
-from .._backend import Array, Backend, Fault, Random, require
+from .._backend import Array, Backend, Random
+from .._inputs.faults import Fault, require
 from .pair import Pair
 from .transition import Context, Move, log_density, own_density, particle_rows
 

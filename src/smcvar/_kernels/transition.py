@@ -5,7 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from .._backend import Array, Backend, Fault, Key, check_output, require
+from .._backend import Array, Backend, Key
+from .._inputs.faults import Fault, check_output, require
 
 
 @dataclass(frozen=True)

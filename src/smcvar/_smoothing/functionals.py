@@ -4,8 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from .._backend import Array, Backend, check_output, spread_constant
+from .._backend import Array, Backend
 from .._estimators.base import check_callable, checked_integer
+from .._inputs.faults import check_output, spread_constant
 
 
 def apply(backend: Backend, function: Any, x: Array, t: Any, name: str = "function") -> Array:

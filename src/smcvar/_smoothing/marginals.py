@@ -15,8 +15,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from .._backend import Array, Backend, Tick
-from .._estimators import trust
-from .._estimators.flags import Flag
+from .._estimators import reliability as trust
 from .._estimators.pairs import apart
 from .._filtering.weights import as_rows, centre
 from .._kernels.factored import Factor, product
@@ -24,6 +23,7 @@ from .._kernels.low_rank import Basis, make_basis
 from .._kernels.pair import Pair, bilinear, plus_diagonal
 from .._kernels.rank import rebuild_rows
 from .._kernels.transition import Context, Move
+from .._results.flags import Flag
 from .functionals import apply
 
 _LEAST_WINDOW = 256

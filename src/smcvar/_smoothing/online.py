@@ -23,15 +23,16 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from .._backend import Array, Backend
-from .._estimators import pairs, trust
+from .._estimators import pairs
+from .._estimators import reliability as trust
 from .._estimators.base import Estimator, Forms
-from .._estimators.flags import Flag
+from .._estimators.sums import RunningSum
 from .._filtering.weights import as_rows
 from .._kernels.factored import FactoredKernel, make_factor, product
 from .._kernels.pair import Pair, bilinear, complement, plus_diagonal, with_diagonal
 from .._kernels.rank import refuse_if_too_large
 from .._kernels.transition import Context, Move
-from .._sums import RunningSum
+from .._results.flags import Flag
 from .forward import Forward
 from .functionals import Additive, Marginal
 from .terms import Terms, kernel_terms, own_terms, unless_unused

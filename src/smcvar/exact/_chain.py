@@ -3,9 +3,10 @@
 import math
 from typing import Any
 
-from .. import _inputs
-from .._backend import Array, backend_of, check_output, from_container, to_host
+from .._backend import Array, backend_of, from_container, to_host
 from .._filtering.weights import as_rows
+from .._inputs import series as _inputs
+from .._inputs.faults import check_output
 from .._kernels.transition import Context, log_density
 from .._smoothing.functionals import apply
 from ..models import FiniteState

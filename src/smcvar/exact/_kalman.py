@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
-from .. import _inputs
 from .._backend import Array
+from .._inputs import series as _inputs
 from ..models import LinearGaussian
 from ..models._gaussian import condition
 from ..models._parameters import bind

@@ -5,14 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._backend import Array, Random, backend_of
-from ._parameters import (
-    BuiltIn,
-    demand,
-    normal_log_density,
-    normal_peak,
-    one_number,
-    scalars,
-)
+from ._parameters import BuiltIn, demand, normal_log_density, normal_peak, one_number, scalars
 
 
 class _Autoregression(BuiltIn):

@@ -5,15 +5,7 @@ import math
 from collections.abc import Callable
 from typing import Any, Self
 
-from .._backend import (
-    Array,
-    Backend,
-    backend_of,
-    from_container,
-    is_array,
-    map_tree,
-    register_tree,
-)
+from .._backend import Array, Backend, backend_of, from_container, is_array, map_tree, register_tree
 
 LOG_TWO_PI = math.log(2 * math.pi)
 

@@ -7,20 +7,22 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, Protocol
 
-from . import _inputs, _tracking
-from ._backend import Array, Backend, Key, Tick, make_key, raise_fault, to_host
-from ._estimators.base import Estimator
-from ._estimators.flags import Flag
-from ._filtering.step import Filter, Step
-from ._filtering.weights import Cloud
-from ._kernels.transition import Context
-from ._optional import progress_bar
-from ._readings import Reading, asks_for_retry, finish, warn_if_unreliable
-from ._results import Estimate
-from ._sums import RunningSum
-from ._tracking import Tracked
-from .models._parameters import bind, is_data
-from .models._protocol import optional_method
+from .._backend import Array, Backend, Key, Tick, make_key, to_host
+from .._estimators import means as _tracking
+from .._estimators.base import Estimator
+from .._estimators.means import Tracked
+from .._estimators.sums import RunningSum
+from .._filtering.step import Filter, Step
+from .._filtering.weights import Cloud
+from .._inputs import series as _inputs
+from .._inputs.faults import raise_fault
+from .._kernels.transition import Context
+from .._results.estimate import Estimate
+from .._results.flags import Flag
+from .._results.optional import progress_bar
+from .._results.readings import Reading, asks_for_retry, finish, warn_if_unreliable
+from ..models._parameters import bind, is_data
+from ..models._protocol import optional_method
 
 
 class Carry(NamedTuple):

@@ -5,22 +5,23 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from . import _inputs, _run
-from ._backend import Array, Backend, Tick
-from ._estimators import trust
-from ._estimators.base import check_callable
-from ._estimators.flags import Flag
-from ._filtering.step import Step
-from ._kernels.transition import Context
-from ._readings import Reading
-from ._results import Estimate
-from ._run import Carry
-from ._smoothing.forward import Forward
-from ._smoothing.functionals import Additive, Marginal
-from ._smoothing.marginals import Kept, backward_pass
-from ._smoothing.online import OnlineSmoother
-from ._tracking import Tracked
-from .models._protocol import check_model, require_methods
+from .._backend import Array, Backend, Tick
+from .._estimators import reliability as trust
+from .._estimators.base import check_callable
+from .._estimators.means import Tracked
+from .._filtering.step import Step
+from .._inputs import series as _inputs
+from .._kernels.transition import Context
+from .._results.estimate import Estimate
+from .._results.flags import Flag
+from .._results.readings import Reading
+from .._smoothing.forward import Forward
+from .._smoothing.functionals import Additive, Marginal
+from .._smoothing.marginals import Kept, backward_pass
+from .._smoothing.online import OnlineSmoother
+from ..models._protocol import check_model, require_methods
+from . import loop as _run
+from .loop import Carry
 
 _NAME = "the smoothed mean"
 

@@ -2,10 +2,11 @@
 
 from typing import Any
 
-from ._backend import Array, Backend, Key, Random, backend_of, check_output, key_backend, make_key
-from ._estimators.base import checked_integer
-from .models._parameters import bind
-from .models._protocol import require_methods
+from .._backend import Array, Backend, Key, Random, backend_of, key_backend, make_key
+from .._estimators.base import checked_integer
+from .._inputs.faults import check_output
+from ..models._parameters import bind
+from ..models._protocol import require_methods
 
 
 def simulate(

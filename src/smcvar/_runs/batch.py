@@ -5,18 +5,21 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from . import _inputs, _run, _tracking
-from ._backend import Array, Fault, Tick, check_output, spread_constant
-from ._estimators import trust
-from ._estimators.base import Estimator, check_callable
-from ._estimators.flags import Flag
-from ._filtering.step import Step
-from ._filtering.weights import normalize
-from ._kernels.transition import Context
-from ._readings import Reading, likelihood_reading
-from ._results import FilterResult
-from ._run import Carry
-from .models._protocol import check_model, optional_method
+from .._backend import Array, Tick
+from .._estimators import means as _tracking
+from .._estimators import reliability as trust
+from .._estimators.base import Estimator, check_callable
+from .._filtering.step import Step
+from .._filtering.weights import normalize
+from .._inputs import series as _inputs
+from .._inputs.faults import Fault, check_output, spread_constant
+from .._kernels.transition import Context
+from .._results.estimate import FilterResult
+from .._results.flags import Flag
+from .._results.readings import Reading, likelihood_reading
+from ..models._protocol import check_model, optional_method
+from . import loop as _run
+from .loop import Carry
 
 
 class _Record(NamedTuple):

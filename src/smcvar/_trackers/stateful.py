@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
-from ._backend import Array
-from ._following import Follower, TrackerState
-from ._readings import warn_if_unreliable
-from ._results import Estimate
-from ._smooth import checked_smoother, smoothed_reading
-from ._smoothing.functionals import Additive, Marginal
+from .._backend import Array
+from .._results.estimate import Estimate
+from .._results.readings import warn_if_unreliable
+from .._runs.smoothers import checked_smoother, smoothed_reading
+from .._smoothing.functionals import Additive, Marginal
+from .follower import Follower, TrackerState
 
 
 class _Stateful:

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from statistics import NormalDist
 from typing import Any, Self
 
-from ._backend import Array, backend_of, register_tree, to_host
-from ._optional import need
+from .._backend import Array, backend_of, register_tree, to_host
+from .optional import need
 
 _FIELDS = ("value", "std_error", "asymptotic_variance", "reliable")
 _SHOWN = 6

@@ -16,7 +16,7 @@ import math
 from typing import Any, NamedTuple
 
 from .._backend import Array, Backend
-from .flags import MIN_PARTICLES, Flag
+from .._results.flags import MIN_PARTICLES, Flag
 
 _DEEPEST_SCAR = 6.0
 _FATAL_ESS = 3.0

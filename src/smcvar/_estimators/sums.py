@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ._backend import Array
+from .._backend import Array
 
 
 class RunningSum(NamedTuple):

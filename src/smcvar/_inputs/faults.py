@@ -7,8 +7,7 @@ along as a bit, and raised once the loop is over.
 from enum import IntFlag, auto
 from typing import Any, NoReturn
 
-from ._base import Array, Backend
-from ._choose import backend_of, is_array
+from .._backend import Array, Backend, backend_of, is_array
 
 
 class Fault(IntFlag):

@@ -4,13 +4,15 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from . import _inputs, _run
-from ._backend import Array, Backend, Key, make_key, raise_fault
-from ._filter import checked_report, make_result
-from ._optional import need
-from ._readings import finish, warn_if_unreliable
-from ._results import FilterResult
-from ._run import Carry, Job
+from .._backend import Array, Backend, Key, make_key
+from .._inputs import series as _inputs
+from .._inputs.faults import raise_fault
+from .._results.estimate import FilterResult
+from .._results.optional import need
+from .._results.readings import finish, warn_if_unreliable
+from . import loop as _run
+from .batch import checked_report, make_result
+from .loop import Carry, Job
 
 
 def _one_step(job: Job, observed: bool, data: Any, key: Key, carry: Any, t: Any, y: Array) -> Any:

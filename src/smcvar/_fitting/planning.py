@@ -4,9 +4,9 @@ import math
 import numbers
 from typing import Any
 
-from ._backend import to_host
-from ._readings import warn
-from ._results import Estimate
+from .._backend import to_host
+from .._results.estimate import Estimate
+from .._results.readings import warn
 
 
 def particles_needed(

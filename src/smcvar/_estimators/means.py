@@ -3,13 +3,13 @@
 import math
 from typing import Any, NamedTuple
 
-from ._backend import Array, Backend, Key
-from ._estimators import trust
-from ._estimators.base import Estimator, Forms
-from ._estimators.flags import Flag
-from ._filtering.weights import Cloud, Weights, as_rows, centre, tidy
-from ._kernels.transition import Context, Move
-from ._readings import Reading
+from .._backend import Array, Backend, Key
+from .._filtering.weights import Cloud, Weights, as_rows, centre, tidy
+from .._kernels.transition import Context, Move
+from .._results.flags import Flag
+from .._results.readings import Reading
+from . import reliability as trust
+from .base import Estimator, Forms
 
 
 class Tracked(NamedTuple):

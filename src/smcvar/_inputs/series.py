@@ -3,13 +3,13 @@
 import numbers
 from typing import Any
 
-from ._backend import Array, Backend, backend_of, from_container, key_backend
-from ._estimators.base import Estimator, check_name, checked_integer
-from ._estimators.genealogy import Genealogy
-from ._estimators.sweep import Sweep
-from ._filtering.resampling import SCHEMES
-from ._readings import warn
-from ._results import STEPS, Times
+from .._backend import Array, Backend, backend_of, from_container, key_backend
+from .._estimators.base import Estimator, check_name, checked_integer
+from .._estimators.genealogy import Genealogy
+from .._estimators.sweep import Sweep
+from .._filtering.resampling import SCHEMES
+from .._results.estimate import STEPS, Times
+from .._results.readings import warn
 
 
 def series(observations: Any, rng: Any = None) -> tuple[Array, Backend, Times]:

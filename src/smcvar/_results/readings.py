@@ -5,10 +5,10 @@ import sys
 import warnings
 from typing import Any, NamedTuple
 
-from ._backend import Array, Backend, to_host
-from ._estimators.flags import EXPLANATIONS, Flag
-from ._estimators.trust import precision_flags
-from ._results import Estimate, Times
+from .._backend import Array, Backend, to_host
+from .._estimators.reliability import precision_flags
+from .estimate import Estimate, Times
+from .flags import EXPLANATIONS, Flag
 
 _MAX_LIKELIHOOD_VARIANCE = 4.0
 

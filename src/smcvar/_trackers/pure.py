@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
-from ._backend import Array
-from ._following import Follower
-from ._results import Estimate
+from .._backend import Array
+from .._results.estimate import Estimate
+from .follower import Follower
 
 
 class PureTracker:

@@ -4,28 +4,18 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from . import _inputs, _tracking
-from ._backend import (
-    Array,
-    Backend,
-    Fault,
-    Key,
-    backend_of,
-    check_output,
-    from_container,
-    key_backend,
-    make_key,
-    raise_fault,
-    require,
-)
-from ._estimators import trust
-from ._estimators.base import Estimator, check_callable, check_name
-from ._filtering.resampling import SCHEMES, offspring_noise
-from ._filtering.weights import Cloud, Weights, equal_weights, normalize
-from ._kernels.transition import Context, Move, own_density
-from ._readings import Reading, finish, likelihood_reading
-from ._results import Estimate
-from ._tracking import Tracked
+from .._backend import Array, Backend, Key, backend_of, from_container, key_backend, make_key
+from .._estimators import means as _tracking
+from .._estimators import reliability as trust
+from .._estimators.base import Estimator, check_callable, check_name
+from .._estimators.means import Tracked
+from .._filtering.resampling import SCHEMES, offspring_noise
+from .._filtering.weights import Cloud, Weights, equal_weights, normalize
+from .._inputs import series as _inputs
+from .._inputs.faults import Fault, check_output, raise_fault, require
+from .._kernels.transition import Context, Move, own_density
+from .._results.estimate import Estimate
+from .._results.readings import Reading, finish, likelihood_reading
 
 _IDENTITY_IS_NO_DRAW_FROM = 32
 """From this N, multinomial resampling returns 0, …, N − 1 with a probability below 10⁻¹²."""

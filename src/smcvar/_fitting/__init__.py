@@ -1,0 +1,1 @@
+"""What is decided from runs: so far, the number of particles."""

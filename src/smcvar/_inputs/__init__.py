@@ -1,0 +1,1 @@
+"""What the user passes in: series, states and settings, converted and checked."""

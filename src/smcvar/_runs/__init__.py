@@ -1,0 +1,1 @@
+"""Our own loop: whole series, streams, smoothers, simulation and reruns."""

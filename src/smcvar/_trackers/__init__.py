@@ -1,0 +1,1 @@
+"""Error bars for a loop that someone else runs."""
