@@ -1,17 +1,36 @@
-"""What the array API standard lacks. The only package that names an array library."""
+"""What the array API standard lacks. The only package that names an array library.
 
-from ._base import Array, Backend
+A `Backend` stands for one library, device and floating dtype. Its `xp` is the standard's
+namespace, and serves wherever it can. The rest is split by job:
+
+- the backend's own methods are small array helpers (`_arrays`);
+- `backend.control` has branches and loops, which may be compiled (`_control`);
+- `backend.tuned` has the operations that a library can do far faster in its own way (`_tuned`).
+"""
+
+from ._arrays import Array, Counter, DType, Flags, Predicate, Shape
+from ._base import Backend
 from ._choose import backend_of, independent_seeds, is_array, key_backend, make_key, register_tree
 from ._containers import from_container, from_scalars, to_host
-from ._control import Tick, map_tree
+from ._control import History, Records, Tick, map_tree
 from ._discrete import integer_weights, invert
-from ._random import Key, Random
+from ._draws import Key
+from ._random import Random
+from ._tuned import Sharing
 
 __all__ = [
     "Array",
     "Backend",
+    "Counter",
+    "DType",
+    "Flags",
+    "History",
     "Key",
+    "Predicate",
     "Random",
+    "Records",
+    "Shape",
+    "Sharing",
     "Tick",
     "backend_of",
     "from_container",

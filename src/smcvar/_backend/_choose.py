@@ -3,6 +3,7 @@
 A library's file is imported only once one of its arrays has been seen.
 """
 
+import copyreg
 import numbers
 import secrets
 import sys
@@ -13,12 +14,14 @@ from typing import Any
 import array_api_compat as compat
 import numpy as np
 
-from ._base import Array, Backend
+from ._arrays import Array, Device, DType
+from ._base import Backend
+from ._draws import Key, mix
 from ._numpy import NumpyBackend, NumpyKey
-from ._random import Key, mix
 
 
-def is_array(x: Any) -> bool:
+def is_array(x: object) -> bool:
+    """Whether x is an array of any library."""
     return isinstance(x, np.ndarray | np.generic) or compat.is_array_api_obj(x)
 
 
@@ -28,30 +31,37 @@ def backend_of(*arrays: Array) -> Backend:
     Half precision becomes float32. Without any floating array, the library's default applies.
     """
     x = arrays[0]
+    if len(arrays) == 1 and type(x) is np.ndarray and x.dtype is _NUMPY64.dtype:
+        return _NUMPY64  # models ask this several times a step
     if isinstance(x, np.ndarray | np.generic):
         sizes = [a.dtype.itemsize for a in arrays if a.dtype.kind == "f"]
-        return _numpy_backend("float32" if max(sizes, default=8) <= 4 else "float64")
+        return _NUMPY32 if max(sizes, default=8) <= 4 else _NUMPY64
     xp = compat.array_namespace(x)
     bits = [xp.finfo(a.dtype).bits for a in arrays if xp.isdtype(a.dtype, "real floating")]
     dtype = None if not bits else xp.float32 if max(bits) <= 32 else xp.float64
     if compat.is_jax_array(x):
         from . import _jax
 
-        return _jax.backend_of(x, dtype)
+        return _picklable(_jax.backend_of(x, dtype))
     device = compat.device(x)
     if dtype is None:
         dtype = xp.__array_namespace_info__().default_dtypes(device=device)["real floating"]
     # CuPy's devices cannot be hashed.
-    return _backend(xp, device.id if compat.is_cupy_array(x) else device, dtype)
+    return _picklable(_backend(xp, device.id if compat.is_cupy_array(x) else device, dtype))
 
 
 @cache
-def _numpy_backend(dtype: str) -> Backend:
-    return NumpyBackend(dtype)
+def _picklable(backend: Backend) -> Backend:
+    """Have the backend pickled as one of its arrays, from which it is found again."""
+    copyreg.pickle(type(backend), lambda one: (backend_of, (one.zeros(()),)))
+    return backend
+
+
+_NUMPY32, _NUMPY64 = (_picklable(NumpyBackend(dtype)) for dtype in ("float32", "float64"))
 
 
 @cache
-def _backend(xp: ModuleType, device: Any, dtype: Any) -> Backend:
+def _backend(xp: ModuleType, device: Device, dtype: DType) -> Backend:
     if compat.is_torch_namespace(xp):
         from ._torch import TorchBackend
 
@@ -99,7 +109,7 @@ def key_backend(rng: Any) -> Backend:
         return backend_of(sys.modules["jax"].numpy.zeros(()))
     if library == "cupy":
         return backend_of(sys.modules["cupy"].zeros(()))
-    return _numpy_backend("float64")
+    return _NUMPY64
 
 
 def make_key(rng: Any, backend: Backend) -> tuple[Key, Backend]:
@@ -116,7 +126,7 @@ def make_key(rng: Any, backend: Backend) -> tuple[Key, Backend]:
             "libraries: pass a seed, a NumPy Generator, or the arrays' own kind of generator."
         )
     if library == "numpy" or native == "numpy":
-        if backend.staged:
+        if backend.control.staged:
             raise TypeError("A NumPy generator cannot be used inside jit or vmap. Pass a JAX key.")
         if isinstance(rng, np.random.RandomState):
             return NumpyKey(int(rng.randint(2**63, dtype=np.uint64))), backend

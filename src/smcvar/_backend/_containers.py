@@ -1,16 +1,17 @@
 """Lists, pandas objects and masked arrays on the way in, and NumPy arrays on the way out."""
 
 import sys
+from collections.abc import Sequence
 from typing import Any
 
 import array_api_compat as compat
 import numpy as np
 
-from ._base import Array
+from ._arrays import Array
 from ._choose import backend_of, is_array
 
 
-def to_host(x: Any) -> Any:
+def to_host(x: object) -> Array:
     """Any library's array as a NumPy array, for printing, tables and plots."""
     return backend_of(x).to_host(x) if is_array(x) else np.asarray(x)
 
@@ -45,7 +46,8 @@ def from_container(x: Any, name: str) -> tuple[Array, bool]:
     return from_scalars(x, name), True
 
 
-def _from_rows(rows: Any, name: str) -> tuple[Array, bool]:
+def _from_rows(rows: Sequence[object], name: str) -> tuple[Array, bool]:
+    """Stack a list whose items may be numbers, gaps, lists or arrays."""
     if all(type(row) in (int, float) for row in rows):
         return from_scalars(rows, name), True
     parts = [from_container(row, name) for row in rows]
@@ -62,7 +64,8 @@ def _from_rows(rows: Any, name: str) -> tuple[Array, bool]:
     return backend.xp.stack(arrays), not typed
 
 
-def _numeric(array: Any, name: str) -> Array:
+def _numeric(array: Array, name: str) -> Array:
+    """A NumPy array of real numbers in the machine's byte order, with NaN for None and pd.NA."""
     if array.dtype.kind in "biuf":
         return array.astype(array.dtype.newbyteorder("="), copy=False)
     if array.dtype.kind != "O":

@@ -2,19 +2,29 @@
 
 Code written against these methods runs unchanged in an interpreter loop and inside a
 compiled scan. A predicate or a counter is a Python scalar in the first and a traced array
-in the second.
+in the second. What a branch or a loop carries is a tree: nested tuples of arrays and None.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias, TypeVar
 
-Array: TypeAlias = Any
+from ._arrays import Array, Arrays, Counter, Flags, Predicate
+
 Tick: TypeAlias = Callable[[], object] | None
 """Moves a progress bar on."""
+Records: TypeAlias = Any
+"""What the steps of a scan left. Only `Control` looks inside."""
+History: TypeAlias = Any
+"""A window over the last few entries of a sequence. Only `Control` looks inside."""
 T = TypeVar("T")
+R = TypeVar("R")
+S = TypeVar("S")
+
+_BLOCK_BYTES = 2**26  # records that wait to be read then never rival a large filter's own memory
 
 
-def map_tree(function: Callable[..., Any], *trees: Any) -> Any:
+def map_tree(function: Callable[..., Array], *trees: Any) -> Any:
     """Apply a function to the matching leaves of nested tuples. None has no leaves."""
     first = trees[0]
     if first is None:
@@ -31,48 +41,70 @@ class Control:
     staged = False
     """Whether the code is being compiled, so that shapes are fixed and values unknown."""
 
-    on_host = False
-    """Whether a value can be read without waiting for a device."""
+    def __init__(self, arrays: Arrays) -> None:
+        self.arrays = arrays
 
-    def readable(self, x: Array) -> bool:
-        """Whether x has values at all: a tracer or a meta tensor has none."""
-        return True
-
-    def is_traced(self, tree: Any) -> bool:
+    def is_traced(self, tree: object) -> bool:
         """Whether the caller is itself being compiled or vectorised, with these inputs."""
         return False
 
-    def decide(self, predicate: Array) -> Any:
+    def decide(self, predicate: Array) -> Predicate:
         """Turn a 0-d array into a predicate for `cond`. This waits for the device."""
         return bool(predicate)
 
-    def surely(self, predicate: Callable[[], Array]) -> bool:
-        """True if the predicate holds and finding out is cheap. It guards shortcuts."""
-        return self.on_host and bool(predicate())
+    def count(self, number: Array) -> Counter:
+        """Turn a 0-d integer array into the bound of a loop. This waits for the device."""
+        return int(number)
 
-    def cond(self, predicate: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    def schedule(self, mask: Array) -> Sequence[Predicate] | None:
+        """A predicate for each step, or None if all hold. This waits for the device once."""
+        known = self.arrays.to_host(mask).tolist() if self.arrays.readable(mask) else []
+        return None if all(known) else known
+
+    def carried(self, tree: T) -> T:
+        """The tree in the form in which a compiled loop hands it on: with no Python scalars."""
+        return tree
+
+    def placeholder(self, make: Callable[[], T]) -> T | None:
+        """None, except in compiled code, whose branches must agree in shape."""
+        return None
+
+    def cond(self, predicate: Predicate, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+        """Run one of two branches."""
         return if_true() if predicate else if_false()
 
-    def lesser(self, a: Any, b: Any) -> Any:
+    def select(self, predicate: Predicate, if_true: Array, if_false: Array) -> Array:
+        """`where`, for a predicate that may be a Python bool."""
+        if isinstance(predicate, bool):
+            return if_true if predicate else if_false
+        scalar = self.arrays.scalar
+        return self.arrays.xp.where(predicate, scalar(if_true), scalar(if_false))
+
+    def lesser(self, a: Counter, b: Counter) -> Counter:
         """The smaller of two counters."""
         return min(a, b)
 
-    def while_loop(self, proceed: Callable[[T], Any], body: Callable[[T], T], carry: T) -> T:
+    def greater(self, a: Counter, b: Counter) -> Counter:
+        """The larger of two counters."""
+        return -self.lesser(-a, -b)
+
+    def while_loop(self, proceed: Callable[[T], Predicate], body: Callable[[T], T], carry: T) -> T:
+        """Apply `body` for as long as `proceed` holds."""
         while proceed(carry):
             carry = body(carry)
         return carry
 
     def scan(
         self,
-        step: Callable[[T, Any], tuple[T, Any]],
+        step: Callable[[T, Counter], tuple[T, R]],
         carry: T,
-        first: Any,
+        first: R,
         length: int,
         *,
         reverse: bool = False,
         tick: Tick = None,
-        give_up: Callable[[T], Any] | None = None,
-    ) -> tuple[T, Any]:
+        give_up: Callable[[T], Predicate] | None = None,
+    ) -> tuple[T, Records]:
         """Run `step(carry, t)` for every t but the first, whose record is `first`.
 
         Returns the last carry and the records in order of time, for `record` or `stack`. Going
@@ -86,30 +118,90 @@ class Control:
                 tick()
         return carry, records[::-1] if reverse else records
 
-    def record(self, records: Any, t: Any) -> Any:
+    def scan_blocks(
+        self,
+        step: Callable[[T, Counter], tuple[T, R]],
+        read: Callable[[T, R], tuple[T, S]],
+        carry: T,
+        first: R,
+        length: int,
+        *,
+        size: int,
+        tick: Tick = None,
+    ) -> S:
+        """As `scan`, for records that are too large to keep.
+
+        `read(carry, records)` reduces up to `size` of them at a time, stacked with time first.
+        What it returns is joined along time. Compiled code is one step ahead when it reads.
+        """
+        records, blocks = [first], []
+        for t in range(1, length + 1):
+            if len(records) == size or t == length:
+                stacked, records = self.stack(records), []
+                carry, block = read(carry, stacked)
+                blocks.append(block)
+                del stacked
+            if t < length:
+                carry, record = step(carry, t)
+                records.append(record)
+                if tick is not None:
+                    tick()
+        return map_tree(lambda *parts: self.arrays.xp.concat(parts), *blocks)
+
+    def records_that_fit(self, record: object, most: int) -> int:
+        """How many such records, up to `most`, a block of bounded memory holds. At least one."""
+        sizes: list[int] = []
+        map_tree(lambda x: sizes.append(math.prod(getattr(x, "shape", ()))), record)
+        return max(1, min(most, _BLOCK_BYTES // (sum(sizes) * self.arrays.itemsize)))
+
+    def record(self, records: Records, t: Counter) -> Any:
+        """The record of step t."""
         return records[t]
 
-    def unzip(self, records: Any) -> Any:
+    def stack(self, records: Records) -> Any:
+        """Turn the records of a scan into one record of arrays with time first."""
+        return map_tree(lambda *leaves: self.arrays.stack(leaves), *records)
+
+    def unzip(self, records: Records) -> tuple[Records, ...]:
         """From records that are tuples to a tuple of records."""
         return tuple(zip(*records, strict=True))
 
-    def compile(self, function: Callable[..., T], *static: Any) -> Callable[..., T]:
+    def compile(self, function: Callable[..., T], *static: object) -> Callable[..., T]:
         """Bind the leading arguments, which are settings, and compile where that is possible."""
         return lambda *arguments: function(*static, *arguments)
 
-    def new_history(self, blank: Callable[[], Any], capacity: int) -> Any:
-        """A window over the last `capacity` entries, each shaped like `blank()`."""
-        return ()
+    def compile_step(self, function: Callable[..., T], *static: object) -> Callable[..., T]:
+        """As `compile`, for a step that pushes at most once to each history in its arguments.
+
+        The step must return those histories. Compiled, it updates them in place.
+        """
+        return self.compile(function, *static)
+
+    def with_own_histories(self, tree: T) -> T:
+        """The tree, with a copy of each history that `compile_step` would update in place."""
+        return tree
+
+    def new_history(self, first: T, capacity: int) -> History:
+        """A history that keeps `capacity` entries shaped like `first`, which is entry 0."""
+        return (first,)
 
     def push(
-        self, history: Any, make: Callable[[], tuple[Any, Any]], when: Any, capacity: int
-    ) -> tuple[Any, Any]:
-        """If `when`, call `make() -> (entry, fault)` and add the entry. Returns the fault too."""
+        self,
+        history: History,
+        count: Counter,
+        make: Callable[[], tuple[T, Flags]],
+        when: Predicate,
+        capacity: int,
+    ) -> tuple[History, Flags]:
+        """If `when`, call `make() -> (entry, fault)` and add the entry. Returns the fault too.
+
+        Here and in `recall`, `count` is the number of the newest entry so far.
+        """
         if not when:
             return history, 0
         entry, fault = make()
-        return (entry, *history)[:capacity], fault
+        return (entry, *history[: capacity - 1]), fault
 
-    def recall(self, history: Any, age: Any) -> Any:
+    def recall(self, history: History, count: Counter, age: Counter) -> Any:
         """The entry that was pushed `age` pushes ago."""
         return history[age]

@@ -9,13 +9,17 @@ import cupy
 import cupyx.scipy.special
 from cupy._core import _routines_linalg as linalg
 
-from ._base import Array, Backend
-from ._random import Draws, mix
+from ._arrays import Array, Counter, Device, DType, Shape
+from ._base import Backend
+from ._draws import Draws, mix
+from ._tuned import Sharing, Tuned
 
 
 class CupyBackend(Backend):
-    def __init__(self, device: Any, dtype: Any) -> None:
-        super().__init__(xp, device, cupy.dtype(dtype))
+    """Arrays on one GPU, without TF32."""
+
+    def __init__(self, device: Device, dtype: DType) -> None:
+        super().__init__(xp, device, cupy.dtype(dtype), tuned=_CupyTuned)
         self.index = self.wide_integer = cupy.dtype("int64")
         self.wide_float = cupy.dtype("float64")
 
@@ -33,7 +37,7 @@ class CupyBackend(Backend):
     def memory(self) -> int:
         return self.device.mem_info[1]
 
-    def to_host(self, x: Array) -> Any:
+    def to_host(self, x: Array) -> Array:
         return cupy.asnumpy(x)
 
     def at_least(self, x: Array, bound: float) -> Array:
@@ -42,16 +46,25 @@ class CupyBackend(Backend):
     def at_most(self, x: Array, bound: float) -> Array:
         return cupy.minimum(x, bound)
 
+
+class _CupyTuned(Tuned):
+    """Scatters use `add.at`, since `bincount` would wait for the device."""
+
+    def scatter_add(self, indices: Array, rows: Array, size: int) -> Array:
+        out = cupy.zeros((len(rows), size), rows.dtype)
+        cupy.add.at(out, (slice(None), indices), rows)
+        return out
+
+    def share(self, sharing: Sharing, flows: Array) -> Array:
+        out = cupy.zeros_like(flows)
+        for places in sharing:
+            cupy.add.at(out, places, flows)
+        return out / len(sharing)
+
     def set_diagonal(self, owned: Array, diagonal: Array) -> Array:
-        places = self.arange(owned.shape[-1])
+        places = self.arrays.arange(owned.shape[-1])
         owned[..., places, places] = diagonal
         return owned
-
-    def scatter_mean(self, indices: Array, rows: Array) -> Array:
-        out = cupy.zeros_like(rows)
-        for places in indices:
-            cupy.add.at(out, (slice(None), places), rows)  # bincount would synchronise
-        return out / len(indices)
 
     def log_gamma(self, x: Array) -> Array:
         return cupyx.scipy.special.gammaln(x)
@@ -74,7 +87,7 @@ class CupyKey:
     def __reduce__(self) -> tuple[Any, ...]:
         return CupyKey, (self.seed,)
 
-    def fold(self, number: Any) -> "CupyKey":
+    def fold(self, number: Counter) -> "CupyKey":
         return CupyKey(mix(self.seed, int(number)), self.generators)
 
     def draws(self, backend: Backend) -> Draws:
@@ -97,10 +110,10 @@ class _CupyDraws(Draws):
     def native(self) -> Any:
         return self.generator
 
-    def normal(self, shape: tuple[int, ...]) -> Array:
+    def normal(self, shape: Shape) -> Array:
         return self.generator.standard_normal(size=shape, dtype=self.backend.dtype)
 
-    def uniform(self, shape: tuple[int, ...]) -> Array:
+    def uniform(self, shape: Shape) -> Array:
         return self.generator.random_sample(size=shape, dtype=self.backend.dtype)
 
     def gamma(self, concentration: Array) -> Array:

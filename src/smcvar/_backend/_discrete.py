@@ -5,7 +5,8 @@ integer one is exact on every device, so an index is always in range and never o
 weight. Weights are rounded to 2⁻⁵², or to 2⁻³⁰ where there is no int64.
 """
 
-from ._base import Array, Backend
+from ._arrays import Array
+from ._base import Backend
 
 
 def integer_weights(backend: Backend, weights: Array) -> Array:
@@ -22,7 +23,7 @@ def invert(backend: Backend, masses: Array, uniforms: Array, *, strata: bool = F
     """
     xp, wide = backend.xp, backend.wide_integer
     n = masses.shape[0]
-    cumulative = xp.cumulative_sum(masses, dtype=wide)
+    cumulative = backend.tuned.cumulative_sum(masses)
     total = cumulative[-1]
     span = total // n if strata else total
     targets = xp.minimum(backend.cast(uniforms * backend.cast(span), wide), span - 1)
@@ -31,4 +32,5 @@ def invert(backend: Backend, masses: Array, uniforms: Array, *, strata: bool = F
         spare = backend.cast(slots) * (backend.cast(total - span * n) / n)
         targets = xp.minimum(targets + slots * span + backend.cast(spare, wide), total - 1)
     # The bound matters only after a fault, when the weights are NaN.
-    return backend.at_most(backend.cast(backend.search(cumulative, targets), backend.index), n - 1)
+    found = backend.cast(backend.tuned.search(cumulative, targets), backend.index)
+    return backend.at_most(found, n - 1)

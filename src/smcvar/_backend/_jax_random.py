@@ -9,8 +9,9 @@ import numpy as np
 from jax import lax
 from jax.extend.random import define_prng_impl, threefry_prng_impl
 
-from ._base import Array, Backend
-from ._random import Draws, mix
+from ._arrays import Array, Counter, Shape
+from ._base import Backend
+from ._draws import Draws, mix
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
@@ -29,7 +30,7 @@ def _threefry(key: Array, counters: Array) -> tuple[Array, Array]:
     return a, b
 
 
-def _bits(key: Array, width: int, shape: tuple[int, ...]) -> Array:
+def _bits(key: Array, width: int, shape: Shape) -> Array:
     high, low = _threefry(key, lax.iota(np.uint32, math.prod(shape)).reshape(shape))
     return high ^ low if width == 32 else (high.astype(np.uint64) << 32) | low
 
@@ -60,36 +61,40 @@ def make_key(rng: Any) -> "JaxKey":
 
 
 class JaxKey(NamedTuple):
+    """One of JAX's own keys."""
+
     key: Array
 
-    def fold(self, number: Any) -> "JaxKey":
+    def fold(self, number: Counter) -> "JaxKey":
         return JaxKey(jax.random.fold_in(self.key, number))
 
     def draws(self, backend: Backend) -> Draws:
-        return _JaxDraws(self.key, backend.dtype)
+        return _JaxDraws(self.key, backend)
 
 
 class _JaxDraws(Draws):
-    def __init__(self, key: Array, dtype: Any) -> None:
+    def __init__(self, key: Array, backend: Backend) -> None:
         self.key = key
-        self.dtype = dtype
+        self.backend = backend
+        self.dtype = backend.dtype
         self.count = 0  # a Python counter, so that no tracer leaks out of a branch
 
     def native(self) -> Any:
         self.count += 1
         return jax.random.fold_in(self.key, self.count)
 
-    def _fast(self, shape: tuple[int, ...]) -> Array:
+    def _fast(self, shape: Shape) -> Array:
+        """A fresh key, which uses the unrolled rounds wherever they give the same numbers."""
         key = self.native()
         default = jax.random.key_impl(key) == "threefry2x32"
         if default and jax.config.jax_threefry_partitionable and math.prod(shape) < 2**32:
             return jax.random.wrap_key_data(jax.random.key_data(key), impl=_UNROLLED)
         return key
 
-    def normal(self, shape: tuple[int, ...]) -> Array:
+    def normal(self, shape: Shape) -> Array:
         return jax.random.normal(self._fast(shape), shape, self.dtype)
 
-    def uniform(self, shape: tuple[int, ...]) -> Array:
+    def uniform(self, shape: Shape) -> Array:
         return jax.random.uniform(self._fast(shape), shape, self.dtype)
 
     def gamma(self, concentration: Array) -> Array:

@@ -1,60 +1,21 @@
-"""Random draws with one interface on every library.
+"""Random draws with one interface on every library."""
 
-A run never shares a generator between steps. It holds an immutable key, and each step draws
-from a generator seeded by the key and the time. So a refused step uses nothing up, and a
-streaming filter draws what a batch run does.
-"""
-
-import hashlib
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from functools import cached_property
 from types import ModuleType
-from typing import Any, Protocol, Self
+from typing import Any, Self
 
-from ._base import Array, Backend
+from ._arrays import Array, Device, DType, Shape
+from ._base import Backend
+from ._choose import backend_of, key_backend, make_key
 from ._discrete import integer_weights, invert
+from ._draws import Draws, Key
 
-Shape = int | Sequence[int]
-
-
-def mix(seed: int, number: int) -> int:
-    """A 64-bit seed that is unrelated to those of every other pair."""
-    digest = hashlib.blake2b(f"{seed},{number}".encode(), digest_size=8).digest()
-    return int.from_bytes(digest, "little")
+Size = int | Sequence[int]
 
 
-class Draws(ABC):
-    """The draws that each library supplies. All return the run's floating dtype."""
-
-    @abstractmethod
-    def native(self) -> Any: ...
-    @abstractmethod
-    def normal(self, shape: tuple[int, ...]) -> Array: ...
-    @abstractmethod
-    def uniform(self, shape: tuple[int, ...]) -> Array: ...
-    @abstractmethod
-    def gamma(self, concentration: Array) -> Array: ...
-    @abstractmethod
-    def poisson(self, rate: Array) -> Array: ...
-    @abstractmethod
-    def binomial(self, count: Array, probability: Array) -> Array: ...
-
-    def exchangeable_uniform(self, n: int) -> Array:
-        """Uniforms whose order does not matter. Sorted ones are kinder to the cache."""
-        return self.uniform((n,))
-
-
-class Key(Protocol):
-    """Names a stream of random numbers. Draw from one stream at a time."""
-
-    def fold(self, number: Any) -> "Key":
-        """The key of an independent stream."""
-
-    def draws(self, backend: Backend) -> Draws: ...
-
-
-def _tuple(shape: Shape) -> tuple[int, ...]:
+def _tuple(shape: Size) -> Shape:
+    if type(shape) is tuple:
+        return shape
     return tuple(shape) if isinstance(shape, Sequence) else (int(shape),)
 
 
@@ -71,9 +32,9 @@ class Random:
         An array with the wanted library, device and dtype. NumPy float64 by default.
     """
 
-    def __init__(self, rng: Any = None, *, like: Array = None) -> None:
-        from ._choose import backend_of, key_backend, make_key
+    _started: Draws | None = None
 
+    def __init__(self, rng: Any = None, *, like: Array = None) -> None:
         self._backend = key_backend(rng) if like is None else backend_of(like)
         self._key = make_key(rng, self._backend)[0]
 
@@ -83,9 +44,11 @@ class Random:
         random._key, random._backend = key, backend
         return random
 
-    @cached_property
+    @property
     def _draws(self) -> Draws:
-        return self._key.draws(self._backend)
+        if self._started is None:  # seeding a generator is dear, and some steps draw nothing
+            self._started = self._key.draws(self._backend)
+        return self._started
 
     @property
     def xp(self) -> ModuleType:
@@ -93,12 +56,12 @@ class Random:
         return self._backend.xp
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> DType:
         """The floating dtype of the draws."""
         return self._backend.dtype
 
     @property
-    def device(self) -> Any:
+    def device(self) -> Device:
         """The device of the draws; None inside compiled JAX code."""
         return self._backend.device
 
@@ -107,41 +70,41 @@ class Random:
         """The library's own generator, or a fresh JAX key at each access."""
         return self._draws.native()
 
-    def normal(self, shape: Shape = ()) -> Array:
+    def normal(self, shape: Size = ()) -> Array:
         """Standard normal draws."""
         return self._draws.normal(_tuple(shape))
 
-    def uniform(self, shape: Shape = ()) -> Array:
+    def uniform(self, shape: Size = ()) -> Array:
         """Uniform draws on [0, 1)."""
         return self._backend.at_most(self._draws.uniform(_tuple(shape)), 1 - self._backend.eps / 2)
 
-    def exponential(self, shape: Shape = ()) -> Array:
+    def exponential(self, shape: Size = ()) -> Array:
         """Exponential draws with mean 1."""
         return -self.xp.log1p(-self.uniform(shape))
 
-    def gamma(self, concentration: Any, shape: Shape = ()) -> Array:
+    def gamma(self, concentration: Any, shape: Size = ()) -> Array:
         """Gamma draws with scale 1. Parameters broadcast against `shape`, here and below."""
         return self._draws.gamma(*self._broadcast(shape, concentration))
 
-    def beta(self, a: Any, b: Any, shape: Shape = ()) -> Array:
+    def beta(self, a: Any, b: Any, shape: Size = ()) -> Array:
         """Beta draws."""
         first, second = (self._draws.gamma(c) for c in self._broadcast(shape, a, b))
         return first / (first + second)
 
-    def student_t(self, degrees: Any, shape: Shape = ()) -> Array:
+    def student_t(self, degrees: Any, shape: Size = ()) -> Array:
         """Student's t draws."""
         half = self._broadcast(shape, degrees)[0] / 2
         return self.normal(half.shape) * self.xp.sqrt(half / self._draws.gamma(half))
 
-    def poisson(self, rate: Any, shape: Shape = ()) -> Array:
+    def poisson(self, rate: Any, shape: Size = ()) -> Array:
         """Poisson counts, as floats."""
         return self._draws.poisson(*self._broadcast(shape, rate))
 
-    def binomial(self, count: Any, probability: Any, shape: Shape = ()) -> Array:
+    def binomial(self, count: Any, probability: Any, shape: Size = ()) -> Array:
         """Binomial counts, as floats."""
         return self._draws.binomial(*self._broadcast(shape, count, probability))
 
-    def categorical(self, weights: Any, shape: Shape = ()) -> Array:
+    def categorical(self, weights: Any, shape: Size = ()) -> Array:
         """Integer indices into the last axis of `weights`, which need not sum to 1."""
         backend, xp = self._backend, self.xp
         weights = backend.asarray(weights)
@@ -154,7 +117,7 @@ class Random:
         passed = cumulative[..., :-1] <= (self.uniform(total.shape) * total)[..., None]
         return xp.sum(backend.cast(passed, backend.index), axis=-1, dtype=backend.index)
 
-    def _broadcast(self, shape: Shape, *parameters: Any) -> Sequence[Array]:
+    def _broadcast(self, shape: Size, *parameters: Any) -> Sequence[Array]:
         backend = self._backend
         arrays = [backend.asarray(backend.scalar(p)) for p in parameters]
         return self.xp.broadcast_arrays(*arrays, backend.zeros(_tuple(shape)))[:-1]

@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 import array_api_compat.torch as xp
 import torch
 
-from ._base import Array, Backend
-from ._random import Draws, mix
+from ._arrays import Array, Counter, Device, DType, Shape
+from ._base import Backend
+from ._draws import Draws, mix
+from ._tuned import Sharing, Tuned
 
 
 @contextmanager
@@ -35,13 +37,15 @@ def _without_tf32() -> Iterator[None]:
 
 
 class TorchBackend(Backend):
-    def __init__(self, device: Any, dtype: Any) -> None:
-        super().__init__(xp, device, dtype)
+    """Tensors on one device, without autograd, autocast or TF32."""
+
+    def __init__(self, device: Device, dtype: DType) -> None:
+        super().__init__(xp, device, dtype, tuned=_TorchTuned)
         self.on_host = device.type == "cpu"
         self.index = self.wide_integer = torch.int64
         self.wide_float = torch.float32 if device.type == "mps" else torch.float64
 
-    def running(self) -> AbstractContextManager[Any]:
+    def running(self) -> AbstractContextManager[object]:
         stack = ExitStack()
         stack.enter_context(torch.no_grad())
         stack.enter_context(_without_tf32())
@@ -57,14 +61,24 @@ class TorchBackend(Backend):
             return torch.cuda.get_device_properties(self.device).total_memory
         return super().memory()
 
-    def holds(self, x: Any) -> bool:
+    def holds(self, x: object) -> bool:
         return isinstance(x, torch.Tensor) and x.device == self.device
 
-    def asarray(self, x: Any, dtype: Any = None) -> Array:
+    def total(self, x: Array) -> Array:
+        return x.sum()
+
+    def largest(self, x: Array) -> Array:
+        return x.max()
+
+    def asarray(self, x: Any, dtype: DType = None) -> Array:
         dtype = self.dtype if dtype is None else dtype
         if isinstance(x, torch.Tensor):
             return x.to(self.device, dtype)
         return torch.tensor(x, dtype=dtype, device=self.device)
+
+    def cast(self, x: Array, dtype: DType = None) -> Array:
+        dtype = self.dtype if dtype is None else dtype
+        return x if x.dtype is dtype else x.to(dtype)
 
     def detach(self, x: Array) -> Array:
         return x.detach()
@@ -72,7 +86,7 @@ class TorchBackend(Backend):
     def copy(self, x: Array) -> Array:
         return x.clone()
 
-    def to_host(self, x: Array) -> Any:
+    def to_host(self, x: Array) -> Array:
         return x.detach().cpu().numpy()
 
     def at_least(self, x: Array, bound: float) -> Array:
@@ -86,6 +100,36 @@ class TorchBackend(Backend):
             return x.gather(1, indices.long().expand(x.shape[0], -1))
         return x.index_select(axis, indices)
 
+    def pick(self, x: Array, indices: Array) -> Array:
+        return x.gather(0, indices[None])[0]
+
+    def stack(self, items: tuple[Array, ...]) -> Array:
+        if self.on_host and type(items[0]) in (bool, int) and len(set(map(type, items))) == 1:
+            return torch.tensor(items)
+        return super().stack(items)
+
+
+class _TorchTuned(Tuned):
+    """Few operators, and in place, since dispatching one costs microseconds."""
+
+    def scatter_add(self, indices: Array, rows: Array, size: int) -> Array:
+        return rows.new_zeros((len(rows), size)).scatter_add_(1, indices.expand_as(rows), rows)
+
+    def share(self, sharing: Sharing, flows: Array) -> Array:
+        out = torch.zeros_like(flows)
+        for places in sharing.long().unbind():
+            out.index_add_(0, places, flows)
+        return out.div_(len(sharing))
+
+    def running_sums(self, rows: Array) -> Array:
+        return torch.constant_pad_nd(rows, (1, 0)).cumsum_(-1)
+
+    def cumulative_sum(self, x: Array) -> Array:
+        return x.cumsum(0, dtype=x.dtype)
+
+    def cumulative_max(self, x: Array) -> Array:
+        return x.cummax(0).values
+
     def set_diagonal(self, owned: Array, diagonal: Array) -> Array:
         owned.diagonal(dim1=-2, dim2=-1).copy_(diagonal)
         return owned
@@ -93,15 +137,13 @@ class TorchBackend(Backend):
     def floored_exp(self, owned: Array, floor: float) -> Array:
         return owned.clamp_(min=floor).exp_()
 
-    def scatter_mean(self, indices: Array, rows: Array) -> Array:
-        out = torch.zeros_like(rows)
-        for places in indices.long():
-            out.scatter_add_(1, places.expand_as(rows), rows)
-        return out if len(indices) == 1 else out.div_(len(indices))
+    def inner(self, a: Array, b: Array, axis: int = -1) -> Array:
+        return (a * b).sum(axis)
 
     def cholesky(self, matrix: Array) -> tuple[Array, Array]:
         factor = torch.linalg.cholesky_ex(matrix).L
-        return factor, torch.linalg.solve_triangular(factor, self.eye(len(factor)), upper=False)
+        identity = self.arrays.eye(len(factor))
+        return factor, torch.linalg.solve_triangular(factor, identity, upper=False)
 
     def log_gamma(self, x: Array) -> Array:
         return torch.lgamma(x)
@@ -113,9 +155,11 @@ def seed_of(generator: Any) -> int:
 
 
 class TorchKey(NamedTuple):
+    """A seed, from which each stream makes a generator of its own."""
+
     seed: int
 
-    def fold(self, number: Any) -> "TorchKey":
+    def fold(self, number: Counter) -> "TorchKey":
         return TorchKey(mix(self.seed, int(number)))
 
     def draws(self, backend: Backend) -> Draws:
@@ -127,15 +171,16 @@ class _TorchDraws(Draws):
         device = "cpu" if backend.device.type == "meta" else backend.device
         # The CPU generator keeps 32 bits. The seed is a hash, so those depend on all of them.
         self.generator = torch.Generator(device).manual_seed(seed % 2**63)
+        self.backend = backend
         self.options = {"dtype": backend.dtype, "device": backend.device}
 
     def native(self) -> Any:
         return self.generator
 
-    def normal(self, shape: tuple[int, ...]) -> Array:
+    def normal(self, shape: Shape) -> Array:
         return torch.randn(shape, generator=self.generator, **self.options)
 
-    def uniform(self, shape: tuple[int, ...]) -> Array:
+    def uniform(self, shape: Shape) -> Array:
         return torch.rand(shape, generator=self.generator, **self.options)
 
     def gamma(self, concentration: Array) -> Array:

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
-from .._backend import Array
+from .._inputs.settings import checked_rank
+from .._inputs.states import States
 from .._kernels.rank import Rank, Ranks, choose_ranks
 from .._kernels.transition import Context, Move
-from .base import checked_rank
-from .pairs import Made, Pairwise, State, factored
+from .pairs import PairState, Pairwise, StepKernel, factored
 
 
 @dataclass(frozen=True)
@@ -33,11 +33,11 @@ class Backward(Pairwise):
     def __post_init__(self) -> None:
         object.__setattr__(self, "rank", checked_rank(self.rank))
 
-    def _ranks(self, context: Context, particles: Array) -> Ranks:
+    def _ranks(self, context: Context, particles: States) -> Ranks:
         return choose_ranks(context, self.rank, particles)
 
-    def _first_rank(self, context: Context, particles: Array) -> Rank:
+    def _first_rank(self, context: Context, particles: States) -> Rank:
         return self._ranks(context, particles).now[0]
 
-    def _kernel(self, context: Context, state: State, move: Move) -> Made:
+    def _kernel(self, context: Context, state: PairState, move: Move) -> StepKernel:
         return factored(context, state, move, self._ranks(context, move.particles))

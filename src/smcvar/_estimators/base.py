@@ -1,31 +1,55 @@
-"""What every estimator provides."""
+"""What every estimator provides.
 
-import numbers
+An estimator follows the filter with a state of its own, and is asked about *flows*: an array
+of shape (1 + k, N), whose row 0 is the weights W and whose other rows are v = W (h − W·h), one
+for each component of a test function h. The variance of the weighted mean of h is a quadratic
+form in v, and that of the log-likelihood comes from the same form in W.
+
+A run calls `_update` and `_note` at each step, and `_read` on a block of notes at a time. Every
+method is pure, so that the same code serves a Python loop, a stream and a compiled scan.
+"""
+
 from abc import ABC, abstractmethod
-from collections.abc import Collection
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
-from .._backend import Array
+from .._backend import Array, Backend, Flags
+from .._inputs.states import States
 from .._kernels.transition import Context, Move
 
+EstimatorState: TypeAlias = Any
+"""A tree of arrays that only its own estimator looks into."""
+Note: TypeAlias = Any
+"""Likewise: what an estimator keeps of one step until it is read."""
 
-class Forms(NamedTuple):
-    """What an estimator says of the weights W and the rows v = W (h − W·h).
 
-    All are plain variances, not multiplied by N.
-    """
+class Variance(NamedTuple):
+    """A plain variance, not multiplied by N, and the estimator's own flags on it."""
 
-    variance: Array
-    """Of the weighted mean of each row."""
-    cross: Array | None
-    """The covariance of each mean with the log-likelihood, if it was asked for."""
-    flags: Any
-    likelihood: Array
-    """The variance of the log-likelihood."""
-    likelihood_flags: Any
+    value: Array
+    flags: Array
+
+
+class Variances(NamedTuple):
+    """All that an estimator says of a step, or with time first of a block of steps."""
+
+    means: Variance
+    """An entry for each of the rows v."""
+    likelihood: Variance
+    """Of the log-likelihood so far."""
+
+
+def common_flags(backend: Backend, means: Array, likelihood: Array, flags: Flags) -> Variances:
+    """The variances of a step, for an estimator whose flags apply to them all alike."""
+    each = backend.zeros(tuple(means.shape), backend.index) | flags
+    return Variances(
+        means=Variance(value=means, flags=each),
+        likelihood=Variance(value=likelihood, flags=each[0]),
+    )
 
 
 class Estimator(ABC):
+    """The base of `Sweep`, `Genealogy`, `Backward`, `Paris` and `TermByTerm`."""
+
     @property
     def _needs_density(self) -> bool:
         """Whether it uses the backward kernel, whose theory is for multinomial resampling."""
@@ -42,43 +66,40 @@ class Estimator(ABC):
     def _refuse_early(self, context: Context, n: int) -> None:  # noqa: B027
         """Raise before any particle is drawn, if it is already plain that N is too large."""
 
+    def _block_size(self, n: int) -> int | None:
+        """How many notes it is best to read at once. None if a note is already the answer."""
+        return None
+
     @abstractmethod
-    def _start(self, context: Context, particles: Array) -> Any:
+    def _start(self, context: Context, particles: States) -> EstimatorState:
         """The state for a cloud of independent particles."""
 
     @abstractmethod
-    def _update(self, context: Context, state: Any, move: Move) -> tuple[Any, Any]:
-        """The state after a move, and any fault."""
+    def _update(
+        self, context: Context, state: EstimatorState, move: Move
+    ) -> tuple[EstimatorState, Flags]:
+        """The state after a move, and any fault. Without resampling it stays as it is."""
 
     @abstractmethod
-    def _forms(self, context: Context, state: Any, weights: Array, v: Array, cross: bool) -> Forms:
-        """Read the state, without changing it."""
+    def _note(
+        self, context: Context, state: EstimatorState, flows: Array
+    ) -> tuple[EstimatorState, Note]:
+        """Take note of a step. Only the last step before each resampling must be noted."""
 
-    def _observe(self, context: Context, state: Any, weights: Array, v: Array) -> tuple[Any, Forms]:
-        """Take note of a step's weights, once. Here the rows v belong to the particles."""
-        return state, self._forms(context, state, weights, v, False)
+    def _read(
+        self, context: Context, state: EstimatorState, notes: Note, resampled: Array, own: int
+    ) -> tuple[EstimatorState, Variances]:
+        """Turn the next notes, stacked with time first, into variances.
 
+        `resampled` says which notes began a generation. The first `own` of the rows v are those
+        of the particles themselves, and only they may bear on the log-likelihood's variance.
+        """
+        return state, notes
 
-def checked_integer(name: str, value: Any, least: int, others: str = "") -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        error = ValueError if isinstance(value, str | float) else TypeError
-        raise error(f"{name} must be {others}an integer of at least {least}, got {value!r}.")
-    if int(value) < least:
-        raise ValueError(f"{name} must be {others}an integer of at least {least}, got {value}.")
-    return int(value)
+    def _measure(self, context: Context, state: EstimatorState, flows: Array) -> Variance:
+        """The variance of each mean at the present step, asked for out of turn."""
+        return self._note(context, state, flows)[1].means
 
-
-def check_callable(name: str, value: Any, optional: bool = True) -> None:
-    if not callable(value) and not (optional and value is None):
-        raise TypeError(f"{name} must be callable{' or None' if optional else ''}, got {value!r}.")
-
-
-def check_name(name: str, value: Any, known: Collection[str]) -> None:
-    if not isinstance(value, str) or value not in known:
-        raise ValueError(f"Unknown {name} {value!r}. Use one of {', '.join(map(repr, known))}.")
-
-
-def checked_rank(rank: Any) -> int | str | None:
-    if rank is None or (isinstance(rank, str) and rank == "auto"):
-        return rank
-    return checked_integer("rank", rank, 2, "'auto', None or ")
+    @abstractmethod
+    def _covariances(self, context: Context, state: EstimatorState, flows: Array) -> Array:
+        """The covariance of each mean with the log-likelihood, likewise."""

@@ -2,16 +2,18 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from .._backend import Array
+from .._backend import Array, Backend, Flags
+from .._inputs.settings import checked_integer
+from .._inputs.states import States
 from .._kernels.transition import Context, Move
 from .._results.flags import MIN_PARTICLES, Flag
-from .base import Estimator, Forms, checked_integer
+from .base import Estimator, Variances, common_flags
 from .lagged import Lagged
-from .walk import Rule
+from .lags import Rule
 
-_ADAPTIVE_CAP = 100
+_ADAPTIVE_CAP = 100  # longer than that of `Sweep`, since here a lag takes no memory
 
 
 @dataclass(frozen=True)
@@ -44,9 +46,9 @@ class Genealogy(Lagged):
 
     @property
     def _rule(self) -> Rule:
-        return (
-            Rule(1, self.lag, False) if isinstance(self.lag, int) else Rule(1, _ADAPTIVE_CAP, True)
-        )
+        if isinstance(self.lag, int):
+            return Rule(draws=1, cap=self.lag, adaptive=False)
+        return Rule(draws=1, cap=_ADAPTIVE_CAP, adaptive=True)
 
     def _resolve(self) -> Estimator:
         return _WholeGenealogy(bool(self.corrected)) if self.lag is None else self
@@ -69,31 +71,44 @@ class _WholeGenealogy(Estimator):
     def _needs_density(self) -> bool:
         return False
 
-    def _start(self, context: Context, particles: Array) -> Any:
-        backend, n = context.backend, particles.shape[0]
-        return _Families(backend.arange(n), backend.full((), math.log1p(-1 / n)))
+    def _start(self, context: Context, particles: States) -> _Families:
+        backend, n = context.backend, context.n
+        return _Families(eve=backend.arange(n), log_apart=backend.full((), math.log1p(-1 / n)))
 
-    def _update(self, context: Context, state: Any, move: Move) -> tuple[Any, Any]:
-        backend, xp = context.backend, context.backend.xp
+    def _update(self, context: Context, state: _Families, move: Move) -> tuple[_Families, Flags]:
+        backend, xp, noise = context.backend, context.backend.xp, move.resampling.noise
 
         def descend() -> _Families:
-            apart = state.log_apart + math.log1p(-1 / move.weights.shape[0])
-            if move.noise is not None:
-                noise = backend.scatter_mean(state.eve[None, :], move.noise[None, :])
-                share = backend.sum_squares(noise)[0] * xp.exp(-state.log_apart)
-                apart = state.log_apart + xp.log1p(-backend.at_most(share, 0.5))
-            return _Families(backend.take(state.eve, move.ancestors), apart)
+            kept_apart = math.log1p(-1 / context.n)
+            if noise is not None:
+                totals = _totals(backend, state, noise[None, :])[0, :]
+                share = backend.tuned.dot(totals, totals) * xp.exp(-state.log_apart)
+                # The bound keeps the logarithm finite once a family or two are left.
+                kept_apart = xp.log1p(-backend.at_most(share, 0.5))
+            eve = backend.take(state.eve, move.ancestors)
+            return _Families(eve=eve, log_apart=state.log_apart + kept_apart)
 
-        return backend.cond(move.resampled, descend, lambda: state), 0
+        return backend.control.cond(move.resampling.happened, descend, lambda: state), 0
 
-    def _forms(self, context: Context, state: Any, weights: Array, v: Array, cross: bool) -> Forms:
-        backend, xp = context.backend, context.backend.xp
-        families = backend.scatter_mean(state.eve[None, :], backend.join_rows(weights, v))
-        squares, products = (
-            backend.sum_squares(families),
-            backend.dot(families[1:, :], families[0, :]),
-        )
+    def _factor(self, backend: Backend, state: _Families) -> Array | float:
+        return backend.xp.exp(-state.log_apart) if self.corrected else 1.0
+
+    def _note(
+        self, context: Context, state: _Families, flows: Array
+    ) -> tuple[_Families, Variances]:
+        backend = context.backend
+        totals, factor = _totals(backend, state, flows), self._factor(backend, state)
+        squares = backend.tuned.inner(totals, totals)
         flags = backend.flag(squares[0] > 1 / MIN_PARTICLES, Flag.COLLAPSE)
-        likelihood = squares[0] + xp.expm1(state.log_apart)
-        factor = xp.exp(-state.log_apart) if self.corrected else 1.0
-        return Forms(factor * squares[1:], factor * products, flags, factor * likelihood, flags)
+        likelihood = squares[0] + backend.xp.expm1(state.log_apart)
+        return state, common_flags(backend, factor * squares[1:], factor * likelihood, flags)
+
+    def _covariances(self, context: Context, state: _Families, flows: Array) -> Array:
+        backend = context.backend
+        totals = _totals(backend, state, flows)
+        return self._factor(backend, state) * backend.tuned.dot(totals[1:, :], totals[0, :])
+
+
+def _totals(backend: Backend, families: _Families, rows: Array) -> Array:
+    """The sum of each row over each family."""
+    return backend.tuned.scatter_add(families.eve, rows, rows.shape[1])

@@ -1,150 +1,136 @@
-"""What `Sweep` and `Genealogy` share: a window of generations, and how to read a walk through it.
-
-The F of the weights, less what resampling alone adds, is the variance that the last λ generations
-give the log-likelihood. Its change from one step to the next, both taken back to the same
-generation, is added to a running total.
-"""
+"""What `Sweep` and `Genealogy` share: a graph of parents, a rule for the lag, and the gains."""
 
 from abc import abstractmethod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from .._backend import Array, Backend
-from .._kernels.sampled import metropolis_draws
+from .._backend import Array, Counter, Flags
+from .._inputs import states
+from .._inputs.states import States
 from .._kernels.transition import Context, Move
-from .._results.flags import Flag
-from .base import Estimator, Forms
-from .walk import Generation, Rule, Walk, generation, plan_walk, walk_back
+from .base import Estimator, Variance, Variances
+from .lags import Profiles, Rule, choose_lags, flagged_variance
+from .likelihood import Gains, add_gains, no_gains
+from .tree import FamilyTree
+from .walk import ParentGraph
 
-_STILL_GROWING = 1.1
-_PLANNED = 8
-_LASTING = 3
-_FIXED_LAG_GROWING = 1.45
-_MIN_ANCESTORS = 3
-
-
-class Shortcuts(NamedTuple):
-    """A generation that lasts is walked many times, so it pays to prepare that walk."""
-
-    age: int
-    """Steps since the last resampling."""
-    plans: tuple[Any, ...]
+# A longer block shares the cost of reading among more steps, but in the walk it also carries each
+# column through generations that it does not need. These were the fastest on a CPU.
+_WALK_BLOCK = 16
+_LARGE_WALK_BLOCK = 4
+_LARGE_FROM = 2**14  # where 16 steps of flows no longer fit in the cache
+_TREE_BLOCK = 64
 
 
-class State(NamedTuple):
-    history: Any
-    shortcuts: Shortcuts | None
-    count: Any
-    """Resampling steps so far."""
-    resampled: Any
-    profile: Array
-    """F of the last weights seen, at each lag up to `depth`, plus any later resampling's part."""
-    depth: Any
-    likelihood: Array
+class LaggedState(NamedTuple):
+    """The state of a lagged estimator."""
+
+    graph: ParentGraph | FamilyTree
+    noise: Array | None
+    """F of the offspring noise of the last resampling, unless that is multinomial."""
+    gains: Gains
+
+
+class LaggedNote(NamedTuple):
+    """A step that waits to be read."""
+
+    flows: Array
+    """As the graph's `note` gives them."""
+    generation: Counter
+    noise: Array | None
 
 
 class Lagged(Estimator):
+    """An estimator that looks back through a bounded number of generations."""
+
     @property
     @abstractmethod
     def _rule(self) -> Rule: ...
 
-    def _start(self, context: Context, particles: Array) -> Any:
-        backend, n = context.backend, particles.shape[0]
-        draws, cap, _ = self._rule
-        history = backend.new_history(
-            lambda: generation(backend, backend.zeros((draws, n), backend.index)), cap
+    def _block_size(self, n: int) -> int:
+        if self._rule.draws == 1:
+            return _TREE_BLOCK
+        return _LARGE_WALK_BLOCK if n >= _LARGE_FROM else _WALK_BLOCK
+
+    def _start(self, context: Context, particles: States) -> LaggedState:
+        backend, rule = context.backend, self._rule
+        graph = FamilyTree if rule.draws == 1 else ParentGraph
+        return LaggedState(
+            graph=graph.start(context, rule, states.count(particles)),
+            noise=None if context.scheme.independent else backend.zeros((rule.cap + 1,)),
+            gains=no_gains(backend, rule),
         )
-        shortcuts = None if backend.staged else Shortcuts(0, ())
-        return State(
-            history, shortcuts, 0, False, backend.full((cap + 1,), 1 / n), 0, backend.zeros(())
+
+    def _update(
+        self, context: Context, state: LaggedState, move: Move
+    ) -> tuple[LaggedState, Flags]:
+        resampling, noise = move.resampling, state.noise
+        if resampling.happened is False:
+            return state, 0
+        if noise is not None:
+            noise = context.backend.control.cond(
+                resampling.happened,
+                lambda: state.graph.whole_profile(context, self._rule, resampling.noise),
+                lambda: state.noise,
+            )
+        graph, fault = state.graph.grown(context, self._rule, move)
+        return LaggedState(graph=graph, noise=noise, gains=state.gains), fault
+
+    def _note(
+        self, context: Context, state: LaggedState, flows: Array
+    ) -> tuple[LaggedState, LaggedNote]:
+        noted = state.graph.note(context.backend, self._rule, flows)
+        return state, LaggedNote(flows=noted, generation=state.graph.generation, noise=state.noise)
+
+    def _read(
+        self, context: Context, state: LaggedState, notes: LaggedNote, resampled: Array, own: int
+    ) -> tuple[LaggedState, Variances]:
+        backend, xp, rule = context.backend, context.backend.xp, self._rule
+        generations, judged = notes.generation, notes.flows.shape[1] - 1
+        graph, profiles = state.graph.profiles(context, rule, notes.flows, generations, judged)
+        lags = choose_lags(backend, rule, profiles.values[..., 1:])
+        means = flagged_variance(backend, rule, lags, profiles.crowding, generations)
+        gains, likelihood = add_gains(
+            backend,
+            rule,
+            context.n,
+            state.gains,
+            profiles=profiles.values[..., 0],
+            depths=xp.minimum(xp.max(lags.reach[:, :own], axis=1), generations),
+            resampled=resampled,
+            noise=None if notes.noise is None else xp.matrix_transpose(notes.noise),
         )
-
-    def _update(self, context: Context, state: Any, move: Move) -> tuple[Any, Any]:
-        draws, cap, _ = self._rule
-
-        def make() -> tuple[Generation, Any]:
-            indices, fault = metropolis_draws(context, move, draws)
-            return generation(context.backend, indices), fault
-
-        profile = context.backend.cond(
-            move.resampled,
-            lambda: self._after_resampling(context.backend, state, move),
-            lambda: state.profile,
+        variances = Variances(
+            means=means,
+            likelihood=Variance(value=likelihood, flags=xp.max(means.flags[:, :own], axis=1)),
         )
-        history, fault = context.backend.push(state.history, make, move.resampled, cap)
-        shortcuts = state.shortcuts
-        if shortcuts is not None:
-            age, plans = (0, ()) if move.resampled else (shortcuts.age + 1, shortcuts.plans)
-            # Plan when this generation has lasted, or at once if the one before it did.
-            if (age == _LASTING and not plans) or (move.resampled and shortcuts.age >= _LASTING):
-                plans = plan_walk(context.backend, history[: min(state.depth + 2, _PLANNED)])
-            shortcuts = Shortcuts(age, plans)
-        count = state.count + move.resampled
-        return State(history, shortcuts, count, move.resampled, profile, *state[5:]), fault
+        return LaggedState(graph=graph, noise=state.noise, gains=gains), variances
 
-    def _after_resampling(self, backend: Backend, state: State, move: Move) -> Array:
-        """The profile of the last weights, plus what resampling alone adds to it."""
-        if move.noise is not None:
-            walk = self._walk(backend, state, move.noise, move.noise[None, :], False, state.depth)
-            return state.profile + walk.profile[:, 0]
-        # Families that have merged already cannot merge again. With several draws, merged
-        # paths part again, and there is no such discount.
-        unmerged = 1 - state.profile if self._rule.draws == 1 else 1
-        return state.profile + unmerged / move.weights.shape[0]
+    def _profiles_now(
+        self, context: Context, state: LaggedState, flows: Array, judged: int
+    ) -> tuple[Profiles, Array]:
+        """The profiles and the generation of the present step, as a block of one."""
+        backend, graph = context.backend, state.graph
+        if isinstance(graph, ParentGraph):
+            graph = graph._replace(unread=0)
+        noted = graph.note(backend, self._rule, flows)[None, ...]
+        generations = backend.stack((graph.generation,))
+        return graph.profiles(context, self._rule, noted, generations, judged)[1], generations
 
-    def _forms(self, context: Context, state: Any, weights: Array, v: Array, cross: bool) -> Forms:
-        walk = self._walk(context.backend, state, weights, v, cross)
-        return self._read(context.backend, state, walk, weights.shape[0])
+    def _measure(self, context: Context, state: LaggedState, flows: Array) -> Variance:
+        backend, rule = context.backend, self._rule
+        profiles, generations = self._profiles_now(context, state, flows, flows.shape[0] - 1)
+        lags = choose_lags(backend, rule, profiles.values[..., 1:])
+        value, flags = flagged_variance(backend, rule, lags, profiles.crowding, generations)
+        return Variance(value=value[0, :], flags=flags[0, :])
 
-    def _observe(self, context: Context, state: Any, weights: Array, v: Array) -> tuple[Any, Forms]:
-        backend, n = context.backend, weights.shape[0]
-        cap = self._rule.cap
-        walk = self._walk(backend, state, weights, v, False)
-        profile = walk.profile[:, 0]
-        lag = backend.lesser(walk.lag, state.depth + state.resampled)
-        now, before = backend.row(profile, lag), 1 / n
-        if cap > 0:
-            before = backend.row(state.profile, lag - state.resampled)
-        else:
-            before = backend.select(state.resampled, before, state.profile[0])
-        likelihood = state.likelihood + (now - before)
-        state = state._replace(profile=profile, depth=walk.lag, likelihood=likelihood)
-        return state, self._read(backend, state, walk, n)
-
-    def _walk(
-        self,
-        backend: Backend,
-        state: State,
-        weights: Array,
-        v: Array,
-        cross: bool,
-        depth: Any = None,
-    ) -> Walk:
-        """Walk as far back as the rule says, or to the given depth."""
-        rule = self._rule if depth is None else self._rule._replace(adaptive=False)
-        limit = backend.lesser(state.count, rule.cap) if depth is None else depth
-        plans = () if state.shortcuts is None else state.shortcuts.plans
-        return walk_back(backend, rule, state.history, plans, limit, weights, v, cross)
-
-    def _read(self, backend: Backend, state: State, walk: Walk, n: int) -> Forms:
-        xp = backend.xp
-        _, cap, adaptive = self._rule
-        profile = walk.profile[:, 1:]
-        flags = backend.flag(walk.crowding > 1 / _MIN_ANCESTORS, Flag.COLLAPSE)
-        if adaptive:
-            # Each row stops where it would have stopped alone.
-            lags = backend.arange(cap + 1, backend.dtype)[:, None]
-            profile = xp.where(lags <= walk.reach, profile, 0.0)
-        variance = xp.max(profile, axis=0) if adaptive else backend.row(profile, walk.lag)
-        if not backend.surely(lambda: walk.lag < cap):
-            if adaptive:
-                earlier = xp.max(profile[: 2 * cap // 3 + 1, :], axis=0)
-                cut = (walk.reach > cap) & (variance > _STILL_GROWING * earlier)
-            else:
-                cut = variance > _FIXED_LAG_GROWING * xp.max(profile[: cap // 2 + 1, :], axis=0)
-            flags = flags | backend.flag(cut & backend.scalar(state.count > cap), Flag.LAG)
-        cross = None
-        if walk.cross is not None:
-            cross = backend.row(walk.cross[1], walk.lag)[1:]
-        # Every generation adds variance, so the total is at least the newest one's share.
-        floor = backend.at_least(state.profile[0] - 1 / n, 0.0)
-        return Forms(variance, cross, flags, xp.maximum(state.likelihood, floor), xp.max(flags))
+    def _covariances(self, context: Context, state: LaggedState, flows: Array) -> Array:
+        # F is quadratic, so F(v + s W) − F(v) − s² F(W) is 2 s times the covariance. The scale s
+        # makes the two flows alike in size, which keeps the digits of the difference.
+        backend, xp, k = context.backend, context.backend.xp, flows.shape[0] - 1
+        sizes = backend.tuned.inner(flows, flows)
+        scale = xp.where(sizes[1:] > 0, xp.sqrt(sizes[1:] / sizes[0]), 1.0)
+        mixed = xp.concat([flows, flows[1:, :] + scale[:, None] * flows[0, :]])
+        values = self._profiles_now(context, state, mixed, k)[0].values
+        weights, own, both = values[..., :1], values[..., 1 : 1 + k], values[..., 1 + k :]
+        reach = choose_lags(backend, self._rule, own).reach
+        return backend.pick(both - own - scale * scale * weights, reach)[0, :] / (2 * scale)

@@ -13,19 +13,23 @@ import math
 from abc import abstractmethod
 from typing import Any, NamedTuple
 
-from .._backend import Array, Backend
+from .._backend import Array, Backend, Counter, Flags
+from .._inputs.states import States
 from .._kernels import rank as ranking
 from .._kernels.factored import FactoredKernel
 from .._kernels.pair import Pair, bilinear, left_multiply, plus_diagonal, with_diagonal
 from .._kernels.sampled import SampledKernel
 from .._kernels.transition import Context, Move
 from .._results.flags import Flag
-from .base import Estimator, Forms
+from .base import Estimator, Variances, common_flags
 
+# cⁿ⁺¹ Wᵀ T W should stay near 1. Off by a quarter, it puts a standard error off by a tenth.
 _LOG_MAX_DRIFT = math.log(1.25)
 
 
-class State(NamedTuple):
+class PairState(NamedTuple):
+    """The pair matrices of the present generation."""
+
     basis: Array | None
     overlap: Pair
     """E."""
@@ -37,35 +41,45 @@ class State(NamedTuple):
     """log(cⁿ⁺¹ z), with c = N / (N − 1)."""
     common: Array
     """Wᵀ E W for the last weights seen."""
-    count: Any
-    birth: Any
+    generation: Counter
+    """n, the resampling steps so far."""
+    birth: Counter
     """The step of the last resampling."""
-    rung: Any
-    flags: Any
+    rung: Counter
+    """Where on the ladder of ranks the next kernel starts."""
+    flags: Flags
     """These stay for good."""
 
 
-class Made(NamedTuple):
-    """A step's kernel."""
+class StepKernel(NamedTuple):
+    """A step's kernel, and what making it turned up."""
 
     kernel: FactoredKernel | SampledKernel
-    fault: Any
-    flags: Any = 0
-    rung: Any = 0
+    fault: Flags
+    flags: Flags = 0
+    rung: Counter = 0
     extra: Any = None
+    """What a smoother interpolated along with the kernel."""
 
 
 def factored(
     context: Context,
-    state: State,
+    state: PairState,
     move: Move,
     ranks: ranking.Ranks,
     extend: ranking.Extend | None = None,
-) -> Made:
-    built = ranking.build(context, move, ranks, state.rung, state.basis, extend)
+) -> StepKernel:
+    """The dense or low-rank kernel of a move."""
+    checked = ranking.build(context, move, ranks, state.rung, state.basis, extend)
     bits = Flag.INTERPOLATION | (Flag.RETRY if ranks.more else 0)
-    flags = context.backend.flag(built.failed, bits)
-    return Made(built.kernel, built.fault, flags, built.rung, built.extra)
+    flags = context.backend.flag(checked.failed, bits)
+    return StepKernel(
+        kernel=checked.kernel,
+        fault=checked.fault,
+        flags=flags,
+        rung=checked.rung,
+        extra=checked.extra,
+    )
 
 
 def apart(backend: Backend, common: Array) -> Array:
@@ -73,9 +87,17 @@ def apart(backend: Backend, common: Array) -> Array:
     return backend.at_least(1 - common, math.sqrt(backend.eps))
 
 
+def _log_drift(backend: Backend, state: PairState) -> Array:
+    """log(cⁿ⁺¹ Wᵀ T W)."""
+    return state.log_scale + backend.xp.log1p(-backend.at_most(state.common, 1 - backend.eps))
+
+
 class Advanced(NamedTuple):
-    state: State
+    """The outcome of a resampling, with what a smoother needs to follow it."""
+
+    state: PairState
     divisor: Array
+    """The factor that moved into z."""
     meeting: Array | None
     """The new diagonal of S / z."""
 
@@ -91,7 +113,7 @@ class Pairwise(Estimator):
     def _keeps_meetings(self) -> bool:
         return False
 
-    def _first_rank(self, context: Context, particles: Array) -> ranking.Rank:
+    def _first_rank(self, context: Context, particles: States) -> ranking.Rank:
         return None
 
     def _refuse_if_too_large(self, backend: Backend, n: int) -> None:
@@ -103,10 +125,11 @@ class Pairwise(Estimator):
             self._refuse_if_too_large(context.backend, n)
 
     @abstractmethod
-    def _kernel(self, context: Context, state: State, move: Move) -> Made: ...
+    def _kernel(self, context: Context, state: PairState, move: Move) -> StepKernel:
+        """The backward kernel of a move that resampled."""
 
-    def _start(self, context: Context, particles: Array) -> Any:
-        backend, n = context.backend, particles.shape[0]
+    def _start(self, context: Context, particles: States) -> PairState:
+        backend, n = context.backend, context.n
         rank = self._first_rank(context, particles)
         if rank is None:
             self._refuse_if_too_large(backend, n)
@@ -115,16 +138,30 @@ class Pairwise(Estimator):
         identity = plus_diagonal(backend, basis, core, added)
         meetings = identity if self._keeps_meetings else None
         log_scale = backend.full((), -math.log1p(-1 / n))
-        return State(basis, identity, added, meetings, log_scale, backend.zeros(()), 0, 0, 0, 0)
+        return PairState(
+            basis=basis,
+            overlap=identity,
+            added=added,
+            meetings=meetings,
+            log_scale=log_scale,
+            common=backend.zeros(()),
+            generation=0,
+            birth=0,
+            rung=0,
+            flags=0,
+        )
 
-    def _update(self, context: Context, state: Any, move: Move) -> tuple[Any, Any]:
-        def resampled() -> tuple[State, Any]:
+    def _update(self, context: Context, state: PairState, move: Move) -> tuple[PairState, Flags]:
+        def resampled() -> tuple[PairState, Flags]:
             made = self._kernel(context, state, move)
             return self._advance(context.backend, state, move, made).state, made.fault
 
-        return context.backend.cond(move.resampled, resampled, lambda: (state, 0))
+        return context.backend.control.cond(move.resampling.happened, resampled, lambda: (state, 0))
 
-    def _advance(self, backend: Backend, state: State, move: Move, made: Made) -> Advanced:
+    def _advance(
+        self, backend: Backend, state: PairState, move: Move, made: StepKernel
+    ) -> Advanced:
+        """One turn of the recursion."""
         xp, kernel, n = backend.xp, made.kernel, move.weights.shape[0]
         # Any shift keeps T exact. When all paths have met there is nothing to divide by: the
         # published estimators then carry on unshifted, and the normalised ones start afresh.
@@ -139,7 +176,7 @@ class Pairwise(Estimator):
         overlap, added = with_diagonal(backend, kernel.basis, core, backend.full((n,), 1))
         meetings = meeting = None
         if state.meetings is not None:
-            weights = move.previous_weights[None, :]
+            weights = move.before.weights.value[None, :]
             disjoint = 1 - left_multiply(backend, state.basis, state.overlap, weights)
             meeting = kernel.apply(backend, disjoint)[0, :] / divisor
             core = kernel.sandwich(backend, state.meetings, 0.0, 1 / divisor)
@@ -149,47 +186,60 @@ class Pairwise(Estimator):
             flags = flags | backend.flag(collapsed, Flag.COLLAPSE)
         log_scale = state.log_scale + (log_divisor - math.log1p(-1 / n))
         basis = None if kernel.basis is None else kernel.basis.values
-        new = State(
-            basis, overlap, added, meetings, log_scale, state.common, state.count + 1,
-            move.t, made.rung, flags,
-        )  # fmt: skip
-        return Advanced(new, divisor, meeting)
+        new = PairState(
+            basis=basis,
+            overlap=overlap,
+            added=added,
+            meetings=meetings,
+            log_scale=log_scale,
+            common=state.common,
+            generation=state.generation + 1,
+            birth=move.t,
+            rung=made.rung,
+            flags=flags,
+        )
+        return Advanced(state=new, divisor=divisor, meeting=meeting)
 
-    def _observe(self, context: Context, state: Any, weights: Array, v: Array) -> tuple[Any, Forms]:
-        forms, common = self._measure(context.backend, state, weights, v, False)
-        return state._replace(common=common), forms
+    def _weigh(self, backend: Backend, state: PairState, weights: Array) -> tuple[PairState, Flags]:
+        """Take in a step's weights, for a smoother, which wants no variance of the filter."""
+        row = weights[None, :]
+        state = state._replace(common=bilinear(backend, state.basis, state.overlap, row, row)[0])
+        return state, self._flags(backend, state)
 
-    def _forms(self, context: Context, state: Any, weights: Array, v: Array, cross: bool) -> Forms:
-        return self._measure(context.backend, state, weights, v, cross)[0]
-
-    def _measure(
-        self, backend: Backend, state: State, weights: Array, v: Array, cross: bool
-    ) -> tuple[Forms, Array]:
-        xp = backend.xp
-        rows = xp.concat([weights[None, :], v])
-        squares = bilinear(backend, state.basis, state.overlap, rows, rows)
-        products = None
-        if cross:
-            products = bilinear(backend, state.basis, state.overlap, weights[None, :], v)
-        common = squares[0]
-        log_drift = state.log_scale + xp.log1p(-backend.at_most(common, 1 - backend.eps))
-        flags = state.flags
-        if not self._normalized:
-            flags = flags | backend.flag(xp.abs(log_drift) > _LOG_MAX_DRIFT, Flag.DRIFT)
-        forms = Forms(squares[1:], products, flags, log_drift, flags)
-        return self._scale(backend, state, rows, forms, common), common
-
-    def _scale(
-        self, backend: Backend, state: State, rows: Array, forms: Forms, common: Array
-    ) -> Forms:
-        """From the forms of E, with log(cⁿ⁺¹ Wᵀ T W) as their likelihood, to variances."""
+    def _flags(self, backend: Backend, state: PairState) -> Flags:
         if self._normalized:
-            factor, likelihood = 1 / apart(backend, common), -forms.likelihood
-            # Noise can take a tiny variance below zero. The newest generation's share stands in.
-            newest = backend.sum_squares(rows[:1, :])[0] - 1 / rows.shape[1]
-            likelihood = backend.xp.where(likelihood < 0, newest, likelihood)
-        else:
-            factor = backend.xp.exp(state.log_scale)
-            likelihood = -backend.xp.expm1(forms.likelihood)
-        cross = None if forms.cross is None else factor * forms.cross
-        return forms._replace(variance=factor * forms.variance, cross=cross, likelihood=likelihood)
+            return state.flags
+        drifted = backend.xp.abs(_log_drift(backend, state)) > _LOG_MAX_DRIFT
+        return state.flags | backend.flag(drifted, Flag.DRIFT)
+
+    def _note(
+        self, context: Context, state: PairState, flows: Array
+    ) -> tuple[PairState, Variances]:
+        backend = context.backend
+        squares = bilinear(backend, state.basis, state.overlap, flows, flows)
+        state = state._replace(common=squares[0])
+        v = flows[1:, :]
+        means = self._scaled(backend, state, v, v, squares[1:])
+        likelihood = self._likelihood(backend, state, flows[:1, :])
+        return state, common_flags(backend, means, likelihood, self._flags(backend, state))
+
+    def _covariances(self, context: Context, state: PairState, flows: Array) -> Array:
+        backend, weights = context.backend, flows[:1, :]
+        products = bilinear(backend, state.basis, state.overlap, weights, flows)
+        state = state._replace(common=products[0])
+        return self._scaled(backend, state, weights, flows[1:, :], products[1:])
+
+    def _scaled(self, backend: Backend, state: PairState, u: Array, v: Array, form: Array) -> Array:
+        """The covariances of the rows u with the centred rows v, from the `form` uᵀ E v."""
+        if self._normalized:
+            return form / apart(backend, state.common)
+        return form * backend.xp.exp(state.log_scale)
+
+    def _likelihood(self, backend: Backend, state: PairState, weights: Array) -> Array:
+        """The log-likelihood's variance, given W as a row."""
+        log_drift = _log_drift(backend, state)
+        if not self._normalized:
+            return -backend.xp.expm1(log_drift)
+        # Noise can take a tiny variance below zero. The newest generation's share stands in.
+        newest = backend.tuned.inner(weights, weights)[0] - 1 / weights.shape[1]
+        return backend.xp.where(log_drift > 0, newest, -log_drift)

@@ -5,11 +5,11 @@ import numbers
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from .._backend import Array
+from .._inputs.settings import check_name, checked_integer
+from .._inputs.states import States
 from .._kernels.sampled import SampledKernel, direct_draws, metropolis_draws, rejection_draws
 from .._kernels.transition import Context, Move
-from .base import check_name, checked_integer
-from .pairs import Made, Pairwise, State
+from .pairs import PairState, Pairwise, StepKernel
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class Paris(Pairwise):
                 raise ValueError(f"log_bound must be a finite number, got {bound!r}.")
             object.__setattr__(self, "log_bound", float(bound))
 
-    def _start(self, context: Context, particles: Array) -> Any:
+    def _start(self, context: Context, particles: States) -> PairState:
         if self.sampler == "rejection" and self.log_bound is None and context.log_bound is None:
             raise ValueError(
                 "sampler='rejection' needs a bound on log_transition. Pass log_bound to Paris, "
@@ -56,7 +56,7 @@ class Paris(Pairwise):
             )
         return super()._start(context, particles)
 
-    def _kernel(self, context: Context, state: State, move: Move) -> Made:
+    def _kernel(self, context: Context, state: PairState, move: Move) -> StepKernel:
         if self.sampler == "rejection":
             bound = self.log_bound
             if bound is None and context.log_bound is not None:
@@ -65,4 +65,4 @@ class Paris(Pairwise):
         else:
             sampler = direct_draws if self.sampler == "direct" else metropolis_draws
             indices, fault = sampler(context, move, self.draws)
-        return Made(SampledKernel(indices), fault)
+        return StepKernel(kernel=SampledKernel(indices), fault=fault)

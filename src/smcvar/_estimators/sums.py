@@ -10,8 +10,10 @@ class RunningSum(NamedTuple):
 
     value: Array
     lost: Array
+    """What rounding has added to the value."""
 
     def plus(self, term: Array) -> "RunningSum":
+        """The sum with one more term."""
         addend = term - self.lost
         value = self.value + addend
         return RunningSum(value, (value - self.value) - addend)

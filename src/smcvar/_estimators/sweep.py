@@ -1,10 +1,10 @@
-"""The default estimator."""
+"""Backward sampling in O(N): the default estimator for up to a few thousand particles."""
 
 from dataclasses import dataclass
 
-from .base import checked_integer
+from .._inputs.settings import checked_integer
 from .lagged import Lagged
-from .walk import Rule
+from .lags import Rule
 
 
 @dataclass(frozen=True)
@@ -32,4 +32,4 @@ class Sweep(Lagged):
 
     @property
     def _rule(self) -> Rule:
-        return Rule(self.draws, self.max_lag, True)
+        return Rule(draws=self.draws, cap=self.max_lag, adaptive=True)

@@ -3,13 +3,14 @@
 from dataclasses import dataclass
 
 from .._backend import Array, Backend
+from .._inputs.settings import check_name, checked_rank
+from .._inputs.states import States
 from .._kernels.pair import bilinear
 from .._kernels.rank import Rank
 from .._kernels.sampled import SampledKernel
 from .._kernels.transition import Context, Move
 from .backward import Backward
-from .base import Forms, check_name, checked_rank
-from .pairs import Made, Pairwise, State
+from .pairs import PairState, Pairwise, StepKernel
 from .paris import Paris
 
 
@@ -43,32 +44,24 @@ class TermByTerm(Pairwise):
     def _keeps_meetings(self) -> bool:
         return True
 
-    def _first_rank(self, context: Context, particles: Array) -> Rank:
+    def _first_rank(self, context: Context, particles: States) -> Rank:
         if self.kernel != "backward":
             return None
         return Backward(self.rank)._first_rank(context, particles)
 
-    def _kernel(self, context: Context, state: State, move: Move) -> Made:
+    def _kernel(self, context: Context, state: PairState, move: Move) -> StepKernel:
         if self.kernel == "genealogy":
-            return Made(SampledKernel(move.ancestors[None, :]), 0)
+            return StepKernel(kernel=SampledKernel(move.ancestors[None, :]), fault=0)
         source = Backward(self.rank) if self.kernel == "backward" else Paris(sampler="direct")
         return source._kernel(context, state, move)
 
-    def _scale(
-        self, backend: Backend, state: State, rows: Array, forms: Forms, common: Array
-    ) -> Forms:
-        # cⁿ uᵀ (S − (n + 1) / (N − 1) T) v, where uᵀ T v = z (Σu Σv − uᵀ E v).
+    def _scaled(self, backend: Backend, state: PairState, u: Array, v: Array, form: Array) -> Array:
+        """cⁿ uᵀ (S − (n + 1) / (N − 1) T) v, where `form` is −uᵀ T v / z."""
         assert state.meetings is not None
-        n = rows.shape[1]
+        n = v.shape[1]
         factor = backend.xp.exp(state.log_scale) * (1 - 1 / n)
-        share = (backend.real(state.count) + 1) / (n - 1)
-        squares = bilinear(backend, state.basis, state.meetings, rows, rows)
-        cross = None
-        if forms.cross is not None:
-            products = bilinear(backend, state.basis, state.meetings, rows[:1, :], rows[1:, :])
-            cross = factor * (products + share * forms.cross)
-        return forms._replace(
-            variance=factor * (squares[1:] + share * forms.variance),
-            cross=cross,
-            likelihood=factor * (squares[0] - share * (1 - common)),
-        )
+        share = (backend.real(state.generation) + 1) / (n - 1)
+        return factor * (bilinear(backend, state.basis, state.meetings, u, v) + share * form)
+
+    def _likelihood(self, backend: Backend, state: PairState, weights: Array) -> Array:
+        return self._scaled(backend, state, weights, weights, state.common - 1)[0]

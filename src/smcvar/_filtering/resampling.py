@@ -1,50 +1,117 @@
-"""Resampling schemes. Each gives particle i, on average, N W[i] offspring."""
+"""Resampling schemes. Each gives particle i, on average, N W[i] offspring.
 
-from typing import Any
+They differ in how much the counts vary (Douc, Cappé and Moulines, 2005). To add one, subclass
+`Scheme` and list it in `SCHEMES`. Ancestors come in rising order, so that every family is a
+run of neighbours.
+"""
 
-from .._backend import Array, Backend, Random, integer_weights, invert
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
 
-SCHEMES = ("multinomial", "systematic", "stratified", "residual")
-
-
-def resample(backend: Backend, rng: Random, scheme: str, weights: Array) -> Array:
-    """Draw N ancestors."""
-    n = weights.shape[0]
-    if scheme == "multinomial":
-        uniforms = rng._draws.exchangeable_uniform(n)
-    else:
-        uniforms = rng.uniform(() if scheme == "systematic" else (n,))
-    return ancestors_from(backend, scheme, weights, uniforms)
+from .._backend import Array, Backend, Predicate, Random, integer_weights, invert
+from .._inputs.settings import check_name
 
 
-def ancestors_from(backend: Backend, scheme: str, weights: Array, uniforms: Array) -> Array:
-    """The ancestors that the uniforms select: one uniform if systematic, and otherwise N."""
-    masses = integer_weights(backend, weights)
-    if scheme == "residual":
-        return _residual(backend, masses, uniforms)
-    return invert(backend, masses, uniforms, strata=scheme != "multinomial")
+class Resampling(NamedTuple):
+    """How a step chose its parents."""
+
+    happened: Predicate
+    ancestors: Array | None
+    """Each particle's parent. None if it is known that there was no resampling."""
+    noise: Array | None
+    """See `Scheme.noise`."""
 
 
-def _residual(backend: Backend, masses: Array, uniforms: Array) -> Array:
-    xp, wide, n = backend.xp, backend.wide_integer, masses.shape[0]
-    share = backend.at_least(xp.sum(masses, dtype=wide) // n, 1)
-    certain = masses // share
-    filled = xp.cumulative_sum(certain, dtype=wide)
-    slots = backend.arange(n, wide)
-    copies = backend.cast(backend.search(filled, slots), backend.index)
-    drawn = invert(backend, masses - certain * share, uniforms)
-    return backend.at_most(xp.where(slots < filled[-1], copies, drawn), n - 1)
+NO_RESAMPLING = Resampling(happened=False, ancestors=None, noise=None)
 
 
-def offspring_noise(backend: Backend, scheme: str, weights: Array, ancestors: Array | None) -> Any:
-    """offspring / N − W, for each parent; zeros if there was no resampling.
+@dataclass(frozen=True)
+class Scheme(ABC):
+    """A way to turn weights into N ancestors."""
 
-    This noise makes families unequal without being an error in the likelihood, so the lagged
-    estimators take it off. It is None for multinomial resampling, whose effect is known.
-    """
-    n = weights.shape[0]
-    if scheme == "multinomial":
-        return None
-    if ancestors is None:
-        return backend.zeros((n,))
-    return backend.scatter_mean(ancestors[None, :], backend.full((1, n), 1 / n))[0, :] - weights
+    name: ClassVar[str]
+    independent: ClassVar[bool] = False
+    """Whether the ancestors are independent draws, as the theory of backward sampling assumes."""
+
+    def uniforms(self, rng: Random, n: int) -> Array:
+        """The randomness that one resampling takes."""
+        return rng.uniform((n,))
+
+    @abstractmethod
+    def ancestors(self, backend: Backend, weights: Array, uniforms: Array) -> Array:
+        """The ancestors that these uniforms select, in rising order."""
+
+    def noise(self, backend: Backend, weights: Array, ancestors: Array | None) -> Array | None:
+        """offspring / N − W for each parent; zeros if there are no ancestors.
+
+        This noise makes families unequal without being an error in the likelihood, so the lagged
+        estimators take it off. It is None for independent draws, whose effect is known.
+        """
+        n = weights.shape[0]
+        if self.independent:
+            return None
+        if ancestors is None:
+            return backend.zeros((n,))
+        return backend.cast(backend.tuned.offspring(ancestors)) / n - weights
+
+
+@dataclass(frozen=True)
+class Multinomial(Scheme):
+    """N independent draws from the weights."""
+
+    name = "multinomial"
+    independent = True
+
+    def uniforms(self, rng: Random, n: int) -> Array:
+        return rng._draws.sorted_uniform(n)
+
+    def ancestors(self, backend: Backend, weights: Array, uniforms: Array) -> Array:
+        return invert(backend, integer_weights(backend, weights), uniforms)
+
+
+@dataclass(frozen=True)
+class Stratified(Scheme):
+    """One draw from each of N equal strata of the cumulative weights."""
+
+    name = "stratified"
+
+    def ancestors(self, backend: Backend, weights: Array, uniforms: Array) -> Array:
+        return invert(backend, integer_weights(backend, weights), uniforms, strata=True)
+
+
+@dataclass(frozen=True)
+class Systematic(Stratified):
+    """The same place in every stratum."""
+
+    name = "systematic"
+
+    def uniforms(self, rng: Random, n: int) -> Array:
+        return rng.uniform(())
+
+
+@dataclass(frozen=True)
+class Residual(Scheme):
+    """⌊N W[i]⌋ copies of each particle for certain, and independent draws for the rest."""
+
+    name = "residual"
+
+    def ancestors(self, backend: Backend, weights: Array, uniforms: Array) -> Array:
+        xp, wide, n = backend.xp, backend.wide_integer, weights.shape[0]
+        masses, slots = integer_weights(backend, weights), backend.arange(n, wide)
+        share = backend.at_least(xp.sum(masses, dtype=wide) // n, 1)
+        certain = masses // share
+        drawn = invert(backend, masses - certain * share, uniforms)
+        needed = backend.cast(slots >= xp.sum(certain, dtype=wide), wide)
+        offspring = certain + backend.tuned.scatter_add(drawn, needed[None, :], n)[0, :]
+        found = backend.tuned.search(backend.tuned.cumulative_sum(offspring), slots)
+        return backend.at_most(backend.cast(found, backend.index), n - 1)
+
+
+SCHEMES = {s.name: s for s in (Multinomial(), Systematic(), Stratified(), Residual())}
+
+
+def checked_scheme(name: str) -> Scheme:
+    """The scheme that ``resampling=`` names."""
+    check_name("resampling", name, SCHEMES)
+    return SCHEMES[name]

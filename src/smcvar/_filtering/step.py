@@ -2,175 +2,204 @@
 
 A step resamples if the effective sample size is low, moves each particle, and weights it. A
 guided filter moves by a proposal q in place of the transition m, and corrects by m / q. An
-auxiliary one also tilts the resampling by a look-ahead, and divides that out afterwards.
+auxiliary one (Pitt and Shephard, 1999) also tilts the resampling by a look-ahead, and divides
+that out afterwards.
 """
 
 import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from .._backend import Array, Backend, Key, Random
+from .._backend import Array, Backend, Counter, Flags, Key, Predicate, Random
+from .._inputs import states
 from .._inputs.faults import Fault, check_output, require
+from .._inputs.settings import checked_integer, checked_threshold
+from .._inputs.states import States
 from ..models._protocol import optional_method
-from .resampling import offspring_noise, resample
-from .weights import Cloud, Weights, equal_weights, normalize, reweight
-
-
-class Step(NamedTuple):
-    cloud: Cloud
-    prior: Array
-    """Log-weights before the observation, on the scale that makes them sum to about 1."""
-    ancestors: Array | None
-    """None if it is known that there was no resampling."""
-    resampled: Any
-    noise: Any
-    increment: Array
-    """The logarithm of the estimate of p(y | earlier observations)."""
-    fault: Any
+from .resampling import NO_RESAMPLING, Resampling, Scheme, checked_scheme
+from .weights import Cloud, normalize, reweight
 
 
 @dataclass(frozen=True)
-class Filter:
-    backend: Backend
-    model: Any
-    proposal: Any
+class FilterSettings:
+    """The options of a filter, apart from its model and proposal."""
+
     n: int
-    resampling: str
+    scheme: Scheme
     ess_threshold: float
 
-    def start(self, key: Key, y: Array, observed: Any) -> Step:
-        backend, model, n = self.backend, self.model, self.n
+
+def checked_settings(n_particles: int, resampling: str, ess_threshold: float) -> FilterSettings:
+    """The settings, from the arguments of a public function."""
+    return FilterSettings(
+        scheme=checked_scheme(resampling),
+        ess_threshold=checked_threshold(ess_threshold),
+        n=checked_integer("n_particles", n_particles, 2),
+    )
+
+
+class Step(NamedTuple):
+    """All that a step of the filter found."""
+
+    cloud: Cloud
+    prior: Array
+    """Log-weights before the observation, on the scale that makes them sum to about 1."""
+    resampling: Resampling
+    increment: Array
+    """The logarithm of the estimate of p(y | earlier observations)."""
+    fault: Flags
+
+
+class _Unweighted(NamedTuple):
+    """Particles that have not met the observation yet."""
+
+    particles: States
+    prior: Array
+    fault: Flags
+
+
+class Filter:
+    """The steps of one filter. They are pure: all that changes is passed in and returned."""
+
+    def __init__(
+        self, backend: Backend, model: Any, proposal: Any, settings: FilterSettings
+    ) -> None:
+        self.backend, self.model, self.proposal = backend, model, proposal
+        self.n, self.scheme, self.threshold = settings.n, settings.scheme, settings.ess_threshold
+        self.look_ahead = optional_method(proposal, "log_look_ahead")
+        self.is_guided = optional_method(proposal, "sample") is not None
+
+    def start(self, key: Key, y: Array, observed: Predicate) -> Step:
+        """Draw the first particles, and weight them by y if it was `observed`."""
+        backend, model, proposal, n = self.backend, self.model, self.proposal, self.n
         rng = Random._from_key(key, backend)
-        fault = self._check(y, 0)
-        prior = equal_weights(backend, n).log
+        equal = backend.full((n,), -math.log(n))
 
-        def blind() -> tuple[Array, Array, Any]:
-            x = model.sample_initial(rng, n)
-            return check_output(backend, x, "model.sample_initial", 0, (n,), vector=True), prior, 0
+        def blind() -> _Unweighted:
+            x = states.checked_first(
+                backend, model.sample_initial(rng, n), "model.sample_initial", n
+            )
+            return _Unweighted(particles=x, prior=equal, fault=0)
 
-        def guided() -> tuple[Array, Array, Any]:
-            x = self.proposal.sample_initial(rng, n, y)
-            x = check_output(backend, x, "proposal.sample_initial", 0, (n,), vector=True)
-            target = self._log("model.log_initial", 0, model.log_initial(x))
-            own = self._log("proposal.log_initial", 0, self.proposal.log_initial(x, y))
-            return x, *self._correct(0, prior, target - own)
+        def guided() -> _Unweighted:
+            x = proposal.sample_initial(rng, n, y)
+            x = states.checked_first(backend, x, "proposal.sample_initial", n)
+            target = self._checked("model.log_initial", 0, model.log_initial(x))
+            own = self._checked("proposal.log_initial", 0, proposal.log_initial(x, y))
+            return self._corrected(0, x, equal, target - own)
 
-        guide = observed if optional_method(self.proposal, "sample_initial") else False
-        x, prior, moving = backend.cond(guide, guided, blind)
-        cloud, increment, weighing = self._weigh(0, x, prior, self._suit(y, x), observed)
-        return Step(cloud, prior, None, False, None, increment, fault | moving | weighing)
+        guide = observed if optional_method(proposal, "sample_initial") else False
+        drawn = backend.control.cond(guide, guided, blind)
+        return self._weigh(0, drawn, NO_RESAMPLING, _suited(y, drawn.particles), observed)
 
-    def advance(self, key: Key, t: Any, previous: Cloud, y: Array, observed: Any) -> Step:
-        backend = self.backend
-        rng = Random._from_key(key, backend)
-        y = self._suit(y, previous.particles)
-        fault = self._check(y, t)
-        resampled, ancestors, parents, prior, noise, choosing = self._choose(
-            rng, t, previous, y, observed
-        )
-        x, prior, moving = self._move(rng, t, parents, prior, y, observed)
-        cloud, increment, weighing = self._weigh(t, x, prior, y, observed)
-        fault = fault | choosing | moving | weighing
-        return Step(cloud, prior, ancestors, resampled, noise, increment, fault)
+    def advance(self, key: Key, t: Counter, previous: Cloud, y: Array, observed: Predicate) -> Step:
+        """Resample if need be, move to step t, and weight."""
+        rng = Random._from_key(key, self.backend)
+        y = _suited(y, previous.particles)
+        resampling, parents = self._select(rng, t, previous, y, observed)
+        return self._weigh(t, self._move(rng, t, parents, y, observed), resampling, y, observed)
 
-    def _suit(self, y: Array, x: Array) -> Array:
-        """A model with a scalar state sees a column of observations as scalars."""
-        return y[0, ...] if x.ndim == 1 and tuple(y.shape) == (1,) else y
+    def _checked(self, name: str, t: Counter, log_densities: Array) -> Array:
+        return self.backend.cast(check_output(self.backend, log_densities, name, t, (self.n,)))
 
-    def _check(self, y: Array, t: Any) -> Any:
-        xp = self.backend.xp
-        infinite = xp.isinf(y)
-        return require(
-            self.backend, ~(xp.any(infinite) if y.ndim else infinite), Fault.OBSERVATION, t
-        )
-
-    def _log(self, name: str, t: Any, values: Array) -> Array:
-        return self.backend.cast(check_output(self.backend, values, name, t, (self.n,)))
-
-    def _choose(
-        self, rng: Random, t: Any, previous: Cloud, y: Array, observed: Any
-    ) -> tuple[Any, ...]:
+    def _select(
+        self, rng: Random, t: Counter, previous: Cloud, y: Array, observed: Predicate
+    ) -> tuple[Resampling, _Unweighted]:
         """Decide whether to resample, and find each particle's parent and starting weight."""
-        backend, n = self.backend, self.n
+        backend, control, scheme, n = self.backend, self.backend.control, self.scheme, self.n
         x, weights = previous
-        selection: Weights = weights
-        ahead = tilt = None
-        fault = 0
-        if look_ahead := optional_method(self.proposal, "log_look_ahead"):
-            ahead = backend.cond(
+        selection, ahead, fault = weights, None, 0
+        if look_ahead := self.look_ahead:
+            ahead = control.cond(
                 observed,
-                lambda: self._log("proposal.log_look_ahead", t, look_ahead(t, x, y)),
+                lambda: self._checked("proposal.log_look_ahead", t, look_ahead(t, x, y)),
                 lambda: backend.zeros((n,)),
             )
             tilted = reweight(backend, weights.log, ahead)
             selection, tilt, fault = normalize(
                 backend, tilted, t, Fault.LOOK_AHEAD, Fault.LOOK_AHEAD
             )
-        if self.ess_threshold in (0, 1):
-            resampled = self.ess_threshold == 1
+        if self.threshold in (0, 1):
+            needed = self.threshold == 1
         else:
-            resampled = backend.decide(selection.ess < self.ess_threshold * n)
+            needed = control.decide(selection.ess < self.threshold * n)
 
-        def draw() -> tuple[Any, ...]:
-            ancestors = resample(backend, rng, self.resampling, selection.value)
+        def draw() -> tuple[Resampling, _Unweighted]:
+            ancestors = scheme.ancestors(backend, selection.value, scheme.uniforms(rng, n))
+            noise = scheme.noise(backend, selection.value, ancestors)
             prior = backend.full((n,), -math.log(n))
             if ahead is not None:
                 prior = prior + (tilt - backend.take(ahead, ancestors))
-            noise = offspring_noise(backend, self.resampling, selection.value, ancestors)
-            return ancestors, backend.take(x, ancestors), prior, noise
+            return (
+                Resampling(happened=needed, ancestors=ancestors, noise=noise),
+                _Unweighted(states.gather(backend, x, ancestors), prior, fault),
+            )
 
-        def keep() -> tuple[Any, ...]:
-            if not backend.staged:
-                return None, x, weights.log, None
-            noise = offspring_noise(backend, self.resampling, weights.value, None)
-            return backend.arange(n), x, weights.log, noise
+        def identity() -> Resampling:
+            noise = scheme.noise(backend, weights.value, None)
+            return Resampling(happened=needed, ancestors=backend.arange(n), noise=noise)
 
-        return resampled, *backend.cond(resampled, draw, keep), fault
+        def keep() -> tuple[Resampling, _Unweighted]:
+            return control.placeholder(identity) or NO_RESAMPLING, _Unweighted(
+                x, weights.log, fault
+            )
+
+        return control.cond(needed, draw, keep)
 
     def _move(
-        self, rng: Random, t: Any, parents: Array, prior: Array, y: Array, observed: Any
-    ) -> tuple[Array, Array, Any]:
-        backend, model = self.backend, self.model
+        self, rng: Random, t: Counter, parents: _Unweighted, y: Array, observed: Predicate
+    ) -> _Unweighted:
+        """Draw a child of each parent. A sampler gets a copy, which it may overwrite."""
+        backend, model, proposal, before = (
+            self.backend,
+            self.model,
+            self.proposal,
+            parents.particles,
+        )
 
-        def checked(name: str, x: Array) -> Array:
-            x = check_output(backend, x, name, t, tuple(parents.shape))
-            if backend.is_real(x) and not backend.is_real(parents):
-                raise TypeError(
-                    f"{name} returned floats, but the initial states are integers. "
-                    "Make sample_initial return floats too."
-                )
-            return backend.cast(x, parents.dtype)
+        def blind() -> _Unweighted:
+            x = model.sample_transition(rng, t, states.copy(backend, before))
+            x = states.checked_next(backend, x, before, "model.sample_transition", t)
+            return _Unweighted(x, parents.prior, parents.fault)
 
-        # The samplers get a copy, which they may overwrite.
-        def blind() -> tuple[Array, Array, Any]:
-            x = model.sample_transition(rng, t, backend.copy(parents))
-            return checked("model.sample_transition", x), prior, 0
+        def guided() -> _Unweighted:
+            x = proposal.sample(rng, t, states.copy(backend, before), y)
+            x = states.checked_next(backend, x, before, "proposal.sample", t)
+            target = self._checked("model.log_transition", t, model.log_transition(t, before, x))
+            own = self._checked("proposal.log_density", t, proposal.log_density(t, before, x, y))
+            moved = self._corrected(t, x, parents.prior, target - own)
+            return moved._replace(fault=moved.fault | parents.fault)
 
-        def guided() -> tuple[Array, Array, Any]:
-            x = checked("proposal.sample", self.proposal.sample(rng, t, backend.copy(parents), y))
-            target = self._log("model.log_transition", t, model.log_transition(t, parents, x))
-            own = self._log("proposal.log_density", t, self.proposal.log_density(t, parents, x, y))
-            return x, *self._correct(t, prior, target - own)
+        return backend.control.cond(observed if self.is_guided else False, guided, blind)
 
-        guide = observed if optional_method(self.proposal, "sample") else False
-        return backend.cond(guide, guided, blind)
-
-    def _correct(self, t: Any, prior: Array, log_ratio: Array) -> tuple[Array, Any]:
+    def _corrected(self, t: Counter, x: States, prior: Array, log_ratio: Array) -> _Unweighted:
+        """Weight proposed particles by the model's density over the proposal's."""
         prior = reweight(self.backend, prior, log_ratio)
         sound = self.backend.xp.all(prior < math.inf)
-        return prior, require(self.backend, sound, Fault.PROPOSAL, t)
+        return _Unweighted(x, prior, require(self.backend, sound, Fault.PROPOSAL, t))
 
     def _weigh(
-        self, t: Any, x: Array, prior: Array, y: Array, observed: Any
-    ) -> tuple[Cloud, Array, Any]:
-        backend = self.backend
+        self, t: Counter, drawn: _Unweighted, resampling: Resampling, y: Array, observed: Predicate
+    ) -> Step:
+        backend, (x, prior, earlier) = self.backend, drawn
 
         def weighted() -> Array:
-            fit = self._log("model.log_observation", t, self.model.log_observation(t, x, y))
+            fit = self._checked("model.log_observation", t, self.model.log_observation(t, x, y))
             return reweight(backend, prior, fit)
 
-        log_weights = backend.cond(observed, weighted, lambda: prior)
+        log_weights = backend.control.cond(observed, weighted, lambda: prior)
         weights, increment, fault = normalize(
             backend, log_weights, t, Fault.MODEL_WEIGHTS, Fault.NO_FIT
         )
-        return Cloud(x, weights), backend.scalar(backend.select(observed, increment, 0.0)), fault
+        return Step(
+            cloud=Cloud(x, weights),
+            prior=prior,
+            resampling=resampling,
+            increment=backend.scalar(backend.control.select(observed, increment, 0.0)),
+            fault=earlier | fault,
+        )
+
+
+def _suited(y: Array, x: States) -> Array:
+    """A model with a scalar state sees a column of observations as scalars."""
+    return y[0, ...] if tuple(y.shape) == (1,) and states.is_flat(x) else y

@@ -7,7 +7,7 @@ along as a bit, and raised once the loop is over.
 from enum import IntFlag, auto
 from typing import Any, NoReturn
 
-from .._backend import Array, Backend, backend_of, is_array
+from .._backend import Array, Backend, Counter, Flags, Shape, backend_of, is_array
 
 
 class Fault(IntFlag):
@@ -65,16 +65,17 @@ _MESSAGES = {
 }
 
 
-def _step(t: Any) -> str:
+def _step(t: Counter) -> str:
     # A compiled loop is traced once, for all steps after the first.
     return f"step {t}" if isinstance(t, int) else "step 1 or later"
 
 
 def raise_fault(bits: int, t: int) -> NoReturn:
+    """Raise the error of the lowest bit."""
     raise ValueError(f"At {_step(t)}, {_MESSAGES[Fault(bits & -bits)]}")
 
 
-def require(backend: Backend, holds: Array, fault: Fault, t: Any) -> Any:
+def require(backend: Backend, holds: Array, fault: Fault, t: Counter) -> Flags:
     """Raise the fault unless the 0-d array `holds`, or return it as bits to be raised later."""
     if not backend.on_host:
         return backend.flag(~holds, fault)
@@ -83,19 +84,24 @@ def require(backend: Backend, holds: Array, fault: Fault, t: Any) -> Any:
     return 0
 
 
-def spread_constant(backend: Backend, x: Any, shape: tuple[int, ...]) -> Any:
-    """A test function or a term may give a plain number, which then holds for every particle."""
-    return backend.full(shape, x) if type(x) in (bool, int, float) else x
-
-
 def check_output(
-    backend: Backend, x: Any, name: str, t: Any, shape: tuple[int, ...], *, vector: bool = False
+    backend: Backend,
+    x: Any,
+    name: str,
+    t: Counter,
+    shape: Shape,
+    *,
+    vector: bool = False,
+    constant: bool = False,
 ) -> Array:
     """Check an array that came from the user, and give floats the run's dtype.
 
-    With `vector`, one more axis may follow `shape`.
+    With `vector`, one more axis may follow `shape`. With `constant`, a plain number will do, and
+    holds for every particle.
     """
     if not backend.holds(x):
+        if constant and type(x) in (bool, int, float):
+            return backend.full(shape, x)
         if not is_array(x):
             found = type(x).__name__
             raise TypeError(f"At {_step(t)}, {name} gave a {found}, not an array of shape {shape}.")
@@ -110,6 +116,8 @@ def check_output(
             f"At {_step(t)}, {name} has shape {actual}, but must have shape {wanted}. "
             "Look for an axis that is missing, left over, or broadcast by accident."
         )
-    if x.dtype != backend.dtype and backend.xp.isdtype(x.dtype, "complex floating"):
+    if x.dtype == backend.dtype:
+        return x
+    if backend.xp.isdtype(x.dtype, "complex floating"):
         raise TypeError(f"At {_step(t)}, {name} is complex, but must be real.")
     return backend.cast(x) if backend.is_real(x) else x

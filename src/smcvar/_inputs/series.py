@@ -1,46 +1,60 @@
-"""Checks and conversions of what the user passes in."""
+"""Observations, from whatever holds them to floats on the run's backend."""
 
-import numbers
-from typing import Any
+from typing import Any, NamedTuple
 
-from .._backend import Array, Backend, backend_of, from_container, key_backend
-from .._estimators.base import Estimator, check_name, checked_integer
-from .._estimators.genealogy import Genealogy
-from .._estimators.sweep import Sweep
-from .._filtering.resampling import SCHEMES
-from .._results.estimate import STEPS, Times
-from .._results.readings import warn
+from .._backend import (
+    Array,
+    Backend,
+    Counter,
+    DType,
+    Flags,
+    backend_of,
+    from_container,
+    key_backend,
+)
+from .faults import Fault, raise_fault
 
 
-def series(observations: Any, rng: Any = None) -> tuple[Array, Backend, Times]:
-    """The observations as floats with time first, their backend, and their labels."""
+class Series(NamedTuple):
+    """A whole record of observations."""
+
+    values: Array
+    """Floats with time first, and NaN in the gaps."""
+    backend: Backend
+    """That of the values, and so of the run."""
+    labels: Any
+    """The index of a pandas object, or None."""
+
+
+def series(observations: Any, rng: object = None) -> Series:
+    """Convert the observations. If they name no array library, `rng` may."""
     array, plain = from_container(observations, "observations")
     if array.ndim == 0 or 0 in array.shape:
         raise ValueError(
             "observations must have time as their first axis and must not be empty, got shape "
             f"{tuple(array.shape)}."
         )
-    backend = _backend(array, plain, rng)
+    backend = key_backend(rng) if plain else backend_of(array)
     from_pandas = type(observations).__module__.startswith("pandas")
-    index = getattr(observations, "index", None) if from_pandas else None
-    times = STEPS if index is None else Times(index)
-    return backend.asarray(backend.detach(array) if not plain else array), backend, times
+    return Series(
+        values=backend.asarray(array if plain else backend.detach(array)),
+        backend=backend,
+        labels=getattr(observations, "index", None) if from_pandas else None,
+    )
 
 
-def observation(y: Any, backend: Backend | None, rng: Any, t: int) -> tuple[Array, Backend]:
+def observation(y: object, backend: Backend | None, rng: object, t: int) -> tuple[Array, Backend]:
     """One observation of a stream, on the backend that the first one chose."""
     array, plain = from_container(y, f"At step {t}, the observation")
     if 0 in array.shape:
         raise ValueError(f"At step {t}, the observation is empty. Use NaN for a missing one.")
-    backend = backend or _backend(array, plain, rng)
+    backend = backend or (key_backend(rng) if plain else backend_of(array))
     return adopt(backend, array, plain, "the observation", t, backend.dtype), backend
 
 
-def _backend(array: Array, plain: bool, rng: Any) -> Backend:
-    return key_backend(rng) if plain else backend_of(array)
-
-
-def adopt(backend: Backend, array: Array, plain: bool, name: str, t: Any, dtype: Any) -> Array:
+def adopt(
+    backend: Backend, array: Array, plain: bool, name: str, t: Counter, dtype: DType
+) -> Array:
     """Move plain numbers to the backend, and refuse an array that lives elsewhere."""
     if plain:
         return backend.asarray(array, dtype)
@@ -58,32 +72,12 @@ def is_observed(backend: Backend, rows: Array) -> Array:
     return ~xp.all(xp.isnan(xp.reshape(rows, (rows.shape[0], -1))), axis=1)
 
 
-def checked_filter(n_particles: Any, resampling: Any, ess_threshold: Any) -> tuple[int, str, float]:
-    check_name("resampling", resampling, SCHEMES)
-    if not isinstance(ess_threshold, numbers.Real) or not 0 <= float(ess_threshold) <= 1:
-        raise ValueError(f"ess_threshold must be a share of N, 0 to 1, got {ess_threshold!r}.")
-    return checked_integer("n_particles", n_particles, 2), resampling, float(ess_threshold)
-
-
-def checked_estimator(estimator: Any, has_density: bool, resampling: str) -> Estimator:
-    """The estimator that does the work, once it is known to suit the filter."""
-    if isinstance(estimator, str) and estimator == "auto":
-        estimator = Sweep() if has_density and resampling == "multinomial" else Genealogy()
-    if not isinstance(estimator, Estimator):
-        error = ValueError if isinstance(estimator, str) else TypeError
-        raise error(
-            f"Unknown estimator {estimator!r}. Use 'auto', or an instance of Sweep, Backward, "
-            "Paris, TermByTerm or Genealogy, such as smcvar.Sweep()."
-        )
-    if estimator._needs_density:
-        if not has_density:
-            raise TypeError(
-                f"{estimator!r} needs the transition density, but there is no log_transition. "
-                "Supply it, or use Genealogy()."
-            )
-        if resampling != "multinomial":
-            warn(
-                f"{estimator!r} assumes multinomial resampling, and overstates the variance under "
-                f"{resampling} resampling. Use estimator='auto' or resampling='multinomial'."
-            )
-    return estimator._resolve()
+def refuse_infinite(backend: Backend, rows: Array, first: Counter = 0) -> Flags:
+    """A fault for each row that holds an infinity. The first row is that of step `first`."""
+    if backend.all_finite(rows):
+        return 0
+    xp = backend.xp
+    infinite = xp.any(xp.isinf(xp.reshape(rows, (rows.shape[0], -1))), axis=1)
+    if backend.surely(lambda: xp.any(infinite)):
+        raise_fault(Fault.OBSERVATION, first + int(backend.to_host(infinite).argmax()))
+    return backend.flag(infinite, Fault.OBSERVATION)

@@ -1,11 +1,11 @@
 """A kernel held as matrices: B = basisᵀ rows in low rank, and B = rows if it is dense."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from .._backend import Array, Backend
 from .low_rank import Basis
 from .pair import Pair
-from .transition import Context, Move, particle_rows
+from .transition import Context, Transition, particle_rows
 
 
 class Factor(NamedTuple):
@@ -17,14 +17,15 @@ class Factor(NamedTuple):
 
 
 def make_factor(backend: Backend, rows: Array, previous_basis: Array | None) -> Factor:
+    """Reduce the rows once, for all the products that they will enter."""
     if previous_basis is None:
         return Factor(rows, None)
-    return Factor(rows, backend.row_products(rows, previous_basis))
+    return Factor(rows, backend.tuned.row_products(rows, previous_basis))
 
 
 def product(backend: Backend, left: Factor, pair: Pair, right: Factor, symmetric: bool) -> Array:
     """The core of left X rightᵀ."""
-    outer = backend.symmetric_product if symmetric else backend.row_products
+    outer = backend.tuned.symmetric_product if symmetric else backend.tuned.row_products
     if pair.diagonal is None:
         return outer(left.rows @ pair.core, right.rows)
     smooth = left.reduced @ pair.core @ backend.xp.matrix_transpose(right.reduced)
@@ -32,10 +33,12 @@ def product(backend: Backend, left: Factor, pair: Pair, right: Factor, symmetric
 
 
 class FactoredKernel(NamedTuple):
+    """Exact rows at some points, and the basis that interpolates them; None if dense."""
+
     basis: Basis | None
     factor: Factor
 
-    def sandwich(self, backend: Backend, pair: Pair, shift: Any, factor: Any) -> Array:
+    def sandwich(self, backend: Backend, pair: Pair, shift: Array | float, factor: Array) -> Array:
         """The core of (B X Bᵀ − shift) factor, for a symmetric X."""
         core = product(backend, self.factor, pair, self.factor, symmetric=True)
         core -= shift
@@ -51,6 +54,7 @@ class FactoredKernel(NamedTuple):
         return self.expand(rows @ backend.xp.matrix_transpose(self.factor.rows))
 
 
-def dense_rows(context: Context, move: Move) -> Array:
+def dense_rows(context: Context, move: Transition) -> Array:
+    """The whole N × N kernel."""
     n = move.weights.shape[0]
-    return context.backend.by_blocks(lambda block: particle_rows(context, move, block), n, n)
+    return context.backend.tuned.by_blocks(lambda block: particle_rows(context, move, block), n, n)

@@ -9,16 +9,16 @@ that moves some towards the middle.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from .._backend import Array, Backend
 from .transition import Move
 
-_PROBES = 256
-_ENOUGH_NODES = 8
+_PROBES = 256  # their mean error is then known to about a tenth, at a cost that does not grow
+_ENOUGH_NODES = 8  # measured: under fewer nodes than this, row errors stop cancelling
 
 
-def _stretch(s: Any) -> Any:
+def _stretch(s: Array | float) -> Array:
     """Close to sin(1.2 s) / sin(1.2), but cheap enough for a compiler to repeat in each row."""
     square = s * s
     return s * (1.2875 - square * (0.308 - square * 0.0205))
@@ -33,6 +33,7 @@ def _unstretch(z: float) -> float:
 
 
 def _nodes(rank: int) -> list[float]:
+    """Chebyshev points of the first kind, in z."""
     return [math.cos(math.pi * (j + 0.5) / rank) for j in range(rank)]
 
 
@@ -42,6 +43,7 @@ def _places(rank: int) -> list[float]:
 
 
 def _weights(rank: int) -> list[float]:
+    """Their barycentric weights (Berrut and Trefethen, 2004)."""
     return [(-1) ** j * math.sin(math.pi * (j + 0.5) / rank) for j in range(rank)]
 
 
@@ -86,17 +88,18 @@ class Basis(NamedTuple):
         rank = self.values.shape[0]
         half = backend.constant(_couplings, rank) * (self.values @ (factors * self.nodal))[:, None]
         squares = (self.values * self.values) @ factors
-        return backend.set_diagonal(half + backend.xp.matrix_transpose(half), squares)
+        return backend.tuned.set_diagonal(half + backend.xp.matrix_transpose(half), squares)
 
 
 def make_basis(backend: Backend, particles: Array, rank: int) -> Basis:
+    """The weights with which each particle mixes the rows at `make_nodes`."""
     xp = backend.xp
     nodes, weights = backend.constant(_nodes, rank), backend.constant(_weights, rank)
     middle, radius = _span(backend, particles)
     scale = 1 / backend.at_least(radius, 1e-35)
     z = _stretch((xp.reshape(particles, (-1,)) - middle) * scale)
     # A particle exactly on a node takes that node's row.
-    basis = backend.divide_by_nonzero(weights[:, None], z - nodes[:, None])
+    basis = backend.tuned.divide_by_nonzero(weights[:, None], z - nodes[:, None])
     nodal = 1 / xp.sum(basis, axis=0)
     basis *= nodal
     return Basis(basis, nodal)
@@ -121,8 +124,8 @@ def row_error(
     xp = backend.xp
     probes = slice(None, None, max(1, own.shape[0] // _PROBES))
     ancestors, weights, basis = move.ancestors[probes], move.weights[probes], basis[:, probes]
-    found = backend.inner(basis, backend.take(rows, ancestors, axis=1), axis=-2)
-    log_exact = backend.take(move.previous_log_weights, ancestors) + own[probes] - log_sums @ basis
+    found = backend.tuned.inner(basis, backend.take(rows, ancestors, axis=1), axis=-2)
+    log_exact = backend.take(move.before.weights.log, ancestors) + own[probes] - log_sums @ basis
     errors = strictness * xp.abs(found * xp.exp(-log_exact) - 1)
     # A rare long jump has a tiny entry, whose relative error is large at any rank. The cap
     # keeps one light probe from failing the check alone.

@@ -13,6 +13,8 @@ from .low_rank import Basis
 
 
 class Pair(NamedTuple):
+    """A pair matrix. The diagonal is None if it is dense."""
+
     core: Array
     diagonal: Array | None
 
@@ -26,7 +28,7 @@ def with_diagonal(
     """
     if basis is None:
         added = wanted - backend.xp.linalg.diagonal(core)
-        return Pair(backend.set_diagonal(core, wanted), None), added
+        return Pair(backend.tuned.set_diagonal(core, wanted), None), added
     added = wanted - basis.diagonal(backend, core)
     return Pair(core, added), added
 
@@ -34,7 +36,9 @@ def with_diagonal(
 def plus_diagonal(backend: Backend, basis: Array | None, core: Array, added: Array) -> Pair:
     """The core's matrix with `added` on its diagonal. The core may be overwritten."""
     if basis is None:
-        return Pair(backend.set_diagonal(core, backend.xp.linalg.diagonal(core) + added), None)
+        return Pair(
+            backend.tuned.set_diagonal(core, backend.xp.linalg.diagonal(core) + added), None
+        )
     return Pair(core, added)
 
 
@@ -58,9 +62,9 @@ def left_multiply(backend: Backend, basis: Array | None, pair: Pair, rows: Array
 def bilinear(backend: Backend, basis: Array | None, pair: Pair, left: Array, right: Array) -> Array:
     """uᵀ X v for the matching rows u and v."""
     if basis is None:
-        return backend.inner(_times(left, pair.core), right)
+        return backend.tuned.inner(_times(left, pair.core), right)
     across = backend.xp.matrix_transpose(basis)
     reduced = left @ across
     other = reduced if right is left else right @ across
-    smooth = backend.inner(_times(reduced, pair.core), other)
-    return smooth + backend.inner(left * pair.diagonal, right)
+    smooth = backend.tuned.inner(_times(reduced, pair.core), other)
+    return smooth + backend.tuned.inner(left * pair.diagonal, right)

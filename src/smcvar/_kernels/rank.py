@@ -7,10 +7,12 @@ accuracy to spare. Compiled code has one rank throughout, so it asks to be run a
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from .._backend import Array, Backend
+from .._backend import Array, Backend, Counter, Flags, Predicate
+from .._inputs import states
+from .._inputs.states import States
 from .factored import FactoredKernel, dense_rows, make_factor
 from .low_rank import amplification, make_basis, make_nodes, row_error
-from .transition import Context, Move, backward_rows, own_density
+from .transition import Context, Move, Transition, backward_rows, own_density
 
 Rank = int | None
 
@@ -18,19 +20,17 @@ TOLERANCE = 0.015
 """The largest mean L¹ error of a row. Row errors oscillate and mostly cancel in a variance."""
 
 _LADDER = (16, 24, 32, 48, 64, 96, 128, 192, 256)
-_COMPILED_LADDER = (32, 48, 64, 128, 256)
-_WITHOUT_RETRY = (64,)
-_DENSE_UP_TO = 2000
-_SPARE = 0.02
-
-
-def is_scalar(backend: Backend, particles: Array) -> bool:
-    return backend.is_real(particles) and tuple(particles.shape[1:]) in ((), (1,))
+_COMPILED_LADDER = (32, 48, 64, 128, 256)  # fewer rungs, since each is compiled and run anew
+_WITHOUT_RETRY = (64,)  # with only one try, twice what a smooth model needs
+_DENSE_UP_TO = 2000  # above this a dense step takes seconds, and a flag is the lesser evil
+_SPARE = 0.02  # about the factor by which the error falls from one rung to the next
 
 
 class Ranks(NamedTuple):
+    """The ranks that are open to one attempt at a run."""
+
     now: tuple[Rank, ...]
-    """What this attempt may use, in rising order. None is dense."""
+    """In rising order. None is dense."""
     more: bool
     """Whether a further attempt would have something better."""
     strictness: float
@@ -38,56 +38,63 @@ class Ranks(NamedTuple):
 
 
 def choose_ranks(
-    context: Context, rank: Rank | str, particles: Array, mixed: bool = True, strictness: float = 1
+    context: Context, rank: Rank | str, particles: States, mixed: bool = True, strictness: float = 1
 ) -> Ranks:
     """Unless `mixed`, one attempt is either dense throughout or low rank throughout."""
-    backend, n = context.backend, particles.shape[0]
-    if rank is None or not is_scalar(backend, particles):
-        return Ranks((None,), False, strictness)
+    attempts = _attempts(context, rank, particles, mixed, strictness > 1)
+    last = 0 if context.attempt is None else len(attempts) - 1
+    attempt = min(context.attempt or 0, last)
+    return Ranks(now=attempts[attempt], more=attempt < last, strictness=strictness)
+
+
+def _attempts(
+    context: Context, rank: Rank | str, particles: States, mixed: bool, strict: bool
+) -> list[tuple[Rank, ...]]:
+    backend, n = context.backend, states.count(particles)
+    if rank is None or not states.is_scalar(backend, particles):
+        return [(None,)]
     if isinstance(rank, int):
-        return Ranks((rank,), False, strictness)
-    ladder: tuple[int, ...] = _LADDER
-    if backend.staged:
-        ladder = _COMPILED_LADDER[1:] if strictness > 1 else _COMPILED_LADDER
-        ladder = _WITHOUT_RETRY if context.attempt is None else ladder
-    low = tuple(r for r in ladder if 2 * r <= n)
+        return [(rank,)]
     dense = (None,) if n <= _DENSE_UP_TO else ()
-    attempts: list[tuple[Rank, ...]]
-    if backend.staged:
-        attempts = [(r,) for r in low + dense]
-    else:
-        attempts = [low + dense] if mixed else [ranks for ranks in (low, dense) if ranks]
-    if context.attempt is None:
-        return Ranks(attempts[0], False, strictness)
-    last = len(attempts) - 1
-    return Ranks(attempts[min(context.attempt, last)], context.attempt < last, strictness)
+
+    def cheaper_than_dense(ladder: tuple[int, ...]) -> tuple[int, ...]:
+        return tuple(r for r in ladder if 2 * r <= n)
+
+    if backend.control.staged:
+        ladder = _WITHOUT_RETRY if context.attempt is None else _COMPILED_LADDER[strict:]
+        return [(r,) for r in cheaper_than_dense(ladder) + dense]
+    low = cheaper_than_dense(_LADDER)
+    return [low + dense] if mixed else [ranks for ranks in (low, dense) if ranks]
 
 
-class Built(NamedTuple):
+class CheckedKernel(NamedTuple):
+    """A step's kernel, and the outcome of its check."""
+
     kernel: FactoredKernel
     extra: Any
-    failed: Any
-    rung: Any
+    """What `extend` interpolated."""
+    failed: Predicate
+    rung: Counter
     """Where on the ladder the next step should start."""
-    fault: Any
+    fault: Flags
 
 
-Extend = Callable[[FactoredKernel, Array], tuple[Any, Any]]
+Extend = Callable[[FactoredKernel, States], tuple[Any, Array | float]]
 
 
 def build(
     context: Context,
     move: Move,
     ranks: Ranks,
-    rung: Any,
+    rung: Counter,
     previous_basis: Array | None,
     extend: Extend | None = None,
-) -> Built:
+) -> CheckedKernel:
     """`extend(kernel, points)` may interpolate something more, and return that and its error."""
     backend = context.backend
     own, fault = own_density(context, move)
 
-    def at(rank: Rank) -> tuple[FactoredKernel, Any, Any]:
+    def at(rank: Rank) -> tuple[FactoredKernel, Any, Array]:
         if rank is None:
             points, basis, rows, error = move.particles, None, dense_rows(context, move), 0.0
         else:
@@ -105,28 +112,29 @@ def build(
     if len(ranks.now) == 1:
         kernel, extra, error = at(ranks.now[0])
         passed = error <= TOLERANCE
-        return Built(kernel, extra, False if passed is True else ~passed, rung, fault)
-    for tried in range(rung, len(ranks.now)):
-        kernel, extra, error = at(ranks.now[tried])
-        error = float(error)
-        if error <= TOLERANCE:
-            break
-    spare = error < _SPARE * TOLERANCE
-    return Built(kernel, extra, not error <= TOLERANCE, max(tried - spare, 0), fault)
+        failed = False if passed is True else ~passed
+    else:
+        for tried in range(rung, len(ranks.now)):
+            kernel, extra, error = at(ranks.now[tried])
+            error = float(error)
+            if error <= TOLERANCE:
+                break
+        failed, rung = not error <= TOLERANCE, max(tried - (error < _SPARE * TOLERANCE), 0)
+    return CheckedKernel(kernel=kernel, extra=extra, failed=failed, rung=rung, fault=fault)
 
 
-def _defined(backend: Backend, move: Move, rows: Array, log_sums: Array) -> Array:
+def _defined(backend: Backend, move: Transition, rows: Array, log_sums: Array) -> Array:
     """The density may be undefined between particles. The check has then failed."""
-    return backend.xp.where(backend.xp.isnan(log_sums)[:, None], move.previous_weights, rows)
+    return backend.xp.where(backend.xp.isnan(log_sums)[:, None], move.before.weights.value, rows)
 
 
-def rebuild_rows(context: Context, move: Move, rank: Rank) -> Array:
+def rebuild_rows(context: Context, move: Transition, rank: Rank) -> Array:
     """The rows that `build` made at this rank, without the check."""
     backend = context.backend
     if rank is None:
         return dense_rows(context, move)
     rows, log_sums = backward_rows(context, move, make_nodes(backend, move.particles, rank))
-    if backend.surely(lambda: backend.xp.isfinite(backend.xp.sum(log_sums))):
+    if backend.all_finite(log_sums):
         return rows
     return _defined(backend, move, rows, log_sums)
 

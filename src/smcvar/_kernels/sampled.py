@@ -1,21 +1,24 @@
 """A kernel held as M draws from each row, in an (M, N) array of indices."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from .._backend import Array, Backend, Random
+from .._backend import Array, Backend, Counter, Flags, Random
+from .._inputs import states
 from .._inputs.faults import Fault, require
 from .pair import Pair
 from .transition import Context, Move, log_density, own_density, particle_rows
 
-_REJECTION_ROUNDS = 32
-_FALLBACK_ROWS = 32
+_REJECTION_ROUNDS = 32  # enough for all but the few particles far out in a tail
+_FALLBACK_ROWS = 32  # exact rows made at once for those few; each costs N densities
 
 
 class SampledKernel(NamedTuple):
+    """Row k puts 1 / M on each of indices[:, k]."""
+
     indices: Array
     basis: None = None
 
-    def sandwich(self, backend: Backend, pair: Pair, shift: Any, factor: Any) -> Array:
+    def sandwich(self, backend: Backend, pair: Pair, shift: Array | float, factor: Array) -> Array:
         """The mean over draws J of (X[J, J] − shift) factor, in one pass over memory."""
         draws, n = self.indices.shape
         places = [self.indices[m, :] for m in range(draws)]
@@ -29,7 +32,7 @@ class SampledKernel(NamedTuple):
             total *= factor / draws
             return total
 
-        return backend.by_blocks(rows, n, n)
+        return backend.tuned.by_blocks(rows, n, n)
 
     def apply(self, backend: Backend, rows: Array) -> Array:
         """The mean over draws J of u[J], for each row u."""
@@ -42,21 +45,25 @@ def _propose(context: Context, move: Move, rng: Random, draws: int) -> tuple[Arr
     """Parents drawn from the weights, their log-densities, and log-uniforms to judge them by."""
     backend, xp = context.backend, context.backend.xp
     n = move.weights.shape[0]
-    proposals = rng.categorical(move.previous_weights, (draws, n))
+    proposals = rng.categorical(move.before.weights.value, (draws, n))
     densities = [
         log_density(
-            context, move.t, backend.take(move.previous, proposals[m, :]), move.particles, (n,)
+            context,
+            move.t,
+            states.gather(backend, move.previous, proposals[m, :]),
+            move.particles,
+            (n,),
         )
         for m in range(draws)
     ]
     return proposals, xp.stack(densities), xp.log(rng.uniform((draws, n)))
 
 
-def metropolis_draws(context: Context, move: Move, draws: int) -> tuple[Array, Any]:
+def metropolis_draws(context: Context, move: Move, draws: int) -> tuple[Array, Flags]:
     """Start from the ancestor, which is an exact draw, and take independent Metropolis steps."""
     backend, xp = context.backend, context.backend.xp
     if draws == 1:
-        return xp.stack([move.ancestors]), 0
+        return move.ancestors[None, :], 0
     density, fault = own_density(context, move)
     rng = Random._from_key(move.key, backend)
     proposals, densities, log_uniforms = _propose(context, move, rng, draws - 1)
@@ -79,7 +86,7 @@ def _draw_from_rows(backend: Backend, rows: Array, uniforms: Array) -> Array:
     return backend.cast(xp.count_nonzero(passed, axis=-1), backend.index)
 
 
-def direct_draws(context: Context, move: Move, draws: int) -> tuple[Array, Any]:
+def direct_draws(context: Context, move: Move, draws: int) -> tuple[Array, Flags]:
     """Independent draws from the exact rows."""
     backend, n = context.backend, move.weights.shape[0]
     fault = own_density(context, move)[1]
@@ -88,29 +95,43 @@ def direct_draws(context: Context, move: Move, draws: int) -> tuple[Array, Any]:
     def block(chosen: slice) -> Array:
         return _draw_from_rows(backend, particle_rows(context, move, chosen), uniforms[chosen, :])
 
-    return backend.xp.matrix_transpose(backend.by_blocks(block, n, n)), fault
+    return backend.xp.matrix_transpose(backend.tuned.by_blocks(block, n, n)), fault
 
 
-def rejection_draws(context: Context, move: Move, draws: int, log_bound: Any) -> tuple[Array, Any]:
+class _Rejection(NamedTuple):
+    tries: Counter
+    indices: Array
+    pending: Array
+    """Which draws have not been accepted yet."""
+    fault: Flags
+
+
+def rejection_draws(
+    context: Context, move: Move, draws: int, log_bound: float | Array
+) -> tuple[Array, Flags]:
     """Independent draws by rejection. Those still open after 32 tries are drawn directly."""
     backend, xp = context.backend, context.backend.xp
     n = move.weights.shape[0]
     slack = 100 * backend.eps * (1 + abs(log_bound))
 
-    def try_once(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+    def try_once(carry: _Rejection) -> _Rejection:
         tries, indices, pending, fault = carry
         rng = Random._from_key(move.key.fold(tries + 1), backend)
         proposals, densities, log_uniforms = _propose(context, move, rng, draws)
         bounded = ~xp.any(densities > log_bound + slack)
         fault = fault | require(backend, bounded, Fault.BOUND, move.t)
         accept = pending & (log_uniforms < densities - log_bound)
-        return tries + 1, xp.where(accept, proposals, indices), pending & ~accept, fault
+        indices = xp.where(accept, proposals, indices)
+        return _Rejection(tries=tries + 1, indices=indices, pending=pending & ~accept, fault=fault)
 
-    start = (xp.broadcast_to(move.ancestors, (draws, n)), backend.full((draws, n), True, xp.bool))
-    _, indices, pending, fault = backend.while_loop(
-        lambda carry: carry[0] < _REJECTION_ROUNDS,
-        try_once,
-        (0, *start, own_density(context, move)[1]),
+    start = _Rejection(
+        tries=0,
+        indices=xp.broadcast_to(move.ancestors, (draws, n)),
+        pending=backend.full((draws, n), True, xp.bool),
+        fault=own_density(context, move)[1],
+    )
+    _, indices, pending, fault = backend.control.while_loop(
+        lambda carry: carry.tries < _REJECTION_ROUNDS, try_once, start
     )
 
     uniforms = Random._from_key(move.key.fold(0), backend).uniform((n, draws))
@@ -128,5 +149,7 @@ def rejection_draws(context: Context, move: Move, draws: int, log_bound: Any) ->
         served = pending & (queue <= size)
         return xp.where(served, xp.matrix_transpose(drawn), indices), pending & ~served
 
-    indices, _ = backend.while_loop(lambda carry: xp.any(carry[1]), settle_some, (indices, pending))
+    indices, _ = backend.control.while_loop(
+        lambda carry: xp.any(carry[1]), settle_some, (indices, pending)
+    )
     return indices, fault

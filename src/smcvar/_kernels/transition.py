@@ -3,40 +3,83 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
 
-from .._backend import Array, Backend, Key
+from .._backend import Array, Backend, Counter, Flags, Key, Shape
+from .._filtering.resampling import SCHEMES, Resampling, Scheme
+from .._filtering.weights import Cloud
+from .._inputs import states
 from .._inputs.faults import Fault, check_output, require
+from .._inputs.states import States
+
+LogTransition = Callable[[Counter, States, States], Array]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Context:
     """What stays the same throughout a run."""
 
     backend: Backend
-    log_transition: Callable[[Any, Array, Array], Array] | None
-    log_bound: Callable[[Any], Any] | None = None
+    n: int
+    """The number of particles."""
+    log_transition: LogTransition | None
+    log_bound: Callable[[Counter], float | Array] | None = None
+    """An upper bound on `log_transition` at a step, if the model knows one."""
+    scheme: Scheme = SCHEMES["multinomial"]
     attempt: int | None = None
     """How many times this run has been restarted to get a higher rank; None if it cannot be."""
+    block: int = 1
+    """The most steps that may wait to be read."""
+    sorted_ancestors: bool = False
+    """Whether ancestors are known to rise, as those of our own filter do."""
 
 
-class Move(NamedTuple):
-    """The passage from the previous cloud to the present one. Weights are normalised."""
+@dataclass(kw_only=True, slots=True)
+class Transition:
+    """Two consecutive clouds: all that the exact backward kernel depends on."""
 
-    t: Any
+    t: Counter
+    """The step of the later one."""
+    before: Cloud
+    after: Cloud
+
+    @property
+    def previous(self) -> States:
+        """The possible parents."""
+        return self.before.particles
+
+    @property
+    def particles(self) -> States:
+        """The children."""
+        return self.after.particles
+
+    @property
+    def weights(self) -> Array:
+        """The children's weights."""
+        return self.after.weights.value
+
+
+@dataclass(kw_only=True, slots=True)
+class Move(Transition):
+    """A transition together with the way in which the filter made it."""
+
+    resampling: Resampling
     key: Key
-    previous: Array
-    previous_log_weights: Array
-    previous_weights: Array
-    particles: Array
-    weights: Array
-    ancestors: Array
-    resampled: Any
-    noise: Array | None
-    """offspring / N − W for each parent, unless resampling was multinomial."""
+    """For the estimator's own draws, which never touch the filter's."""
+
+    @property
+    def ancestors(self) -> Array:
+        """Each child's true parent, at a step that resampled."""
+        return self.resampling.ancestors
+
+    def ess_before(self, context: Context) -> Array | float:
+        """The effective sample size that met this step's observation."""
+        select = context.backend.control.select
+        return select(self.resampling.happened, float(context.n), self.before.weights.ess)
 
 
-def log_density(context: Context, t: Any, parents: Array, children: Array, shape: Any) -> Array:
+def log_density(
+    context: Context, t: Counter, parents: States, children: States, shape: Shape
+) -> Array:
     """Call the user's `log_transition`, which must give `shape`."""
     assert context.log_transition is not None
     backend = context.backend
@@ -54,51 +97,48 @@ def log_density(context: Context, t: Any, parents: Array, children: Array, shape
     return backend.detach(backend.cast(check_output(backend, values, "log_transition", t, shape)))
 
 
-def own_density(context: Context, move: Move) -> tuple[Array, Any]:
+def own_density(context: Context, move: Move) -> tuple[Array, Flags]:
     """log m(ancestor, particle), and a fault if a particle that has weight could not be there."""
     backend, xp = context.backend, context.backend.xp
-    parents = backend.take(move.previous, move.ancestors)
+    parents = states.gather(backend, move.previous, move.ancestors)
     values = log_density(context, move.t, parents, move.particles, tuple(move.weights.shape))
-    if backend.surely(lambda: xp.isfinite(xp.sum(values))):
+    if backend.all_finite(values):
         return values, 0
     possible = xp.all(xp.isfinite(values) | (move.weights == 0))
     return values, require(backend, possible, Fault.TRANSITION, move.t)
 
 
-def backward_rows(context: Context, move: Move, points: Array) -> tuple[Array, Array]:
+def backward_rows(context: Context, move: Transition, points: States) -> tuple[Array, Array]:
     """The rows of the kernel at any points, and the logarithms of their normalising sums.
 
     A point that no particle can reach gets a uniform row and a very negative logarithm.
     """
     backend, xp = context.backend, context.backend.xp
-    shape = (points.shape[0], move.previous.shape[0])
-    log_weights = move.previous_log_weights
+    shape = (states.count(points), states.count(move.previous))
+    log_weights = move.before.weights.log
     scores = log_weights + log_density(
-        context, move.t, move.previous[None, ...], points[:, None, ...], shape
+        context, move.t, *states.all_pairs(move.previous, points), shape
     )
-    top: Any = xp.max(scores, axis=1) if backend.on_host else None
+    top: Array = xp.max(scores, axis=1) if backend.on_host else None
     if top is None or not backend.surely(lambda: xp.all(top < math.inf)):
         scores = xp.where(log_weights == -math.inf, log_weights, scores)
         top = xp.max(scores, axis=1)
     top = backend.at_least(top, -1e30)
     scores -= top[:, None]
     # The floor is far below rounding. It keeps slow subnormal numbers out of the products.
-    rows = backend.floored_exp(scores, -30.0 if backend.itemsize == 4 else -100.0)
+    rows = backend.tuned.floored_exp(scores, -30.0 if backend.itemsize == 4 else -100.0)
     total = xp.sum(rows, axis=1)
     rows *= (1 / total)[:, None]
     return rows, top + xp.log(total)
 
 
-def particle_rows(context: Context, move: Move, chosen: Any) -> Array:
+def particle_rows(context: Context, move: Transition, chosen: Array | slice) -> Array:
     """Exact rows for a slice or an index vector of the new particles."""
     backend, xp = context.backend, context.backend.xp
-    points, weights = (
-        x[chosen, ...] if isinstance(chosen, slice) else backend.take(x, chosen)
-        for x in (move.particles, move.weights)
-    )
+    points, weights = (states.gather(backend, x, chosen) for x in (move.particles, move.weights))
     rows, log_sums = backward_rows(context, move, points)
-    if backend.surely(lambda: xp.isfinite(xp.sum(log_sums))):
+    if backend.all_finite(log_sums):
         return rows
     # The density may be undefined at a particle without weight. Any law serves as its row.
     unused = xp.isnan(log_sums) & (weights == 0)
-    return xp.where(unused[:, None], move.previous_weights, rows)
+    return xp.where(unused[:, None], move.before.weights.value, rows)

@@ -3,7 +3,10 @@
 from enum import IntFlag, auto
 
 MIN_PARTICLES = 20
-"""The fewest effective particles, or ancestors, from which a variance is believed."""
+"""The fewest effective particles, or ancestors, from which a variance is believed.
+
+From 20 independent draws a variance has a relative error of a third.
+"""
 
 
 class Flag(IntFlag):

@@ -3,14 +3,13 @@
 import math
 import sys
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from .._backend import Array, Backend, to_host
-from .._estimators.reliability import precision_flags
+from .._backend import Array, Backend, Flags, to_host
 from .estimate import Estimate, Times
-from .flags import EXPLANATIONS, Flag
+from .flags import EXPLANATIONS, MIN_PARTICLES, Flag
 
-_MAX_LIKELIHOOD_VARIANCE = 4.0
+_MAX_LIKELIHOOD_VARIANCE = 4.0  # the bias is half the variance, and here equals the standard error
 
 
 class ReliabilityWarning(UserWarning):
@@ -22,31 +21,41 @@ class Reading(NamedTuple):
 
     value: Array
     variance: Array
-    spread: Array | None
-    """The variance of one draw, for a mean that should be much more precise than that."""
     flags: Array
+    spread: Array | None = None
+    """The variance of one draw, for a mean that should be much more precise than that."""
 
 
-def likelihood_reading(backend: Backend, value: Array, variance: Array, flags: Any) -> Reading:
+def without_error(backend: Backend, value: Array) -> Reading:
+    """The reading of a value for which no estimator ran."""
+    shape = tuple(value.shape)
+    flags = backend.full(shape, int(Flag.ABSENT), backend.index)
+    return Reading(value=value, variance=backend.full(shape, math.nan), flags=flags)
+
+
+def likelihood_reading(backend: Backend, value: Array, variance: Array, flags: Flags) -> Reading:
+    """The reading of a log-likelihood, which has a bias as well as a variance."""
     # With equal weights the variance is a difference of equal numbers.
     variance = backend.xp.where((variance < 0) & (variance > -4 * backend.eps), 0.0, variance)
     biased = backend.flag(variance > _MAX_LIKELIHOOD_VARIANCE, Flag.BIASED)
-    return Reading(value, variance, None, flags | biased)
+    return Reading(value=value, variance=variance, flags=flags | biased)
 
 
 def finish(
-    backend: Backend, reading: Reading, n: int, fault: Any, times: Times | None = None
+    backend: Backend, reading: Reading, n: int, fault: Flags, times: Times | None = None
 ) -> tuple[Estimate, Array]:
     """The estimate and its flags. `fault` is one number, or one for each step."""
     xp = backend.xp
     value, variance = backend.asarray(reading.value), backend.asarray(reading.variance)
     flags = backend.asarray(backend.scalar(reading.flags), backend.index)
-    rounding = (variance < 0) & (variance > -((backend.eps * value) ** 2))
-    variance = xp.where(rounding, 0.0, variance)
-    flags = flags | backend.flag(variance < 0, Flag.NEGATIVE)
-    flags = flags | backend.flag(~(xp.isfinite(value) & xp.isfinite(variance)), Flag.NOT_FINITE)
+    if not backend.all_finite(value + xp.sqrt(variance)):
+        rounding = (variance < 0) & (variance > -((backend.eps * value) ** 2))
+        variance = xp.where(rounding, 0.0, variance)
+        flags = flags | backend.flag(variance < 0, Flag.NEGATIVE)
+        finite = xp.isfinite(value) & xp.isfinite(variance)
+        flags = flags | backend.flag(~finite, Flag.NOT_FINITE)
     if reading.spread is not None:
-        flags = flags | precision_flags(backend, variance, reading.spread)
+        flags = flags | backend.flag(variance * MIN_PARTICLES > reading.spread, Flag.IMPRECISE)
     if not backend.on_host:
         failed = backend.scalar(fault != 0)
         failed = xp.reshape(failed, (*failed.shape, *[1] * (value.ndim - failed.ndim)))
@@ -57,6 +66,7 @@ def finish(
 
 
 def asks_for_retry(flags: dict[str, Array]) -> bool:
+    """Whether a run should be repeated at a higher rank."""
     return any((to_host(bits) & int(Flag.RETRY)).any() for bits in flags.values())
 
 
@@ -65,6 +75,8 @@ def warn_if_unreliable(flags: dict[str, Array], t: int | None = None) -> bool:
     found = []
     for name, array in flags.items():
         bits = to_host(array)
+        if not bits.any():
+            continue
         bits = bits.reshape(len(bits) if t is None else 1, -1)
         bits = bits * ((bits & int(Flag.ABSENT)) == 0)
         (steps,) = bits.any(axis=1).nonzero()

@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 from .._backend import Array, backend_of, from_container, independent_seeds
-from .._estimators.base import check_callable, checked_integer
+from .._inputs.settings import check_callable, checked_integer
 from .._results.estimate import Estimate, FilterResult
 from .._results.optional import progress_bar
 from .._results.readings import warn

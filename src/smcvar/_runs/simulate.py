@@ -2,9 +2,10 @@
 
 from typing import Any
 
-from .._backend import Array, Backend, Key, Random, backend_of, key_backend, make_key
-from .._estimators.base import checked_integer
+from .._backend import Array, Backend, Counter, Key, Random, backend_of, key_backend, make_key
+from .._inputs import states
 from .._inputs.faults import check_output
+from .._inputs.settings import checked_integer
 from ..models._parameters import bind
 from ..models._protocol import require_methods
 
@@ -35,16 +36,16 @@ def simulate(
 
 
 def _path(backend: Backend, model: Any, key: Key, n_steps: int) -> tuple[Array, Array]:
-    def step(previous: Array | None, t: Any) -> tuple[Array, tuple[Array, Array]]:
+    def step(previous: Array | None, t: Counter) -> tuple[Array, tuple[Array, Array]]:
         rng = Random._from_key(key.fold(t), backend)
         if previous is None:
             x = model.sample_initial(rng, 1)
-            x = check_output(backend, x, "model.sample_initial", t, (1,), vector=True)
+            x = states.checked_first(backend, x, "model.sample_initial", 1)
         else:
-            x = model.sample_transition(rng, t, backend.copy(previous))
+            x = model.sample_transition(rng, t, states.copy(backend, previous))
             x = check_output(backend, x, "model.sample_transition", t, tuple(previous.shape))
         y = model.sample_observation(rng, t, x)
         y = check_output(backend, y, "model.sample_observation", t, (1,), vector=True)
         return x, (x[0, ...], backend.cast(y[0, ...]))
 
-    return backend.stack(backend.scan(step, *step(None, 0), n_steps)[1])
+    return backend.control.stack(backend.control.scan(step, *step(None, 0), n_steps)[1])

@@ -1,33 +1,79 @@
 """The particle filter, one observation at a time."""
 
+import math
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, Self
 
-from .._backend import Array, Backend, Key, make_key
-from .._inputs import series as _inputs
+from .._backend import Array, Backend, Counter, Flags, Key, make_key, map_tree
+from .._filtering.step import checked_settings
+from .._inputs import states
 from .._inputs.faults import raise_fault
-from .._results.estimate import FilterResult
+from .._inputs.series import observation, refuse_infinite
+from .._results.estimate import Estimate, FilterResult
 from .._results.optional import need
-from .._results.readings import finish, warn_if_unreliable
-from . import loop as _run
-from .batch import checked_report, make_result
-from .loop import Carry, Job
+from .._results.readings import Reading, finish, warn_if_unreliable
+from .filter_report import FilterReport, Troubles, checked_report, make_result, no_troubles
+from .steps import Carry, Job, ModelData, Stepper
 
 
-def _one_step(job: Job, observed: bool, data: Any, key: Key, carry: Any, t: Any, y: Array) -> Any:
-    backend = job.backend
-    if carry is None:
-        carry, step, record = _run.first_step(job, data, key, y, observed)
+class _Memory(NamedTuple):
+    """The arrays that a stream keeps between steps."""
+
+    carry: Carry
+    troubles: Troubles
+    fault: Flags
+    """The first one so far. Only a stream inside someone's compiled code goes on after it."""
+
+
+class _Answer(NamedTuple):
+    memory: _Memory
+    ancestors: Array | None
+    estimates: dict[str, Estimate]
+    flags: dict[str, Array]
+    ess: Array
+    resampled: Array
+
+
+def _one_step(
+    job: Job,
+    observed: bool,
+    data: ModelData,
+    key: Key,
+    memory: _Memory | None,
+    t: Counter,
+    y: Array,
+) -> _Answer:
+    """Take a step, and read it as a block of one."""
+    backend, control, report = job.backend, job.backend.control, job.report
+    assert isinstance(report, FilterReport)
+    stepper = Stepper(job, data, key, block=1)
+    fault = refuse_infinite(backend, y[None, ...], t)
+    fault = fault if isinstance(fault, int) else fault[0]
+    if memory is None:
+        outcome, troubles = stepper.start(y, observed), no_troubles(stepper.context)
+        fault = fault | outcome.fault
     else:
-        t = backend.cast(t, backend.index) if backend.staged else t
-        carry, step, record = _run.next_step(job, data, key, carry, t, y, observed)
-    record = backend.as_arrays(record)
-    results = {
-        name: finish(backend, x, job.n, carry.fault) for name, x in record.readings().items()
-    }
-    rest = backend.asarray(record.ess), backend.asarray(record.resampled, backend.xp.bool)
-    return backend.as_arrays(carry) if backend.staged else carry, step.ancestors, results, rest
+        t = t if isinstance(t, int) else backend.cast(t, backend.index)
+        outcome, troubles = stepper.advance(memory.carry, t, y, observed), memory.troubles
+        fault = control.select(memory.fault != 0, memory.fault, fault | outcome.fault)
+    block = control.stack([outcome.record])
+    state, block = report.read(stepper.context, outcome.carry.state, block)
+    troubles, (readings, (ess, resampled)) = report.assess(stepper.context, state, troubles, block)
+
+    def finished(reading: Reading) -> tuple[Estimate, Array]:
+        return finish(backend, map_tree(lambda x: x[0, ...], reading), job.settings.n, fault)
+
+    both = {name: finished(reading) for name, reading in readings.items()}
+    memory = _Memory(carry=outcome.carry._replace(state=state), troubles=troubles, fault=fault)
+    return _Answer(
+        memory=control.carried(memory),
+        ancestors=outcome.ancestors,
+        estimates={name: x[0] for name, x in both.items()},
+        flags={name: x[1] for name, x in both.items()},
+        ess=ess[0, ...],
+        resampled=resampled[0, ...],
+    )
 
 
 class _Stream(NamedTuple):
@@ -35,7 +81,7 @@ class _Stream(NamedTuple):
 
     t: int = 0
     home: Backend | None = None
-    carry: Carry | None = None
+    memory: _Memory | None = None
     ancestors: Array | None = None
     warned: bool = False
 
@@ -63,66 +109,89 @@ class ParticleFilter:
         rng: Any = None,
         progress: bool = False,
     ) -> None:
-        self._settings = _inputs.checked_filter(n_particles, resampling, ess_threshold)
-        self._report = checked_report(model, proposal, function, estimator, resampling, predicted)
+        self._settings = checked_settings(n_particles, resampling, ess_threshold)
+        self._report = checked_report(
+            self._settings,
+            model=model,
+            proposal=proposal,
+            function=function,
+            estimator=estimator,
+            predicted=predicted,
+        )
         self._model, self._proposal, self._rng = model, proposal, rng
         self._stream = _Stream()
         self._keys: dict[str, tuple[Key, bool]] = {}
-        self._programs: dict[tuple[Backend, bool], Any] = {}
+        self._programs: dict[tuple[Backend, bool], Callable[..., _Answer]] = {}
         self._bar = need("tqdm.auto", "progress=True").tqdm(unit="step") if progress else None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_programs": {}, "_bar": None}
 
-    def _program(self, home: Backend, observed: bool) -> Any:
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        home, memory = self._stream.home, self._stream.memory
+        if home is not None:  # compiled steps update a history in place, so twins cannot share it
+            memory = home.compiled().control.with_own_histories(memory)
+            twin._stream = self._stream._replace(memory=memory)
+        return twin
+
+    def _program(self, home: Backend, observed: bool) -> Callable[..., _Answer]:
+        """`_one_step` with its settings, data and key. Each is made when it is first needed."""
         if home.name not in self._keys:
             key, backend = make_key(self._rng, home)
-            self._keys[home.name] = key, backend.staged
-        key, staged = self._keys[home.name]
+            self._keys[home.name] = key, backend is not home
         if (home, observed) not in self._programs:
-            backend = home.compiled() if staged else home
-            job = Job(backend, *self._settings, self._report, self._model, self._proposal)
-            job, data = replace(job, attempt=None).split()
-            self._programs[home, observed] = backend.compile(_one_step, job, observed), data
-        return *self._programs[home, observed], key
+            key, compiles = self._keys[home.name]
+            backend = home.compiled() if compiles else home
+            job, data = Job(
+                backend=backend,
+                settings=self._settings,
+                report=self._report,
+                model=self._model,
+                proposal=self._proposal,
+                attempt=None,
+            ).split()
+            program = backend.control.compile_step(_one_step, job, observed)
+            self._programs[home, observed] = partial(program, data, key)
+        return self._programs[home, observed]
 
     def step(self, y: Any) -> FilterResult:
         """Take one observation. NaN or None is a missing one."""
-        t, home, carry, _, warned = self._stream
-        y, home = _inputs.observation(y, home, self._rng, t)
+        t, home, memory, _, warned = self._stream
+        y, home = observation(y, home, self._rng, t)
         with home.running():
             readable = home.readable(y)
-            observed = not readable or bool(_inputs.is_observed(home, y[None, ...])[0])
-            program, data, key = self._program(home, observed)
-            carry, ancestors, results, rest = program(data, key, carry, t, y)
-            if readable and carry.fault:
-                raise_fault(int(carry.fault), t)
+            observed = not readable or not all(map(math.isnan, home.to_host(y).flat))
+            answer = self._program(home, observed)(memory, t, y)
+            if readable and answer.memory.fault:
+                raise_fault(int(answer.memory.fault), t)
             if readable and not warned:
-                warned = warn_if_unreliable({name: x[1] for name, x in results.items()}, t)
-        result = make_result({name: x[0] for name, x in results.items()}, *rest)
-        if readable and not result.resampled:
-            ancestors = None
-        self._stream = _Stream(t + 1, home, carry, ancestors, warned)
+                warned = warn_if_unreliable(answer.flags, t)
+        ancestors = None if readable and not answer.resampled else answer.ancestors
+        self._stream = _Stream(
+            t=t + 1, home=home, memory=answer.memory, ancestors=ancestors, warned=warned
+        )
         if self._bar is not None:
             self._bar.update()
-        return result
-
-    def _copy(self, part: Callable[[Carry], Array | None]) -> Array | None:
-        _, home, carry, _, _ = self._stream
-        x = None if carry is None else part(carry)
-        return None if x is None or home is None else home.copy(x)
+        return make_result(answer.estimates, answer.ess, answer.resampled)
 
     @property
     def particles(self) -> Array | None:
         """A copy of the particles; None before the first step."""
-        return self._copy(lambda carry: carry.cloud.particles)
+        home, memory = self._stream.home, self._stream.memory
+        if home is None or memory is None:
+            return None
+        return states.copy(home, memory.carry.cloud.particles)
 
     @property
     def log_weights(self) -> Array | None:
         """The logarithms of their normalised weights."""
-        return self._copy(lambda carry: carry.cloud.weights.log)
+        home, memory = self._stream.home, self._stream.memory
+        return None if home is None or memory is None else home.copy(memory.carry.cloud.weights.log)
 
     @property
     def ancestors(self) -> Array | None:
         """The index of each particle's parent, or None if the last step did not resample."""
-        return self._copy(lambda _: self._stream.ancestors)
+        home, ancestors = self._stream.home, self._stream.ancestors
+        return None if home is None or ancestors is None else home.copy(ancestors)

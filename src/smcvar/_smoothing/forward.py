@@ -3,14 +3,22 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from .._backend import Array, Backend
+from .._backend import Backend
 from .._estimators.backward import Backward
+from .._inputs.states import States
 from .._kernels.rank import Ranks, choose_ranks, refuse_if_too_large
 from .._kernels.transition import Context
+
+# A smoother's values depend on the kernel too, and not only its error bars. So the tolerance is
+# tightened: by much where that merely raises the rank, and by less where it can only give a flag.
+_STRICTNESS = 20.0
+_FIXED_RANK_STRICTNESS = 4.0
 
 
 @dataclass(frozen=True, repr=False)
 class Forward(Backward):
+    """`Backward`, with the stricter check and the extra matrix that smoothing needs."""
+
     mixed: bool = True
     """Whether a run may change between the low-rank kernel and the dense one."""
 
@@ -23,9 +31,8 @@ class Forward(Backward):
     def _keeps_meetings(self) -> bool:
         return not self.normalize
 
-    def _ranks(self, context: Context, particles: Array) -> Ranks:
-        # A smoother's values depend on the kernel too, and not only its error bars.
-        strictness = 20.0 if self.rank == "auto" else 4.0
+    def _ranks(self, context: Context, particles: States) -> Ranks:
+        strictness = _STRICTNESS if self.rank == "auto" else _FIXED_RANK_STRICTNESS
         return choose_ranks(context, self.rank, particles, self.mixed, strictness)
 
     def _refuse_if_too_large(self, backend: Backend, n: int) -> None:

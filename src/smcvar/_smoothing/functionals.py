@@ -4,18 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from .._backend import Array, Backend
-from .._estimators.base import check_callable, checked_integer
-from .._inputs.faults import check_output, spread_constant
-
-
-def apply(backend: Backend, function: Any, x: Array, t: Any, name: str = "function") -> Array:
-    """A function of one state, or the identity if it is None."""
-    if function is None:
-        return backend.cast(x)
-    values = spread_constant(backend, function(x), x.shape[:1])
-    values = check_output(backend, values, name, t, x.shape[:1], vector=True)
-    return backend.detach(backend.cast(values))
+from .._backend import Array, Backend, Counter, Shape
+from .._inputs import states
+from .._inputs.faults import check_output
+from .._inputs.settings import check_callable, checked_integer
+from .._inputs.states import evaluate
 
 
 @dataclass(frozen=True)
@@ -38,14 +31,14 @@ class Marginal:
         check_callable("function", self.function)
 
     def _first(self, backend: Backend, x: Array) -> Array:
-        values = apply(backend, self.function, x, 0)
+        values = evaluate(backend, self.function, x, 0)
         return values if self.at == 0 else backend.zeros(tuple(values.shape))
 
-    def _own(self, backend: Backend, t: Any, parents: Array, x: Array, tail: Any) -> Array:
-        return backend.cond(
+    def _own(self, backend: Backend, t: Counter, parents: Array, x: Array, tail: Shape) -> Array:
+        return backend.control.cond(
             t == self.at,
-            lambda: apply(backend, self.function, x, t),
-            lambda: backend.zeros((x.shape[0], *tail)),
+            lambda: evaluate(backend, self.function, x, t),
+            lambda: backend.zeros((states.count(x), *tail)),
         )
 
 
@@ -71,7 +64,7 @@ class Additive:
 
     def _first(self, backend: Backend, x: Array) -> Array:
         if self.initial is not None:
-            return apply(backend, self.initial, x, 0, "initial")
+            return evaluate(backend, self.initial, x, 0, "initial")
 
         def probe(x: Array) -> Array:
             try:
@@ -79,15 +72,17 @@ class Additive:
             except LookupError:  # the term reads data that has no step 1 yet
                 return self.term(0, x, x)
 
-        return backend.zeros(tuple(apply(backend, probe, x, 1, "term").shape))
+        return backend.zeros(tuple(evaluate(backend, probe, x, 1, "term").shape))
 
-    def _own(self, backend: Backend, t: Any, parents: Array, x: Array, tail: Any) -> Array:
-        return self._terms(backend, t, parents, x, (x.shape[0], *tail))
+    def _own(self, backend: Backend, t: Counter, parents: Array, x: Array, tail: Shape) -> Array:
+        return self._terms(backend, t, parents, x, (states.count(x), *tail))
 
-    def _terms(self, backend: Backend, t: Any, parents: Array, x: Array, shape: Any) -> Array:
+    def _terms(self, backend: Backend, t: Counter, parents: Array, x: Array, shape: Shape) -> Array:
         """The term, spread over any axis that belongs to an argument which it ignores."""
-        values = spread_constant(backend, self.term(t, parents, x), shape)
+        values = self.term(t, parents, x)
         found = tuple(getattr(values, "shape", ()))
         ignored = [(1, *shape[1:]), (*shape[:1], 1, *shape[2:])] if parents.shape != x.shape else []
-        values = check_output(backend, values, "term", t, found if found in ignored else shape)
+        values = check_output(
+            backend, values, "term", t, found if found in ignored else shape, constant=True
+        )
         return backend.xp.broadcast_to(backend.detach(backend.cast(values)), shape)

@@ -20,82 +20,144 @@ is taken off through that vector too, so the moments stay small however long the
 import math
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from .._backend import Array, Backend
-from .._estimators import pairs
-from .._estimators import reliability as trust
-from .._estimators.base import Estimator, Forms
+from .._backend import Array, Backend, Counter, Flags, Predicate
+from .._estimators import pairs, reliability
+from .._estimators.base import Variance
+from .._estimators.pairs import PairState
+from .._estimators.reliability import SumRecord
 from .._estimators.sums import RunningSum
-from .._filtering.weights import as_rows
+from .._filtering.weights import Cloud, Weights
+from .._inputs.states import as_rows
 from .._kernels.factored import FactoredKernel, make_factor, product
 from .._kernels.pair import Pair, bilinear, complement, plus_diagonal, with_diagonal
 from .._kernels.rank import refuse_if_too_large
 from .._kernels.transition import Context, Move
 from .._results.flags import Flag
+from .._results.readings import Reading
 from .forward import Forward
 from .functionals import Additive, Marginal
 from .terms import Terms, kernel_terms, own_terms, unless_unused
 
 
 class Moments(NamedTuple):
+    """The moments of the sum along backward paths, with a leading axis for its components."""
+
     mean: Array
-    """τ, with a row for each component."""
+    """τ."""
     pending: Array
+    """The terms since the last resampling, less the running value."""
     first: Pair
+    """A."""
     second: Pair
+    """C."""
 
 
-class State(NamedTuple):
-    paths: pairs.State
+class OnlineState(NamedTuple):
+    """What the smoother carries from step to step."""
+
+    paths: PairState
     moments: Moments
-    t: Any
-    ess: Array
-    """Before the next observation."""
     total: RunningSum
-    """Shaped like one value of the functional, as are the fields below."""
-    trust: trust.Trust
-    """It holds the variance too."""
-    flags: Array
+    """Shaped like one value of the functional."""
+
+
+class SmoothedSum(NamedTuple):
+    """A step's result, before the troubles of earlier steps are counted."""
+
+    value: Array
+    variance: Array
+    flags: Flags
+    ess: Array
+    ess_before: Array | float
+    waiting: Predicate
+    """Whether the step of a `Marginal` is still to come."""
+
+
+class SumTroubles(NamedTuple):
+    """What the flags of later steps need to know about earlier ones."""
+
+    degeneracy: Array
+    record: SumRecord
+
+
+def no_sum_troubles(backend: Backend, value: Array) -> SumTroubles:
+    """Before the first step of a sum that is shaped like `value`."""
+    record = reliability.clean_record(backend, tuple(value.shape))
+    return SumTroubles(degeneracy=backend.zeros(()), record=record)
+
+
+def assess_sum(
+    backend: Backend, earlier: SumTroubles, steps: SmoothedSum
+) -> tuple[SumTroubles, Reading]:
+    """The reading of a stretch of steps, stacked with time first."""
+    xp, shape = backend.xp, tuple(steps.value.shape)
+
+    def each(x: Array) -> Array:
+        return xp.broadcast_to(x[:, None] if len(shape) > 1 else x, shape)
+
+    level = reliability.degeneracy(backend, earlier.degeneracy, steps.ess_before, steps.ess)
+    record, flags = reliability.sum_flags(
+        backend,
+        earlier.record,
+        Variance(value=steps.variance, flags=each(reliability.degeneracy_flags(backend, level))),
+        each(xp.where(steps.waiting, 0, reliability.fatal_flags(backend, steps.ess))),
+    )
+    value, variance = (xp.where(each(steps.waiting), math.nan, x) for x in steps[:2])
+    flags = flags | each(steps.flags | backend.flag(steps.waiting, Flag.ABSENT))
+    return SumTroubles(degeneracy=level[-1], record=record), Reading(
+        value=value, variance=variance, flags=flags
+    )
+
+
+def checked_smoother(
+    functional: object, rank: int | str | None, normalize: bool
+) -> "OnlineSmoother":
+    """The smoother, from the arguments of a public function."""
+    if not isinstance(functional, Marginal | Additive):
+        raise TypeError(
+            f"functional must be smcvar.Marginal(at) or smcvar.Additive(term), got {functional!r}."
+        )
+    return OnlineSmoother(functional=functional, forward=Forward(rank, bool(normalize)))
 
 
 @dataclass(frozen=True)
-class OnlineSmoother(Estimator):
+class OnlineSmoother:
+    """The pure steps of the recursion above."""
+
     functional: Marginal | Additive
     forward: Forward
 
-    def __repr__(self) -> str:
-        return repr(self.forward)
-
-    @property
-    def _chooses_rank(self) -> bool:
-        return self.forward._chooses_rank
-
-    def _refuse_early(self, context: Context, n: int) -> None:
-        self.forward._refuse_early(context, n)
-
-    def _start(self, context: Context, particles: Array) -> Any:
-        backend, n = context.backend, particles.shape[0]
+    def start(self, context: Context, cloud: Cloud) -> tuple[OnlineState, SmoothedSum]:
+        """Take in the first cloud."""
+        backend, n, particles = context.backend, context.n, cloud.particles
         values = self.functional._first(backend, particles)
         pending = as_rows(backend, values)
         k = pending.shape[0]
         if self.forward._first_rank(context, particles) is None:
-            refuse_if_too_large(backend, n, 6 + 10 * k, repr(self), Forward.CURE)
+            refuse_if_too_large(backend, n, 6 + 10 * k, repr(self.forward), Forward.CURE)
         paths = self.forward._start(context, particles)
         core = backend.zeros((k, *paths.overlap.core.shape))
         nothing = plus_diagonal(backend, paths.basis, core, backend.zeros((k, n)))
-        moments = Moments(backend.zeros((k, n)), pending, nothing, nothing)
+        moments = Moments(
+            mean=backend.zeros((k, n)), pending=pending, first=nothing, second=nothing
+        )
         zero = backend.zeros(tuple(values.shape[1:]))
-        known = trust.start(backend)._replace(doubt=zero, variance=zero)
-        return State(paths, moments, 0, backend.full((), n), RunningSum(zero, zero), known, 0)
+        state = OnlineState(paths=paths, moments=moments, total=RunningSum(value=zero, lost=zero))
+        return self._weigh(context, state, 0, cloud.weights, float(n))
 
-    def _event(self, paths: pairs.State) -> Pair:
+    def _event(self, paths: PairState) -> Pair:
+        """M."""
         return complement(paths.overlap) if paths.meetings is None else paths.meetings
 
-    def _update(self, context: Context, state: Any, move: Move) -> tuple[Any, Any]:
+    def advance(
+        self, context: Context, state: OnlineState, move: Move
+    ) -> tuple[OnlineState, SmoothedSum, Flags]:
+        """Take in a move. Any fault comes last."""
         backend, tail = context.backend, tuple(state.total.value.shape)
 
-        def resampled() -> tuple[pairs.State, Moments, Any]:
+        def resampled() -> tuple[PairState, Moments, Flags]:
             extend = partial(kernel_terms, backend, self.functional, move, tail)
             ranks = self.forward._ranks(context, move.particles)
             made = pairs.factored(context, state.paths, move, ranks, extend)
@@ -107,18 +169,19 @@ class OnlineSmoother(Estimator):
                 made.fault,
             )
 
-        def kept() -> tuple[pairs.State, Moments, Any]:
+        def kept() -> tuple[PairState, Moments, Flags]:
             terms = own_terms(backend, self.functional, move, move.previous, tail)
             return state.paths, state.moments._replace(pending=state.moments.pending + terms), 0
 
-        paths, moments, fault = backend.cond(move.resampled, resampled, kept)
-        ess = backend.select(move.resampled, backend.full((), move.weights.shape[0]), state.ess)
-        return state._replace(paths=paths, moments=moments, t=move.t, ess=ess), fault
+        paths, moments, fault = backend.control.cond(move.resampling.happened, resampled, kept)
+        ess = move.ess_before(context)
+        state = state._replace(paths=paths, moments=moments)
+        return *self._weigh(context, state, move.t, move.after.weights, ess), fault
 
     def _advance(
         self,
         backend: Backend,
-        state: State,
+        state: OnlineState,
         kernel: FactoredKernel,
         terms: Terms,
         after: pairs.Advanced,
@@ -136,39 +199,44 @@ class OnlineSmoother(Estimator):
         second /= after.divisor
         diagonal = mean * (0.0 if after.meeting is None else after.meeting)
         return Moments(
-            mean,
-            terms.own,
-            with_diagonal(backend, kernel.basis, first, diagonal)[0],
-            with_diagonal(backend, kernel.basis, second, diagonal * mean)[0],
+            mean=mean,
+            pending=terms.own,
+            first=with_diagonal(backend, kernel.basis, first, diagonal)[0],
+            second=with_diagonal(backend, kernel.basis, second, diagonal * mean)[0],
         )
 
-    def _forms(self, context: Context, state: Any, weights: Array, v: Array, cross: bool) -> Forms:
-        return self.forward._forms(context, state.paths, weights, v, cross)
-
-    def _observe(self, context: Context, state: Any, weights: Array, v: Array) -> tuple[Any, Forms]:
-        backend, xp = context.backend, context.backend.xp
-        paths, forms = self.forward._observe(context, state.paths, weights, v)
-        pending = unless_unused(backend, state.moments.pending, lambda: weights == 0)
+    def _weigh(
+        self,
+        context: Context,
+        state: OnlineState,
+        t: Counter,
+        weights: Weights,
+        ess_before: Array | float,
+    ) -> tuple[OnlineState, SmoothedSum]:
+        """Move what the weights say of the sum into its running value."""
+        backend, w = context.backend, weights.value
+        paths, flags = self.forward._weigh(backend, state.paths, w)
+        pending = unless_unused(backend, state.moments.pending, lambda: w == 0)
         totals = state.moments.mean + pending
-        change = totals @ weights
-        change = change + (totals - change[:, None]) @ weights
+        change = totals @ w
+        change = change + (totals - change[:, None]) @ w
         moments = state.moments._replace(pending=pending - change[:, None])
-        variance = self._variance(backend, paths, moments, weights)
-        shape = tuple(state.total.value.shape)
-        change, variance = (xp.reshape(x, shape) for x in (change, variance))
-        ess = 1 / (weights @ weights)
-        known = trust.update(backend, state.trust, state.ess, ess, variance, 0)
-        waiting = False
-        if isinstance(self.functional, Marginal):
-            waiting = state.t < self.functional.at
-            known = known._replace(lost=backend.select(waiting, 0, known.lost))
-        flags = forms.flags
-        flags = flags | trust.cumulative_flags(backend, known) | backend.flag(waiting, Flag.ABSENT)
-        flags = flags | backend.zeros(shape, backend.index)
-        return State(paths, moments, state.t, ess, state.total.plus(change), known, flags), forms
+        variance = self._variance(backend, paths, moments, w)
+        change, variance = (
+            backend.xp.reshape(x, state.total.value.shape) for x in (change, variance)
+        )
+        total = state.total.plus(change)
+        return OnlineState(paths=paths, moments=moments, total=total), SmoothedSum(
+            value=total.value,
+            variance=variance,
+            flags=flags,
+            ess=weights.ess,
+            ess_before=ess_before,
+            waiting=isinstance(self.functional, Marginal) and t < self.functional.at,
+        )
 
     def _variance(
-        self, backend: Backend, paths: pairs.State, moments: Moments, weights: Array
+        self, backend: Backend, paths: PairState, moments: Moments, weights: Array
     ) -> Array:
         form, event = partial(bilinear, backend, paths.basis), self._event(paths)
         u = weights * moments.pending

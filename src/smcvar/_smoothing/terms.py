@@ -6,61 +6,71 @@ as a term of that particle alone. This is exact for any sum of a function of the
 function of the child, and a smooth function of both. The check measures what is left over.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
-from .._backend import Array, Backend
-from .._filtering.weights import as_rows
+from .._backend import Array, Backend, Shape
+from .._inputs import states
+from .._inputs.states import States, as_rows
 from .._kernels.factored import FactoredKernel
 from .._kernels.transition import Move
-from .functionals import Additive
+from .functionals import Additive, Marginal
 
-_PROBES = 256
-_NEGLIGIBLE = 1e-12
+_PROBES = 256  # as for the check of the kernel's rows
+_NEGLIGIBLE = 1e-12  # a parent this unlikely is one that the model rules out, but for our floor
 
 
 class Terms(NamedTuple):
+    """What one step adds to the sum."""
+
     pairs: Array | None
     """Shape (k, nodes, N): the part that depends on the parent."""
     own: Array
     """Shape (k, N): the part that belongs to each new particle."""
 
 
-def unless_unused(backend: Backend, values: Array, unused: Any) -> Array:
+def unless_unused(backend: Backend, values: Array, unused: Callable[[], Array]) -> Array:
     """Zero in place of each non-finite value at which `unused()` holds."""
     xp = backend.xp
-    if backend.surely(lambda: xp.isfinite(xp.sum(values))):
+    if backend.all_finite(values):
         return values
     return xp.where(unused() & ~xp.isfinite(values), 0.0, values)
 
 
-def own_terms(backend: Backend, functional: Any, move: Move, parents: Array, tail: Any) -> Array:
+def own_terms(
+    backend: Backend, functional: Marginal | Additive, move: Move, parents: States, tail: Shape
+) -> Array:
+    """The term between each particle and the given parent, as rows. `tail` is its shape."""
     values = as_rows(backend, functional._own(backend, move.t, parents, move.particles, tail))
     return unless_unused(backend, values, lambda: move.weights == 0)
 
 
 def kernel_terms(
-    backend: Backend, functional: Any, move: Move, tail: Any, kernel: FactoredKernel, points: Array
-) -> tuple[Terms, Any]:
+    backend: Backend,
+    functional: Marginal | Additive,
+    move: Move,
+    tail: Shape,
+    kernel: FactoredKernel,
+    points: States,
+) -> tuple[Terms, Array | float]:
     """The terms of a step that resampled, and their error relative to their spread."""
     xp, rows = backend.xp, kernel.factor.rows
     if not isinstance(functional, Additive):
         return Terms(None, own_terms(backend, functional, move, move.previous, tail)), 0.0
     shape = (*rows.shape, *tail)
-    pairs = functional._terms(
-        backend, move.t, move.previous[None, ...], points[:, None, ...], shape
-    )
+    pairs = functional._terms(backend, move.t, *states.all_pairs(move.previous, points), shape)
     # The copy puts the components first in memory too. Older NumPy multiplies slowly otherwise.
     pairs = backend.copy(xp.permute_dims(pairs, (2, 0, 1))) if tail else pairs[None, ...]
     pairs = unless_unused(backend, pairs, lambda: rows < _NEGLIGIBLE)
     if kernel.basis is None:
         pairs = unless_unused(backend, pairs, lambda: move.weights[:, None] == 0)
-    means = backend.inner(pairs, rows)
+    means = backend.tuned.inner(pairs, rows)
     pairs = pairs - means[..., None]
     if kernel.basis is None:
         return Terms(pairs, means), 0.0
     basis = kernel.basis.values
     exact = own_terms(backend, functional, move, backend.take(move.previous, move.ancestors), tail)
-    own = exact - backend.inner(backend.take(pairs, move.ancestors, axis=2), basis, axis=-2)
+    own = exact - backend.tuned.inner(backend.take(pairs, move.ancestors, axis=2), basis, axis=-2)
     terms = Terms(pairs, own)
     return terms, _error(backend, functional, move, tail, basis, terms, exact)
 
@@ -69,7 +79,7 @@ def _error(
     backend: Backend,
     functional: Additive,
     move: Move,
-    tail: Any,
+    tail: Shape,
     basis: Array,
     terms: Terms,
     exact: Array,
@@ -82,7 +92,7 @@ def _error(
     children, parents = probes[1:], backend.take(move.ancestors, probes[:-1])
     x_prev, x = backend.take(move.previous, parents), backend.take(move.particles, children)
     wanted = as_rows(backend, functional._own(backend, move.t, x_prev, x, tail))
-    found = backend.take(terms.own, children, axis=1) + backend.inner(
+    found = backend.take(terms.own, children, axis=1) + backend.tuned.inner(
         backend.take(terms.pairs, parents, axis=2), backend.take(basis, children, axis=1), axis=-2
     )
     weights = backend.take(move.weights, children)

@@ -1,205 +1,228 @@
-"""Follow a filter that someone else runs: check its arrays, and take the shared steps."""
+"""Follow someone else's filter with an estimator, as pure steps.
 
-from collections.abc import Callable
+An update measures nothing: a mean is walked only when it is asked for. The log-likelihood's
+variance needs just the last step of each generation. Those are noted, and read a block at a
+time, or sooner if the variance is asked for.
+"""
+
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
-from .._backend import Array, Backend, Key, backend_of, from_container, key_backend, make_key
-from .._estimators import means as _tracking
-from .._estimators import reliability as trust
-from .._estimators.base import Estimator, check_callable, check_name
-from .._estimators.means import Tracked
-from .._filtering.resampling import SCHEMES, offspring_noise
-from .._filtering.weights import Cloud, Weights, equal_weights, normalize
-from .._inputs import series as _inputs
-from .._inputs.faults import Fault, check_output, raise_fault, require
-from .._kernels.transition import Context, Move, own_density
+from .._backend import Array, Flags, Predicate
+from .._estimators import reliability
+from .._estimators.base import Estimator, EstimatorState, Note, Variance
+from .._estimators.choice import Choice, checked_choice
+from .._estimators.means import make_flows, mean_reading, weighted_means
+from .._estimators.reliability import LikelihoodRecord
+from .._filtering.resampling import checked_scheme
+from .._inputs.settings import check_callable, check_name
+from .._kernels.transition import Context, LogTransition
 from .._results.estimate import Estimate
-from .._results.readings import Reading, finish, likelihood_reading
+from .._results.readings import likelihood_reading
+from .foreign import ForeignLoop, Position, Update, checked_array, committed, finished, with_fault
 
-_IDENTITY_IS_NO_DRAW_FROM = 32
-"""From this N, multinomial resampling returns 0, …, N − 1 with a probability below 10⁻¹²."""
+
+class _Generation(NamedTuple):
+    """The troubles of a generation's steps, taken together."""
+
+    resampled: Predicate
+    """False only for the first."""
+    degenerate: Flags
+    fatal: Flags
+
+
+class _Noted(NamedTuple):
+    """A generation, at its last step."""
+
+    note: Note
+    generation: _Generation
+    spread: Array
+    ess: Array
+
+
+class _Ledger(NamedTuple):
+    """The estimator, and what it has yet to read."""
+
+    estimator: EstimatorState
+    unread: tuple[_Noted, ...]
+    record: LikelihoodRecord
 
 
 class TrackerState(NamedTuple):
-    t: Any
-    key: Key
-    tracked: Tracked
-    predictor: Weights
-    fault: Any
+    """All that a tracker remembers."""
+
+    position: Position
+    ledger: _Ledger
+    generation: _Generation
+    degeneracy: Array
+    degeneracy_before: Array
+    """As it was before this step's observation."""
 
 
 @dataclass(frozen=True)
 class Follower:
-    estimator: Estimator
-    log_transition: Callable[[Any, Array, Array], Array] | None
-    resampling: str
-    pure: bool
-    """Whether a state must keep its shapes, to be the carry of a compiled loop."""
+    """The settings of a tracker, and its steps."""
+
+    loop: ForeignLoop
+    choice: Choice
 
     @classmethod
     def checked(
-        cls, estimator: Any, log_transition: Any, resampling: Any, pure: bool
-    ) -> "Follower":
-        check_name("resampling", resampling, SCHEMES)
+        cls, estimator: object, log_transition: LogTransition | None, resampling: str, pure: bool
+    ) -> Self:
+        """From the arguments of a public class."""
+        scheme = checked_scheme(resampling)
         check_callable("log_transition", log_transition)
-        estimator = _inputs.checked_estimator(estimator, log_transition is not None, resampling)
-        return cls(estimator, log_transition, resampling, pure)
+        return cls(
+            loop=ForeignLoop(log_transition=log_transition, scheme=scheme, pure=pure),
+            choice=checked_choice(estimator, log_transition is not None, scheme),
+        )
 
-    def _context(self, like: Array) -> Context:
-        backend = backend_of(like)
-        if backend.staged and not self.pure:
-            raise TypeError("A tracker cannot be updated inside jit or scan. Use PureTracker.")
-        return Context(backend.compiled() if self.pure else backend, self.log_transition)
+    def _tools(self, position: Position) -> tuple[Context, Estimator]:
+        weights = position.cloud.weights.value
+        estimator = self.choice.at(weights.shape[0])
+        block = None if self.loop.pure else estimator._block_size(weights.shape[0])
+        return self.loop.context(position, block or 1), estimator
 
-    def context(self, state: TrackerState) -> Context:
-        return self._context(state.predictor.value)
-
-    def start(self, particles: Any, log_weights: Any, predictor: Any, rng: Any) -> TrackerState:
-        given = from_container(particles, "particles"), from_container(log_weights, "log_weights")
-        typed = [array for array, plain in given if not plain]
-        home = backend_of(*typed[:1]) if typed else key_backend(rng)
-        home = backend_of(home.zeros((), home.index), *filter(home.holds, typed))
-        context = self._context(home.zeros(()))
-        backend, shape = context.backend, tuple(given[0][0].shape)
-        if len(shape) not in (1, 2) or shape[0] < 2 or 0 in shape:
-            raise ValueError(f"particles must have shape (n,) or (n, d) with n ≥ 2, got {shape}.")
+    def start(self, update: Update, rng: object) -> TrackerState:
+        """The state after the first step."""
+        position = self.loop.start(update, rng)
+        context, estimator = self._tools(position)
+        backend = context.backend
         with backend.running():
-            x = _array(backend, particles, "particles", 0, shape)
-            weights, fault = _weights(backend, log_weights, "log_weights", 0, shape[0])
-            prior = equal_weights(backend, shape[0])
-            if predictor is not None:
-                prior, more = _weights(backend, predictor, "predictor_log_weights", 0, shape[0])
-                fault = fault | more
-            tracked, more = _tracking.start(
-                context, self.estimator, Cloud(backend.copy(x), weights)
+            ledger = _Ledger(
+                estimator=estimator._start(context, position.cloud.particles),
+                unread=(),
+                record=reliability.clean_likelihood_record(backend),
             )
-        key = make_key(rng, backend)[0]
-        return _committed(backend, TrackerState(0, key, tracked, prior, fault | more))
+            first = _Generation(resampled=False, degenerate=0, fatal=0)
+            return _weighed(context, position, ledger, first, backend.zeros(()), float(context.n))
 
-    def update(
-        self,
-        state: TrackerState,
-        particles: Any,
-        log_weights: Any,
-        ancestors: Any,
-        resampled: Any,
-        predictor: Any,
-        selection: Any,
-    ) -> TrackerState:
-        context, t = self.context(state), state.t + 1
-        backend, (previous, before) = context.backend, state.tracked.cloud
-        n = previous.shape[0]
+    def update(self, state: TrackerState, update: Update) -> TrackerState:
+        """The state after a later one."""
+        context, estimator = self._tools(state.position)
+        backend = context.backend
+
+        def closed() -> tuple[_Ledger, _Generation]:
+            ledger = _note(context, estimator, state)
+            if len(ledger.unread) >= backend.control.records_that_fit(
+                ledger.unread[0], context.block
+            ):
+                ledger = _read(context, estimator, ledger)[0]
+            return ledger, _Generation(resampled=True, degenerate=0, fatal=0)
+
         with backend.running():
-            x = _array(backend, particles, "particles", t, tuple(previous.shape))
-            if backend.is_real(previous):
-                x = backend.cast(x)
-            elif backend.is_real(x):
-                raise TypeError(f"At step {t}, particles are floats, but they were integers.")
-            x = backend.copy(backend.cast(x, previous.dtype))
-            weights, fault = _weights(backend, log_weights, "log_weights", t, n)
-            noise = None
-            if ancestors is None:
-                resampled = False
-            else:
-                ancestors, more = _ancestors(backend, ancestors, t, n)
-                fault = fault | more
-                resampled = self._resampled(backend, ancestors, resampled)
-                source = before
-                if selection is not None:
-                    source, more = _weights(backend, selection, "resampling_log_weights", t, n)
-                    fault = fault | more
-                noise = offspring_noise(backend, self.resampling, source.value, ancestors)
-                if resampled is False and self.estimator._needs_density:
-                    arrays = previous, before.log, before.value, x, weights.value, ancestors
-                    fault = (
-                        fault | own_density(context, Move(t, state.key, *arrays, False, None))[1]
-                    )
-            if predictor is None:
-                prior = backend.cond(resampled, lambda: equal_weights(backend, n), lambda: before)
-            else:
-                prior, more = _weights(backend, predictor, "predictor_log_weights", t, n)
-                fault = fault | more
-            tracked, more = _tracking.update(
-                context, self.estimator, state.tracked, Cloud(x, weights), key=state.key.fold(t),
-                t=t, ancestors=ancestors, resampled=resampled, noise=noise,
-            )  # fmt: skip
-            fault = backend.select(state.fault != 0, state.fault, fault | more)
-        return _committed(backend, TrackerState(t, state.key, tracked, prior, fault))
+            position, move = self.loop.advance(
+                context, state.position, update, estimator._needs_density
+            )
+            ledger, generation = backend.control.cond(
+                move.resampling.happened, closed, lambda: (state.ledger, state.generation)
+            )
+            own, fault = estimator._update(context, ledger.estimator, move)
+            position, ledger = with_fault(backend, position, fault), ledger._replace(estimator=own)
+            ess = move.ess_before(context)
+            return _weighed(context, position, ledger, generation, state.degeneracy, ess)
 
-    def _resampled(self, backend: Backend, ancestors: Array, told: Any) -> Any:
-        n = ancestors.shape[0]
-        if told is not None:
-            return told if isinstance(told, bool) else backend.decide(told)
-        if self.resampling != "multinomial" or n < _IDENTITY_IS_NO_DRAW_FROM:
-            return True
-        if not backend.staged and not backend.readable(ancestors):
-            return True
-        return backend.decide(backend.xp.any(ancestors != backend.arange(n)))
-
-    def estimate(self, state: TrackerState, values: Any, target: str) -> tuple[Estimate, Array]:
+    def estimate(self, state: TrackerState, values: object, target: str) -> tuple[Estimate, Array]:
+        """A weighted mean, and its flags."""
         check_name("target", target, ("filter", "predictor", "unnormalized"))
-        context, tracked = self.context(state), state.tracked
-        backend, h = context.backend, tracked.cloud.particles
+        position, own = state.position, state.ledger.estimator
+        context, estimator = self._tools(position)
+        backend, (h, weights), level = context.backend, position.cloud, state.degeneracy
         with backend.running():
             if values is not None:
-                h = values = _array(backend, values, "values", state.t, h.shape[:1], vector=True)
-            if target == "filter":
-                reading = _tracking.filtered(context, self.estimator, tracked, values)
-            elif target == "predictor":
-                reading = _tracking.predicted(context, self.estimator, tracked, h, state.predictor)
-            else:
-                reading = _tracking.unnormalized(context, self.estimator, tracked, h)
-        return self.finish(state, reading)
+                h = checked_array(backend, values, "values", position.t, (context.n,), vector=True)
+            if target == "predictor":
+                weights = position.predictor
+                now = reliability.degeneracy_of(backend, weights.ess)
+                level = backend.xp.maximum(state.degeneracy_before, now)
+            means, v = weighted_means(backend, h, weights.value)
+            flows = make_flows(backend, weights.value, v)
+            variance = estimator._measure(context, own, flows)
+            flags = backend.scalar(reliability.degeneracy_flags(backend, level))
+            if target != "unnormalized":
+                return finished(context, position, mean_reading(means, variance, flags, h))
+            # γ(h) / γ(1) with γ(1) held fixed: the errors of the mean and the likelihood together.
+            likelihood, mean = _likelihood(context, estimator, state), means.value
+            cross = estimator._covariances(context, own, flows)
+            both = variance.value + mean * (2 * cross + mean * likelihood.value)
+            reading = mean_reading(
+                means, variance._replace(value=both), flags | likelihood.flags, h
+            )
+            return finished(context, position, reading._replace(spread=None))
+
+    def caught_up(self, state: TrackerState) -> TrackerState:
+        """The same state with every note read, so that no later question walks them again."""
+        if not state.ledger.unread:
+            return state
+        context, estimator = self._tools(state.position)
+        with context.backend.running():
+            return state._replace(ledger=_read(context, estimator, state.ledger)[0])
 
     def log_likelihood_variance(self, state: TrackerState) -> tuple[Array, Array]:
-        backend, known = self.context(state).backend, state.tracked.trust
-        flags = trust.cumulative_flags(backend, known)
-        reading = likelihood_reading(backend, known.variance, known.variance, flags)
-        estimate, flags = self.finish(state, reading)
+        """The variance so far, and its flags."""
+        context, estimator = self._tools(state.position)
+        with context.backend.running():
+            value, flags = _likelihood(context, estimator, state)
+            reading = likelihood_reading(context.backend, value, value, flags)
+            estimate, flags = finished(context, state.position, reading)
         return estimate.value, flags
 
-    def finish(self, state: TrackerState, reading: Reading) -> tuple[Estimate, Array]:
-        backend = self.context(state).backend
-        with backend.running():
-            reading = reading._replace(value=backend.copy(reading.value))
-            return finish(backend, reading, state.predictor.value.shape[0], state.fault)
 
-
-def _committed(backend: Backend, state: TrackerState) -> TrackerState:
-    fault = backend.scalar(state.fault)
-    if backend.readable(fault) and fault:
-        raise_fault(int(fault), int(state.t))
-    return backend.as_arrays(state) if backend.staged else state
-
-
-def _array(
-    backend: Backend, x: Any, name: str, t: Any, shape: tuple[int, ...], vector: bool = False
-) -> Array:
-    array, plain = from_container(x, f"At step {t}, {name}")
-    if backend_of(array).is_real(array):
-        dtype = backend.dtype
-    else:
-        dtype = backend.index if plain else array.dtype
-    array = _inputs.adopt(backend, array, plain, name, t, dtype)
-    if array.ndim and array.shape[0] != shape[0]:
-        raise ValueError(
-            f"At step {t}, {name} has shape {tuple(array.shape)}, but there are N = {shape[0]} "
-            "particles. Pass one entry for each, and keep N the same at every step."
+def _weighed(
+    context: Context,
+    position: Position,
+    ledger: _Ledger,
+    generation: _Generation,
+    degeneracy: Array,
+    ess_before: Array | float,
+) -> TrackerState:
+    """Count a step's weights among the troubles, and commit it."""
+    backend, ess = context.backend, position.cloud.weights.ess
+    level = reliability.next_degeneracy(backend, degeneracy, ess_before, ess)
+    if not backend.surely(lambda: level <= 0):
+        generation = _Generation(
+            resampled=generation.resampled,
+            degenerate=generation.degenerate | reliability.degeneracy_flags(backend, level),
+            fatal=generation.fatal | reliability.fatal_flags(backend, ess),
         )
-    return check_output(backend, array, name, t, tuple(shape), vector=vector)
+    state = TrackerState(
+        position=position,
+        ledger=ledger,
+        generation=generation,
+        degeneracy=level,
+        degeneracy_before=degeneracy,
+    )
+    return committed(backend, position, state)
 
 
-def _weights(backend: Backend, log_weights: Any, name: str, t: Any, n: int) -> tuple[Weights, Any]:
-    array = backend.cast(_array(backend, log_weights, name, t, (n,)))
-    weights, _, fault = normalize(backend, array, t, Fault.WEIGHTS, Fault.ZERO_WEIGHTS)
-    return weights, fault
+def _note(context: Context, estimator: Estimator, state: TrackerState) -> _Ledger:
+    """The ledger as it is if the present generation ends here."""
+    backend, (x, weights), ledger = context.backend, state.position.cloud, state.ledger
+    means, v = weighted_means(backend, x, weights.value)
+    own, note = estimator._note(context, ledger.estimator, make_flows(backend, weights.value, v))
+    noted = _Noted(note=note, generation=state.generation, spread=means.spread, ess=weights.ess)
+    return _Ledger(estimator=own, unread=(*ledger.unread, noted), record=ledger.record)
 
 
-def _ancestors(backend: Backend, ancestors: Any, t: Any, n: int) -> tuple[Array, Any]:
-    xp, array = backend.xp, _array(backend, ancestors, "ancestors", t, (n,))
-    if not xp.isdtype(array.dtype, "integral"):
-        raise TypeError(f"At step {t}, ancestors must be integer indices, got {array.dtype}.")
-    array = backend.cast(array, backend.index)
-    fault = require(backend, xp.all((array >= 0) & (array < n)), Fault.ANCESTORS, t)
-    return backend.at_most(backend.at_least(array, 0), n - 1), fault  # a safe copy
+def _read(context: Context, estimator: Estimator, ledger: _Ledger) -> tuple[_Ledger, Variance]:
+    """Read every note. The variance is the log-likelihood's, as of the last."""
+    backend = context.backend
+    notes, generations, spread, ess = backend.control.stack(list(ledger.unread))
+    own, (means, likelihood) = estimator._read(
+        context, ledger.estimator, notes, generations.resampled, spread.shape[1]
+    )
+    record, flags = reliability.likelihood_flags(
+        backend,
+        ledger.record,
+        likelihood._replace(flags=likelihood.flags | generations.degenerate),
+        fatal=generations.fatal,
+        next_noise=reliability.merging_noise(backend, means.value, spread, ess, context.n),
+        resampled=generations.resampled,
+    )
+    last = Variance(value=likelihood.value[-1], flags=flags[-1])
+    return _Ledger(estimator=own, unread=(), record=record), last
+
+
+def _likelihood(context: Context, estimator: Estimator, state: TrackerState) -> Variance:
+    return _read(context, estimator, _note(context, estimator, state))[1]

@@ -6,6 +6,7 @@ from typing import Any
 from .._backend import Array
 from .._results.estimate import Estimate
 from .follower import Follower
+from .foreign import Update
 
 
 class PureTracker:
@@ -23,7 +24,7 @@ class PureTracker:
         log_transition: Callable[[Any, Array, Array], Array] | None = None,
         resampling: str = "multinomial",
     ) -> None:
-        self._follower = Follower.checked(estimator, log_transition, resampling, True)
+        self._follower = Follower.checked(estimator, log_transition, resampling, pure=True)
 
     def init(
         self,
@@ -34,7 +35,8 @@ class PureTracker:
         predictor_log_weights: Any = None,
     ) -> Any:
         """The state after the first step."""
-        return self._follower.start(particles, log_weights, predictor_log_weights, rng)
+        update = Update(particles, log_weights, predictor_log_weights=predictor_log_weights)
+        return self._follower.start(update, rng)
 
     def update(
         self,
@@ -52,10 +54,15 @@ class PureTracker:
         A compiled loop that resamples only sometimes cannot pass None as `ancestors`. It passes
         ``0, …, N − 1`` at such a step, and a boolean array as `resampled`.
         """
-        return self._follower.update(
-            state, particles, log_weights, ancestors, resampled, predictor_log_weights,
-            resampling_log_weights,
-        )  # fmt: skip
+        update = Update(
+            particles=particles,
+            log_weights=log_weights,
+            ancestors=ancestors,
+            resampled=resampled,
+            predictor_log_weights=predictor_log_weights,
+            resampling_log_weights=resampling_log_weights,
+        )
+        return self._follower.update(state, update)
 
     def estimate(self, state: Any, values: Any = None, *, target: str = "filter") -> Estimate:
         """As `Tracker.estimate`."""

@@ -1,20 +1,27 @@
 """Error bars for a filter loop that the user already has."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Generic, TypeVar
 
-from .._backend import Array
+from .._backend import Array, backend_of
 from .._results.estimate import Estimate
 from .._results.readings import warn_if_unreliable
-from .._runs.smoothers import checked_smoother, smoothed_reading
 from .._smoothing.functionals import Additive, Marginal
+from .._smoothing.online import checked_smoother
 from .follower import Follower, TrackerState
+from .foreign import Update
+from .smoothing import SmoothingFollower, SmoothingState
+
+S = TypeVar("S", TrackerState, SmoothingState)
+T = TypeVar("T")
 
 
-class _Stateful:
-    def __init__(self, follower: Follower, rng: Any) -> None:
+class _Stateful(Generic[S]):
+    """Holds the state of a follower, whose steps are pure, and warns once."""
+
+    def __init__(self, follower: Any, rng: Any) -> None:
         self._follower, self._rng = follower, rng
-        self._state: TrackerState | None = None
+        self._state: S | None = None
         self._warned = False
 
     def update(
@@ -46,30 +53,32 @@ class _Stateful:
             The weights from which the ancestors were drawn. Only an auxiliary filter whose
             scheme is not multinomial needs to give them, for the log-likelihood's variance.
         """
-        follower, predictor = self._follower, predictor_log_weights
+        update = Update(
+            particles=particles,
+            log_weights=log_weights,
+            ancestors=ancestors,
+            predictor_log_weights=predictor_log_weights,
+            resampling_log_weights=resampling_log_weights,
+        )
         if self._state is not None:
-            self._state = follower.update(
-                self._state, particles, log_weights, ancestors, None, predictor,
-                resampling_log_weights,
-            )  # fmt: skip
+            self._state = self._follower.update(self._state, update)
         elif ancestors is None:
-            self._state = follower.start(particles, log_weights, predictor, self._rng)
+            self._state = self._follower.start(update, self._rng)
         else:
             raise ValueError("At step 0, ancestors must be None: the first particles have none.")
 
-    def _current(self) -> TrackerState:
+    def _current(self) -> S:
         if self._state is None:
             raise ValueError("There is nothing to estimate yet. Call update first.")
         return self._state
 
-    def _checked(self, name: str, result: Any, flags: Array) -> Any:
-        state = self._current()
-        if not self._warned and self._follower.context(state).backend.readable(flags):
-            self._warned = warn_if_unreliable({name: flags}, state.t)
+    def _checked(self, name: str, result: T, flags: Array) -> T:
+        if not self._warned and backend_of(flags).readable(flags):
+            self._warned = warn_if_unreliable({name: flags}, self._current().position.t)
         return result
 
 
-class Tracker(_Stateful):
+class Tracker(_Stateful[TrackerState]):
     """Error bars for your own filter loop: call `update` at each step, and then `estimate`.
 
     It holds no autograd graph, and gives at most one `ReliabilityWarning`. Pickling is for
@@ -95,7 +104,7 @@ class Tracker(_Stateful):
         resampling: str = "multinomial",
         rng: Any = None,
     ) -> None:
-        super().__init__(Follower.checked(estimator, log_transition, resampling, False), rng)
+        super().__init__(Follower.checked(estimator, log_transition, resampling, pure=False), rng)
 
     def estimate(self, values: Any = None, *, target: str = "filter") -> Estimate:
         """The weighted mean of `values`, with its error. This changes nothing in the tracker.
@@ -114,11 +123,12 @@ class Tracker(_Stateful):
 
     def log_likelihood_variance(self) -> Array:
         """The variance of the log-likelihood so far, as a 0-d array. It is not multiplied by N."""
-        both = self._follower.log_likelihood_variance(self._current())
+        self._state = self._follower.caught_up(self._current())
+        both = self._follower.log_likelihood_variance(self._state)
         return self._checked("the log-likelihood", *both)
 
 
-class SmoothingTracker(_Stateful):
+class SmoothingTracker(_Stateful[SmoothingState]):
     """`smooth_online` for your own filter loop. It is updated like a `Tracker`.
 
     Parameters
@@ -144,11 +154,8 @@ class SmoothingTracker(_Stateful):
         rng: Any = None,
     ) -> None:
         smoother = checked_smoother(functional, rank, normalize)
-        super().__init__(Follower.checked(smoother, log_transition, resampling, False), rng)
+        super().__init__(SmoothingFollower.checked(smoother, log_transition, resampling), rng)
 
     def estimate(self) -> Estimate:
         """The smoothed mean of the functional, given the observations so far."""
-        state, follower = self._current(), self._follower
-        backend = follower.context(state).backend
-        reading = smoothed_reading(backend, follower.estimator, state.tracked)
-        return self._checked("the smoothed mean", *self._follower.finish(state, reading))
+        return self._checked("the smoothed mean", *self._follower.estimate(self._current()))

@@ -4,11 +4,10 @@ import math
 from typing import Any
 
 from .._backend import Array, backend_of, from_container, to_host
-from .._filtering.weights import as_rows
-from .._inputs import series as _inputs
 from .._inputs.faults import check_output
+from .._inputs.series import is_observed, series
+from .._inputs.states import as_rows, evaluate
 from .._kernels.transition import Context, log_density
-from .._smoothing.functionals import apply
 from ..models import FiniteState
 from ..models._parameters import bind
 from ..models._protocol import require_methods
@@ -20,7 +19,7 @@ class Chain:
     def __init__(self, model: Any, observations: Any, grid: Any) -> None:
         methods = ("log_initial", "log_transition", "log_observation")
         require_methods(model, "model", methods, ", which exact answers need")
-        ys, backend, _ = _inputs.series(observations)
+        ys, backend, _ = series(observations)
         xp, self.backend, self.model = backend.xp, backend, bind(backend, model)
         self.length = ys.shape[0]
         self.points, self.log_widths = self._grid(model, grid)
@@ -30,7 +29,7 @@ class Chain:
         self.increments: list[Array] = []
         with backend.running():
             law = self._normalized(self._log("log_initial", 0, self.model.log_initial(self.points)))
-            for t, observed in enumerate(to_host(_inputs.is_observed(backend, ys))):
+            for t, observed in enumerate(to_host(is_observed(backend, ys))):
                 if t:
                     law = (law * self.likelihood[-1]) @ self.transition(t)
                 log = backend.zeros(tuple(law.shape))
@@ -80,7 +79,9 @@ class Chain:
     def transition(self, t: int) -> Array:
         """Row i is the law at step t after point i."""
         xp, x = self.backend.xp, self.points
-        context = Context(self.backend, self.model.log_transition)
+        context = Context(
+            backend=self.backend, n=x.shape[0], log_transition=self.model.log_transition
+        )
         log = log_density(context, t, x[None, :], x[:, None], (x.shape[0],) * 2)
         if self._last is None or not xp.all(log == self._last[0]):
             self._last = log, self._normalized(xp.matrix_transpose(log))
@@ -92,5 +93,5 @@ class Chain:
 
     def values(self, function: Any) -> tuple[Array, tuple[int, ...]]:
         """The function at the points, as rows, and the shape of one value."""
-        values = apply(self.backend, function, self.points, 0)
+        values = evaluate(self.backend, function, self.points, 0)
         return as_rows(self.backend, values), tuple(values.shape[1:])

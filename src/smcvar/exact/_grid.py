@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from .._backend import Array
-from .._filtering.weights import as_rows
+from .._inputs.states import as_rows
 from .._smoothing.functionals import Additive
 from ._chain import Chain
 
@@ -35,8 +35,8 @@ def _carried(chain: Chain, starts: Callable[[int], Array], less: float = 0.0) ->
             form = xp.matrix_transpose(carry) @ form @ carry
         form = form + backend.eye(size) * chain.predictive[t]
         u = starts(t)
-        sums.append((backend.inner(u @ form, u) - less * (t + 1),))
-    return backend.stack(sums)[0]
+        sums.append((backend.tuned.inner(u @ form, u) - less * (t + 1),))
+    return backend.control.stack(sums)[0]
 
 
 def _means(model: Any, observations: Any, function: Any, grid: Any, after: bool) -> Exact:
@@ -48,7 +48,7 @@ def _means(model: Any, observations: Any, function: Any, grid: Any, after: bool)
         variances = _carried(
             chain, lambda t: (h - means[t][:, None]) * (chain.likelihood[t] if after else 1.0)
         )
-        both = backend.stack(means), variances
+        both = backend.control.stack(means), variances
     return Exact(*(backend.xp.reshape(x, (-1, *tail)) for x in both))
 
 
@@ -81,7 +81,7 @@ def log_likelihood(model: Any, observations: Any, *, grid: Any = None) -> Exact:
     chain = Chain(model, observations, grid)
     with chain.backend.running():
         variances = _carried(chain, lambda t: chain.likelihood[t][None, :], 1.0)
-        values = chain.backend.xp.cumulative_sum(chain.backend.stack(chain.increments))
+        values = chain.backend.xp.cumulative_sum(chain.backend.control.stack(chain.increments))
     return Exact(values, variances[:, 0])
 
 
@@ -108,8 +108,8 @@ def smoothed(model: Any, observations: Any, *, function: Any = None, grid: Any =
                 future = chain.likelihood[t] * (chain.transition(t + 1) @ future)
             mean = h @ (chain.predictive[t] * future)
             centred = h - mean[:, None]
-            found.append((mean, backend.inner(centred @ later, centred), centred * future))
-        means, variances, starts = backend.stack(found[::-1])
+            found.append((mean, backend.tuned.inner(centred @ later, centred), centred * future))
+        means, variances, starts = backend.control.stack(found[::-1])
         variances = variances + _carried(chain, lambda t: starts[t, ...])
     return Exact(*(xp.reshape(x, (-1, *tail)) for x in (means, variances)))
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._backend import Array
-from .._inputs import series as _inputs
+from .._inputs.series import series
 from ..models import LinearGaussian
 from ..models._gaussian import condition
 from ..models._parameters import bind
@@ -32,7 +32,7 @@ def kalman(model: LinearGaussian, observations: Any) -> Kalman:
     given: Any = model
     if not isinstance(given, LinearGaussian):
         raise TypeError(f"kalman needs a LinearGaussian model, got a {type(given).__name__}.")
-    ys, backend, _ = _inputs.series(observations)
+    ys, backend, _ = series(observations)
     xp, model = backend.xp, bind(backend, model)
     system, transpose = model._on(backend), xp.matrix_transpose
     matrix = system.transition
@@ -55,8 +55,8 @@ def kalman(model: LinearGaussian, observations: Any) -> Kalman:
             gain = now[1] @ transpose(matrix) @ (xp.linalg.pinv(later[3] * scale) * scale)
             mean = now[0] + gain @ (backward[-1][0] - later[2])
             backward.append((mean, now[1] + gain @ (backward[-1][1] - later[3]) @ transpose(gain)))
-        *laws, increments = backend.stack(forward)
-        laws += backend.stack(backward[::-1])
+        *laws, increments = backend.control.stack(forward)
+        laws += backend.control.stack(backward[::-1])
     if vars(model)["_scalar"]:
         laws = [xp.reshape(x, (-1,)) for x in laws]
     return Kalman(*laws, xp.cumulative_sum(increments))  # type: ignore[call-arg]

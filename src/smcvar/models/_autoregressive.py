@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from .._backend import Array, Random, backend_of
+from .._backend import Array, Counter, Random, backend_of
 from ._parameters import BuiltIn, demand, normal_log_density, normal_peak, one_number, scalars
 
 
@@ -26,16 +26,16 @@ class _Autoregression(BuiltIn):
     def log_initial(self, x: Array) -> Array:
         return normal_log_density(x, 0.0, self._stationary_scale)
 
-    def sample_transition(self, rng: Random, t: Any, x_prev: Array) -> Array:
+    def sample_transition(self, rng: Random, t: Counter, x_prev: Array) -> Array:
         x = rng.normal(x_prev.shape)
         x *= self.sigma
         x += self.phi * x_prev
         return x
 
-    def log_transition(self, t: Any, x_prev: Array, x: Array) -> Array:
+    def log_transition(self, t: Counter, x_prev: Array, x: Array) -> Array:
         return normal_log_density(x, self.phi * x_prev, self.sigma)
 
-    def log_transition_bound(self, t: Any) -> Any:
+    def log_transition_bound(self, t: Counter) -> Any:
         return normal_peak(self.sigma)
 
 
@@ -55,10 +55,10 @@ class StochasticVolatility(_Autoregression):
     def __post_init__(self) -> None:
         self._check("beta")
 
-    def sample_observation(self, rng: Random, t: Any, x: Array) -> Array:
+    def sample_observation(self, rng: Random, t: Counter, x: Array) -> Array:
         return self.beta * rng.xp.exp(x / 2) * rng.normal(x.shape)
 
-    def log_observation(self, t: Any, x: Array, y: Array) -> Array:
+    def log_observation(self, t: Counter, x: Array, y: Array) -> Array:
         backend = backend_of(x)
         values = backend.xp.exp(-x)
         values *= (one_number(self, backend, y) / self.beta) ** 2
@@ -83,12 +83,12 @@ class PoissonAutoregression(_Autoregression):
     def __post_init__(self) -> None:
         self._check("rate")
 
-    def sample_observation(self, rng: Random, t: Any, x: Array) -> Array:
+    def sample_observation(self, rng: Random, t: Counter, x: Array) -> Array:
         return rng.poisson(self.rate * rng.xp.exp(x))
 
-    def log_observation(self, t: Any, x: Array, y: Array) -> Array:
+    def log_observation(self, t: Counter, x: Array, y: Array) -> Array:
         backend = backend_of(x)
         xp, y = backend.xp, one_number(self, backend, y)
         is_count = (y >= 0) & (y == xp.floor(y))
-        constant = y * xp.log(backend.scalar(self.rate)) - backend.log_gamma(xp.abs(y) + 1)
+        constant = y * xp.log(backend.scalar(self.rate)) - backend.tuned.log_gamma(xp.abs(y) + 1)
         return y * x - self.rate * xp.exp(x) + xp.where(is_count, constant, -math.inf)

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from .._backend import Array, Random, backend_of
+from .._backend import Array, Counter, Random, backend_of
 from ._parameters import BuiltIn, demand, one_number, parameter, place
 
 
@@ -63,22 +63,22 @@ class FiniteState(BuiltIn):
     def log_initial(self, x: Array) -> Array:
         return self._log_entries(self.initial, x)
 
-    def sample_transition(self, rng: Random, t: Any, x_prev: Array) -> Array:
+    def sample_transition(self, rng: Random, t: Counter, x_prev: Array) -> Array:
         return self._draw(rng, self.transition, x_prev)
 
-    def log_transition(self, t: Any, x_prev: Array, x: Array) -> Array:
+    def log_transition(self, t: Counter, x_prev: Array, x: Array) -> Array:
         backend = backend_of(x)
         row = backend.cast(x_prev, backend.index) * self.initial.shape[0]
         return self._log_entries(self.transition, row + backend.cast(x, backend.index))
 
-    def log_transition_bound(self, t: Any) -> Any:
+    def log_transition_bound(self, t: Counter) -> Any:
         xp = backend_of(self.transition).xp
         return xp.log(xp.max(self.transition))
 
-    def sample_observation(self, rng: Random, t: Any, x: Array) -> Array:
+    def sample_observation(self, rng: Random, t: Counter, x: Array) -> Array:
         return rng._backend.cast(self._draw(rng, self.emission, x))
 
-    def log_observation(self, t: Any, x: Array, y: Array) -> Array:
+    def log_observation(self, t: Counter, x: Array, y: Array) -> Array:
         emission = self._table(self.emission, x)
         backend = backend_of(emission)
         # Anything that is not a symbol has probability zero.

@@ -18,7 +18,7 @@ class Noise(NamedTuple):
 
 def regular_noise(backend: Backend, covariance: Array) -> Noise:
     xp = backend.xp
-    root, whitener = backend.cholesky(covariance)
+    root, whitener = backend.tuned.cholesky(covariance)
     peak = xp.sum(xp.log(xp.linalg.diagonal(whitener))) - covariance.shape[0] * LOG_TWO_PI / 2
     return Noise(covariance, root, whitener, peak)
 

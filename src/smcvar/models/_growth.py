@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from .._backend import Array, Random, backend_of
+from .._backend import Array, Counter, Random, backend_of
 from ._parameters import BuiltIn, normal_log_density, normal_peak, one_number, scalars
 
 
@@ -22,7 +22,7 @@ class NonlinearGrowth(BuiltIn):
     def __post_init__(self) -> None:
         scalars(self, *vars(self))
 
-    def _mean(self, t: Any, x_prev: Array) -> Array:
+    def _mean(self, t: Counter, x_prev: Array) -> Array:
         backend = backend_of(x_prev)
         forcing = 8 * backend.xp.cos(backend.scalar(1.2 * backend.real(backend.scalar(t))))
         return x_prev / 2 + 25 * x_prev / (1 + x_prev * x_prev) + forcing
@@ -33,18 +33,18 @@ class NonlinearGrowth(BuiltIn):
     def log_initial(self, x: Array) -> Array:
         return normal_log_density(x, 0.0, self.initial_variance**0.5)
 
-    def sample_transition(self, rng: Random, t: Any, x_prev: Array) -> Array:
+    def sample_transition(self, rng: Random, t: Counter, x_prev: Array) -> Array:
         return self._mean(t, x_prev) + self.transition_variance**0.5 * rng.normal(x_prev.shape)
 
-    def log_transition(self, t: Any, x_prev: Array, x: Array) -> Array:
+    def log_transition(self, t: Counter, x_prev: Array, x: Array) -> Array:
         return normal_log_density(x, self._mean(t, x_prev), self.transition_variance**0.5)
 
-    def log_transition_bound(self, t: Any) -> Any:
+    def log_transition_bound(self, t: Counter) -> Any:
         return normal_peak(self.transition_variance**0.5)
 
-    def sample_observation(self, rng: Random, t: Any, x: Array) -> Array:
+    def sample_observation(self, rng: Random, t: Counter, x: Array) -> Array:
         return x * x / 20 + self.observation_variance**0.5 * rng.normal(x.shape)
 
-    def log_observation(self, t: Any, x: Array, y: Array) -> Array:
+    def log_observation(self, t: Counter, x: Array, y: Array) -> Array:
         y = one_number(self, backend_of(x), y)
         return normal_log_density(x * x / 20, y, self.observation_variance**0.5)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
-from .._backend import Array, Backend, Random, backend_of, is_array, key_backend
+from .._backend import Array, Backend, Counter, Random, backend_of, is_array, key_backend
 from . import _gaussian as gaussian
 from ._gaussian import Noise, transform
 from ._parameters import BuiltIn, parameter, place
@@ -61,7 +61,9 @@ class LinearGaussian(BuiltIn):
         given = {f.name: parameter(f.name, getattr(self, f.name)) for f in fields(self)}
         self._set(**given)
         arrays = [value for value in given.values() if is_array(value)]
-        backends = sorted(map(backend_of, arrays), key=lambda b: (not b.staged, b.name == "numpy"))
+        backends = sorted(
+            map(backend_of, arrays), key=lambda b: (not b.control.staged, b.name == "numpy")
+        )
         backend = backends[0] if backends else key_backend(None)
         sizes = {name: x.shape[-1] for name, x in given.items() if getattr(x, "ndim", 0)}
         d = next((s for name, s in sizes.items() if name != "observation_covariance"), None)
@@ -130,16 +132,16 @@ class LinearGaussian(BuiltIn):
         system = self._on(rng._backend)
         return self._draw(rng, system.initial_noise, system.initial_mean, n)
 
-    def sample_transition(self, rng: Random, t: Any, x_prev: Array) -> Array:
+    def sample_transition(self, rng: Random, t: Counter, x_prev: Array) -> Array:
         noise = self._on(rng._backend).state_noise
         return self._draw(rng, noise, self._mean(rng._backend, x_prev), x_prev.shape[0])
 
-    def sample_observation(self, rng: Random, t: Any, x: Array) -> Array:
+    def sample_observation(self, rng: Random, t: Counter, x: Array) -> Array:
         system = self._on(rng._backend)
         mean = transform(rng._backend, system.observation, self._vectors(x))
         return self._draw(rng, system.observation_noise, mean, x.shape[0])
 
-    def log_observation(self, t: Any, x: Array, y: Array) -> Array:
+    def log_observation(self, t: Counter, x: Array, y: Array) -> Array:
         backend = backend_of(x)
         system, y, x = self._on(backend), self._observation(backend, y), self._vectors(x)
         if y.shape[0] == 1 or backend.surely(lambda: backend.xp.all(y == y)):
@@ -160,7 +162,7 @@ class LinearGaussian(BuiltIn):
         """``log_transition(t, x_prev, x)``, or None if the transition covariance is singular."""
         return None if self.log_transition_bound(0) is None else self._log_transition
 
-    def log_transition_bound(self, t: Any) -> Any:
+    def log_transition_bound(self, t: Counter) -> Any:
         return vars(self)["_system"].state_noise.peak
 
     def _log_initial(self, x: Array) -> Array:
@@ -168,7 +170,7 @@ class LinearGaussian(BuiltIn):
         system, x = self._on(backend), self._vectors(x)
         return gaussian.log_density(backend, system.initial_noise, x, system.initial_mean)
 
-    def _log_transition(self, t: Any, x_prev: Array, x: Array) -> Array:
+    def _log_transition(self, t: Counter, x_prev: Array, x: Array) -> Array:
         backend = backend_of(x)
         noise = self._on(backend).state_noise
         return gaussian.log_density(backend, noise, self._vectors(x), self._mean(backend, x_prev))
@@ -200,10 +202,10 @@ class _OptimalProposal(BuiltIn):
         given = gaussian.condition(backend, noise.covariance, self.model._seen(backend, y))
         return gaussian.regular_noise(backend, given.covariance), given.mean(backend, prior)
 
-    def sample(self, rng: Random, t: Any, x_prev: Array, y: Array) -> Array:
+    def sample(self, rng: Random, t: Counter, x_prev: Array, y: Array) -> Array:
         return self.model._draw(rng, *self._law(rng._backend, x_prev, y), x_prev.shape[0])
 
-    def log_density(self, t: Any, x_prev: Array | None, x: Array, y: Array) -> Array:
+    def log_density(self, t: Counter, x_prev: Array | None, x: Array, y: Array) -> Array:
         backend = backend_of(x)
         noise, mean = self._law(backend, x_prev, y)
         return gaussian.log_density(backend, noise, self.model._vectors(x), mean)
@@ -221,7 +223,7 @@ class _OptimalProposal(BuiltIn):
     def log_look_ahead(self) -> Callable[[Any, Array, Array], Array] | None:
         return self._log_evidence if self.look_ahead else None
 
-    def _log_evidence(self, t: Any, x_prev: Array, y: Array) -> Array:
+    def _log_evidence(self, t: Counter, x_prev: Array, y: Array) -> Array:
         backend = backend_of(x_prev)
         covariance = self.model._on(backend).state_noise.covariance
         given = gaussian.condition(backend, covariance, self.model._seen(backend, y))

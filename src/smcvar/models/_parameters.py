@@ -54,7 +54,9 @@ def parameter(name: str, value: Any) -> Any:
     """A Python float for a known scalar, and otherwise a floating array of our own."""
     array = from_container(value, name)[0]
     backend = backend_of(array)
-    array = backend.copy(backend.asarray(array if backend.staged else backend.detach(array)))
+    array = backend.copy(
+        backend.asarray(array if backend.control.staged else backend.detach(array))
+    )
     demand(name, array, "finite", backend.xp.isfinite)
     return float(array) if array.ndim == 0 and backend.readable(array) else array
 

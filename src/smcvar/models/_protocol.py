@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, Protocol
 
-from .._backend import Array, Random
+from .._backend import Array, Counter, Random
 
 
 class Model(Protocol):
@@ -22,10 +22,10 @@ class Model(Protocol):
     def sample_initial(self, rng: Random, n: int, /) -> Array:
         """Draw n states at time 0."""
 
-    def sample_transition(self, rng: Random, t: Any, x_prev: Array, /) -> Array:
+    def sample_transition(self, rng: Random, t: Counter, x_prev: Array, /) -> Array:
         """Draw one state at time t for each state at time t − 1."""
 
-    def log_observation(self, t: Any, x: Array, y: Array, /) -> Array:
+    def log_observation(self, t: Counter, x: Array, y: Array, /) -> Array:
         """The log-density of the observation y given each state, of shape ``(n,)``."""
 
 

@@ -1,0 +1,202 @@
+"""Array helpers: what the standard leaves out, or cannot do without waiting for a device."""
+
+import math
+import os
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from functools import cached_property
+from types import ModuleType
+from typing import Any, TypeAlias
+
+import array_api_compat as compat
+import numpy as np
+
+Array: TypeAlias = Any
+DType: TypeAlias = Any
+Device: TypeAlias = Any
+Shape: TypeAlias = tuple[int, ...]
+# Each of these three is a Python scalar where its value is known, and otherwise an array.
+Counter: TypeAlias = int | Array
+Predicate: TypeAlias = bool | Array
+Flags: TypeAlias = int | Array
+
+_ASSUMED_MEMORY = 2**34  # a laptop's, where the system does not say
+
+
+class Arrays:
+    """An array library, a device and a floating dtype. This form suits any conforming library."""
+
+    on_host = False
+    """Whether a value can be read without waiting for a device."""
+
+    def __init__(self, xp: ModuleType, device: Device, dtype: DType) -> None:
+        self.xp = xp
+        self.device = device
+        self.dtype = dtype
+        self.name = xp.__name__.removeprefix("array_api_compat.").partition(".")[0]
+        info = xp.finfo(dtype)
+        self.eps = float(info.eps)
+        self.itemsize = int(info.bits) // 8
+        self._constants: dict[tuple[object, int], Array] = {}
+
+    def running(self) -> AbstractContextManager[object]:
+        """The context of every computation. Non-finite values are checked for, not warned of."""
+        return np.errstate(all="ignore")
+
+    def memory(self) -> int:
+        """The bytes that the device has in all."""
+        try:
+            return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        except (AttributeError, ValueError, OSError):
+            return _ASSUMED_MEMORY
+
+    def describe(self) -> str:
+        """The library and the device, for a message."""
+        return f"{self.name} on {self.device}"
+
+    @cached_property
+    def _dtypes(self) -> dict[str, DType]:
+        return self.xp.__array_namespace_info__().dtypes(device=self.device)
+
+    @cached_property
+    def index(self) -> DType:
+        """The dtype of indices and flags."""
+        return self.wide_integer
+
+    @cached_property
+    def wide_integer(self) -> DType:
+        """int64, if the device has it."""
+        return self._dtypes.get("int64", self.xp.int32)
+
+    @cached_property
+    def wide_float(self) -> DType:
+        """float64, if the device has it."""
+        return self._dtypes.get("float64", self.xp.float32)
+
+    def is_real(self, x: Array) -> bool:
+        """Whether x has a floating dtype."""
+        return x.dtype == self.dtype or self.xp.isdtype(x.dtype, "real floating")
+
+    def holds(self, x: object) -> bool:
+        """Whether x is an array of this library on this device."""
+        return (
+            compat.is_array_api_obj(x)
+            and compat.array_namespace(x) is self.xp
+            and compat.device(x) == self.device
+        )
+
+    def readable(self, x: Array) -> bool:
+        """Whether x has values at all: a tracer or a meta tensor has none."""
+        return True
+
+    def surely(self, predicate: Callable[[], Array]) -> bool:
+        """True if the predicate holds and finding out is cheap. It guards shortcuts."""
+        return self.on_host and bool(predicate())
+
+    def all_finite(self, x: Array) -> bool:
+        """The commonest such guard. A sum is finite only if its terms are."""
+        return self.on_host and math.isfinite(self.total(x) if x.ndim else x)
+
+    def total(self, x: Array) -> Array:
+        """`xp.sum` of all entries. Every step calls this and the next, so libraries tune them."""
+        return self.xp.sum(x)
+
+    def largest(self, x: Array) -> Array:
+        """`xp.max` of all entries."""
+        return self.xp.max(x)
+
+    def asarray(self, x: Any, dtype: DType = None) -> Array:
+        """x on this device, in the run's floating dtype unless told another."""
+        dtype = self.dtype if dtype is None else dtype
+        if self.holds(x):
+            return self.xp.astype(x, dtype, copy=False)
+        return self.xp.asarray(x, dtype=dtype, device=self.device)
+
+    def cast(self, x: Array, dtype: DType = None) -> Array:
+        """As `asarray`, for an array that is known to be here already."""
+        dtype = self.dtype if dtype is None else dtype
+        return x if x.dtype == dtype else self.xp.astype(x, dtype)
+
+    def constant(self, table: Callable[[int], object], size: int, dtype: DType = None) -> Array:
+        """`table(size)`, computed and sent to the device only once."""
+        if (table, size) not in self._constants:
+            self._constants[table, size] = self.asarray(table(size), dtype)
+        return self._constants[table, size]
+
+    def detach(self, x: Array) -> Array:
+        """x without its gradient."""
+        return x
+
+    def copy(self, x: Array) -> Array:
+        """x in memory of its own."""
+        return self.xp.asarray(x, copy=True)
+
+    def to_host(self, x: Array) -> Array:
+        """x as a NumPy array."""
+        return np.from_dlpack(x)
+
+    def zeros(self, shape: Shape, dtype: DType = None) -> Array:
+        """As in `xp`, but on this device and by default in the run's dtype, like the next three."""
+        dtype = self.dtype if dtype is None else dtype
+        return self.xp.zeros(shape, dtype=dtype, device=self.device)
+
+    def full(self, shape: Shape, value: float, dtype: DType = None) -> Array:
+        dtype = self.dtype if dtype is None else dtype
+        return self.xp.full(shape, value, dtype=dtype, device=self.device)
+
+    def arange(self, n: int, dtype: DType = None) -> Array:
+        return self.xp.arange(n, dtype=self.index if dtype is None else dtype, device=self.device)
+
+    def eye(self, n: int) -> Array:
+        return self.xp.eye(n, dtype=self.dtype, device=self.device)
+
+    def scalar(self, x: float | Array) -> Array:
+        """A counter, flag or predicate as an array, if it is still a Python scalar."""
+        if isinstance(x, bool):
+            return self.full((), x, self.xp.bool)
+        if isinstance(x, int):
+            return self.full((), x, self.index)
+        return self.full((), x) if type(x) is float else x
+
+    def real(self, counter: Counter) -> float | Array:
+        """A counter or predicate as a number that does not promote the run's dtype."""
+        return float(counter) if isinstance(counter, int) else self.cast(counter)
+
+    def flag(self, predicate: Predicate, bits: int) -> Flags:
+        """`bits` where the predicate holds, and 0 elsewhere."""
+        if isinstance(predicate, bool):
+            return int(bits) if predicate else 0
+        return self.cast(predicate, self.index) * int(bits)
+
+    def at_least(self, x: Array, bound: float) -> Array:
+        """A one-sided clip. The standard's `clip` waits for the device on CuPy."""
+        return self.xp.where(x < bound, bound, x)
+
+    def at_most(self, x: Array, bound: float) -> Array:
+        """The other side."""
+        return self.xp.where(x > bound, bound, x)
+
+    def take(self, x: Array, indices: Array, axis: int = 0) -> Array:
+        """Gather with a vector of indices that are known to be in range."""
+        return self.xp.take(x, indices, axis=axis)
+
+    def pick(self, x: Array, indices: Array) -> Array:
+        """x[indices[…], …]: for each place in the trailing axes, one entry along the first."""
+        return self.xp.take_along_axis(x, indices[None, ...], axis=0)[0, ...]
+
+    def row(self, x: Array, i: Counter) -> Array:
+        """x[i], where i may be an array, without waiting for the device."""
+        if isinstance(i, int):
+            return x[i, ...]
+        return self.take(x, self.xp.reshape(i, (1,)))[0, ...]
+
+    def set_row(self, owned: Array, i: Counter, value: Array) -> Array:
+        """Replace a row. Here and elsewhere, an argument called `owned` may be overwritten."""
+        owned[i, ...] = value
+        return owned
+
+    def stack(self, items: tuple[Array, ...]) -> Array:
+        """Arrays or Python scalars of one shape, along a new first axis."""
+        if len(items) == 1:
+            return self.scalar(items[0])[None, ...]
+        return self.xp.stack([self.scalar(x) for x in items])

@@ -1,0 +1,65 @@
+"""What each library supplies of random numbers: keys, and the draws that a key gives.
+
+A run never shares a generator between steps. It holds an immutable key, and each step draws
+from a generator seeded by the key and the time. So a refused step uses nothing up, and a
+streaming filter draws what a batch run does.
+"""
+
+import hashlib
+from abc import ABC, abstractmethod
+from typing import Any, Protocol
+
+from ._arrays import Array, Counter, Shape
+from ._base import Backend
+
+# A sum of n exponentials exceeds 2 (n + 60) with a probability below 10⁻⁴⁰, whatever n is.
+_SPACINGS_MARGIN = 60
+
+
+def mix(seed: int, number: int) -> int:
+    """A 64-bit seed that is unrelated to those of every other pair."""
+    digest = hashlib.blake2b(f"{seed},{number}".encode(), digest_size=8).digest()
+    return int.from_bytes(digest, "little")
+
+
+class Draws(ABC):
+    """The draws from one stream. All return the run's floating dtype."""
+
+    backend: Backend
+
+    @abstractmethod
+    def native(self) -> Any:
+        """The library's own generator or key."""
+
+    @abstractmethod
+    def normal(self, shape: Shape) -> Array: ...
+    @abstractmethod
+    def uniform(self, shape: Shape) -> Array: ...
+    @abstractmethod
+    def gamma(self, concentration: Array) -> Array: ...
+    @abstractmethod
+    def poisson(self, rate: Array) -> Array: ...
+    @abstractmethod
+    def binomial(self, count: Array, probability: Array) -> Array: ...
+
+    def sorted_uniform(self, n: int) -> Array:
+        """n uniforms in rising order, without a sort: their gaps are exponential.
+
+        The gaps are added as integers, since a parallel sum of floats need not rise.
+        """
+        backend, xp = self.backend, self.backend.xp
+        room = 2.0**52 if backend.wide_integer == xp.int64 else 2.0**30
+        gaps = xp.log1p(-backend.at_most(self.uniform((n + 1,)), 1 - backend.eps / 2))
+        gaps = backend.cast(0.5 - gaps * (room / (n + _SPACINGS_MARGIN)), backend.wide_integer)
+        places = backend.cast(backend.tuned.cumulative_sum(gaps))
+        return places[:-1] / places[-1]
+
+
+class Key(Protocol):
+    """Names a stream of random numbers. Draw from one stream at a time."""
+
+    def fold(self, number: Counter) -> "Key":
+        """The key of an independent stream."""
+
+    def draws(self, backend: Backend) -> Draws:
+        """Start the stream."""

@@ -1,0 +1,258 @@
+"""The control flow of `jax.lax`, and the choice of when a compiled program may be used again."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable, Sequence
+from functools import cache, partial
+from types import FunctionType, ModuleType
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ._arrays import Array, Arrays, Counter, Flags, Predicate
+from ._control import Control, History, Records, Tick
+
+T = TypeVar("T")
+R = TypeVar("R")
+S = TypeVar("S")
+
+
+def is_tracer(x: object) -> bool:
+    """Whether x stands for a value that is not known yet."""
+    return isinstance(x, jax.core.Tracer)
+
+
+class _Ring:
+    """A history whose entry number i is in slot i modulo the length. One slot is spare.
+
+    A push writes to the spare slot alone, and so leaves the history as it was for anyone who
+    keeps the old count. That is why a stream can update it in place and still refuse the step.
+    """
+
+    def __init__(self, slots: Any) -> None:
+        self.slots = slots
+
+
+jax.tree_util.register_pytree_node(
+    _Ring, lambda ring: ((ring.slots,), None), lambda _, children: _Ring(*children)
+)
+
+
+def _is_ring(x: object) -> bool:
+    return isinstance(x, _Ring)
+
+
+def _rings(tree: object) -> list[_Ring]:
+    return list(filter(_is_ring, jax.tree.leaves(tree, _is_ring)))
+
+
+class StagedControl(Control):
+    """Each branch and each loop's body is traced once, and must keep its shapes."""
+
+    staged = True
+
+    def is_traced(self, tree: object) -> bool:
+        return any(map(is_tracer, [*jax.tree.leaves(tree), jnp.zeros(()) + 0]))
+
+    def decide(self, predicate: Array) -> Predicate:
+        return predicate
+
+    def count(self, number: Array) -> Counter:
+        return number
+
+    def schedule(self, mask: Array) -> Sequence[Predicate] | None:
+        return mask if is_tracer(mask) or not np.asarray(mask).all() else None
+
+    def carried(self, tree: T) -> T:
+        return jax.tree.map(self.arrays.scalar, tree)
+
+    def placeholder(self, make: Callable[[], T]) -> T | None:
+        return make()
+
+    def cond(self, predicate: Predicate, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+        if isinstance(predicate, bool):
+            return super().cond(predicate, if_true, if_false)
+        return lax.cond(
+            predicate, lambda: self.carried(if_true()), lambda: self.carried(if_false())
+        )
+
+    def lesser(self, a: Counter, b: Counter) -> Counter:
+        return min(a, b) if isinstance(a, int) and isinstance(b, int) else jnp.minimum(a, b)
+
+    def while_loop(self, proceed: Callable[[T], Predicate], body: Callable[[T], T], carry: T) -> T:
+        return lax.while_loop(proceed, lambda c: self.carried(body(c)), self.carried(carry))
+
+    def scan(
+        self,
+        step: Callable[[T, Counter], tuple[T, R]],
+        carry: T,
+        first: R,
+        length: int,
+        *,
+        reverse: bool = False,
+        tick: Tick = None,
+        give_up: Callable[[T], Predicate] | None = None,
+    ) -> tuple[T, Records]:
+        def body(both: tuple[T, Records], t: Array) -> tuple[tuple[T, Records], None]:
+            state, record = self.carried(step(both[0], t))
+            if tick is not None:
+                jax.debug.callback(lambda _: tick(), t)
+            write = partial(jax.tree.map, lambda a, x: self.arrays.set_row(a, t, x))
+            return (state, write(both[1], record)), None
+
+        records = jax.tree.map(
+            lambda x: jnp.broadcast_to(x, (length, *x.shape)), self.carried(first)
+        )
+        if length == 1:
+            return carry, records
+        if give_up is not None:
+            start: tuple[tuple[T, Records], Counter] = ((carry, records), 1)
+            return self.while_loop(
+                lambda now: (now[1] < length) & ~give_up(now[0][0]),
+                lambda now: (body(*now)[0], now[1] + 1),
+                start,
+            )[0]
+        times = self.arrays.arange(length - 1) + (0 if reverse else 1)
+        return lax.scan(body, (self.carried(carry), records), times, reverse=reverse)[0]
+
+    def scan_blocks(
+        self,
+        step: Callable[[T, Counter], tuple[T, R]],
+        read: Callable[[T, R], tuple[T, S]],
+        carry: T,
+        first: R,
+        length: int,
+        *,
+        size: int,
+        tick: Tick = None,
+    ) -> S:
+        if length == 1:
+            return read(carry, jax.tree.map(lambda x: x[None], self.carried(first)))[1]
+
+        # Each step gives out the record of the one before it, so that the first record needs no
+        # reading of its own. The blocks are of one size: the last step is repeated to fill them.
+        def one(both: tuple[T, R], t: Array) -> tuple[tuple[T, R], R]:
+            if tick is not None:
+                jax.debug.callback(lambda t: tick() if t < length else None, t)
+            return self.carried(step(both[0], jnp.minimum(t, length - 1))), both[1]
+
+        def block(both: tuple[T, R], times: Array) -> tuple[tuple[T, R], S]:
+            (state, waiting), records = lax.scan(one, both, times)
+            state, found = self.carried(read(state, records))
+            return (state, waiting), found
+
+        count = -(-length // size)
+        times = self.arrays.arange(count * -(-length // count)).reshape(count, -1) + 1
+        found = lax.scan(block, self.carried((carry, first)), times)[1]
+        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:length], found)
+
+    def record(self, records: Records, t: Counter) -> Any:
+        return jax.tree.map(lambda x: self.arrays.row(x, t), records)
+
+    def stack(self, records: Records) -> Any:
+        return super().stack(records) if isinstance(records, list) else records
+
+    def unzip(self, records: Records) -> tuple[Records, ...]:
+        return records
+
+    def compile(self, function: Callable[..., T], *static: object) -> Callable[..., T]:
+        # Anything whose behaviour could have changed since the last call is traced anew.
+        if all(map(_is_fixed, static)):
+            return partial(_compiled(function, len(static)), *static)
+        return jax.jit(partial(function, *static))
+
+    def compile_step(self, function: Callable[..., T], *static: object) -> Callable[..., T]:
+        if all(map(_is_fixed, static)):
+            program = partial(_compiled_step(function, len(static)), *static)
+        else:
+            program = jax.jit(partial(_with_rings, function, *static), donate_argnums=0)
+
+        def call(*arguments: object) -> T:
+            rings: list[_Ring] = []
+
+            def take_out(x: object) -> object:
+                if isinstance(x, _Ring):
+                    rings.append(x)
+                    return _Ring(None)
+                return x
+
+            rest = jax.tree.map(take_out, arguments, is_leaf=_is_ring)
+            # The call uses up the old slots. No interruption can come between it and `extend`,
+            # so the caller's rings always get the new ones.
+            results: list[T] = []
+            try:
+                results.extend(map(program, [rings], [rest]))
+            finally:
+                for old, new in zip(rings, _rings(results) if rings else (), strict=False):
+                    old.slots = new.slots
+            return results[0]
+
+        return call
+
+    def with_own_histories(self, tree: T) -> T:
+        def own(x: object) -> object:
+            return jax.tree.map(jnp.array, x) if _is_ring(x) else x
+
+        return jax.tree.map(own, tree, is_leaf=_is_ring)
+
+    def new_history(self, first: T, capacity: int) -> History:
+        return _Ring(jax.tree.map(lambda x: jnp.broadcast_to(x, (capacity + 1, *x.shape)), first))
+
+    def push(
+        self,
+        history: History,
+        count: Counter,
+        make: Callable[[], tuple[T, Flags]],
+        when: Predicate,
+        capacity: int,
+    ) -> tuple[History, Flags]:
+        # Writing whether or not there is a new entry keeps the ring out of the conditional,
+        # which would copy it.
+        blank = jax.tree.map(lambda x: jnp.zeros(x.shape[1:], x.dtype), history.slots)
+        entry, fault = self.cond(when, make, lambda: (blank, 0))
+        spare = (count + 1) % (capacity + 1)
+        slots = jax.tree.map(lambda a, x: self.arrays.set_row(a, spare, x), history.slots, entry)
+        return _Ring(slots), fault
+
+    def recall(self, history: History, count: Counter, age: Counter) -> Any:
+        return jax.tree.map(lambda x: self.arrays.row(x, (count - age) % len(x)), history.slots)
+
+
+@cache
+def _compiled(function: Callable[..., T], n_static: int) -> Callable[..., T]:
+    return jax.jit(function, static_argnums=range(n_static))
+
+
+@cache
+def _compiled_step(function: Callable[..., T], n_static: int) -> Callable[..., T]:
+    step = partial(_with_rings, function)
+    return jax.jit(step, static_argnums=range(n_static), donate_argnums=n_static)
+
+
+def _with_rings(function: Callable[..., T], *arguments: Any) -> T:
+    """Call `function` on settings, rings and arguments, with the rings put back in their places."""
+    *static, rings, rest = arguments
+    given = iter(rings)
+    rest = jax.tree.map(lambda x: next(given) if _is_ring(x) else x, rest, is_leaf=_is_ring)
+    return function(*static, *rest)
+
+
+def _is_fixed(setting: object) -> bool:
+    """Whether a setting is sure to mean the same when it is next seen."""
+    if isinstance(setting, None | str | int | float | Arrays | ModuleType):
+        return True
+    origin = (getattr(setting, "__module__", None) or "").partition(".")[0]
+    if origin == "smcvar" and dataclasses.is_dataclass(setting):
+        return all(_is_fixed(value) for value in vars(setting).values())
+    if origin == "jax" and not hasattr(setting, "lower"):
+        return callable(setting)
+    if not isinstance(setting, FunctionType):
+        return False
+    seen = inspect.getclosurevars(setting)
+    outside = [*seen.nonlocals.values(), *seen.globals.values()]
+    nested = any(map(inspect.iscode, setting.__code__.co_consts))
+    simple = not (nested or setting.__defaults__ or setting.__kwdefaults__)
+    return simple and all(isinstance(value, ModuleType) for value in outside)

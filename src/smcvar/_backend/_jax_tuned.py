@@ -1,0 +1,92 @@
+"""The tuned operations on JAX. A CPU and a GPU want different forms of some."""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from ._arrays import Array
+from ._tuned import Sharing, Tuned
+
+_SCALARS = lax.ScatterDimensionNumbers((), (0,), (0,))
+_ROWS = lax.ScatterDimensionNumbers((1,), (0,), (0,))
+
+
+class JaxTuned(Tuned):
+    """The compiler fuses and blocks by itself, so these only choose what it is given."""
+
+    def scatter_add(self, indices: Array, rows: Array, size: int) -> Array:
+        return _scatter_add(indices, rows, size)
+
+    def share(self, sharing: Sharing, flows: Array) -> Array:
+        return _share(sharing, flows)
+
+    def cumulative_max(self, x: Array) -> Array:
+        return lax.cummax(x)
+
+    def search(self, cumulative: Array, targets: Array) -> Array:
+        return _search(cumulative, targets)
+
+    def divide_by_nonzero(self, x: Array, owned: Array) -> Array:
+        return x / jnp.where(owned == 0, 1e-30, owned)  # the compiler may regroup an addition
+
+    def by_blocks(self, rows: Callable[[slice], Array], count: int, width: int) -> Array:
+        return rows(slice(0, count))
+
+    def log_gamma(self, x: Array) -> Array:
+        return lax.lgamma(x)
+
+
+@partial(jax.jit, static_argnums=2)
+def _scatter_add(indices: Array, rows: Array, size: int) -> Array:
+    def one(row: Array) -> Array:
+        out = jnp.zeros(size, row.dtype)
+        return lax.scatter_add(out, indices[:, None], row, _SCALARS, mode="promise_in_bounds")
+
+    # On a CPU, a scatter of scalars is several times faster than one of short rows.
+    return jnp.stack([one(row) for row in rows]) if len(rows) <= 4 else jax.vmap(one)(rows)
+
+
+@jax.jit  # type: ignore[untyped-decorator]
+def _share(indices: Array, flows: Array) -> Array:
+    out = jnp.zeros_like(flows)
+    for places in indices:
+        out = lax.scatter_add(out, places[:, None], flows, _ROWS, mode="promise_in_bounds")
+    return out / len(indices)
+
+
+@jax.jit  # type: ignore[untyped-decorator]
+def _search(cumulative: Array, targets: Array) -> Array:
+    # On a GPU, a loop whose length depends on the data would wait for the host at each round.
+    plain = partial(jnp.searchsorted, side="right", method="scan_unrolled")
+    return lax.platform_dependent(cumulative, targets, cpu=_guided_search, default=plain)
+
+
+def _guided_search(cumulative: Array, targets: Array) -> Array:
+    # A guide table narrows each search to one bucket, and bisection takes as many rounds
+    # as the fullest bucket needs.
+    n = len(cumulative)
+    scale = (n - 1) / jnp.maximum(cumulative[-1], 1).astype(jnp.float32)
+
+    def bucket(x: Array) -> Array:
+        # Rounding keeps the order, and is much faster than dividing integers.
+        return jnp.minimum((x.astype(jnp.float32) * scale).astype(jnp.int32), n - 1)
+
+    sizes = jnp.zeros(n + 1, jnp.int32).at[bucket(cumulative) + 1].add(1, indices_are_sorted=True)
+    # The branch keeps the making of the targets out of the gather, whose loop is not vectorised.
+    start = lax.cond(
+        cumulative[-1] > 0,
+        lambda: jnp.take(jnp.cumsum(sizes, dtype=jnp.int32), bucket(targets), mode="clip"),
+        lambda: jnp.zeros(targets.shape, jnp.int32),
+    )
+
+    def halve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        found, stride = carry
+        passed = jnp.take(cumulative, found + stride - 1, mode="clip") <= targets
+        return jnp.where(passed, found + stride, found), stride // 2
+
+    stride = jnp.int32(1) << (31 - lax.clz(jnp.maximum(sizes.max(), 1)))
+    found, _ = lax.while_loop(lambda carry: carry[1] > 0, halve, (start, stride))
+    return jnp.minimum(found, n)

@@ -1,0 +1,141 @@
+"""The tuned operations on NumPy. SciPy, which supplies the sparse product, is imported late."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from ._arrays import Array, DType
+from ._tuned import Sharing, Tuned
+
+_SYMMETRIC_BLOCK = 384  # large enough for BLAS to run at full speed
+_GUIDED_SEARCH_FROM = 2000  # below this, making the table costs more than it saves
+# BLAS shares a product among threads from these sizes on. That gains little, and when the other
+# cores are busy it makes a step ten times slower. So go in pieces that are too short to share.
+_ONE_THREAD = 8192
+_ONE_THREAD_PRODUCT = 260_000
+_SHORTEST_PIECE = 100  # shorter pieces are slower than the threads' worst case
+
+
+def _products_in_pieces(a: Array, b: Array, size: int) -> Array:
+    """a bᵀ, as a sum over pieces of `size` columns."""
+    whole = a.shape[-1] // size * size
+    left, right = (x[..., :whole].reshape(*x.shape[:-1], -1, size).swapaxes(-3, -2) for x in (a, b))
+    rest = a[..., whole:] @ b[..., whole:].swapaxes(-2, -1)
+    return (left @ right.swapaxes(-2, -1)).sum(axis=-3) + rest
+
+
+def _long_dots(a: Array, b: Array) -> Array:
+    return _products_in_pieces(a[..., None, :], b[..., None, :], _ONE_THREAD)[..., 0, 0]
+
+
+@lru_cache(2)
+def _equal_shares(draws: int, n: int, dtype: DType) -> tuple[Array, Array]:
+    """The entries and the column starts of a sparse matrix, which all generations can share."""
+    return np.full(draws * n, 1 / draws, dtype), np.arange(0, draws * n + 1, draws, np.int32)
+
+
+class NumpyTuned(Tuned):
+    """In place where possible, and on one thread where more would not pay."""
+
+    def scatter_add(self, indices: Array, rows: Array, size: int) -> Array:
+        out = np.zeros((len(rows), size), rows.dtype)
+        for sums, row in zip(out, rows, strict=True):
+            np.add.at(sums, indices, row)
+        return out
+
+    def offspring(self, ancestors: Array) -> Array:
+        return np.bincount(ancestors, minlength=len(ancestors))
+
+    def sharing(self, indices: Array) -> Sharing:
+        from scipy.sparse import csc_array
+
+        draws, n = indices.shape
+        shares, starts = _equal_shares(draws, n, self.arrays.dtype)
+        return csc_array((shares, indices.T.astype(np.int32, "C").ravel(), starts), (n, n))
+
+    def shared_indices(self, sharing: Sharing) -> Array:
+        return sharing.indices.reshape(sharing.shape[1], -1).T.astype(self.arrays.index)
+
+    def share(self, sharing: Sharing, flows: Array) -> Array:
+        return sharing @ flows
+
+    def column_squares(self, flows: Array, factors: Array) -> Array:
+        both = np.empty((2, len(flows)), flows.dtype)
+        both[0], both[1] = 1, factors
+        return self.row_products(both, (flows * flows).T)
+
+    def replace_columns(self, owned: Array, chosen: Array, rows: Array) -> Array:
+        (columns,) = chosen.nonzero()
+        if len(columns):
+            owned[:, columns] = rows[columns].T
+        return owned
+
+    def running_sums(self, rows: Array) -> Array:
+        out = np.empty((*rows.shape[:-1], rows.shape[-1] + 1), rows.dtype)
+        out[..., 0] = 0
+        np.add.accumulate(rows, -1, out=out[..., 1:])
+        return out
+
+    def cumulative_sum(self, x: Array) -> Array:
+        return np.add.accumulate(x, 0, x.dtype)
+
+    def cumulative_max(self, x: Array) -> Array:
+        return np.maximum.accumulate(x)
+
+    def search(self, cumulative: Array, targets: Array) -> Array:
+        n = cumulative.shape[0]
+        if n < _GUIDED_SEARCH_FROM or not cumulative[-1] > 0:
+            return cumulative.searchsorted(targets, "right")
+        # A guide table: start each search at the first entry of its bucket. Two probes
+        # settle most targets, and a binary search takes the rest.
+        shift = max(int(cumulative[-1]).bit_length() - n.bit_length() - 1, 0)
+        guide = np.bincount((cumulative >> shift) + 1).cumsum()
+        found = guide.take(targets >> shift, mode="clip")
+        found += cumulative.take(found, mode="clip") <= targets
+        (rest,) = (cumulative.take(found, mode="clip") <= targets).nonzero()
+        found[rest] = cumulative.searchsorted(targets[rest], "right")
+        return found
+
+    def set_diagonal(self, owned: Array, diagonal: Array) -> Array:
+        np.einsum("...ii->...i", owned)[...] = diagonal
+        return owned
+
+    def floored_exp(self, owned: Array, floor: float) -> Array:
+        return np.exp(np.maximum(owned, floor, out=owned), out=owned)
+
+    def divide_by_nonzero(self, x: Array, owned: Array) -> Array:
+        owned += 1e-30
+        return np.divide(x, owned, out=owned)
+
+    def inner(self, a: Array, b: Array, axis: int = -1) -> Array:
+        if axis == -1 and a.shape[-1] > _ONE_THREAD:
+            return _long_dots(a, b)
+        return np.einsum("...i,...i->..." if axis == -1 else "...ij,...ij->...j", a, b)
+
+    def dot(self, rows: Array, vector: Array) -> Array:
+        if rows.size <= _ONE_THREAD:
+            return rows.dot(vector)
+        return _long_dots(rows, vector) if len(vector) > _ONE_THREAD else self.inner(rows, vector)
+
+    def row_products(self, a: Array, b: Array) -> Array:
+        size = _ONE_THREAD_PRODUCT // (a.shape[-2] * b.shape[-2])
+        if _SHORTEST_PIECE <= size < a.shape[-1]:
+            return _products_in_pieces(a, b, size)
+        return a @ b.swapaxes(-2, -1)
+
+    def symmetric_product(self, a: Array, b: Array) -> Array:
+        n = a.shape[-2]
+        if a.ndim > 2 or b.ndim > 2 or n < 2 * _SYMMETRIC_BLOCK:
+            return self.row_products(a, b)
+        out = np.empty((n, n), self.arrays.dtype)
+        for start in range(0, n, _SYMMETRIC_BLOCK):
+            stop = start + _SYMMETRIC_BLOCK
+            np.matmul(a[start:stop], b[start:].T, out=out[start:stop, start:])
+            out[stop:, start:stop] = out[start:stop, stop:].T
+        return out
+
+    def log_gamma(self, x: Array) -> Array:
+        if x.size == 1 and x > 0:
+            return np.full(x.shape, math.lgamma(x.item()), self.arrays.dtype)
+        return super().log_gamma(x)

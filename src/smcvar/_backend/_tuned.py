@@ -1,0 +1,146 @@
+"""Operations that decide the speed of a run, written here against the standard alone.
+
+Each library overrides those that it can do far faster in its own way. The results are the same.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+from ._arrays import Array, Arrays
+
+Sharing: TypeAlias = Any
+"""Indices of shape (M, N), in the form in which `Tuned.share` applies them fastest."""
+
+_CACHE_BYTES = 2**19  # a few arrays of this size fit in a core's cache
+_DEVICE_BYTES = 2**27  # enough to keep a GPU busy, and a small part of its memory
+
+
+class Tuned:
+    """The portable form of each operation."""
+
+    def __init__(self, arrays: Arrays) -> None:
+        self.arrays = arrays
+        self.xp = arrays.xp
+
+    def scatter_add(self, indices: Array, rows: Array, size: int) -> Array:
+        """For each of the rows (k, n), `size` sums: entry i is added to sum number indices[i]."""
+        xp, arrays = self.xp, self.arrays
+        order = xp.argsort(indices)
+        running = self.running_sums(arrays.take(rows, order, axis=1))
+        starts = xp.searchsorted(arrays.take(indices, order), arrays.arange(size + 1))
+        edges = arrays.take(running, starts, axis=1)
+        return edges[:, 1:] - edges[:, :-1]
+
+    def offspring(self, ancestors: Array) -> Array:
+        """How many times each of 0, …, N − 1 occurs."""
+        n = ancestors.shape[0]
+        return self.scatter_add(ancestors, self.arrays.full((1, n), 1, self.arrays.index), n)[0, :]
+
+    def sharing(self, indices: Array) -> Sharing:
+        """Prepare indices (M, N) for `share`. They are kept for long, so in 32 bits."""
+        return self.arrays.cast(indices, self.xp.int32)
+
+    def shared_indices(self, sharing: Sharing) -> Array:
+        """The indices that `sharing` was given."""
+        return self.arrays.cast(sharing, self.arrays.index)
+
+    def share(self, sharing: Sharing, flows: Array) -> Array:
+        """Send row i of the flows (N, k) to the rows indices[:, i], in equal shares."""
+        xp, indices = self.xp, self.shared_indices(sharing)
+        draws, n = indices.shape
+        rows = xp.matrix_transpose(xp.concat([flows] * draws))
+        return xp.matrix_transpose(self.scatter_add(xp.reshape(indices, (-1,)), rows, n)) / draws
+
+    def column_squares(self, flows: Array, factors: Array) -> Array:
+        """Σᵢ flows[i]² and Σᵢ factors[i] flows[i]², as two rows. The factors may be integers."""
+        squares = flows * flows
+        return self.xp.stack([self.xp.sum(squares, axis=0), self.arrays.cast(factors) @ squares])
+
+    def replace_columns(self, owned: Array, chosen: Array, rows: Array) -> Array:
+        """Where `chosen[j]`, put rows[j] in column j."""
+        return self.xp.where(chosen, self.xp.matrix_transpose(rows), owned)
+
+    def running_sums(self, rows: Array) -> Array:
+        """The cumulative sums along the last axis, starting from 0."""
+        return self.xp.cumulative_sum(rows, axis=-1, dtype=rows.dtype, include_initial=True)
+
+    def cumulative_sum(self, x: Array) -> Array:
+        """The cumulative sums along the first axis, in the dtype of x."""
+        return self.xp.cumulative_sum(x, axis=0, dtype=x.dtype)
+
+    def cumulative_max(self, x: Array) -> Array:
+        """The largest entry so far, along the first axis, in as many rounds as its logarithm."""
+        xp, stride = self.xp, 1
+        while stride < x.shape[0]:
+            x = xp.concat([x[:stride, ...], xp.maximum(x[stride:, ...], x[:-stride, ...])])
+            stride *= 2
+        return x
+
+    def search(self, cumulative: Array, targets: Array) -> Array:
+        """For each target, the count of entries that do not exceed it. Both are integers."""
+        return self.xp.searchsorted(cumulative, targets, side="right")
+
+    def set_diagonal(self, owned: Array, diagonal: Array) -> Array:
+        """Replace the diagonal of each matrix in the last two axes."""
+        return self.xp.where(self.arrays.eye(owned.shape[-1]) > 0, diagonal[..., None], owned)
+
+    def floored_exp(self, owned: Array, floor: float) -> Array:
+        """exp(max(owned, floor))."""
+        return self.xp.exp(self.arrays.at_least(owned, floor))
+
+    def divide_by_nonzero(self, x: Array, owned: Array) -> Array:
+        """x / owned, with a tiny number standing in for an exact zero."""
+        owned += 1e-30
+        return x / owned
+
+    def inner(self, a: Array, b: Array, axis: int = -1) -> Array:
+        """The sum of a * b over the last or the second last axis."""
+        return self.xp.sum(a * b, axis=axis)
+
+    def dot(self, rows: Array, vector: Array) -> Array:
+        """A vector, or a few long rows, times a vector."""
+        return rows @ vector
+
+    def row_products(self, a: Array, b: Array) -> Array:
+        """a bᵀ."""
+        return a @ self.xp.matrix_transpose(b)
+
+    def symmetric_product(self, a: Array, b: Array) -> Array:
+        """a bᵀ, when it is known to be symmetric."""
+        return self.row_products(a, b)
+
+    def rows_in_cache(self, width: int) -> int:
+        """How many rows of `width` floats to work on at a time."""
+        room = _CACHE_BYTES if self.arrays.on_host else _DEVICE_BYTES
+        return max(8, room // (width * self.arrays.itemsize))  # fewer would be all overhead
+
+    def by_blocks(self, rows: Callable[[slice], Array], count: int, width: int) -> Array:
+        """`rows(slice(0, count))`, computed in pieces that stay in the cache.
+
+        One row takes `width` floats of working space.
+        """
+        size = self.rows_in_cache(width)
+        if size >= count:
+            return rows(slice(0, count))
+        first = rows(slice(0, size))
+        out = self.xp.empty((count, *first.shape[1:]), dtype=first.dtype, device=self.arrays.device)
+        out[:size, ...] = first
+        for start in range(size, count, size):
+            block = slice(start, min(start + size, count))
+            out[block, ...] = rows(block)
+        return out
+
+    def cholesky(self, matrix: Array) -> tuple[Array, Array]:
+        """The lower factor and its inverse, without waiting for the device where possible."""
+        factor = self.xp.linalg.cholesky(matrix)
+        return factor, self.xp.linalg.inv(factor)
+
+    def log_gamma(self, x: Array) -> Array:
+        """log Γ(x) for x > 0: Stirling's series, after shifting the argument up by 10."""
+        xp = self.xp
+        z = x + 10.0
+        r = 1.0 / (z * z)
+        series = 1 / 12 - r * (1 / 360 - r * (1 / 1260 - r * (1 / 1680 - r / 1188)))
+        shift = xp.sum(xp.log(x[..., None] + self.arrays.arange(10, self.arrays.dtype)), axis=-1)
+        return (z - 0.5) * xp.log(z) - z + 0.5 * math.log(2 * math.pi) + series / z - shift

@@ -1,0 +1,55 @@
+"""Which estimator a run or a tracker gets."""
+
+from dataclasses import dataclass
+
+from .._filtering.resampling import Scheme
+from .._results.readings import warn
+from .base import Estimator
+from .genealogy import Genealogy
+from .sweep import Sweep
+
+# From this N on, tracing the genealogy is steadier than three draws are at N = 1000, and it is
+# several times faster.
+_ONE_DRAW_FROM = 5000
+
+
+@dataclass(frozen=True)
+class Choice:
+    """What ``estimator=`` asked for. A tracker learns N only later."""
+
+    small: Estimator
+    large: Estimator
+
+    def at(self, n: int) -> Estimator:
+        """The estimator that does the work with N particles."""
+        return (self.large if n >= _ONE_DRAW_FROM else self.small)._resolve()
+
+
+def checked_choice(estimator: object, has_density: bool, scheme: Scheme) -> Choice:
+    """The choice, once it is known to suit the filter."""
+    if isinstance(estimator, str) and estimator == "auto":
+        can_sweep = has_density and scheme.independent
+        return Choice(small=Sweep() if can_sweep else Genealogy(), large=Genealogy())
+    if not isinstance(estimator, Estimator):
+        error = ValueError if isinstance(estimator, str) else TypeError
+        raise error(
+            f"Unknown estimator {estimator!r}. Use 'auto', or an instance of Sweep, Backward, "
+            "Paris, TermByTerm or Genealogy, such as smcvar.Sweep()."
+        )
+    if estimator._needs_density:
+        check_backward_sampling(repr(estimator), has_density, scheme)
+    return Choice(small=estimator, large=estimator)
+
+
+def check_backward_sampling(name: str, has_density: bool, scheme: Scheme) -> None:
+    """The backward kernel needs a density, and its theory needs independent ancestors."""
+    if not has_density:
+        raise TypeError(
+            f"{name} needs the transition density, but there is no log_transition. "
+            "Supply it, or use Genealogy()."
+        )
+    if not scheme.independent:
+        warn(
+            f"{name} assumes multinomial resampling, and overstates the variance under "
+            f"{scheme.name} resampling. Use estimator='auto' or resampling='multinomial'."
+        )

@@ -1,0 +1,94 @@
+"""How far back to look: from the variance at every lag to the one that is reported.
+
+F(λ) is the variance that the last λ generations give a mean. It grows with λ until the model
+has forgotten, and beyond that more lag only adds noise. So the adaptive rule finds the first lag,
+the *plateau*, from which F gains under 1% in half as many lags again, plus two. It reports the
+largest F up to the end of that stretch, the *reach*.
+"""
+
+from typing import NamedTuple
+
+from .._backend import Array, Backend
+from .._results.flags import Flag
+from .base import Variance
+
+_PLATEAU_GROWTH = 1.01  # far below the noise of the estimate, so stopping there costs nothing
+# Growth over the last third of the lags that shows the cap to be too short. Noise seldom
+# reaches this, and what a smaller growth leaves out is within the estimate's error.
+_STILL_GROWING = 1.1
+# The same over the second half of a fixed lag. If the gains fall geometrically, a fifth of the
+# variance is then still missing.
+_FIXED_LAG_GROWING = 1.45
+_MIN_ANCESTORS = 3  # the flows sum to zero, so two families give a single degree of freedom
+
+
+class Rule(NamedTuple):
+    """The settings of a lagged estimator."""
+
+    draws: int
+    """M, the parents kept for each particle."""
+    cap: int
+    """The greatest lag."""
+    adaptive: bool
+    """Whether to stop at the plateau, and not at the cap."""
+
+
+class Profiles(NamedTuple):
+    """F at every lag from 0 to the cap, for a block of steps."""
+
+    values: Array
+    """Shape (lags, steps, flows). Flow 0 is that of the weights."""
+    crowding: Array
+    """Shape (lags, steps): Σ w² over the ancestors, one over the number that carry the weight."""
+
+
+class Lags(NamedTuple):
+    """What the rule chose, for each step and each of the rows v."""
+
+    plateau: Array
+    reach: Array
+    variance: Array
+    earlier: Array
+    """The largest F at clearly shorter lags than the cap, to tell whether it still grew."""
+
+
+def _reaches(cap: int) -> list[int]:
+    return [min(lag + lag // 2 + 2, cap) for lag in range(cap + 1)]
+
+
+def choose_lags(backend: Backend, rule: Rule, values: Array) -> Lags:
+    """Apply the rule to profiles of shape (lags, steps, rows).
+
+    Nothing past a row's reach affects it, so a walk need only be right up to there.
+    """
+    xp, cap = backend.xp, rule.cap
+    peak = backend.tuned.cumulative_max(values)
+    if not rule.adaptive:
+        lag = backend.full(tuple(values.shape[1:]), cap, backend.index)
+        return Lags(plateau=lag, reach=lag, variance=values[cap, ...], earlier=peak[cap // 2, ...])
+    reaches = backend.constant(_reaches, cap, backend.index)
+    ahead = backend.take(peak, reaches)
+    level = backend.cast(ahead <= _PLATEAU_GROWTH * peak, xp.int8)
+    plateau = backend.cast(xp.argmax(level, axis=0), backend.index)
+    return Lags(
+        plateau=plateau,
+        reach=xp.minimum(plateau + plateau // 2 + 2, reaches[-1]),
+        variance=backend.pick(ahead, plateau),
+        earlier=peak[2 * cap // 3, ...],
+    )
+
+
+def flagged_variance(
+    backend: Backend, rule: Rule, lags: Lags, crowding: Array, generations: Array
+) -> Variance:
+    """The chosen variances, flagged where the cap cut them short or few ancestors carry them."""
+    xp = backend.xp
+    growing = (
+        lags.variance > (_STILL_GROWING if rule.adaptive else _FIXED_LAG_GROWING) * lags.earlier
+    )
+    flags = backend.flag(growing & (generations > rule.cap)[:, None], Flag.LAG)
+    if not backend.surely(lambda: backend.largest(crowding) <= 1 / _MIN_ANCESTORS):
+        crowding = xp.broadcast_to(crowding[..., None], (*crowding.shape, lags.plateau.shape[1]))
+        crowded = backend.pick(crowding, lags.plateau) > 1 / _MIN_ANCESTORS
+        flags = flags | backend.flag(crowded, Flag.COLLAPSE)
+    return Variance(value=lags.variance, flags=flags)

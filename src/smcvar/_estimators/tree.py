@@ -1,0 +1,131 @@
+"""The walk with one parent for each particle, at every lag at once and in O(N).
+
+With M = 1 the walk of `walk` is genealogy tracing: F(λ) is the sum over the families at lag λ
+of their total flow, squared. If ancestors rise, every family is a run of neighbours, so its
+total is a difference of two entries of one cumulative sum C.
+
+Going back, families merge two at a time. Each of the N − 1 *cuts* between neighbours vanishes in
+exactly one merger, which joins the runs [left, cut) and [cut, right) at some lag. Hence
+
+    F(λ) = Σ v²  +  Σ over the cuts with lag ≤ λ of 2 (C[cut] − C[left]) (C[right] − C[cut]).
+
+A resampling moves each merger along with the offspring of its two runs, one lag further back,
+and drops it if either run has died out. The new cuts are those between siblings.
+"""
+
+from typing import NamedTuple, Self
+
+from .._backend import Array, Backend, Counter, Flags
+from .._kernels.transition import Context, Move
+from .lags import Profiles, Rule
+
+# Each lag's mergers are summed in this many lanes once N is large. A single running sum would
+# lose digits in float32, and each addition would wait for the one before it.
+_LANES = 16
+_LANES_FROM = 2**14
+
+
+class Mergers(NamedTuple):
+    """An entry for the cut before each particle. That of particle 0 joins nothing."""
+
+    left: Array
+    right: Array
+    bin: Array
+    """The lag times the number of lanes, plus the lane. Beyond the cap all lags are one."""
+    order: Array | None
+    """The particle at each place, if ancestors may come in any order."""
+
+
+class FamilyTree(NamedTuple):
+    """The genealogy of the present particles. Its methods are those of `ParentGraph`."""
+
+    mergers: Mergers
+    generation: Counter
+
+    @classmethod
+    def start(cls, context: Context, rule: Rule, n: int) -> Self:
+        """Independent particles, which merge only beyond the cap."""
+        backend, cuts = context.backend, context.backend.arange(n)
+        mergers = Mergers(
+            left=backend.zeros((n,), backend.index),
+            right=cuts + 1,
+            bin=(rule.cap + 1) * _lanes(n) + cuts % _lanes(n),
+            order=None if context.sorted_ancestors else cuts,
+        )
+        return cls(mergers=mergers, generation=0)
+
+    def grown(self, context: Context, rule: Rule, move: Move) -> tuple[Self, Flags]:
+        """With a further generation, if the move resampled."""
+        backend, added = context.backend, move.resampling.happened
+        mergers = backend.control.cond(
+            added,
+            lambda: _descend(backend, self.mergers, move.ancestors, rule.cap),
+            lambda: self.mergers,
+        )
+        return type(self)(mergers=mergers, generation=self.generation + added), 0
+
+    def note(self, backend: Backend, rule: Rule, flows: Array) -> Array:
+        """What each lag adds to F, with a row for each flow."""
+        xp, tuned, (left, right, bins, order) = backend.xp, backend.tuned, self.mergers
+        count, n = flows.shape
+        if order is not None:
+            flows = backend.take(flows, order, axis=1)
+        # Sums of weights run up to 1, where float32 cannot tell neighbours apart. So they are
+        # taken about their mean.
+        offset = xp.mean(flows, axis=1, keepdims=True) if backend.itemsize == 4 else None
+        running = tuned.running_sums(flows if offset is None else flows - offset)
+        before = backend.take(running, left, axis=1)
+        after = backend.take(running, right, axis=1)
+        before -= running[:, :-1]  # minus the first run's total
+        after -= running[:, :-1]
+        if offset is not None:
+            cuts = backend.arange(n)
+            before += offset * backend.cast(left - cuts)
+            after += offset * backend.cast(right - cuts)
+        before *= after
+        gains = tuned.scatter_add(bins, before, (rule.cap + 2) * _lanes(n))
+        if _lanes(n) > 1:
+            gains = xp.sum(xp.reshape(gains, (count, -1, _lanes(n))), axis=-1)
+        return xp.concat([tuned.inner(flows, flows)[:, None], -2 * gains[:, 1:-1]], axis=1)
+
+    def profiles(
+        self, context: Context, rule: Rule, notes: Array, generations: Array, judged: int
+    ) -> tuple[Self, Profiles]:
+        """Add up the notes of a block. Only rounding can take a sum of squares below zero."""
+        backend = context.backend
+        values = backend.tuned.cumulative_sum(backend.xp.permute_dims(notes, (2, 0, 1)))
+        values = backend.at_least(values, 0.0)
+        return self, Profiles(values=values, crowding=values[..., 0])
+
+    def whole_profile(self, context: Context, rule: Rule, flow: Array) -> Array:
+        """F of one flow through the newest generation, at every lag."""
+        backend = context.backend
+        return backend.tuned.cumulative_sum(self.note(backend, rule, flow[None, :])[0, :])
+
+
+def _lanes(n: int) -> int:
+    return _LANES if n > _LANES_FROM else 1
+
+
+def _descend(backend: Backend, old: Mergers, ancestors: Array, cap: int) -> Mergers:
+    """The mergers of the next generation."""
+    xp, tuned, take, n = backend.xp, backend.tuned, backend.take, ancestors.shape[0]
+    cuts, order, lanes = backend.arange(n), None, _lanes(n)
+    if old.order is not None:
+        places = take(tuned.scatter_add(old.order, cuts[None, :], n)[0, :], ancestors)
+        order = backend.cast(xp.argsort(places, stable=True), backend.index)
+        ancestors = take(places, order)
+    # Where each old cut comes to lie: the number of offspring before it.
+    moved = tuned.running_sums(backend.cast(tuned.offspring(ancestors), backend.index))
+    left, cut, right = take(moved, old.left), moved[:-1], take(moved, old.right)
+    lives = backend.cast((left < cut) & (cut < right), backend.index)
+    # At most one merger lives on at each new cut, so the sum finds it. Siblings get 0.
+    source = tuned.scatter_add(cut, (cuts * lives)[None, :], n + 1)[0, :-1]
+    siblings = source == 0
+    lag = xp.where(siblings, 1, backend.at_most(take(old.bin, source) // lanes + 1, cap + 1))
+    return Mergers(
+        left=xp.where(siblings, take(moved, ancestors), take(left, source)),
+        right=xp.where(siblings, cuts + 1, take(right, source)),
+        bin=lag * lanes + (cuts & (lanes - 1)),
+        order=order,
+    )

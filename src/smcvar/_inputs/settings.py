@@ -1,0 +1,41 @@
+"""Checks of the options that a user sets. Each error says what would do instead."""
+
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+
+def checked_integer(name: str, value: Any, least: int, others: str = "") -> int:
+    """`value` as an int. `others` lists, for the message, what else the caller accepts."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        error = ValueError if isinstance(value, str | float) else TypeError
+        raise error(f"{name} must be {others}an integer of at least {least}, got {value!r}.")
+    if int(value) < least:
+        raise ValueError(f"{name} must be {others}an integer of at least {least}, got {value}.")
+    return int(value)
+
+
+def check_callable(name: str, value: object, optional: bool = True) -> None:
+    """Refuse what cannot be called."""
+    if not callable(value) and not (optional and value is None):
+        raise TypeError(f"{name} must be callable{' or None' if optional else ''}, got {value!r}.")
+
+
+def check_name(name: str, value: object, known: Collection[str]) -> None:
+    """Refuse anything but one of the known strings."""
+    if not isinstance(value, str) or value not in known:
+        raise ValueError(f"Unknown {name} {value!r}. Use one of {', '.join(map(repr, known))}.")
+
+
+def checked_rank(rank: object) -> int | str | None:
+    """The number of interpolation nodes, "auto", or None for the dense kernel."""
+    if rank is None or (isinstance(rank, str) and rank == "auto"):
+        return rank
+    return checked_integer("rank", rank, 2, "'auto', None or ")
+
+
+def checked_threshold(ess_threshold: object) -> float:
+    """The share of N below which the effective sample size triggers resampling."""
+    if not isinstance(ess_threshold, numbers.Real) or not 0 <= float(ess_threshold) <= 1:
+        raise ValueError(f"ess_threshold must be a share of N, 0 to 1, got {ess_threshold!r}.")
+    return float(ess_threshold)

@@ -1,0 +1,100 @@
+"""What a state is made of. The rest of the package handles particles through this module.
+
+The states of n particles are an array of shape (n,) or (n, d), real or integer. The values of a
+test function have the same form. The estimators see either as *rows*: floats of shape (k, n).
+"""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+from .._backend import Array, Backend, Counter, Flags
+from .faults import Fault, check_output, require
+
+States: TypeAlias = Array
+TestFunction: TypeAlias = Callable[[States], States]
+
+
+def count(x: States) -> int:
+    """The number of particles."""
+    return x.shape[0]
+
+
+def is_flat(x: States) -> bool:
+    """Whether each state is a bare number, without an axis of components."""
+    return x.ndim == 1
+
+
+def none_of(backend: Backend, x: States) -> States:
+    """The states of no particles. They keep the form, for `from_rows`."""
+    return backend.zeros((0, *x.shape[1:]))
+
+
+def is_scalar(backend: Backend, x: States) -> bool:
+    """Whether the state is one real number, so that a kernel can be interpolated over it."""
+    return backend.is_real(x) and tuple(x.shape[1:]) in ((), (1,))
+
+
+def checked_first(backend: Backend, x: object, name: str, n: int) -> States:
+    """The states that `name` drew at the first step. They set the form of all later ones."""
+    return check_output(backend, x, name, 0, (n,), vector=True)
+
+
+def checked_next(backend: Backend, x: object, before: States, name: str, t: Counter) -> States:
+    """The states that `name` gave at step t, in the shape and dtype of those `before`."""
+    checked = check_output(backend, x, name, t, tuple(before.shape))
+    if checked.dtype == before.dtype:
+        return checked
+    if backend.is_real(checked) and not backend.is_real(before):
+        raise TypeError(
+            f"At step {t}, {name} gave floats, but the initial states are integers. "
+            "Make those floats too."
+        )
+    return backend.cast(checked, before.dtype)
+
+
+def evaluate(
+    backend: Backend, function: TestFunction | None, x: States, t: Counter, name: str = "function"
+) -> States:
+    """A test function's values as floats. None is the identity."""
+    if function is None:
+        return backend.cast(x)
+    values = check_output(backend, function(x), name, t, (count(x),), vector=True, constant=True)
+    return backend.detach(backend.cast(values))
+
+
+def copy(backend: Backend, x: States) -> States:
+    """The states in memory of their own."""
+    return backend.copy(x)
+
+
+def gather(backend: Backend, x: States, chosen: Array | slice) -> States:
+    """The states of the chosen particles."""
+    return x[chosen, ...] if isinstance(chosen, slice) else backend.take(x, chosen)
+
+
+def all_pairs(parents: States, children: States) -> tuple[States, States]:
+    """Views that broadcast to every pair, with a row for each child."""
+    return parents[None, ...], children[:, None, ...]
+
+
+def as_rows(backend: Backend, x: States) -> Array:
+    """Floats of shape (k, n), with a row for each component."""
+    x = backend.cast(x)
+    return x[None, :] if x.ndim == 1 else backend.xp.matrix_transpose(x)
+
+
+def from_rows(entries: Array, like: States) -> States:
+    """Give a last axis, with an entry for each of the rows, the form of the states `like`."""
+    return entries[..., 0] if is_flat(like) else entries
+
+
+def made_finite(backend: Backend, x: States, weights: Array, t: Counter) -> tuple[States, Flags]:
+    """Stand a particle that has weight in for non-finite ones. It is a fault if those have any."""
+    xp = backend.xp
+    if not backend.is_real(x) or backend.all_finite(x):
+        return x, 0
+    finite = xp.isfinite(x)
+    sound = finite if x.ndim == 1 else xp.all(finite, axis=1)
+    fault = require(backend, xp.all(sound | (weights == 0)), Fault.STATE, t)
+    last = xp.max(xp.where(weights > 0, backend.arange(count(x)), 0))
+    return xp.where(finite, x, backend.row(x, last)), fault

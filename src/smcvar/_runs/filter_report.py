@@ -1,0 +1,255 @@
+"""The report of a filter: its means and its log-likelihood, with their errors.
+
+A step only takes the weighted means and hands their flows to the estimator. The variances come
+a block at a time, and the flags for the whole series at once. A stream is a series of one step.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from .._backend import Array, Counter, Predicate, Records, Tick
+from .._estimators import reliability
+from .._estimators.base import Estimator, EstimatorState, Note, Variance
+from .._estimators.choice import checked_choice
+from .._estimators.means import Means, make_flows, mean_reading, weighted_means
+from .._estimators.reliability import LikelihoodRecord
+from .._estimators.sums import RunningSum
+from .._filtering.step import FilterSettings, Step
+from .._filtering.weights import Weights, normalize, weighted_mean
+from .._inputs import states
+from .._inputs.faults import Fault
+from .._inputs.settings import check_callable
+from .._inputs.states import States, TestFunction
+from .._kernels.transition import Context, Move
+from .._results.estimate import Estimate, FilterResult
+from .._results.flags import Flag
+from .._results.readings import likelihood_reading, without_error
+from ..models._protocol import check_model, optional_method
+from .report import Conclusion, Followed, Report
+
+
+class FilterState(NamedTuple):
+    """What a filter's report carries from step to step."""
+
+    log_likelihood: RunningSum
+    estimator: EstimatorState
+    like: States
+    """No values of the test function, in its form."""
+
+
+class FilterRecord(NamedTuple):
+    """A step's results. After `read`, the note has become the estimator's variances."""
+
+    means: tuple[Any, ...]
+    """`Means` of the particles, of the test function if there is one, and of the predictor if it
+    is wanted. Without an estimator, only the values of the filter and the predictor."""
+    note: Note
+    log_likelihood: Array
+    ess: Array
+    predictor_ess: Array | None
+    resampled: Predicate
+
+
+class Troubles(NamedTuple):
+    """What the flags of later steps need to know about earlier ones."""
+
+    ess: Array
+    degeneracy: Array
+    likelihood: LikelihoodRecord
+
+
+@dataclass(frozen=True, kw_only=True)
+class FilterReport(Report):
+    """The options of `particle_filter` that do not bear on the particles."""
+
+    estimator: Estimator | None
+    function: TestFunction | None
+    predicted: bool
+
+    @property
+    def needs_moves(self) -> bool:
+        return self.estimator is not None
+
+    @property
+    def chooses_rank(self) -> bool:
+        return self.estimator is not None and self.estimator._chooses_rank
+
+    def refuse_early(self, context: Context) -> None:
+        if self.estimator is not None:
+            self.estimator._refuse_early(context, context.n)
+
+    def block_size(self, n: int) -> int | None:
+        return None if self.estimator is None else self.estimator._block_size(n)
+
+    def will_be_repeated(self, state: FilterState) -> Predicate:
+        return (state.estimator.flags & int(Flag.RETRY)) != 0
+
+    def start(self, context: Context, step: Step) -> Followed:
+        backend, x = context.backend, step.cloud.particles
+        own = None if self.estimator is None else self.estimator._start(context, x)
+        total = RunningSum(value=step.increment, lost=backend.zeros(()))
+        values = states.evaluate(backend, self.function, x, 0)
+        own, record = self._record(context, own, step, 0, values, total)
+        state = FilterState(
+            log_likelihood=total, estimator=own, like=states.none_of(backend, values)
+        )
+        return Followed(state=state, record=record, fault=0)
+
+    def advance(
+        self, context: Context, state: FilterState, step: Step, t: Counter, move: Move | None
+    ) -> Followed:
+        own, fault = state.estimator, 0
+        if self.estimator is not None and move is not None:
+            own, fault = self.estimator._update(context, own, move)
+        total = state.log_likelihood.plus(step.increment)
+        values = states.evaluate(context.backend, self.function, step.cloud.particles, t)
+        own, record = self._record(context, own, step, t, values, total)
+        state = FilterState(log_likelihood=total, estimator=own, like=state.like)
+        return Followed(state=state, record=record, fault=fault)
+
+    def _record(
+        self,
+        context: Context,
+        own: EstimatorState,
+        step: Step,
+        t: Counter,
+        values: States,
+        total: RunningSum,
+    ) -> tuple[EstimatorState, FilterRecord]:
+        backend, (x, weights) = context.backend, step.cloud
+        wanted: list[tuple[States, Weights]] = [(values, weights)]
+        if self.predicted:
+            wanted.append(
+                (values, normalize(backend, step.prior, t, Fault.PROPOSAL, Fault.NO_FIT)[0])
+            )
+        note = None
+        if self.estimator is None:
+            means = tuple(
+                weighted_mean(backend, states.as_rows(backend, h), w.value)[0] for h, w in wanted
+            )
+        else:
+            if self.function is not None:  # the lag of the likelihood is that of the particles
+                wanted.insert(0, (x, weights))
+            means, v = zip(*(weighted_means(backend, h, w.value) for h, w in wanted), strict=True)
+            own, note = self.estimator._note(context, own, make_flows(backend, weights.value, *v))
+        return own, FilterRecord(
+            means=means,
+            note=note,
+            log_likelihood=total.value,
+            ess=weights.ess,
+            predictor_ess=wanted[-1][1].ess if self.predicted else None,
+            resampled=step.resampling.happened,
+        )
+
+    def read(
+        self, context: Context, state: FilterState, records: FilterRecord
+    ) -> tuple[FilterState, FilterRecord]:
+        if self.estimator is None:
+            return state, records
+        own, variances = self.estimator._read(
+            context,
+            state.estimator,
+            records.note,
+            records.resampled,
+            records.means[0].value.shape[1],
+        )
+        return state._replace(estimator=own), records._replace(note=variances)
+
+    def conclude(
+        self, context: Context, first: FilterState, records: Records, length: int, tick: Tick
+    ) -> Conclusion:
+        if self.block_size(context.n) is None:
+            records = context.backend.control.stack(records)
+        return self.assess(context, first, no_troubles(context), records)[1]
+
+    def assess(
+        self, context: Context, state: FilterState, earlier: Troubles, records: FilterRecord
+    ) -> tuple[Troubles, Conclusion]:
+        """The readings of a stretch of steps that have been read."""
+        backend, xp, n = context.backend, context.backend.xp, context.n
+        ess, resampled, like = backend.cast(records.ess), records.resampled, state.like
+        if self.estimator is None:
+            readings = {
+                name: without_error(backend, states.from_rows(value, like))
+                for name, value in zip(("filtered", "predicted"), records.means, strict=False)
+            }
+            readings["log_likelihood"] = without_error(backend, records.log_likelihood)
+            return earlier, Conclusion(readings=readings, extra=(ess, resampled))
+
+        ess_before = xp.where(resampled, float(n), reliability.shifted(backend, earlier.ess, ess))
+        level = reliability.degeneracy(backend, earlier.degeneracy, ess_before, ess)
+        degenerate = reliability.degeneracy_flags(backend, level)
+        parts = _split(records.means, records.note.means)
+        readings = {"filtered": mean_reading(*parts[self.function is not None], degenerate, like)}
+        if records.predictor_ess is not None:
+            before = xp.maximum(
+                reliability.shifted(backend, earlier.degeneracy, level),
+                reliability.degeneracy_of(backend, records.predictor_ess),
+            )
+            flags = reliability.degeneracy_flags(backend, before)
+            readings["predicted"] = mean_reading(*parts[-1], flags, like)
+
+        (particles, own), (variance, flags) = parts[0], records.note.likelihood
+        record, flags = reliability.likelihood_flags(
+            backend,
+            earlier.likelihood,
+            Variance(value=variance, flags=flags | degenerate),
+            fatal=reliability.fatal_flags(backend, ess),
+            next_noise=reliability.merging_noise(backend, own.value, particles.spread, ess, n),
+            resampled=resampled,
+        )
+        readings["log_likelihood"] = likelihood_reading(
+            backend, records.log_likelihood, variance, flags
+        )
+        later = Troubles(ess=ess[-1], degeneracy=level[-1], likelihood=record)
+        return later, Conclusion(readings=readings, extra=(ess, resampled))
+
+
+def _split(means: tuple[Means, ...], variance: Variance) -> list[tuple[Means, Variance]]:
+    """Give each of the means its own columns of the variances."""
+    parts, start = [], 0
+    for one in means:
+        columns = slice(start, start + one.value.shape[1])
+        parts.append((one, Variance(variance.value[:, columns], variance.flags[:, columns])))
+        start = columns.stop
+    return parts
+
+
+def no_troubles(context: Context) -> Troubles:
+    """Before the first step."""
+    backend = context.backend
+    return Troubles(
+        ess=backend.full((), context.n),
+        degeneracy=backend.zeros(()),
+        likelihood=reliability.clean_likelihood_record(backend),
+    )
+
+
+def checked_report(
+    settings: FilterSettings,
+    *,
+    model: Any,
+    proposal: Any,
+    function: TestFunction | None,
+    estimator: object,
+    predicted: bool,
+) -> FilterReport:
+    """The report, from the arguments of a public function."""
+    check_model(model, proposal)
+    check_callable("function", function)
+    chosen = None
+    if estimator is not None:
+        has_density = optional_method(model, "log_transition") is not None
+        chosen = checked_choice(estimator, has_density, settings.scheme).at(settings.n)
+    return FilterReport(estimator=chosen, function=function, predicted=bool(predicted))
+
+
+def make_result(estimates: dict[str, Estimate], ess: Array, resampled: Array) -> FilterResult:
+    """From the estimates and the extra of a filter's report."""
+    return FilterResult(
+        filtered=estimates["filtered"],
+        log_likelihood=estimates["log_likelihood"],
+        predicted=estimates.get("predicted"),
+        ess=ess,
+        resampled=resampled,
+    )

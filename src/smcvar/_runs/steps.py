@@ -1,0 +1,122 @@
+"""A filter and its report, taken one step on.
+
+The steps are pure, so one piece of code serves a Python loop, a stream and a compiled scan.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
+
+from .._backend import Array, Backend, Counter, Flags, Key, Predicate
+from .._filtering.step import Filter, FilterSettings
+from .._filtering.weights import Cloud, made_finite
+from .._kernels.transition import Context, Move
+from ..models._parameters import bind, is_data
+from ..models._protocol import optional_method
+from .report import Report
+
+
+class ModelData(NamedTuple):
+    """A model and a proposal that enter a compiled program as data; None for those that cannot."""
+
+    model: Any
+    proposal: Any
+
+
+@dataclass(frozen=True, kw_only=True)
+class Job:
+    """The settings of a run. A compiled program is made for each different one."""
+
+    backend: Backend
+    settings: FilterSettings
+    report: Report
+    model: Any
+    proposal: Any
+    attempt: int | None = 0
+    """As in `Context`."""
+
+    def split(self) -> tuple[Self, ModelData]:
+        """Take out built-in models. They enter as data, so new parameters need no new program."""
+        parts = {"model": self.model, "proposal": self.proposal}
+        data = {name: bind(self.backend, x) for name, x in parts.items() if is_data(type(x))}
+        job = replace(self, **dict.fromkeys(data, None))  # type: ignore[arg-type]
+        return job, ModelData(model=data.get("model"), proposal=data.get("proposal"))
+
+
+class Carry(NamedTuple):
+    """What one step hands to the next."""
+
+    cloud: Cloud
+    finite: Cloud | None
+    """The cloud as the report saw it, if it needs moves."""
+    state: Any
+    """The report's."""
+
+
+class Outcome(NamedTuple):
+    """All that a step leaves."""
+
+    carry: Carry
+    record: Any
+    """The report's."""
+    ancestors: Array | None
+    fault: Flags
+
+
+class Stepper:
+    """The parts of a job, put together with its data and its random streams."""
+
+    def __init__(self, job: Job, data: ModelData, key: Key, block: int) -> None:
+        model = job.model if data.model is None else data.model
+        proposal = job.proposal if data.proposal is None else data.proposal
+        self.backend, self.report = job.backend, job.report
+        self.filter = Filter(job.backend, model, proposal, job.settings)
+        self.context = Context(
+            backend=job.backend,
+            n=job.settings.n,
+            log_transition=optional_method(model, "log_transition"),
+            log_bound=optional_method(model, "log_transition_bound"),
+            scheme=job.settings.scheme,
+            attempt=job.attempt,
+            block=block,
+            sorted_ancestors=True,
+        )
+        # Separate streams, so that the choice of estimator never changes the particles.
+        self.filter_key, self.report_key = key.fold(0), key.fold(1)
+
+    def start(self, y: Array, observed: Predicate) -> Outcome:
+        """Step 0."""
+        self.report.refuse_early(self.context)
+        step = self.filter.start(self.filter_key.fold(0), y, observed)
+        cloud, finite, fault = step.cloud, None, 0
+        if self.report.needs_moves:
+            finite, fault = made_finite(self.backend, cloud, 0)
+            step = step._replace(cloud=finite)
+        followed = self.report.start(self.context, step)
+        return Outcome(
+            carry=Carry(cloud=cloud, finite=finite, state=followed.state),
+            record=followed.record,
+            ancestors=None,
+            fault=step.fault | fault | followed.fault,
+        )
+
+    def advance(self, carry: Carry, t: Counter, y: Array, observed: Predicate) -> Outcome:
+        """Any later step."""
+        step = self.filter.advance(self.filter_key.fold(t), t, carry.cloud, y, observed)
+        cloud, finite, move, fault = step.cloud, None, None, 0
+        if carry.finite is not None:
+            finite, fault = made_finite(self.backend, cloud, t)
+            step = step if finite is cloud else step._replace(cloud=finite)
+            move = Move(
+                t=t,
+                before=carry.finite,
+                after=finite,
+                resampling=step.resampling,
+                key=self.report_key.fold(t),
+            )
+        followed = self.report.advance(self.context, carry.state, step, t, move)
+        return Outcome(
+            carry=Carry(cloud=cloud, finite=finite, state=followed.state),
+            record=followed.record,
+            ancestors=step.resampling.ancestors,
+            fault=step.fault | fault | followed.fault,
+        )

@@ -1,0 +1,214 @@
+"""A filter that someone else runs: from its arrays to the clouds and moves that ours would make."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
+
+from .._backend import (
+    Array,
+    Backend,
+    Counter,
+    Flags,
+    Key,
+    Predicate,
+    Shape,
+    backend_of,
+    from_container,
+    key_backend,
+    make_key,
+)
+from .._filtering.resampling import NO_RESAMPLING, Resampling, Scheme
+from .._filtering.weights import Cloud, Weights, equal_weights, made_finite, normalize
+from .._inputs import states
+from .._inputs.faults import Fault, check_output, raise_fault, require
+from .._inputs.series import adopt
+from .._kernels.transition import Context, LogTransition, Move, own_density
+from .._results.estimate import Estimate
+from .._results.readings import Reading, finish
+
+T = TypeVar("T")
+
+_IDENTITY_IS_NO_DRAW_FROM = 32
+"""From this N, multinomial resampling returns 0, …, N − 1 with a probability below 10⁻¹²."""
+
+
+class Position(NamedTuple):
+    """Where the loop has got to."""
+
+    t: Counter
+    key: Key
+    cloud: Cloud
+    predictor: Weights
+    """The weights before the observation."""
+    fault: Flags
+    """The first one so far. Only compiled code goes on after it."""
+
+
+class Update(NamedTuple):
+    """The arguments of `Tracker.update`, unchecked."""
+
+    particles: Any
+    log_weights: Any
+    ancestors: Any = None
+    resampled: Any = None
+    predictor_log_weights: Any = None
+    resampling_log_weights: Any = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class ForeignLoop:
+    """What a tracker has been told about the loop that it follows."""
+
+    log_transition: LogTransition | None
+    scheme: Scheme
+    pure: bool
+    """Whether a state must keep its shapes, to be the carry of a compiled loop."""
+
+    def backend(self, like: Array) -> Backend:
+        """The backend on which to work with such arrays."""
+        backend = backend_of(like)
+        if backend.control.staged and not self.pure:
+            raise TypeError("A tracker cannot be updated inside jit or scan. Use PureTracker.")
+        return backend.compiled() if self.pure else backend
+
+    def context(self, position: Position, block: int = 1) -> Context:
+        """The context of an estimator that reads up to `block` notes at a time."""
+        weights = position.cloud.weights.value
+        return Context(
+            backend=self.backend(weights),
+            n=weights.shape[0],
+            log_transition=self.log_transition,
+            scheme=self.scheme,
+            block=block,
+        )
+
+    def start(self, update: Update, rng: object) -> Position:
+        """The first step, whose arrays decide the library, the device and the dtype."""
+        given = [from_container(getattr(update, name), name) for name in Update._fields[:2]]
+        typed = [array for array, plain in given if not plain]
+        home = backend_of(*typed[:1]) if typed else key_backend(rng)
+        home = backend_of(home.zeros((), home.index), *filter(home.holds, typed))
+        backend, shape = self.backend(home.zeros(())), tuple(given[0][0].shape)
+        if len(shape) not in (1, 2) or shape[0] < 2 or 0 in shape:
+            raise ValueError(f"particles must have shape (n,) or (n, d) with n ≥ 2, got {shape}.")
+        n = shape[0]
+        with backend.running():
+            x = states.copy(
+                backend, checked_array(backend, update.particles, "particles", 0, shape)
+            )
+            weights, fault = _weights(backend, update, "log_weights", 0, n)
+            prior, more = equal_weights(backend, n), 0
+            if update.predictor_log_weights is not None:
+                prior, more = _weights(backend, update, "predictor_log_weights", 0, n)
+            cloud, last = made_finite(backend, Cloud(x, weights), 0)
+        key = make_key(rng, backend)[0]
+        return Position(t=0, key=key, cloud=cloud, predictor=prior, fault=fault | more | last)
+
+    def advance(
+        self, context: Context, position: Position, update: Update, uses_density: bool
+    ) -> tuple[Position, Move]:
+        """A later step."""
+        backend, n, t, before = context.backend, context.n, position.t + 1, position.cloud
+        x = checked_array(backend, update.particles, "particles", t, tuple(before.particles.shape))
+        x = backend.cast(x) if backend.is_real(before.particles) else x
+        x = states.copy(backend, states.checked_next(backend, x, before.particles, "particles", t))
+        weights, fault = _weights(backend, update, "log_weights", t, n)
+        resampling, more = self._resampling(backend, update, before.weights, t)
+        cloud, last = made_finite(backend, Cloud(x, weights), t)
+        fault = fault | more | last
+        move = Move(
+            t=t, before=before, after=cloud, resampling=resampling, key=position.key.fold(t)
+        )
+        if resampling.happened is False and resampling.ancestors is not None and uses_density:
+            fault = fault | own_density(context, move)[1]  # they may be another step's indices
+        if update.predictor_log_weights is None:
+            prior = backend.control.cond(
+                resampling.happened, lambda: equal_weights(backend, n), lambda: before.weights
+            )
+        else:
+            prior, more = _weights(backend, update, "predictor_log_weights", t, n)
+            fault = fault | more
+        later = Position(t=t, key=position.key, cloud=cloud, predictor=prior, fault=position.fault)
+        return with_fault(backend, later, fault), move
+
+    def _resampling(
+        self, backend: Backend, update: Update, weights: Weights, t: Counter
+    ) -> tuple[Resampling, Flags]:
+        if update.ancestors is None:
+            return NO_RESAMPLING, 0
+        n = weights.value.shape[0]
+        ancestors, fault = _ancestors(backend, update.ancestors, t, n)
+        if update.resampling_log_weights is not None:
+            weights, more = _weights(backend, update, "resampling_log_weights", t, n)
+            fault = fault | more
+        resampling = Resampling(
+            happened=self._resampled(backend, ancestors, update.resampled),
+            ancestors=ancestors,
+            noise=self.scheme.noise(backend, weights.value, ancestors),
+        )
+        return resampling, fault
+
+    def _resampled(self, backend: Backend, ancestors: Array, told: Predicate | None) -> Predicate:
+        """Many loops pass 0, …, N − 1 at a step without resampling."""
+        n = ancestors.shape[0]
+        if told is not None:
+            return told if isinstance(told, bool) else backend.control.decide(told)
+        if not self.scheme.independent or n < _IDENTITY_IS_NO_DRAW_FROM:
+            return True
+        if not backend.control.staged and not backend.readable(ancestors):
+            return True
+        return backend.control.decide(backend.xp.any(ancestors != backend.arange(n)))
+
+
+def with_fault(backend: Backend, position: Position, fault: Flags) -> Position:
+    """The position with a further fault, unless it has an earlier one."""
+    first = backend.control.select(position.fault != 0, position.fault, fault)
+    return position if first is position.fault else position._replace(fault=first)
+
+
+def committed(backend: Backend, position: Position, state: T) -> T:
+    """A tracker's new state, unless its position has a fault that can be raised."""
+    fault = position.fault
+    if (isinstance(fault, int) or backend.readable(fault)) and fault:
+        raise_fault(int(fault), int(position.t))
+    return backend.control.carried(state)
+
+
+def finished(context: Context, position: Position, reading: Reading) -> tuple[Estimate, Array]:
+    """An estimate that shares no memory with the tracker, and its flags."""
+    reading = reading._replace(value=context.backend.copy(reading.value))
+    return finish(context.backend, reading, context.n, position.fault)
+
+
+def checked_array(
+    backend: Backend, x: object, name: str, t: Counter, shape: Shape, vector: bool = False
+) -> Array:
+    """One of the loop's arrays, with an entry for each particle, on the tracker's backend."""
+    array, plain = from_container(x, f"At step {t}, {name}")
+    if backend_of(array).is_real(array):
+        dtype = backend.dtype
+    else:
+        dtype = backend.index if plain else array.dtype
+    array = adopt(backend, array, plain, name, t, dtype)
+    if array.ndim and array.shape[0] != shape[0]:
+        raise ValueError(
+            f"At step {t}, {name} has shape {tuple(array.shape)}, but there are N = {shape[0]} "
+            "particles. Pass one entry for each, and keep N the same at every step."
+        )
+    return check_output(backend, array, name, t, shape, vector=vector)
+
+
+def _weights(
+    backend: Backend, update: Update, name: str, t: Counter, n: int
+) -> tuple[Weights, Flags]:
+    array = backend.cast(checked_array(backend, getattr(update, name), name, t, (n,)))
+    weights, _, fault = normalize(backend, array, t, Fault.WEIGHTS, Fault.ZERO_WEIGHTS)
+    return weights, fault
+
+
+def _ancestors(backend: Backend, ancestors: object, t: Counter, n: int) -> tuple[Array, Flags]:
+    xp, array = backend.xp, checked_array(backend, ancestors, "ancestors", t, (n,))
+    if not xp.isdtype(array.dtype, "integral"):
+        raise TypeError(f"At step {t}, ancestors must be integer indices, got {array.dtype}.")
+    array = backend.cast(array, backend.index)
+    fault = require(backend, xp.all((array >= 0) & (array < n)), Fault.ANCESTORS, t)
+    return backend.at_most(backend.at_least(array, 0), n - 1), fault  # a safe copy

@@ -1,0 +1,85 @@
+"""Follow someone else's filter with an online smoother, as pure steps."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+from .._backend import Array, Backend, map_tree
+from .._estimators.choice import check_backward_sampling
+from .._filtering.resampling import checked_scheme
+from .._inputs.settings import check_callable
+from .._kernels.transition import LogTransition
+from .._results.estimate import Estimate
+from .._results.readings import Reading
+from .._smoothing.online import (
+    OnlineSmoother,
+    OnlineState,
+    SmoothedSum,
+    SumTroubles,
+    assess_sum,
+    no_sum_troubles,
+)
+from .foreign import ForeignLoop, Position, Update, committed, finished, with_fault
+
+
+class SmoothingState(NamedTuple):
+    """All that a smoothing tracker remembers."""
+
+    position: Position
+    smoother: OnlineState
+    troubles: SumTroubles
+    reading: Reading
+
+
+@dataclass(frozen=True)
+class SmoothingFollower:
+    """The settings of a smoothing tracker, and its steps."""
+
+    loop: ForeignLoop
+    smoother: OnlineSmoother
+
+    @classmethod
+    def checked(
+        cls, smoother: OnlineSmoother, log_transition: LogTransition | None, resampling: str
+    ) -> Self:
+        """From the arguments of the public class."""
+        scheme = checked_scheme(resampling)
+        check_callable("log_transition", log_transition)
+        check_backward_sampling(repr(smoother.forward), log_transition is not None, scheme)
+        return cls(ForeignLoop(log_transition=log_transition, scheme=scheme, pure=False), smoother)
+
+    def start(self, update: Update, rng: object) -> SmoothingState:
+        """The state after the first step."""
+        position = self.loop.start(update, rng)
+        context = self.loop.context(position)
+        with context.backend.running():
+            own, found = self.smoother.start(context, position.cloud)
+            troubles = no_sum_troubles(context.backend, found.value)
+            return _assessed(context.backend, position, own, troubles, found)
+
+    def update(self, state: SmoothingState, update: Update) -> SmoothingState:
+        """The state after a later one."""
+        context = self.loop.context(state.position)
+        with context.backend.running():
+            position, move = self.loop.advance(context, state.position, update, uses_density=True)
+            own, found, fault = self.smoother.advance(context, state.smoother, move)
+            position = with_fault(context.backend, position, fault)
+            return _assessed(context.backend, position, own, state.troubles, found)
+
+    def estimate(self, state: SmoothingState) -> tuple[Estimate, Array]:
+        """The smoothed mean, and its flags."""
+        context = self.loop.context(state.position)
+        with context.backend.running():
+            return finished(context, state.position, state.reading)
+
+
+def _assessed(
+    backend: Backend,
+    position: Position,
+    own: OnlineState,
+    troubles: SumTroubles,
+    found: SmoothedSum,
+) -> SmoothingState:
+    troubles, reading = assess_sum(backend, troubles, backend.control.stack([found]))
+    reading = map_tree(lambda x: x[0, ...], reading)
+    state = SmoothingState(position=position, smoother=own, troubles=troubles, reading=reading)
+    return committed(backend, position, state)
