@@ -102,10 +102,10 @@ def seconds(work):
 
 
 def side_by_side(*works, rounds=5):
-    """The best time of each, taken in turns after a warm-up."""
+    """The median time of each, taken in turns after a warm-up."""
     for work in works:
         work()
-    return np.min([[seconds(work) for work in works] for _ in range(rounds)], axis=0)
+    return np.median([[seconds(work) for work in works] for _ in range(rounds)], axis=0)
 
 
 def in_new_process(function, *arguments):

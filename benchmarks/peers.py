@@ -1,10 +1,12 @@
-"""The filter against other packages, on the paper's model: `python peers.py particles|cuthbert`.
+"""The filter with its error bars against other packages' bare filters, on the paper's model.
 
-All resample multinomially when the effective sample size falls below N / 2.
+`python peers.py particles|jax`. Each peer keeps its own default scheme, which is systematic, and
+gets our threshold. Times are medians of runs taken in turns.
 """
 
 import math
 import sys
+from functools import partial
 from importlib.metadata import version
 
 import numpy as np
@@ -12,16 +14,26 @@ from harness import MODEL, Library, hardware, quiet, returns, side_by_side, tabl
 
 import smcvar
 
-STEPS = 200
-HEADER = ["work", "ms a step", "against", "ms a step", "times faster"]
+STEPS = 500
+HEADER = ["our run", "threshold", "N", "µs a step", "against", "µs a step", "relative speed"]
+OURS = {"default": "auto", "`Sweep()`": smcvar.Sweep(), "`estimator=None`": None}
 
 
-def row(work, ours, against, theirs):
-    ms = [f"{1e3 * x / STEPS:.3g}" for x in (ours, theirs)]
-    return work, ms[0], against, ms[1], f"{theirs / ours:.1f}"
+def compare(name, threshold, n, ours, against, theirs):
+    """A row of the table. Each of the two runs returns its log-likelihood, given a seed."""
+    gap = np.median([float(ours(seed)) - float(theirs(seed)) for seed in range(3)])
+    assert abs(gap) < 1 + 50 / math.sqrt(n), "the two are not filtering the same model"
+    works = [lambda run=run: float(run(0)) for run in (ours, theirs)]
+    a, b = side_by_side(*works, rounds=7 if n > 10**4 else 15) * 1e6 / STEPS
+    return name, threshold, f"{n:,}", f"{a:,.0f}", against, f"{b:,.0f}", f"{b / a:.2f}"
 
 
-def against_particles(n=100_000):
+def our_filter(y, name, threshold, n, seed):
+    options = {"estimator": OURS[name], "ess_threshold": threshold, "rng": seed}
+    return smcvar.particle_filter(MODEL, y, n, **options).log_likelihood.value[-1]
+
+
+def against_particles():
     import particles
     from particles import state_space_models, variance_estimators
 
@@ -30,67 +42,116 @@ def against_particles(n=100_000):
         mu=2 * math.log(MODEL.beta), rho=MODEL.phi, sigma=MODEL.sigma
     )
 
-    def theirs(**options):
+    def bare(threshold, n, seed, **options):
         bootstrap = state_space_models.Bootstrap(ssm=model, data=y)
-        smc = particles.SMC(fk=bootstrap, N=n, resampling="multinomial", ESSrmin=0.5, **options)
+        smc = particles.SMC(fk=bootstrap, N=n, ESSrmin=threshold, **options)
         smc.run()
         return smc.logLt
 
-    def lagged():
-        wanted = [variance_estimators.Lag_based_var(phi=lambda x: x)]
-        return theirs(collect=wanted, store_history=21)
+    class OneLag(variance_estimators.Lag_based_var):
+        """The package's collector estimates the variance at every lag. One is the same work."""
 
-    def ours(estimator):
-        return smcvar.particle_filter(MODEL, y, n, estimator=estimator, rng=0).log_likelihood.value[
-            -1
-        ]
+        def fetch(self, smc):
+            ancestors = smc.hist.compute_trajectories()[0]
+            return variance_estimators.var_estimate(smc.W, smc.X, ancestors)
 
-    assert abs(ours(None) - theirs()) < 0.5, "the two are not filtering the same model"
-    times = side_by_side(lambda: ours("auto"), lagged, lambda: ours(None), theirs, rounds=10)
+    def lagged(*case):
+        return bare(*case, collect=[OneLag()], store_history=21)
+
     print(f"{Library()}; particles {version('particles')}")
-    yield row("default, N = 10⁵", times[0], "`particles` with `Lag_based_var`, lag 20", times[1])
-    yield row("`estimator=None`, N = 10⁵", times[2], "`particles`, bare", times[3])
-    yield row("default, N = 10⁵", times[0], "`particles`, bare", times[3])
+    cases = [("default", 0.5, n) for n in (10**3, 10**4, 10**5)]
+    cases += [("default", 1, 10**3), ("default", 1, 10**5), ("`Sweep()`", 1, 10**3)]
+    cases += [("`estimator=None`", 0.5, n) for n in (100, 10**5)]
+    for case in cases:
+        yield compare(*case, partial(our_filter, y, *case), "`particles`", partial(bare, *case[1:]))
+    case = "default", 0.5, 10**5
+    against = "`particles` with a variance at lag 20"
+    yield compare(*case, partial(our_filter, y, *case), against, partial(lagged, *case[1:]))
 
 
-def against_cuthbert():
+def jax_filters():
+    """By name, functions of (threshold, N, key, observations) that give the log-likelihood.
+
+    They return nothing else, so the compiler may drop the particles and the means.
+    """
     import cuthbert
     import jax
+    import jax.numpy as jnp
+    import smcx
     from cuthbert.smc import particle_filter
-    from cuthbertlib.resampling import adaptive, multinomial
+    from cuthbertlib.resampling import adaptive, systematic
 
-    library = Library("jax", dtype="float32")
-    y, key = library.array(returns(STEPS)), jax.random.key(0)
-    scale = MODEL.sigma / math.sqrt(1 - MODEL.phi**2)
-    print(f"{library}; cuthbert {version('cuthbert')}")
-    for n in (10_000, 100_000):
+    normal, scale = jax.random.normal, MODEL.sigma / math.sqrt(1 - MODEL.phi**2)
+
+    def move(key, x):
+        return MODEL.phi * x + MODEL.sigma * normal(key, x.shape)
+
+    def with_smcx(threshold, n, key, y):
+        return smcx.bootstrap_filter(
+            key,
+            lambda key, n: scale * normal(key, (n, 1)),
+            move,
+            lambda y, x: MODEL.log_observation(0, x[0], y[0]),
+            y[:, None],
+            n,
+            resampling_threshold=threshold,
+            store_history=False,
+        ).marginal_loglik
+
+    def with_cuthbert(threshold, n, key, y):
         built = particle_filter.build_filter(
-            lambda key: scale * jax.random.normal(key),
-            lambda key, x, y: MODEL.phi * x + MODEL.sigma * jax.random.normal(key),
+            lambda key: scale * normal(key),
+            lambda key, x, y: move(key, x),
             lambda x_prev, x, y: MODEL.log_observation(0, x, y),
             n,
-            adaptive.ess_decorator(multinomial.resampling, 0.5),
+            adaptive.ess_decorator(systematic.resampling, threshold),
         )
+        first, rest = jax.random.split(key)
+        states = cuthbert.filter(built, y, built.init_prepare(key=first), key=rest)
+        return states.log_normalizing_constant[-1]
 
-        @jax.jit
-        def theirs(key, y, built=built):
-            first, rest = jax.random.split(key)
-            states = cuthbert.filter(built, y, built.init_prepare(key=first), key=rest)
-            return states.log_normalizing_constant  # so the compiler need not keep the particles
+    def with_scan(threshold, n, key, y):
+        equal = jnp.full(n, -math.log(n))
 
-        def ours(n=n):
-            return smcvar.particle_filter(MODEL, y, n, estimator=None, rng=key).log_likelihood.value
+        def step(cloud, inputs):
+            (x, log_weights), (key, y) = cloud, inputs
+            weights, (first, second) = jnp.exp(log_weights), jax.random.split(key)
 
-        typical = np.median([theirs(jax.random.key(seed), y)[-1] for seed in range(5)])
-        assert abs(ours()[-1] - typical) < 1, "the two are not filtering the same model"
-        times = side_by_side(
-            lambda: library.wait(ours()), lambda: library.wait(theirs(key, y)), rounds=15
-        )
-        yield row(f"`estimator=None`, N = {n:,}", times[0], "`cuthbert`, compiled", times[1])
+            def resample():
+                places = (jnp.arange(n) + jax.random.uniform(first)) / n
+                return x.at[jnp.searchsorted(jnp.cumsum(weights), places)].get(mode="clip"), equal
+
+            x, log_weights = jax.lax.cond(1 / (weights @ weights) < threshold * n, resample, lambda: cloud)
+            x = move(second, x)
+            log_weights = log_weights + MODEL.log_observation(0, x, y)
+            increment = jax.nn.logsumexp(log_weights)
+            return (x, log_weights - increment), increment
+
+        keys = jax.random.split(key, len(y) + 1)
+        return jax.lax.scan(step, (scale * normal(keys[0], (n,)), equal), (keys[1:], y))[1].sum()
+
+    return {"`smcx`": with_smcx, "`cuthbert`": with_cuthbert, "a plain `lax.scan`": with_scan}
+
+
+def against_jax():
+    import jax
+
+    library, filters = Library("jax", dtype="float32"), jax_filters()
+    y = library.array(returns(STEPS))
+    print(f"{library}; smcx {version('smcx')}; cuthbert {version('cuthbert')}")
+    cases = [("default", 0.5, n, "`smcx`") for n in (10**3, 10**4, 10**5)]
+    cases += [("default", 1, 10**4, "`smcx`"), ("default", 0.5, 10**4, "a plain `lax.scan`")]
+    cases += [("`estimator=None`", 0.5, 10**4, peer) for peer in filters]
+    for *case, peer in cases:
+        program = jax.jit(partial(filters[peer], *case[1:]))
+
+        def theirs(seed, program=program):
+            return program(jax.random.key(seed), y)
+
+        yield compare(*case, partial(our_filter, y, *case), peer, theirs)
 
 
 if __name__ == "__main__":
     quiet()
     print(hardware())
-    rows = list({"particles": against_particles, "cuthbert": against_cuthbert}[sys.argv[1]]())
-    table(HEADER, rows)
+    table(HEADER, list({"particles": against_particles, "jax": against_jax}[sys.argv[1]]()))

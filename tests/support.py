@@ -77,7 +77,7 @@ def same_estimate(found, wanted, tolerance=1e-10):
 
 def within_bars(estimate, truth):
     """Every error is under five standard errors, and the bars are not far too wide."""
-    z = (host(estimate.value) - host(truth)) / host(estimate.std_error)
+    z = (host(estimate.value) - host(truth)) / (host(estimate.std_error) + 1e-12)  # rounding
     assert np.abs(z).max() < 5
     assert z.size < 20 or np.abs(z).max() > 0.3
 

@@ -8,7 +8,7 @@ from support import host, near, same_place
 
 import smcvar
 from smcvar._backend import backend_of
-from smcvar._filtering.resampling import SCHEMES, resample
+from smcvar._filtering.resampling import SCHEMES
 
 N = 20_000
 
@@ -45,11 +45,13 @@ def test_seeds_that_differ_above_32_bits(lib):
 def test_resampling_is_unbiased(lib, scheme):
     weights, like = np.array([0.31, 0.0, 0.07, 0.5, 0.12, 0.0]), lib.array([0.0])
     rng, there = smcvar.Random(0, like=like), lib.array(weights)
-    draws = [host(resample(backend_of(like), rng, scheme, there)) for _ in range(300)]
+    scheme, backend = SCHEMES[scheme], backend_of(like)
+    draws = [host(scheme.ancestors(backend, there, scheme.uniforms(rng, 6))) for _ in range(300)]
+    assert np.all(np.diff(draws) >= 0)
     near([np.bincount(ancestors, minlength=6) for ancestors in draws], 6 * weights)
 
 
 def test_log_gamma(lib):
     x = [0.1, 1.0, 4.5, 300.0]
-    found = host(backend_of(lib.array(x)).log_gamma(lib.array(x)))
+    found = host(backend_of(lib.array(x)).tuned.log_gamma(lib.array(x)))
     np.testing.assert_allclose(found, [math.lgamma(one) for one in x], atol=1e-11)

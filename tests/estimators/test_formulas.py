@@ -17,7 +17,7 @@ from support import (
 )
 
 import smcvar
-from smcvar import Backward, Genealogy, Paris, Sweep, TermByTerm
+from smcvar import Backward, Genealogy, Paris, TermByTerm
 
 pytestmark = tiny
 N, LENGTH = 12, 5
@@ -115,29 +115,6 @@ def test_lee_whiteley(lib):
     eve = families(steps, None)
     tracker, apart = tracked(Genealogy(None, True), steps, lib), 1.0 * (eve != eve[:, None])
     check_targets(tracker, lib, steps[-1], lambda u: plain.disjoint_variance(apart, u, LENGTH - 1))
-
-
-def adaptive_lag(draws, v):
-    """The rule of the sweep, for the draws of each generation, newest first."""
-    found, settled, mark = [v @ v], 0.0, 0
-    for lag, indices in enumerate(draws, 1):
-        if lag > 1.5 * mark + 2:
-            break
-        settled += (1 - (indices[None] == indices[:, None]).mean(axis=(0, 1))) @ v**2
-        v = sum(np.bincount(j, v, len(v)) for j in indices) / len(indices)
-        found.append(settled + v @ v)
-        mark = lag if found[-1] > 1.01 * found[mark] else mark
-    return len(v) * max(found)
-
-
-@pytest.mark.parametrize("estimator", [Sweep(), Sweep(1), Sweep(5, 3), Genealogy()], ids=repr)
-def test_adaptive_lag(lib, estimator):
-    steps = recorded(SCALAR, N, 15)
-    tracker, (h, vectors) = tracked(estimator, steps, lib), targets(steps[-1])
-    draws = [host(generation.indices) for generation in tracker._state.tracked.state.history]
-    assert np.array_equal(draws[0][0], steps[-1].ancestors)
-    wanted = [adaptive_lag(draws, v) for v in vectors["filter"]]
-    close(tracker.estimate(lib.array(h)).asymptotic_variance, wanted)
 
 
 @pytest.mark.parametrize("sampler", ["direct", "rejection"])

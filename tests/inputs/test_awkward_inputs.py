@@ -22,7 +22,7 @@ from support import (
 import smcvar
 from smcvar import Additive, Backward, Genealogy, Paris, Sweep, TermByTerm, exact
 from smcvar._backend import backend_of
-from smcvar._filtering.resampling import SCHEMES, ancestors_from
+from smcvar._filtering.resampling import SCHEMES
 from smcvar.models import LinearGaussian, PoissonAutoregression
 
 pytestmark = tiny
@@ -205,7 +205,7 @@ def test_extreme_uniforms_on_a_million_float32_weights(lib, scheme, uniform):
     weights[[0, -1]] = 0
     weights = lib.array(weights, "float32")
     uniforms = lib.array(np.full(() if scheme == "systematic" else n, uniform), "float32")
-    ancestors = host(ancestors_from(backend_of(weights), scheme, weights, uniforms))
+    ancestors = host(SCHEMES[scheme].ancestors(backend_of(weights), weights, uniforms))
     assert 1 <= ancestors.min() <= ancestors.max() <= n - 2
     if scheme in ("systematic", "stratified"):
         assert np.bincount(ancestors).max() <= 2

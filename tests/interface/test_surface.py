@@ -51,7 +51,7 @@ def test_importing_and_running_imports_nothing_optional():
     loaded = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     )
-    optional = {"torch", "jax", "cupy", "pandas", "matplotlib", "tqdm", "scipy", "dask"}
+    optional = {"torch", "jax", "cupy", "pandas", "matplotlib", "tqdm", "dask"}
     assert not optional & set(loaded.stdout.split())
 
 

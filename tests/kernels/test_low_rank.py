@@ -50,5 +50,5 @@ def test_long_rows_multiply_in_pieces(lib, n):
     rng = np.random.default_rng(n)
     for first, second in [((), ()), ((2,), ()), ((), (2,)), ((2,), (2,))]:
         a, b = rng.random((*first, 24, n)), rng.random((*second, 24, n))
-        found = backend_of(lib.array(a)).row_products(lib.array(a), lib.array(b))
+        found = backend_of(lib.array(a)).tuned.row_products(lib.array(a), lib.array(b))
         close(found, a @ b.swapaxes(-1, -2))

@@ -50,8 +50,8 @@ def test_the_backend():
 
 
 def test_the_shared_code():
-    others = ("_numpy.py", "_torch.py", "_jax.py")
-    files = [file for file in SOURCE.rglob("*.py") if file.name not in others]
+    others = ("_numpy", "_torch", "_jax")
+    files = [file for file in SOURCE.rglob("*.py") if not file.name.startswith(others)]
     owners = dict.fromkeys(["xp", "self.xp", "backend.xp", "rng.xp"], backend.xp)
     assert sum(check_calls(ast.parse(file.read_text("utf-8")), owners) for file in files) > 200
 

@@ -1,5 +1,6 @@
 """JAX: compilation, the user's own transformations, and an export for CUDA."""
 
+import copy
 import re
 
 import numpy as np
@@ -27,6 +28,27 @@ def test_new_parameters_do_not_compile_again(make, caplog):
         second = smcvar.particle_filter(make(0.5), y, 100, rng=1)
     assert "_whole" not in caplog.text
     assert second.log_likelihood.value[-1] != first.log_likelihood.value[-1]
+
+
+def test_a_stream_updates_its_history_in_place_and_a_copy_has_its_own():
+    def history(stream):
+        return stream._stream.memory.carry.state.estimator.graph.history.slots.parents
+
+    y = jnp.asarray(Y)
+    stream = smcvar.ParticleFilter(SCALAR, 100, ess_threshold=1, rng=0)
+    for one in y[:3]:
+        stream.step(one)
+    twin, place = copy.copy(stream), history(stream).unsafe_buffer_pointer()
+    with pytest.raises(ValueError, match="infinite"):
+        stream.step(jnp.inf)
+    for one in y[3:]:
+        last = stream.step(one)
+    assert history(stream).unsafe_buffer_pointer() == place
+    for one in y[3:]:
+        again = twin.step(one)
+    whole = smcvar.particle_filter(SCALAR, y, 100, ess_threshold=1, rng=0)
+    close(last.filtered.std_error, whole.filtered.std_error[-1])
+    same_estimate(again.filtered, last.filtered)
 
 
 def test_a_changed_model_of_the_users_is_not_stale():
@@ -157,8 +179,8 @@ def test_the_export_for_cuda(run):
         return jax.export.export(program, platforms=["cuda"])(*arguments).mlir_module()
 
     with jax.enable_x64(False):
-        text = export(10)
-        assert export(100).count("stablehlo.") == text.count("stablehlo.")  # a loop, not unrolled
+        text = export(100)
+        assert export(1000).count("stablehlo.") == text.count("stablehlo.")  # a loop, not unrolled
     assert "f64" not in text
     assert "callback" not in text
     products = re.findall(r"stablehlo\.dot_general.*", text)
@@ -187,7 +209,7 @@ def test_the_guided_search_is_a_binary_search(n, dtype):
         cumulative = np.cumsum((masses / masses.sum() * total).astype(dtype), dtype=dtype)
         targets = [[0], cumulative, np.maximum(cumulative - 1, 0), rng.integers(total, size=n)]
         targets = np.concatenate(targets).astype(dtype)
-        found = backend.search(jnp.asarray(cumulative), jnp.asarray(targets))
+        found = backend.tuned.search(jnp.asarray(cumulative), jnp.asarray(targets))
         assert np.array_equal(found, np.searchsorted(cumulative, targets, "right"))
 
 

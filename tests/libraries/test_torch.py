@@ -48,6 +48,7 @@ def fixed(estimator, **options):
         ("scalar", fixed(Backward(16), predicted=True)),
         ("scalar", fixed(TermByTerm(rank=16))),
         ("scalar", fixed(Genealogy(3), resampling="residual")),
+        ("vector", fixed(Genealogy())),
         ("vector", fixed(Paris(), proposal=MODELS["vector"].optimal_proposal(look_ahead=True))),
         ("vector", fixed(Genealogy(None), resampling="systematic")),
         ("chain", fixed(Paris(sampler="direct"))),
@@ -90,7 +91,8 @@ def test_the_waits_of_adaptive_settings(monkeypatch):
     assert waits(Backward(32), 1) == waits(Genealogy(5), 1) == 0
     assert waits(None, 0.5) == 1
     assert 1 <= waits(Backward(), 1) < 2
-    assert 2 <= waits(Sweep(), 1) <= Sweep().max_lag
+    assert waits(Genealogy(), 1) == 0
+    assert 0 < waits(Sweep(), 1) < 0.5  # a few times for each block
 
 
 def test_tf32_is_off_during_a_run_and_restored_after():

@@ -12,8 +12,7 @@ from support import SCALAR, close, data, feed, same_estimate, tiny
 import smcvar
 from smcvar import Backward, Genealogy, TermByTerm
 from smcvar._backend import backend_of
-from smcvar._estimators import lagged
-from smcvar._filtering.resampling import SCHEMES, ancestors_from
+from smcvar._filtering.resampling import SCHEMES
 
 pytestmark = tiny
 quick = settings(derandomize=True, max_examples=40, deadline=None, database=None)
@@ -78,7 +77,7 @@ def test_the_dense_normalised_estimator_is_never_negative(steps):
 
 
 @quick
-@given(st.data(), st.sampled_from(SCHEMES), st.sampled_from(["float32", "float64"]))
+@given(st.data(), st.sampled_from(list(SCHEMES)), st.sampled_from(["float32", "float64"]))
 def test_resampling_respects_the_weights(source, scheme, dtype):
     masses = st.lists(st.just(0.0) | st.floats(1e-9, 1), min_size=2, max_size=20).filter(any)
     weights = np.array(source.draw(masses))
@@ -86,7 +85,7 @@ def test_resampling_respects_the_weights(source, scheme, dtype):
     uniforms = source.draw(vectors(st.floats(0, 1), n)).astype(dtype)
     uniforms = uniforms[0] if scheme == "systematic" else uniforms
     counts = np.bincount(
-        ancestors_from(backend_of(weights), scheme, weights, uniforms), minlength=n
+        SCHEMES[scheme].ancestors(backend_of(weights), weights, uniforms), minlength=n
     )
     assert len(counts) == n
     assert not counts[weights == 0].any()
@@ -100,20 +99,8 @@ def test_the_guided_search_is_a_binary_search():
     rng = np.random.default_rng(0)
     cumulative = np.cumsum((rng.exponential(size=5000) ** 6 * 100).astype(int))
     targets = np.append(rng.integers(cumulative[-1], size=5000), cumulative[:-1] - 1).clip(0)
-    found = backend_of(np.zeros(1)).search(cumulative, targets)
+    found = backend_of(np.zeros(1)).tuned.search(cumulative, targets)
     assert np.array_equal(found, np.searchsorted(cumulative, targets, "right"))
-
-
-@pytest.mark.parametrize("estimator", [smcvar.Sweep(), Genealogy()], ids=repr)
-def test_a_planned_walk_is_the_plain_walk(monkeypatch, estimator):
-    model = smcvar.models.StochasticVolatility()
-    y = data(model, 150)
-    options = {"function": lambda x: np.stack([x, x * x], 1), "estimator": estimator, "rng": 0}
-    planned = smcvar.particle_filter(model, y, 5000, **options)
-    monkeypatch.setattr(lagged, "plan_walk", lambda *_: ())
-    direct = smcvar.particle_filter(model, y, 5000, **options)
-    same_estimate(planned.filtered, direct.filtered)
-    same_estimate(planned.log_likelihood, direct.log_likelihood)
 
 
 @pytest.mark.parametrize("estimator", ["auto", Backward(16), Genealogy(None)], ids=repr)

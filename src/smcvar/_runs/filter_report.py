@@ -11,7 +11,7 @@ from .._backend import Array, Counter, Predicate, Records, Tick
 from .._estimators import reliability
 from .._estimators.base import Estimator, EstimatorState, Note, Variance
 from .._estimators.choice import checked_choice
-from .._estimators.means import Means, make_flows, mean_reading, weighted_means
+from .._estimators.means import make_flows, mean_reading, weighted_means
 from .._estimators.reliability import LikelihoodRecord
 from .._estimators.sums import RunningSum
 from .._filtering.step import FilterSettings, Step
@@ -23,7 +23,7 @@ from .._inputs.states import States, TestFunction
 from .._kernels.transition import Context, Move
 from .._results.estimate import Estimate, FilterResult
 from .._results.flags import Flag
-from .._results.readings import likelihood_reading, without_error
+from .._results.readings import Reading, likelihood_reading, without_error
 from ..models._protocol import check_model, optional_method
 from .report import Conclusion, Followed, Report
 
@@ -37,16 +37,23 @@ class FilterState(NamedTuple):
     """No values of the test function, in its form."""
 
 
-class FilterRecord(NamedTuple):
-    """A step's results. After `read`, the note has become the estimator's variances."""
+class Measured(NamedTuple):
+    """The means under one set of weights."""
 
     means: tuple[Any, ...]
-    """`Means` of the particles, of the test function if there is one, and of the predictor if it
-    is wanted. Without an estimator, only the values of the filter and the predictor."""
+    """The `Means` of each thing averaged, the test function last. Without an estimator, values."""
     note: Note
-    log_likelihood: Array
+    """After `read`, the estimator's variances."""
     ess: Array
-    predictor_ess: Array | None
+
+
+class FilterRecord(NamedTuple):
+    """A step's results."""
+
+    filtered: Measured
+    """Of the particles too, which set the lag of the log-likelihood. One walk serves both."""
+    predicted: Measured | None
+    log_likelihood: Array
     resampled: Predicate
 
 
@@ -116,44 +123,49 @@ class FilterReport(Report):
         values: States,
         total: RunningSum,
     ) -> tuple[EstimatorState, FilterRecord]:
-        backend, (x, weights) = context.backend, step.cloud
-        wanted: list[tuple[States, Weights]] = [(values, weights)]
+        predicted = None
         if self.predicted:
-            wanted.append(
-                (values, normalize(backend, step.prior, t, Fault.PROPOSAL, Fault.NO_FIT)[0])
-            )
-        note = None
-        if self.estimator is None:
-            means = tuple(
-                weighted_mean(backend, states.as_rows(backend, h), w.value)[0] for h, w in wanted
-            )
-        else:
-            if self.function is not None:  # the lag of the likelihood is that of the particles
-                wanted.insert(0, (x, weights))
-            means, v = zip(*(weighted_means(backend, h, w.value) for h, w in wanted), strict=True)
-            own, note = self.estimator._note(context, own, make_flows(backend, weights.value, *v))
+            prior = normalize(context.backend, step.prior, t, Fault.PROPOSAL, Fault.NO_FIT)[0]
+            predicted = self._measure(context, own, prior, values)[1]
+        both = self.function is not None and self.estimator is not None
+        averaged = (step.cloud.particles, values) if both else (values,)
+        own, filtered = self._measure(context, own, step.cloud.weights, *averaged)
         return own, FilterRecord(
-            means=means,
-            note=note,
+            filtered=filtered,
+            predicted=predicted,
             log_likelihood=total.value,
-            ess=weights.ess,
-            predictor_ess=wanted[-1][1].ess if self.predicted else None,
             resampled=step.resampling.happened,
         )
+
+    def _measure(
+        self, context: Context, own: EstimatorState, weights: Weights, *averaged: States
+    ) -> tuple[EstimatorState, Measured]:
+        backend, w = context.backend, weights.value
+        if self.estimator is None:
+            mean = weighted_mean(backend, states.as_rows(backend, averaged[0]), w)[0]
+            return own, Measured(means=(mean,), note=None, ess=weights.ess)
+        means, v = zip(*[weighted_means(backend, h, w) for h in averaged], strict=True)
+        own, note = self.estimator._note(context, own, make_flows(backend, w, *v))
+        return own, Measured(means=means, note=note, ess=weights.ess)
 
     def read(
         self, context: Context, state: FilterState, records: FilterRecord
     ) -> tuple[FilterState, FilterRecord]:
+        def read(measured: Measured) -> tuple[EstimatorState, Measured]:
+            assert self.estimator is not None
+            k = measured.means[0].value.shape[1]
+            own, found = self.estimator._read(
+                context, state.estimator, measured.note, records.resampled, k
+            )
+            return own, measured._replace(note=found)
+
         if self.estimator is None:
             return state, records
-        own, variances = self.estimator._read(
-            context,
-            state.estimator,
-            records.note,
-            records.resampled,
-            records.means[0].value.shape[1],
+        own, filtered = read(records.filtered)
+        predicted = None if records.predicted is None else read(records.predicted)[1]
+        return state._replace(estimator=own), records._replace(
+            filtered=filtered, predicted=predicted
         )
-        return state._replace(estimator=own), records._replace(note=variances)
 
     def conclude(
         self, context: Context, first: FilterState, records: Records, length: int, tick: Tick
@@ -167,52 +179,50 @@ class FilterReport(Report):
     ) -> tuple[Troubles, Conclusion]:
         """The readings of a stretch of steps that have been read."""
         backend, xp, n = context.backend, context.backend.xp, context.n
-        ess, resampled, like = backend.cast(records.ess), records.resampled, state.like
+        filtered, predicted, total, resampled = records
+        ess, like = backend.cast(filtered.ess), state.like
         if self.estimator is None:
             readings = {
-                name: without_error(backend, states.from_rows(value, like))
-                for name, value in zip(("filtered", "predicted"), records.means, strict=False)
+                name: without_error(backend, states.from_rows(measured.means[0], like))
+                for name, measured in (("filtered", filtered), ("predicted", predicted))
+                if measured is not None
             }
-            readings["log_likelihood"] = without_error(backend, records.log_likelihood)
+            readings["log_likelihood"] = without_error(backend, total)
             return earlier, Conclusion(readings=readings, extra=(ess, resampled))
 
         ess_before = xp.where(resampled, float(n), reliability.shifted(backend, earlier.ess, ess))
         level = reliability.degeneracy(backend, earlier.degeneracy, ess_before, ess)
         degenerate = reliability.degeneracy_flags(backend, level)
-        parts = _split(records.means, records.note.means)
-        readings = {"filtered": mean_reading(*parts[self.function is not None], degenerate, like)}
-        if records.predictor_ess is not None:
+        readings = {"filtered": _reading(filtered, degenerate, like)}
+        if predicted is not None:
             before = xp.maximum(
                 reliability.shifted(backend, earlier.degeneracy, level),
-                reliability.degeneracy_of(backend, records.predictor_ess),
+                reliability.degeneracy_of(backend, predicted.ess),
             )
-            flags = reliability.degeneracy_flags(backend, before)
-            readings["predicted"] = mean_reading(*parts[-1], flags, like)
+            readings["predicted"] = _reading(
+                predicted, reliability.degeneracy_flags(backend, before), like
+            )
 
-        (particles, own), (variance, flags) = parts[0], records.note.likelihood
+        spread, (variance, flags) = filtered.means[0].spread, filtered.note.likelihood
+        own = filtered.note.means.value[:, : spread.shape[1]]
         record, flags = reliability.likelihood_flags(
             backend,
             earlier.likelihood,
             Variance(value=variance, flags=flags | degenerate),
             fatal=reliability.fatal_flags(backend, ess),
-            next_noise=reliability.merging_noise(backend, own.value, particles.spread, ess, n),
+            next_noise=reliability.merging_noise(backend, own, spread, ess, n),
             resampled=resampled,
         )
-        readings["log_likelihood"] = likelihood_reading(
-            backend, records.log_likelihood, variance, flags
-        )
+        readings["log_likelihood"] = likelihood_reading(backend, total, variance, flags)
         later = Troubles(ess=ess[-1], degeneracy=level[-1], likelihood=record)
         return later, Conclusion(readings=readings, extra=(ess, resampled))
 
 
-def _split(means: tuple[Means, ...], variance: Variance) -> list[tuple[Means, Variance]]:
-    """Give each of the means its own columns of the variances."""
-    parts, start = [], 0
-    for one in means:
-        columns = slice(start, start + one.value.shape[1])
-        parts.append((one, Variance(variance.value[:, columns], variance.flags[:, columns])))
-        start = columns.stop
-    return parts
+def _reading(measured: Measured, flags: Array, like: States) -> Reading:
+    """That of the test function, which has the last columns of the variances."""
+    means = measured.means[-1]
+    variance = Variance(*(x[:, -means.value.shape[1] :] for x in measured.note.means))
+    return mean_reading(means, variance, flags, like)
 
 
 def no_troubles(context: Context) -> Troubles:

@@ -1,0 +1,157 @@
+"""The walk, the tree and the blocks, against the formulas of `Sweep` written out step by step."""
+
+import itertools
+
+import numpy as np
+import pytest
+from support import SCALAR, VECTOR, close, data, feed, host, recorded, same_estimate, tiny
+
+import smcvar
+from smcvar import Genealogy, Sweep
+from smcvar._backend import backend_of
+from smcvar._estimators import walk
+
+pytestmark = tiny
+N = 12
+ESTIMATORS = [Sweep(), Sweep(1), Sweep(5, 3), Genealogy()]
+
+
+def profile(draws, u, v):
+    """F at each lag for the product of two flows, given each generation's draws, newest first."""
+    found, settled = [u @ v], 0.0
+    for indices in draws:
+        settled += (indices[None] != indices[:, None]).mean(axis=(0, 1)) @ (u * v)
+        u, v = (sum(np.bincount(j, x, len(x)) for j in indices) / len(indices) for x in (u, v))
+        found.append(settled + u @ v)
+    return np.array(found)
+
+
+def reach(values, cap):
+    """The end of the first stretch over which F gains under 1%."""
+    for lag in itertools.count():
+        end = min(lag + lag // 2 + 2, cap, len(values) - 1)
+        if values[: end + 1].max() <= 1.01 * values[: lag + 1].max():
+            return end
+
+
+def followed(estimator, steps, lib):
+    """A tracker, the draws that it made with the newest first, and its cap."""
+    tracker, draws = smcvar.Tracker(estimator, log_transition=SCALAR.log_transition, rng=0), []
+    for step in steps:
+        feed(tracker, [step], lib)
+        if step.ancestors is None:
+            continue
+        indices = step.ancestors[None]
+        if estimator._rule.draws > 1:
+            newest = tracker._state.ledger.estimator.graph.history[0].parents
+            indices = host(backend_of(lib.array([0.0])).tuned.shared_indices(newest))
+            assert np.array_equal(indices[0], step.ancestors)
+        draws.insert(0, indices)
+    return tracker, draws, estimator._rule.cap
+
+
+def plain_likelihood_variance(steps, draws, cap):
+    """Add up each step's change in the F of the weights, both taken back to the same ancestors."""
+    total, before, depth = 0.0, None, 0
+    for t, (x, w, _) in enumerate(steps):
+        past, v = draws[len(draws) - t :], w * (x - w @ x)
+        now, wanted = profile(past, w, w), reach(profile(past, v, v), cap)
+        lag = min(wanted, depth + 1)
+        if t == 0:
+            total = now[0] - 1 / N
+        else:
+            merging = 1 - before[lag - 1] if len(draws[0]) == 1 else 1
+            total += now[lag] - before[lag - 1] - merging / N
+        before, depth = now, wanted
+    return max(total, w @ w - 1 / N)
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS, ids=repr)
+def test_the_formulas(lib, estimator):
+    steps = recorded(SCALAR, N, 20)
+    tracker, draws, cap = followed(estimator, steps, lib)
+    x, w, _ = steps[-1]
+    likelihood = plain_likelihood_variance(steps, draws, cap)
+    close(tracker.log_likelihood_variance(), likelihood)
+    h, variances, joint = np.stack([x + 0.5, np.cos(x)]), [], []
+    for row in h:
+        mean, v = w @ row, w * (row - w @ row)
+        values = profile(draws, v, v)
+        lag = reach(values, cap)
+        variances.append(values[: lag + 1].max())
+        joint.append(variances[-1] + 2 * mean * profile(draws, w, v)[lag] + mean**2 * likelihood)
+    for target, wanted in (("filter", variances), ("unnormalized", joint)):
+        close(tracker.estimate(lib.array(h.T), target=target).asymptotic_variance / N, wanted)
+
+
+def test_flows_that_differ_between_the_edges(lib):
+    rng, backend = np.random.default_rng(0), backend_of(lib.array([0.0]))
+    indices, flows, extra = (
+        rng.integers(4, size=(3, 6)),
+        rng.normal(size=(6, 2)),
+        rng.normal(size=(3, 6, 2)),
+    )
+    edges, earlier, products = (flows + extra) / 3, np.zeros((6, 2)), 0
+    for m, k in np.ndindex(3, 6):
+        earlier[indices[m, k]] += edges[m, k]
+        products += edges[m, k] * edges[indices[:, k] != indices[m, k], k].sum(axis=0)
+    arguments = (
+        backend,
+        walk.make_generation(backend, lib.array(indices)),
+        *map(lib.array, (flows, extra)),
+    )
+    close(walk.step_back(*arguments), earlier)
+    close(walk.squares(*arguments), [(flows**2).sum(axis=0), 9 * products])
+
+
+@pytest.mark.parametrize(
+    ("estimator", "resampling", "threshold"),
+    [(Sweep(), "multinomial", 0.5), (Sweep(2, 4), "stratified", 1), (Genealogy(), "residual", 0.7)],
+    ids=repr,
+)
+def test_blocks_give_what_single_steps_do(lib, estimator, resampling, threshold):
+    y = lib.array(data(VECTOR, 70))
+    options = {"estimator": estimator, "resampling": resampling, "ess_threshold": threshold}
+    options |= {"function": lambda x: x[:, 0] * x[:, 1], "predicted": True, "rng": 0}
+    whole = smcvar.particle_filter(VECTOR, y, 150, **options)
+    stream = smcvar.ParticleFilter(VECTOR, 150, **options)
+    steps = [stream.step(y[t, ...]) for t in range(70)]
+    for name, field in itertools.product(
+        ("filtered", "predicted", "log_likelihood"), ("value", "asymptotic_variance", "reliable")
+    ):
+        found = [host(getattr(getattr(step, name), field)) for step in steps]
+        close(1.0 * np.array(found), 1.0 * host(getattr(getattr(whole, name), field)), 1e-9)
+
+
+def test_the_function_changes_nothing_of_the_likelihood(lib):
+    y = lib.array(data(SCALAR, 40))
+    plain, other = (
+        smcvar.particle_filter(SCALAR, y, 100, function=function, rng=0).log_likelihood
+        for function in (None, lambda x: x > 2)
+    )
+    same_estimate(other, plain)
+
+
+def test_a_tracker_walks_only_when_it_must(monkeypatch):
+    walks, profiles = [], walk.ParentGraph.profiles
+    monkeypatch.setattr(walk.ParentGraph, "profiles", lambda *a: walks.append(1) or profiles(*a))
+    steps = recorded(SCALAR, N, 20)
+    tracker = feed(smcvar.Tracker(log_transition=SCALAR.log_transition, rng=0), steps[:16])
+    assert not walks
+    feed(tracker, steps[16:])
+    assert len(walks) == 1  # a full block, before its generations are forgotten
+    asked = smcvar.Tracker(log_transition=SCALAR.log_transition, rng=0)
+    variances = [feed(asked, [step]).log_likelihood_variance() for step in steps]
+    close(tracker.log_likelihood_variance(), variances[-1])
+
+
+def test_the_tree_keeps_its_digits_in_float32(lib):
+    steps = recorded(SCALAR, 40_000, 4)
+    tracker = feed(smcvar.Tracker(Genealogy(3)), steps, lib, "float32")
+    draws = [step.ancestors[None] for step in steps[:0:-1]]
+    x, w, _ = steps[-1]
+    v = w * (x - w @ x)
+    wanted = 40_000 * profile(draws, v, v)[3]
+    np.testing.assert_allclose(host(tracker.estimate().asymptotic_variance), wanted, rtol=1e-3)
+    double = feed(smcvar.Tracker(Genealogy(3)), steps).log_likelihood_variance()
+    np.testing.assert_allclose(host(tracker.log_likelihood_variance()), double, rtol=1e-3)

@@ -1,0 +1,57 @@
+"""Imports follow the way that data takes, so no folder can come to depend on a later one."""
+
+import ast
+from graphlib import TopologicalSorter
+from pathlib import Path
+
+import smcvar
+
+ROOT = Path(smcvar.__file__).parent
+BELOW = {
+    "_backend": [],
+    "_inputs": ["_backend"],
+    "_results": ["_backend"],
+    "models": ["_inputs"],
+    "_filtering": ["models", "_results"],
+    "_kernels": ["_filtering"],
+    "_estimators": ["_kernels"],
+    "_smoothing": ["_estimators"],
+    "_runs": ["_smoothing"],
+    "_trackers": ["_smoothing"],
+    "_fitting": ["_runs"],
+    "exact": ["_smoothing"],
+    "plot": ["_results"],
+}
+
+
+def allowed(folder):
+    return {folder}.union(*map(allowed, BELOW[folder]))
+
+
+def imports(file):
+    """The modules of the package that a file imports, as tuples of names."""
+    package = file.relative_to(ROOT).parts[:-1]
+    for node in ast.walk(ast.parse(file.read_text("utf-8"))):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            base = package[: len(package) - node.level + 1]
+            base += tuple(node.module.split(".")) if node.module else ()
+            for alias in node.names:
+                is_module = ROOT.joinpath(*base, f"{alias.name}.py").exists()
+                yield (*base, alias.name) if is_module else base
+
+
+GRAPH = {
+    file.relative_to(ROOT).with_suffix("").parts: set(imports(file))
+    for file in ROOT.rglob("*.py")
+    if file != ROOT / "__init__.py"
+}
+
+
+def test_each_folder_imports_only_those_below_it():
+    used = {(module[0], other[0]) for module, others in GRAPH.items() for other in others}
+    assert ("_runs", "_estimators") in used
+    assert not {(folder, other) for folder, other in used if other not in allowed(folder)}
+
+
+def test_there_is_no_import_circle():
+    assert set(TopologicalSorter(GRAPH).static_order()) >= set(GRAPH)
