@@ -121,7 +121,9 @@ def jax_filters():
                 places = (jnp.arange(n) + jax.random.uniform(first)) / n
                 return x.at[jnp.searchsorted(jnp.cumsum(weights), places)].get(mode="clip"), equal
 
-            x, log_weights = jax.lax.cond(1 / (weights @ weights) < threshold * n, resample, lambda: cloud)
+            x, log_weights = jax.lax.cond(
+                1 / (weights @ weights) < threshold * n, resample, lambda: cloud
+            )
             x = move(second, x)
             log_weights = log_weights + MODEL.log_observation(0, x, y)
             increment = jax.nn.logsumexp(log_weights)

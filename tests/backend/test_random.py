@@ -8,6 +8,8 @@ from support import host, near, same_place
 
 import smcvar
 from smcvar._backend import backend_of
+from smcvar._backend._draws import mix
+from smcvar._backend._numpy_seeds import generator
 from smcvar._filtering.resampling import SCHEMES
 
 N = 20_000
@@ -55,3 +57,9 @@ def test_log_gamma(lib):
     x = [0.1, 1.0, 4.5, 300.0]
     found = host(backend_of(lib.array(x)).tuned.log_gamma(lib.array(x)))
     np.testing.assert_allclose(found, [math.lgamma(one) for one in x], atol=1e-11)
+
+
+def test_seeding_many_steps_at_once_gives_numpys_own_draws():
+    for parent, number in [(0, 3), (0, 40), (2**63 + 5, 127), (7, 128), (7, 10**9)]:
+        wanted = np.random.Generator(np.random.SFC64(mix(parent, number))).random(3)
+        assert np.array_equal(generator(parent, number).random(3), wanted)

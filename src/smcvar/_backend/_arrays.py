@@ -31,6 +31,8 @@ class Arrays:
 
     def __init__(self, xp: ModuleType, device: Device, dtype: DType) -> None:
         self.xp = xp
+        self.public_xp = xp
+        """The namespace that a model is given."""
         self.device = device
         self.dtype = dtype
         self.name = xp.__name__.removeprefix("array_api_compat.").partition(".")[0]
@@ -95,15 +97,7 @@ class Arrays:
 
     def all_finite(self, x: Array) -> bool:
         """The commonest such guard. A sum is finite only if its terms are."""
-        return self.on_host and math.isfinite(self.total(x) if x.ndim else x)
-
-    def total(self, x: Array) -> Array:
-        """`xp.sum` of all entries. Every step calls this and the next, so libraries tune them."""
-        return self.xp.sum(x)
-
-    def largest(self, x: Array) -> Array:
-        """`xp.max` of all entries."""
-        return self.xp.max(x)
+        return self.on_host and math.isfinite(self.xp.sum(x) if x.ndim else x)
 
     def asarray(self, x: Any, dtype: DType = None) -> Array:
         """x on this device, in the run's floating dtype unless told another."""

@@ -7,6 +7,7 @@ streaming filter draws what a batch run does.
 
 import hashlib
 from abc import ABC, abstractmethod
+from functools import lru_cache
 from typing import Any, Protocol
 
 from ._arrays import Array, Counter, Shape
@@ -16,6 +17,7 @@ from ._base import Backend
 _SPACINGS_MARGIN = 60
 
 
+@lru_cache(16)  # a run folds the same few keys at every step
 def mix(seed: int, number: int) -> int:
     """A 64-bit seed that is unrelated to those of every other pair."""
     digest = hashlib.blake2b(f"{seed},{number}".encode(), digest_size=8).digest()

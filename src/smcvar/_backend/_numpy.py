@@ -1,15 +1,18 @@
 """NumPy, and its random draws, which can serve every other library too."""
 
+import math
 from contextlib import AbstractContextManager
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
-import array_api_compat.numpy as xp
+import array_api_compat.numpy as standard
 import numpy as np
 
 from ._arrays import Array, Counter, DType, Flags, Predicate, Shape
 from ._base import Backend
-from ._draws import Draws, mix
+from ._draws import Draws, Key, mix
+from ._numpy_namespace import xp
+from ._numpy_seeds import generator
 from ._numpy_tuned import NumpyTuned
 
 
@@ -20,6 +23,11 @@ def _keep_temporaries_on_the_heap() -> None:
     np.empty(2**25 - 2**16, dtype=np.uint8)
 
 
+@lru_cache(64)
+def _places(shape: Shape) -> Array:
+    return np.arange(math.prod(shape)).reshape(shape)
+
+
 class NumpyBackend(Backend):
     """At a small N a call costs more than its work, so these skip every wrapper that they can."""
 
@@ -27,6 +35,7 @@ class NumpyBackend(Backend):
 
     def __init__(self, dtype: DType) -> None:
         super().__init__(xp, "cpu", np.dtype(dtype), tuned=NumpyTuned)
+        self.public_xp = standard
 
     def running(self) -> AbstractContextManager[object]:
         _keep_temporaries_on_the_heap()
@@ -35,11 +44,8 @@ class NumpyBackend(Backend):
     def holds(self, x: object) -> bool:
         return isinstance(x, (np.ndarray, np.generic))
 
-    def total(self, x: Array) -> Array:
-        return np.add.reduce(x, None)
-
-    def largest(self, x: Array) -> Array:
-        return np.maximum.reduce(x, None)
+    def all_finite(self, x: Array) -> bool:
+        return math.isfinite(np.add.reduce(x, None) if x.ndim else x)
 
     def asarray(self, x: Any, dtype: DType = None) -> Array:
         return np.asarray(x, self.dtype if dtype is None else dtype)
@@ -77,7 +83,7 @@ class NumpyBackend(Backend):
         return x.take(indices, axis, mode="wrap")  # the mode with the cheapest bounds check
 
     def pick(self, x: Array, indices: Array) -> Array:
-        return x.take(indices * indices.size + np.arange(indices.size).reshape(indices.shape))
+        return x.take(indices * indices.size + _places(indices.shape))
 
     def stack(self, items: tuple[Array, ...]) -> Array:
         return np.array(items, self.dtype if type(items[0]) is float else None)
@@ -88,11 +94,24 @@ class NumpyKey(NamedTuple):
 
     seed: int
 
-    def fold(self, number: Counter) -> "NumpyKey":
-        return NumpyKey(mix(self.seed, int(number)))
+    def fold(self, number: Counter) -> Key:
+        return _FoldedKey(self.seed, int(number))
 
     def draws(self, backend: Backend) -> Draws:
         return _NumpyDraws(np.random.Generator(np.random.SFC64(self.seed)), backend)
+
+
+class _FoldedKey(NamedTuple):
+    """The key `mix(parent, number)`, which is not worked out unless something is drawn."""
+
+    parent: int
+    number: int
+
+    def fold(self, number: Counter) -> Key:
+        return _FoldedKey(mix(self.parent, self.number), int(number))
+
+    def draws(self, backend: Backend) -> Draws:
+        return _NumpyDraws(generator(self.parent, self.number), backend)
 
 
 class _NumpyDraws(Draws):

@@ -1,5 +1,6 @@
 """The tuned operations on NumPy. SciPy, which supplies the sparse product, is imported late."""
 
+import copy
 import math
 from functools import lru_cache
 
@@ -9,7 +10,7 @@ from ._arrays import Array, DType
 from ._tuned import Sharing, Tuned
 
 _SYMMETRIC_BLOCK = 384  # large enough for BLAS to run at full speed
-_GUIDED_SEARCH_FROM = 2000  # below this, making the table costs more than it saves
+_GUIDED_SEARCH_FROM = 600  # with fewer targets, making the table costs more than it saves
 # BLAS shares a product among threads from these sizes on. That gains little, and when the other
 # cores are busy it makes a step ten times slower. So go in pieces that are too short to share.
 _ONE_THREAD = 8192
@@ -25,14 +26,21 @@ def _products_in_pieces(a: Array, b: Array, size: int) -> Array:
     return (left @ right.swapaxes(-2, -1)).sum(axis=-3) + rest
 
 
-def _long_dots(a: Array, b: Array) -> Array:
-    return _products_in_pieces(a[..., None, :], b[..., None, :], _ONE_THREAD)[..., 0, 0]
+def _long_dot(rows: Array, vector: Array) -> Array:
+    total = rows[..., :_ONE_THREAD].dot(vector[:_ONE_THREAD])
+    for start in range(_ONE_THREAD, len(vector), _ONE_THREAD):
+        total += rows[..., start : start + _ONE_THREAD].dot(vector[start : start + _ONE_THREAD])
+    return total
 
 
 @lru_cache(2)
-def _equal_shares(draws: int, n: int, dtype: DType) -> tuple[Array, Array]:
-    """The entries and the column starts of a sparse matrix, which all generations can share."""
-    return np.full(draws * n, 1 / draws, dtype), np.arange(0, draws * n + 1, draws, np.int32)
+def _equal_shares(draws: int, n: int, dtype: DType) -> Sharing:
+    """A sparse matrix whose entries and column starts all generations can share."""
+    from scipy.sparse import csc_array
+
+    starts = np.arange(0, draws * n + 1, draws, np.int32)
+    places = np.zeros(draws * n, np.int32)
+    return csc_array((np.full(draws * n, 1 / draws, dtype), places, starts), (n, n))
 
 
 class NumpyTuned(Tuned):
@@ -48,11 +56,13 @@ class NumpyTuned(Tuned):
         return np.bincount(ancestors, minlength=len(ancestors))
 
     def sharing(self, indices: Array) -> Sharing:
-        from scipy.sparse import csc_array
-
-        draws, n = indices.shape
-        shares, starts = _equal_shares(draws, n, self.arrays.dtype)
-        return csc_array((shares, indices.T.astype(np.int32, "C").ravel(), starts), (n, n))
+        # The constructor's checks would take longer than the product does.
+        matrix = copy.copy(_equal_shares(*indices.shape, self.arrays.dtype))
+        places = np.empty(indices.shape[::-1], np.int32)
+        for m, row in enumerate(indices):
+            places[:, m] = row
+        matrix.indices = places.ravel()
+        return matrix
 
     def shared_indices(self, sharing: Sharing) -> Array:
         return sharing.indices.reshape(sharing.shape[1], -1).T.astype(self.arrays.index)
@@ -61,9 +71,11 @@ class NumpyTuned(Tuned):
         return sharing @ flows
 
     def column_squares(self, flows: Array, factors: Array) -> Array:
+        squares = flows * flows
         both = np.empty((2, len(flows)), flows.dtype)
         both[0], both[1] = 1, factors
-        return self.row_products(both, (flows * flows).T)
+        small = 2 * flows.size < _ONE_THREAD_PRODUCT
+        return both.dot(squares) if small else self.row_products(both, squares.T)
 
     def replace_columns(self, owned: Array, chosen: Array, rows: Array) -> Array:
         (columns,) = chosen.nonzero()
@@ -77,6 +89,23 @@ class NumpyTuned(Tuned):
         np.add.accumulate(rows, -1, out=out[..., 1:])
         return out
 
+    def run_products(self, rows: Array, left: Array, right: Array, bins: Array, size: int) -> Array:
+        # A cumulative sum, a gather and a scatter take as long on complex numbers as on real ones.
+        # So two rows go through at a time, as real and imaginary parts, in double precision.
+        out, running = np.empty((len(rows), size), rows.dtype), np.zeros(len(left) + 1, complex)
+        for first in range(0, len(rows), 2):
+            second, at_cuts = min(first + 1, len(rows) - 1), running[:-1]
+            running.real[1:], running.imag[1:] = rows[first], rows[second]
+            np.add.accumulate(running, out=running)
+            before, after = running.take(left, mode="clip"), running.take(right, mode="clip")
+            before -= at_cuts
+            after -= at_cuts
+            np.multiply(before.view(float), after.view(float), out=after.view(float))
+            sums = np.zeros(size, complex)
+            np.add.at(sums, bins, after)
+            out[first], out[second] = -sums.real, -sums.imag
+        return out
+
     def cumulative_sum(self, x: Array) -> Array:
         return np.add.accumulate(x, 0, x.dtype)
 
@@ -85,7 +114,7 @@ class NumpyTuned(Tuned):
 
     def search(self, cumulative: Array, targets: Array) -> Array:
         n = cumulative.shape[0]
-        if n < _GUIDED_SEARCH_FROM or not cumulative[-1] > 0:
+        if len(targets) < max(_GUIDED_SEARCH_FROM, n // 8) or not cumulative[-1] > 0:
             return cumulative.searchsorted(targets, "right")
         # A guide table: start each search at the first entry of its bucket. Two probes
         # settle most targets, and a binary search takes the rest.
@@ -109,14 +138,16 @@ class NumpyTuned(Tuned):
         return np.divide(x, owned, out=owned)
 
     def inner(self, a: Array, b: Array, axis: int = -1) -> Array:
-        if axis == -1 and a.shape[-1] > _ONE_THREAD:
-            return _long_dots(a, b)
+        if axis == -1 and a.shape == b.shape and a.ndim == 2 and len(a) <= 2:
+            return np.array([self.dot(*both) for both in zip(a, b, strict=True)])
+        if axis == -1 and a.shape[-1] > _ONE_THREAD:  # one long sum would lose digits in float32
+            return _products_in_pieces(a[..., None, :], b[..., None, :], _ONE_THREAD)[..., 0, 0]
         return np.einsum("...i,...i->..." if axis == -1 else "...ij,...ij->...j", a, b)
 
     def dot(self, rows: Array, vector: Array) -> Array:
         if rows.size <= _ONE_THREAD:
             return rows.dot(vector)
-        return _long_dots(rows, vector) if len(vector) > _ONE_THREAD else self.inner(rows, vector)
+        return _long_dot(rows, vector) if rows.size == len(vector) else self.inner(rows, vector)
 
     def row_products(self, a: Array, b: Array) -> Array:
         size = _ONE_THREAD_PRODUCT // (a.shape[-2] * b.shape[-2])

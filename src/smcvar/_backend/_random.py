@@ -53,7 +53,7 @@ class Random:
     @property
     def xp(self) -> ModuleType:
         """The array namespace."""
-        return self._backend.xp
+        return self._backend.public_xp
 
     @property
     def dtype(self) -> DType:
@@ -106,7 +106,7 @@ class Random:
 
     def categorical(self, weights: Any, shape: Size = ()) -> Array:
         """Integer indices into the last axis of `weights`, which need not sum to 1."""
-        backend, xp = self._backend, self.xp
+        backend, xp = self._backend, self._backend.xp
         weights = backend.asarray(weights)
         if weights.ndim == 1:
             uniforms = xp.reshape(self._draws.uniform(_tuple(shape)), (-1,))

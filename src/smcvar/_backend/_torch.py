@@ -64,12 +64,6 @@ class TorchBackend(Backend):
     def holds(self, x: object) -> bool:
         return isinstance(x, torch.Tensor) and x.device == self.device
 
-    def total(self, x: Array) -> Array:
-        return x.sum()
-
-    def largest(self, x: Array) -> Array:
-        return x.max()
-
     def asarray(self, x: Any, dtype: DType = None) -> Array:
         dtype = self.dtype if dtype is None else dtype
         if isinstance(x, torch.Tensor):

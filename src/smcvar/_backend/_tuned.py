@@ -65,6 +65,22 @@ class Tuned:
         """The cumulative sums along the last axis, starting from 0."""
         return self.xp.cumulative_sum(rows, axis=-1, dtype=rows.dtype, include_initial=True)
 
+    def run_products(self, rows: Array, left: Array, right: Array, bins: Array, size: int) -> Array:
+        """For each row, `size` sums: Σ row[left[i] : i] times Σ row[i : right[i]] goes to bins[i]."""
+        arrays, take = self.arrays, self.arrays.take
+        # Weights add up to 1, where float32 cannot tell neighbours apart. So they are summed
+        # about their mean.
+        offset = self.xp.mean(rows, axis=1, keepdims=True) if arrays.itemsize == 4 else None
+        running = self.running_sums(rows if offset is None else rows - offset)
+        before = running[:, :-1] - take(running, left, axis=1)
+        after = take(running, right, axis=1) - running[:, :-1]
+        if offset is not None:
+            cuts = arrays.arange(rows.shape[1])
+            before += offset * arrays.cast(cuts - left)
+            after += offset * arrays.cast(right - cuts)
+        before *= after
+        return self.scatter_add(bins, before, size)
+
     def cumulative_sum(self, x: Array) -> Array:
         """The cumulative sums along the first axis, in the dtype of x."""
         return self.xp.cumulative_sum(x, axis=0, dtype=x.dtype)

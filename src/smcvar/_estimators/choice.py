@@ -8,8 +8,9 @@ from .base import Estimator
 from .genealogy import Genealogy
 from .sweep import Sweep
 
-# From this N on, tracing the genealogy is steadier than three draws are at N = 1000, and it is
-# several times faster.
+# On a long series at N = 1000, the variance has a relative error of 0.38 with one draw, and about
+# 0.27 with either two or three. At N = 5000 one draw is steadier than that, and far faster.
+_AUTO_DRAWS = 2
 _ONE_DRAW_FROM = 5000
 
 
@@ -29,7 +30,7 @@ def checked_choice(estimator: object, has_density: bool, scheme: Scheme) -> Choi
     """The choice, once it is known to suit the filter."""
     if isinstance(estimator, str) and estimator == "auto":
         can_sweep = has_density and scheme.independent
-        return Choice(small=Sweep() if can_sweep else Genealogy(), large=Genealogy())
+        return Choice(small=Sweep(_AUTO_DRAWS) if can_sweep else Genealogy(), large=Genealogy())
     if not isinstance(estimator, Estimator):
         error = ValueError if isinstance(estimator, str) else TypeError
         raise error(

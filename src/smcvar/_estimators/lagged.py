@@ -8,7 +8,7 @@ from .._inputs import states
 from .._inputs.states import States
 from .._kernels.transition import Context, Move
 from .base import Estimator, Variance, Variances
-from .lags import Profiles, Rule, choose_lags, flagged_variance
+from .lags import Lags, Profiles, Rule, flagged_variance
 from .likelihood import Gains, add_gains, no_gains
 from .tree import FamilyTree
 from .walk import ParentGraph
@@ -86,8 +86,8 @@ class Lagged(Estimator):
     ) -> tuple[LaggedState, Variances]:
         backend, xp, rule = context.backend, context.backend.xp, self._rule
         generations, judged = notes.generation, notes.flows.shape[1] - 1
-        graph, profiles = state.graph.profiles(context, rule, notes.flows, generations, judged)
-        lags = choose_lags(backend, rule, profiles.values[..., 1:])
+        behind = generations if context.block > 1 else None
+        graph, profiles, lags = state.graph.profiles(context, rule, notes.flows, behind, judged)
         means = flagged_variance(backend, rule, lags, profiles.crowding, generations)
         gains, likelihood = add_gains(
             backend,
@@ -107,20 +107,15 @@ class Lagged(Estimator):
 
     def _profiles_now(
         self, context: Context, state: LaggedState, flows: Array, judged: int
-    ) -> tuple[Profiles, Array]:
-        """The profiles and the generation of the present step, as a block of one."""
-        backend, graph = context.backend, state.graph
-        if isinstance(graph, ParentGraph):
-            graph = graph._replace(unread=0)
-        noted = graph.note(backend, self._rule, flows)[None, ...]
-        generations = backend.stack((graph.generation,))
-        return graph.profiles(context, self._rule, noted, generations, judged)[1], generations
+    ) -> tuple[Profiles, Lags]:
+        """Those of the present step, as a block of one."""
+        noted = state.graph.note(context.backend, self._rule, flows)[None, ...]
+        return state.graph.profiles(context, self._rule, noted, None, judged)[1:]
 
     def _measure(self, context: Context, state: LaggedState, flows: Array) -> Variance:
-        backend, rule = context.backend, self._rule
-        profiles, generations = self._profiles_now(context, state, flows, flows.shape[0] - 1)
-        lags = choose_lags(backend, rule, profiles.values[..., 1:])
-        value, flags = flagged_variance(backend, rule, lags, profiles.crowding, generations)
+        backend, generations = context.backend, context.backend.stack((state.graph.generation,))
+        profiles, lags = self._profiles_now(context, state, flows, flows.shape[0] - 1)
+        value, flags = flagged_variance(backend, self._rule, lags, profiles.crowding, generations)
         return Variance(value=value[0, :], flags=flags[0, :])
 
     def _covariances(self, context: Context, state: LaggedState, flows: Array) -> Array:
@@ -130,7 +125,7 @@ class Lagged(Estimator):
         sizes = backend.tuned.inner(flows, flows)
         scale = xp.where(sizes[1:] > 0, xp.sqrt(sizes[1:] / sizes[0]), 1.0)
         mixed = xp.concat([flows, flows[1:, :] + scale[:, None] * flows[0, :]])
-        values = self._profiles_now(context, state, mixed, k)[0].values
+        (values, _), lags = self._profiles_now(context, state, mixed, k)
         weights, own, both = values[..., :1], values[..., 1 : 1 + k], values[..., 1 + k :]
-        reach = choose_lags(backend, self._rule, own).reach
+        reach = backend.at_most(lags.reach, state.graph.generation)
         return backend.pick(both - own - scale * scale * weights, reach)[0, :] / (2 * scale)

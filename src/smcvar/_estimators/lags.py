@@ -72,7 +72,7 @@ def choose_lags(backend: Backend, rule: Rule, values: Array) -> Lags:
     plateau = backend.cast(xp.argmax(level, axis=0), backend.index)
     return Lags(
         plateau=plateau,
-        reach=xp.minimum(plateau + plateau // 2 + 2, reaches[-1]),
+        reach=xp.reshape(backend.take(reaches, xp.reshape(plateau, (-1,))), plateau.shape),
         variance=backend.pick(ahead, plateau),
         earlier=peak[2 * cap // 3, ...],
     )
@@ -87,7 +87,7 @@ def flagged_variance(
         lags.variance > (_STILL_GROWING if rule.adaptive else _FIXED_LAG_GROWING) * lags.earlier
     )
     flags = backend.flag(growing & (generations > rule.cap)[:, None], Flag.LAG)
-    if not backend.surely(lambda: backend.largest(crowding) <= 1 / _MIN_ANCESTORS):
+    if not backend.surely(lambda: xp.max(crowding) <= 1 / _MIN_ANCESTORS):
         crowding = xp.broadcast_to(crowding[..., None], (*crowding.shape, lags.plateau.shape[1]))
         crowded = backend.pick(crowding, lags.plateau) > 1 / _MIN_ANCESTORS
         flags = flags | backend.flag(crowded, Flag.COLLAPSE)

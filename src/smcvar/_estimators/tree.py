@@ -17,12 +17,12 @@ from typing import NamedTuple, Self
 
 from .._backend import Array, Backend, Counter, Flags
 from .._kernels.transition import Context, Move
-from .lags import Profiles, Rule
+from .lags import Lags, Profiles, Rule, choose_lags
 
 # Each lag's mergers are summed in this many lanes once N is large. A single running sum would
 # lose digits in float32, and each addition would wait for the one before it.
 _LANES = 16
-_LANES_FROM = 2**14
+_LANES_FROM = 2**12
 
 
 class Mergers(NamedTuple):
@@ -70,32 +70,20 @@ class FamilyTree(NamedTuple):
         count, n = flows.shape
         if order is not None:
             flows = backend.take(flows, order, axis=1)
-        # Sums of weights run up to 1, where float32 cannot tell neighbours apart. So they are
-        # taken about their mean.
-        offset = xp.mean(flows, axis=1, keepdims=True) if backend.itemsize == 4 else None
-        running = tuned.running_sums(flows if offset is None else flows - offset)
-        before = backend.take(running, left, axis=1)
-        after = backend.take(running, right, axis=1)
-        before -= running[:, :-1]  # minus the first run's total
-        after -= running[:, :-1]
-        if offset is not None:
-            cuts = backend.arange(n)
-            before += offset * backend.cast(left - cuts)
-            after += offset * backend.cast(right - cuts)
-        before *= after
-        gains = tuned.scatter_add(bins, before, (rule.cap + 2) * _lanes(n))
+        gains = tuned.run_products(flows, left, right, bins, (rule.cap + 2) * _lanes(n))
         if _lanes(n) > 1:
             gains = xp.sum(xp.reshape(gains, (count, -1, _lanes(n))), axis=-1)
-        return xp.concat([tuned.inner(flows, flows)[:, None], -2 * gains[:, 1:-1]], axis=1)
+        return xp.concat([tuned.inner(flows, flows)[:, None], 2 * gains[:, 1:-1]], axis=1)
 
     def profiles(
-        self, context: Context, rule: Rule, notes: Array, generations: Array, judged: int
-    ) -> tuple[Self, Profiles]:
+        self, context: Context, rule: Rule, notes: Array, generations: Array | None, judged: int
+    ) -> tuple[Self, Profiles, Lags]:
         """Add up the notes of a block. Only rounding can take a sum of squares below zero."""
         backend = context.backend
         values = backend.tuned.cumulative_sum(backend.xp.permute_dims(notes, (2, 0, 1)))
         values = backend.at_least(values, 0.0)
-        return self, Profiles(values=values, crowding=values[..., 0])
+        lags = choose_lags(backend, rule, values[..., 1 : 1 + judged])
+        return self, Profiles(values=values, crowding=values[..., 0]), lags
 
     def whole_profile(self, context: Context, rule: Rule, flow: Array) -> Array:
         """F of one flow through the newest generation, at every lag."""

@@ -16,12 +16,13 @@ A block of steps goes back together, with each step's flows as columns of one ma
 enter at their own generation. A generation then costs one sparse product, whatever the lag.
 """
 
+from functools import partial
 from typing import NamedTuple, Self
 
 from .._backend import Array, Backend, Counter, Flags, History, Sharing
 from .._kernels.sampled import metropolis_draws
 from .._kernels.transition import Context, Move
-from .lags import Profiles, Rule, choose_lags
+from .lags import Lags, Profiles, Rule, choose_lags
 
 _SHORTEST_GUESS = 6  # the reach of a plateau at lag 3, which few models beat
 
@@ -36,11 +37,9 @@ class Generation(NamedTuple):
 
 def make_generation(backend: Backend, indices: Array) -> Generation:
     """From the draws J, of shape (M, N)."""
-    xp, (draws, n) = backend.xp, indices.shape
+    xp, draws = backend.xp, indices.shape[0]
     small = xp.int8 if draws * (draws - 1) < 2**7 else xp.int32
-    unequal = backend.zeros((n,), small)
-    for m, other in _pairs(draws):
-        unequal += backend.cast(indices[m, :] != indices[other, :], small)
+    unequal = sum(backend.cast(indices[m, :] != indices[k, :], small) for m, k in _pairs(draws))
     return Generation(parents=backend.tuned.sharing(indices), unequal=2 * unequal)
 
 
@@ -89,9 +88,9 @@ class _Walk(NamedTuple):
 
 class _Progress(NamedTuple):
     walk: _Walk
-    profiles: Profiles
+    found: tuple[Profiles, Lags] | None
     needed: Counter
-    """The age that the rule asks for, having seen these profiles."""
+    """The age that the rule asks for, having seen that."""
 
 
 class ParentGraph(NamedTuple):
@@ -132,65 +131,79 @@ class ParentGraph(NamedTuple):
         return flows
 
     def profiles(
-        self, context: Context, rule: Rule, notes: Array, generations: Array, judged: int
-    ) -> tuple[Self, Profiles]:
+        self, context: Context, rule: Rule, notes: Array, generations: Array | None, judged: int
+    ) -> tuple[Self, Profiles, Lags]:
         """Walk flows (steps, rows, N) back until the rule is content with `judged` rows v.
 
-        Finding that out makes a device wait. So the walk first goes as far as the last one did.
+        `generations` is None for a single step of the present generation. Asking the rule takes
+        time, and makes a device wait, so the walk first goes nearly as far as the last one did.
         """
         backend, control, xp = context.backend, context.backend.control, context.backend.xp
         steps, rows, n = notes.shape
-        entries = self.generation - generations
         columns = xp.reshape(notes, (steps * rows, n))
-        column_entries = xp.reshape(xp.broadcast_to(entries[:, None], (steps, rows)), (-1,))
+        entries, behind = None, 0
+        if generations is not None:
+            entries, behind = self.generation - generations, self.unread
 
-        def extend(walk: _Walk, needed: Counter) -> _Progress:
-            walk = self._walk(backend, walk, needed, columns, column_entries)
-            profiles = _by_lag(backend, rule, walk, entries, rows)
-            reach = choose_lags(backend, rule, profiles.values[..., 1 : 1 + judged]).reach
-            ages = entries + xp.minimum(xp.max(reach, axis=1), generations)
-            return _Progress(walk=walk, profiles=profiles, needed=control.count(xp.max(ages)))
+        def judge(walk: _Walk) -> tuple[Profiles, Lags]:
+            profiles = _by_lag(backend, rule, walk.table, entries, rows)
+            return profiles, choose_lags(backend, rule, profiles.values[..., 1 : 1 + judged])
 
-        unknown = backend.zeros((rule.cap + 1, steps, rows))
-        guess = self.unread + control.lesser(rule.cap, control.greater(self.depth, _SHORTEST_GUESS))
+        def extend(now: _Progress) -> _Progress:
+            walk = self._walk(backend, now.walk, now.needed, columns, entries)
+            profiles, lags = judge(walk)
+            ages = lags.reach if entries is None else lags.reach + entries[:, None]
+            needed = control.lesser(control.count(xp.max(ages)), self.generation)
+            return _Progress(walk=walk, found=(profiles, lags), needed=needed)
+
+        start = _unstarted(context, rule, columns, entries)
+        guess = control.lesser(
+            rule.cap, control.greater(self.depth - self.depth // 8, _SHORTEST_GUESS)
+        )
         done = control.while_loop(
             lambda now: now.walk.age < now.needed,
-            lambda now: extend(now.walk, now.needed),
+            extend,
             _Progress(
-                walk=_unstarted(context, rule, n, steps * rows),
-                profiles=Profiles(values=unknown, crowding=unknown[..., 0]),
-                needed=control.lesser(guess, self.generation),
+                walk=start,
+                found=control.placeholder(lambda: judge(start)),
+                needed=control.lesser(behind + guess, self.generation),
             ),
         )
-        return self._replace(unread=0, depth=done.needed - self.unread), done.profiles
+        assert done.found is not None
+        return self._replace(unread=0, depth=done.needed - behind), *done.found
 
     def whole_profile(self, context: Context, rule: Rule, flow: Array) -> Array:
-        """F of one flow through the newest generation, at every lag."""
-        backend = context.backend
-        entries = backend.zeros((1,), backend.index)
+        """F of one flow through the newest generation, at every lag that there is."""
+        backend, columns = context.backend, flow[None, :]
         depth = backend.control.lesser(self.generation, rule.cap)
-        walk = _unstarted(context, rule, flow.shape[0], 1)
-        walk = self._walk(backend, walk, depth, flow[None, :], entries)
-        return _by_lag(backend, rule, walk, entries, 1).values[:, 0, 0]
+        walk = self._walk(backend, _unstarted(context, rule, columns, None), depth, columns, None)
+        return _by_lag(backend, rule, walk.table, None, 1).values[:, 0, 0]
 
     def _walk(
-        self, backend: Backend, walk: _Walk, age: Counter, columns: Array, entries: Array
+        self, backend: Backend, walk: _Walk, age: Counter, columns: Array, entries: Array | None
     ) -> _Walk:
-        """Go on to the given age. Each of the `columns` enters at the age in `entries`."""
-        control = backend.control
+        """Go on to the given age. Each step's `columns` enter at the age in `entries`."""
+        xp, recall = backend.xp, partial(backend.control.recall, self.history, self.generation)
+        if entries is not None:
+            each = xp.broadcast_to(
+                entries[:, None], (entries.shape[0], columns.shape[0] // entries.shape[0])
+            )
+            entries = xp.reshape(each, (-1,))
 
         def one_more(now: _Walk) -> _Walk:
-            def back() -> Array:
-                passed = control.recall(self.history, self.generation, now.age)
-                return step_back(backend, passed, now.flows)
-
-            age, flows = now.age + 1, now.flows if (now.age < 0) is True else back()
-            if (age > self.unread) is not True:
+            # In interpreted code the ages are known, and work that would change nothing is left out.
+            age, flows = now.age + 1, now.flows
+            if (age == 0) is not True:
+                flows = step_back(backend, recall(now.age), flows)
+            if entries is None:
+                flows = backend.control.select(age == 0, now.flows, flows)
+            elif (age > self.unread) is not True:
                 flows = backend.tuned.replace_columns(flows, entries == age, columns)
-            found = squares(backend, control.recall(self.history, self.generation, age), flows)
-            return _Walk(age=age, flows=flows, table=backend.set_row(now.table, age, found))
+            return _Walk(
+                age, flows, backend.set_row(now.table, age, squares(backend, recall(age), flows))
+            )
 
-        return control.while_loop(lambda now: now.age < age, one_more, walk)
+        return backend.control.while_loop(lambda now: now.age < age, one_more, walk)
 
 
 def _capacity(context: Context, rule: Rule) -> int:
@@ -198,22 +211,27 @@ def _capacity(context: Context, rule: Rule) -> int:
     return rule.cap + context.block + 1
 
 
-def _unstarted(context: Context, rule: Rule, n: int, columns: int) -> _Walk:
-    zeros = context.backend.zeros
-    return _Walk(
-        age=-1, flows=zeros((n, columns)), table=zeros((_capacity(context, rule), 2, columns))
+def _unstarted(context: Context, rule: Rule, columns: Array, entries: Array | None) -> _Walk:
+    backend, (count, n) = context.backend, columns.shape
+    flows = backend.xp.matrix_transpose(columns) if entries is None else backend.zeros((n, count))
+    return _Walk(age=-1, flows=flows, table=backend.zeros((_capacity(context, rule), 2, count)))
+
+
+def _by_lag(
+    backend: Backend, rule: Rule, table: Array, entries: Array | None, rows: int
+) -> Profiles:
+    """Count each step's lags from its own generation. Past the walk's end, F is too low."""
+    xp, lags = backend.xp, rule.cap + 1
+    nodes, edges = table[:, 0, :], table[:, 1, :]
+    values = nodes + (backend.tuned.cumulative_sum(edges) - edges) / rule.draws**2
+    if entries is None:
+        return Profiles(values=values[:lags, None, :], crowding=nodes[:lags, :1])
+    steps = entries.shape[0]
+    places = xp.reshape(
+        (backend.arange(lags)[:, None] + entries) * steps + backend.arange(steps), (-1,)
     )
 
-
-def _by_lag(backend: Backend, rule: Rule, walk: _Walk, entries: Array, rows: int) -> Profiles:
-    """Count each step's lags from its own generation. Past the walk's end, F stays level."""
-    xp, steps = backend.xp, entries.shape[0]
-    nodes, edges = walk.table[:, 0, :], walk.table[:, 1, :]
-    values = nodes + (backend.tuned.cumulative_sum(edges) - edges) / rule.draws**2
-    ages = backend.at_most(backend.arange(rule.cap + 1)[:, None] + entries, walk.age)
-    places = xp.reshape(ages * steps + backend.arange(steps), (-1,))
-
-    def gathered(table: Array) -> Array:
-        return xp.reshape(backend.take(xp.reshape(table, (-1, rows)), places), (-1, steps, rows))
+    def gathered(by_age: Array) -> Array:
+        return xp.reshape(backend.take(xp.reshape(by_age, (-1, rows)), places), (lags, steps, rows))
 
     return Profiles(values=gathered(values), crowding=gathered(nodes)[..., 0])

@@ -17,7 +17,7 @@ from .._inputs.settings import checked_integer, checked_threshold
 from .._inputs.states import States
 from ..models._protocol import optional_method
 from .resampling import NO_RESAMPLING, Resampling, Scheme, checked_scheme
-from .weights import Cloud, normalize, reweight
+from .weights import Cloud, keep_zeros, normalize
 
 
 @dataclass(frozen=True)
@@ -115,9 +115,8 @@ class Filter:
                 lambda: self._checked("proposal.log_look_ahead", t, look_ahead(t, x, y)),
                 lambda: backend.zeros((n,)),
             )
-            tilted = reweight(backend, weights.log, ahead)
             selection, tilt, fault = normalize(
-                backend, tilted, t, Fault.LOOK_AHEAD, Fault.LOOK_AHEAD
+                backend, weights.log + ahead, t, Fault.LOOK_AHEAD, Fault.LOOK_AHEAD, weights.log
             )
         if self.threshold in (0, 1):
             needed = self.threshold == 1
@@ -174,7 +173,7 @@ class Filter:
 
     def _corrected(self, t: Counter, x: States, prior: Array, log_ratio: Array) -> _Unweighted:
         """Weight proposed particles by the model's density over the proposal's."""
-        prior = reweight(self.backend, prior, log_ratio)
+        prior = keep_zeros(self.backend, prior, prior + log_ratio)
         sound = self.backend.xp.all(prior < math.inf)
         return _Unweighted(x, prior, require(self.backend, sound, Fault.PROPOSAL, t))
 
@@ -184,12 +183,13 @@ class Filter:
         backend, (x, prior, earlier) = self.backend, drawn
 
         def weighted() -> Array:
-            fit = self._checked("model.log_observation", t, self.model.log_observation(t, x, y))
-            return reweight(backend, prior, fit)
+            return prior + self._checked(
+                "model.log_observation", t, self.model.log_observation(t, x, y)
+            )
 
         log_weights = backend.control.cond(observed, weighted, lambda: prior)
         weights, increment, fault = normalize(
-            backend, log_weights, t, Fault.MODEL_WEIGHTS, Fault.NO_FIT
+            backend, log_weights, t, Fault.MODEL_WEIGHTS, Fault.NO_FIT, prior
         )
         return Step(
             cloud=Cloud(x, weights),

@@ -35,21 +35,30 @@ def equal_weights(backend: Backend, n: int) -> Weights:
 
 
 def normalize(
-    backend: Backend, log_weights: Array, t: Counter, invalid: Fault, empty: Fault
+    backend: Backend,
+    log_weights: Array,
+    t: Counter,
+    invalid: Fault,
+    empty: Fault,
+    earlier: Array | None = None,
 ) -> tuple[Weights, Array, Flags]:
     """The weights, the logarithm of the sum that they had, and any fault.
 
-    The fault is `invalid` for a NaN or +inf, and `empty` if every weight is zero.
+    The fault is `invalid` for a NaN or +inf, and `empty` if every weight is zero. Give the
+    `earlier` log-weights, if these are an update of them.
     """
     xp = backend.xp
-    top, fault = backend.largest(log_weights), 0
-    if not backend.all_finite(top):
+    top, fault = xp.max(log_weights) if backend.on_host else None, 0
+    if top is None or not backend.all_finite(top):
+        if earlier is not None:
+            log_weights = keep_zeros(backend, earlier, log_weights)
+        top = xp.max(log_weights)
         # Not every device's maximum propagates NaN.
         valid = (top < math.inf) & ~xp.any(xp.isnan(log_weights))
         fault = require(backend, valid, invalid, t) | require(backend, top != -math.inf, empty, t)
     log = log_weights - top
     value = xp.exp(log)
-    total = backend.total(value)
+    total = xp.sum(value)
     log_total = xp.log(total)
     value *= 1 / total
     log -= log_total
@@ -57,12 +66,9 @@ def normalize(
     return weights, top + log_total, fault
 
 
-def reweight(backend: Backend, log_weights: Array, log_factors: Array) -> Array:
-    """Multiply weights. A zero weight stays zero, whatever its particle has become."""
-    product = log_weights + log_factors
-    if backend.all_finite(product):
-        return product
-    return backend.xp.where(log_weights == -math.inf, log_weights, product)
+def keep_zeros(backend: Backend, earlier: Array, log_weights: Array) -> Array:
+    """A weight that was zero `earlier` stays zero, whatever its particle has become."""
+    return backend.xp.where(earlier == -math.inf, earlier, log_weights)
 
 
 def made_finite(backend: Backend, cloud: Cloud, t: Counter) -> tuple[Cloud, Flags]:

@@ -56,7 +56,7 @@ def _propose(context: Context, move: Move, rng: Random, draws: int) -> tuple[Arr
         )
         for m in range(draws)
     ]
-    return proposals, xp.stack(densities), xp.log(rng.uniform((draws, n)))
+    return proposals, backend.stack(tuple(densities)), xp.log(rng.uniform((draws, n)))
 
 
 def metropolis_draws(context: Context, move: Move, draws: int) -> tuple[Array, Flags]:
@@ -75,7 +75,7 @@ def metropolis_draws(context: Context, move: Move, draws: int) -> tuple[Array, F
         chain.append(chain[-1] + jump)
         if m < draws - 2:
             density = xp.where(accept, densities[m, :], density)
-    return xp.stack(chain), fault
+    return backend.stack(tuple(chain)), fault
 
 
 def _draw_from_rows(backend: Backend, rows: Array, uniforms: Array) -> Array:
