@@ -159,10 +159,10 @@ def benchmark(session, library):
 
 
 @nox.session(default=False)
-@each("peer", "particles", "cuthbert")
+@each("peer", "particles", "jax")
 def peers(session, peer):
     """Speed against other packages."""
-    install(session, peer)
+    install(session, *{"particles": ["particles"], "jax": ["smcx", "cuthbert"]}[peer])
     session.run("python", "benchmarks/peers.py", peer)
 
 

@@ -20,20 +20,21 @@ def nile_flows():
     return nile.load_pandas().data["volume"]
 
 
-def long_series(estimator, runs):
+def long_series(estimator, runs, n=1000):
     """Variances over the exact ones in the last 750 of 3,000 steps, and the overall coverage."""
     y = returns(3000)
     truth = exact.filtered(MODEL, y, grid=GRID)
     options = {"estimator": estimator, "ess_threshold": 1}
-    found = [smcvar.particle_filter(MODEL, y, 1000, rng=i, **options).filtered for i in range(runs)]
+    found = [smcvar.particle_filter(MODEL, y, n, rng=i, **options).filtered for i in range(runs)]
     ratios = np.array([x.asymptotic_variance / truth.asymptotic_variance for x in found])
     return ratios[:, -750:], score(found, truth.value).coverage
 
 
-def long_row(estimator):
-    ratios, coverage = long_series(estimator, 16)
+def long_row(case):
+    estimator, n = case
+    ratios, coverage = long_series(estimator, 16, n)
     bias, error = ratios.mean() - 1, np.sqrt(np.mean((ratios - 1) ** 2))
-    return f"`{estimator}`", f"{bias:+.0%}", f"{error:.2f}", f"{coverage:.1%}"
+    return f"`{estimator!r}`", f"{n:,}", f"{bias:+.0%}", f"{error:.2f}", f"{coverage:.1%}"
 
 
 def nile(estimator, threshold, runs=200):
@@ -145,10 +146,11 @@ def smoothing_length_row(length):
 
 
 LONG = [Genealogy(None), Backward(normalize=False), Genealogy(20), Genealogy(), Sweep(), Backward()]
+LONG = [(x, 1000) for x in LONG] + [("auto", n) for n in (1000, 4999, 5000, 20_000)]
 RANK_MODELS = {"volatility": MODEL, "Nile": NILE, "growth": smcvar.models.NonlinearGrowth()}
 KINDS = ["every marginal", "one marginal", "a sum"]
 STUDIES = {
-    "long": (["estimator", "bias", "root mean square error", "covers"], long_row, LONG),
+    "long": (["estimator", "N", "bias", "root mean square error", "covers"], long_row, LONG),
     "nile": (
         ["estimator", "threshold", "mean", "covers", "log-likelihood", "covers"],
         nile_row,

@@ -2,6 +2,7 @@
 
 import cProfile
 import pstats
+from collections import defaultdict
 
 from harness import MODEL, Library, hardware, quiet, returns, table
 
@@ -9,23 +10,42 @@ import smcvar
 
 # Each part is the time inside some functions. No two parts of a run overlap.
 FILTER = {"the filter": ["step.py:advance"]}
+MEANS = {"the means and their flows": ["means.py:weighted_means", "means.py:make_flows"]}
 RUNS = {
     "`estimator=None`, N = 10⁵": (
         (200, 10**5, {"estimator": None}),
         {
             "NumPy's normal draws": ["_numpy.py:normal"],
             "weighting": ["step.py:_weigh"],
-            "resampling": ["step.py:_choose"],
+            "resampling": ["step.py:_select"],
         },
     ),
     "default, N = 10⁵": (
         (200, 10**5, {}),
         {
             **FILTER,
-            "the walk's scatters": ["_numpy_scatter.py:_scatter"],
-            "its sums of squares": ["_numpy.py:sum_squares"],
-            "planning it": ["walk.py:plan_walk"],
+            **MEANS,
+            "the mergers' sums": ["tree.py:note"],
+            "moving them": ["tree.py:grown"],
+        },
+    ),
+    "default, N = 1000, as a stream": (
+        (500, 1000, {"stream": True}),
+        {
+            **FILTER,
+            **MEANS,
+            "the mergers": ["tree.py:note", "tree.py:grown"],
+            "reading a block of one": ["filter_report.py:read", "_control.py:stack"],
+            "flags and results": ["filter_report.py:assess", "stream.py:finished"],
+        },
+    ),
+    "`Sweep()`, N = 1000, every step": (
+        (500, 1000, {"estimator": smcvar.Sweep(), "ess_threshold": 1}),
+        {
+            **FILTER,
             "Metropolis draws": ["sampled.py:metropolis_draws"],
+            "the walk's sparse products": ["walk.py:step_back"],
+            "its sums of squares": ["walk.py:squares"],
         },
     ),
     "`Backward()`, N = 3000": (
@@ -45,17 +65,26 @@ RUNS = {
 }
 
 
+def run(y, n, stream=False, **options):
+    if not stream:
+        return smcvar.particle_filter(MODEL, y, n, rng=0, **options)
+    return list(map(smcvar.ParticleFilter(MODEL, n, rng=0, **options).step, y))
+
+
 def shares(size, parts):
     steps, n, options = size
     y, profile = returns(steps), cProfile.Profile()
-    smcvar.particle_filter(MODEL, y[:3], n, rng=0, **options)
-    profile.runcall(smcvar.particle_filter, MODEL, y, n, rng=0, **options)
+    run(y[:3], n, **options)
+    profile.runcall(run, y, n, **options)
     stats = pstats.Stats(profile).strip_dirs()
-    inside = {f"{file}:{name}": x[3] / stats.total_tt for (file, _, name), x in stats.stats.items()}
+    inside = defaultdict(float)
+    for (file, _, name), x in stats.stats.items():  # of two with one name, the outer one counts
+        inside[f"{file}:{name}"] = max(inside[f"{file}:{name}"], x[3] / stats.total_tt)
+    inside = dict(inside)
     return ", ".join(f"{part} {sum(inside[f] for f in where):.0%}" for part, where in parts.items())
 
 
 if __name__ == "__main__":
     quiet()
     print(f"{hardware()}\n{Library()}")
-    table(["run", "shares of its time"], ((name, shares(*run)) for name, run in RUNS.items()))
+    table(["run", "shares of its time"], ((name, shares(*case)) for name, case in RUNS.items()))

@@ -58,9 +58,9 @@ def throughput(library):
     for name, n in sizes:
         job = work(library, RUNS[name], n, 300)
         first = seconds(job)
-        (best,) = side_by_side(job, rounds=3)
-        rate = f"{n * 300 / best / 1e6:.3g}"
-        yield name, f"{n:,}", f"{best / 0.3:.3g}", rate, f"{max(first - best, 0):.1f}"
+        (usual,) = side_by_side(job, rounds=3)
+        rate = f"{n * 300 / usual / 1e6:.3g}"
+        yield name, f"{n:,}", f"{usual / 0.3:.3g}", rate, f"{max(first - usual, 0):.1f}"
 
 
 def plain_steps(n):
@@ -127,7 +127,7 @@ def ratios(library, n=3000):
 def scaling(library):
     for name, n, steps in [(DEFAULT, 10**4, 1000), (BACKWARD, 3000, 100), (FIXED_RANK, 3000, 100)]:
         sizes = [(n, steps), (10 * n, steps), (n, 10 * steps)]
-        times = side_by_side(*(work(library, RUNS[name], *size) for size in sizes), rounds=2)
+        times = side_by_side(*(work(library, RUNS[name], *size) for size in sizes), rounds=3)
         for size, time in zip(sizes, times, strict=True):
             added = in_new_process(memory, library, name, *size)[1]
             yield (
@@ -143,6 +143,29 @@ def large(library):
     for name, n, steps in [(DEFAULT, 10**6, 1200), (SMOOTH, 5000, 5000)]:
         peak = in_new_process(memory, library, name, n, steps)[0]
         yield name, f"{n:,}", f"{steps:,}", f"{peak / 1e9:.2f}"
+
+
+def step_by_step(library, n=1000, steps=500):
+    y = list(library.array(returns(steps)))
+    source = smcvar.ParticleFilter(MODEL, n, estimator=None, rng=0)
+    loop = [(source.step(one), source.particles, source.log_weights, source.ancestors) for one in y]
+
+    def stream():
+        library.wait(list(map(smcvar.ParticleFilter(MODEL, n, rng=0).step, y)))
+
+    def tracker(every):
+        one = smcvar.Tracker(log_transition=MODEL.log_transition, rng=0)
+        for t, (_, *arrays) in enumerate(loop, 1):
+            one.update(*arrays)
+            if t % every == 0:
+                library.wait(one.estimate())
+
+    works = {"`ParticleFilter`": stream}
+    if library.name != "jax":  # there a loop is compiled, with `PureTracker`
+        works["`Tracker`, asked at every step"] = partial(tracker, 1)
+        works["`Tracker`, asked at the end"] = partial(tracker, steps)
+    for name, time in zip(works, side_by_side(*works.values()), strict=True):
+        yield name, f"{1e3 * time / steps:.2f}"
 
 
 def stream_costs(library):
@@ -163,6 +186,7 @@ def stream(library):
 
 
 SECTIONS = {
+    step_by_step: ["N = 1000", "ms a step"],
     stream: ["`ParticleFilter`, N = 300", "ms a step", "peak memory, MB"],
     throughput: ["run", "N", "ms a step", "million particle-steps a second", "compiling, s"],
     ratios: ["work, N = 3000", "ms a step", "against", "ms a step", "times faster"],

@@ -87,6 +87,10 @@ class Arrays:
             and compat.device(x) == self.device
         )
 
+    def is_ready(self, x: Any, shape: Shape) -> bool:
+        """Whether x needs no conversion: it has this shape, and the dtype of floats or indices."""
+        return self.holds(x) and x.shape == shape and x.dtype in (self.dtype, self.index)
+
     def readable(self, x: Array) -> bool:
         """Whether x has values at all: a tracer or a meta tensor has none."""
         return True

@@ -31,7 +31,13 @@ def map_tree(function: Callable[..., Array], *trees: Any) -> Any:
         return None
     if not isinstance(first, tuple):
         return function(*trees)
-    children = [map_tree(function, *group) for group in zip(*trees, strict=True)]
+    if len(trees) == 1:  # a stream comes here at every step, and this is twice as fast
+        children = [
+            map_tree(function, x) if x is None or isinstance(x, tuple) else function(x)
+            for x in first
+        ]
+    else:
+        children = [map_tree(function, *group) for group in zip(*trees, strict=True)]
     return type(first)(*children) if hasattr(first, "_fields") else tuple(children)
 
 

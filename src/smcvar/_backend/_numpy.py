@@ -44,6 +44,9 @@ class NumpyBackend(Backend):
     def holds(self, x: object) -> bool:
         return isinstance(x, (np.ndarray, np.generic))
 
+    def is_ready(self, x: Any, shape: Shape) -> bool:
+        return type(x) is np.ndarray and super().is_ready(x, shape)  # a subclass may have a mask
+
     def all_finite(self, x: Array) -> bool:
         return math.isfinite(np.add.reduce(x, None) if x.ndim else x)
 

@@ -80,7 +80,8 @@ class NumpyTuned(Tuned):
     def replace_columns(self, owned: Array, chosen: Array, rows: Array) -> Array:
         (columns,) = chosen.nonzero()
         if len(columns):
-            owned[:, columns] = rows[columns].T
+            run = slice(columns[0], columns[-1] + 1)
+            owned[:, run] = rows[run].T
         return owned
 
     def running_sums(self, rows: Array) -> Array:
@@ -138,8 +139,10 @@ class NumpyTuned(Tuned):
         return np.divide(x, owned, out=owned)
 
     def inner(self, a: Array, b: Array, axis: int = -1) -> Array:
-        if axis == -1 and a.shape == b.shape and a.ndim == 2 and len(a) <= 2:
-            return np.array([self.dot(*both) for both in zip(a, b, strict=True)])
+        if axis == -1 and a.shape == b.shape and a.ndim == 2 and len(a) in (1, 2):
+            if len(a) == 1:
+                return self.dot(a, b[0])
+            return np.array([self.dot(a[0], b[0]), self.dot(a[1], b[1])])
         if axis == -1 and a.shape[-1] > _ONE_THREAD:  # one long sum would lose digits in float32
             return _products_in_pieces(a[..., None, :], b[..., None, :], _ONE_THREAD)[..., 0, 0]
         return np.einsum("...i,...i->..." if axis == -1 else "...ij,...ij->...j", a, b)

@@ -58,7 +58,7 @@ class Tuned:
         return self.xp.stack([self.xp.sum(squares, axis=0), self.arrays.cast(factors) @ squares])
 
     def replace_columns(self, owned: Array, chosen: Array, rows: Array) -> Array:
-        """Where `chosen[j]`, put rows[j] in column j."""
+        """Where `chosen[j]`, put rows[j] in column j. The chosen columns are neighbours."""
         return self.xp.where(chosen, self.xp.matrix_transpose(rows), owned)
 
     def running_sums(self, rows: Array) -> Array:
@@ -66,7 +66,7 @@ class Tuned:
         return self.xp.cumulative_sum(rows, axis=-1, dtype=rows.dtype, include_initial=True)
 
     def run_products(self, rows: Array, left: Array, right: Array, bins: Array, size: int) -> Array:
-        """For each row, `size` sums: Σ row[left[i] : i] times Σ row[i : right[i]] goes to bins[i]."""
+        """`size` sums for each row: Σ row[left[i] : i] times Σ row[i : right[i]] is in bins[i]."""
         arrays, take = self.arrays, self.arrays.take
         # Weights add up to 1, where float32 cannot tell neighbours apart. So they are summed
         # about their mean.

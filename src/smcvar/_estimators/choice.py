@@ -8,10 +8,14 @@ from .base import Estimator
 from .genealogy import Genealogy
 from .sweep import Sweep
 
-# On a long series at N = 1000, the variance has a relative error of 0.38 with one draw, and about
-# 0.27 with either two or three. At N = 5000 one draw is steadier than that, and far faster.
+# "auto" takes the fewest draws that keep the variance's own relative error under 0.3 on the
+# paper's model. With resampling at every step and N = 1000, that error is 0.38 with one draw and
+# 0.27 with two or three, and one draw gets there at about N = 3000. With a threshold of 0.5 the
+# generations are few, and one draw has 0.20 at N = 1000.
 _AUTO_DRAWS = 2
 _ONE_DRAW_FROM = 5000
+_SPARING_THRESHOLD = 0.5
+_ONE_DRAW_FROM_IF_SPARING = 1000
 
 
 @dataclass(frozen=True)
@@ -21,9 +25,11 @@ class Choice:
     small: Estimator
     large: Estimator
 
-    def at(self, n: int) -> Estimator:
-        """The estimator that does the work with N particles."""
-        return (self.large if n >= _ONE_DRAW_FROM else self.small)._resolve()
+    def at(self, n: int, ess_threshold: float = 1.0) -> Estimator:
+        """The estimator that does the work. Someone else's loop may resample at every step."""
+        sparing = ess_threshold <= _SPARING_THRESHOLD
+        enough = _ONE_DRAW_FROM_IF_SPARING if sparing else _ONE_DRAW_FROM
+        return (self.large if n >= enough else self.small)._resolve()
 
 
 def checked_choice(estimator: object, has_density: bool, scheme: Scheme) -> Choice:

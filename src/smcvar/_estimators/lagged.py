@@ -9,7 +9,7 @@ from .._inputs.states import States
 from .._kernels.transition import Context, Move
 from .base import Estimator, Variance, Variances
 from .lags import Lags, Profiles, Rule, flagged_variance
-from .likelihood import Gains, add_gains, no_gains
+from .likelihood import Depths, Gains, add_gains, no_gains
 from .tree import FamilyTree
 from .walk import ParentGraph
 
@@ -94,10 +94,12 @@ class Lagged(Estimator):
             rule,
             context.n,
             state.gains,
-            profiles=profiles.values[..., 0],
-            depths=xp.minimum(xp.max(lags.reach[:, :own], axis=1), generations),
-            resampled=resampled,
-            noise=None if notes.noise is None else xp.matrix_transpose(notes.noise),
+            Depths(
+                profiles.values[..., 0],
+                xp.minimum(xp.max(lags.reach[:, :own], axis=1), generations),
+            ),
+            resampled,
+            None if notes.noise is None else xp.matrix_transpose(notes.noise),
         )
         variances = Variances(
             means=means,

@@ -13,13 +13,20 @@ from .._backend import Array, Backend
 from .lags import Rule
 
 
-class Gains(NamedTuple):
-    """What the steps read so far hand on to the next block."""
+class Depths(NamedTuple):
+    """F of the weights at some steps, as far as it is known."""
 
     profiles: Array
-    """F of the weights at two steps: the origin of the last step, and the last step itself."""
+    """Shape (lags, steps)."""
     depths: Array
-    """The lags up to which those two are known."""
+    """For each step, the greatest lag."""
+
+
+class Gains(NamedTuple):
+    """What the steps read so far hand on to the next block. Each part is that of one step."""
+
+    origin: Depths
+    last: Depths
     closed: Array
     """The sum of the gains of the generations that are over."""
     open: Array
@@ -28,12 +35,24 @@ class Gains(NamedTuple):
 
 def no_gains(backend: Backend, rule: Rule) -> Gains:
     """Before the first step."""
-    return Gains(
-        profiles=backend.zeros((2, rule.cap + 1)),
-        depths=backend.zeros((2,), backend.index),
-        closed=backend.zeros(()),
-        open=backend.zeros(()),
+    nothing = Depths(backend.zeros((rule.cap + 1, 1)), backend.zeros((1,), backend.index))
+    zero = backend.zeros((1,))
+    return Gains(origin=nothing, last=nothing, closed=zero, open=zero)
+
+
+def _origins(backend: Backend, earlier: Gains, block: Depths, resampled: Array) -> Depths:
+    """The origin of each step of a block."""
+    xp = backend.xp
+    steps = backend.arange(resampled.shape[0]) + 1
+    places = backend.tuned.cumulative_max(steps * backend.cast(resampled, backend.index))
+    joined = (
+        xp.concat(parts, axis=-1) for parts in zip(earlier.origin, earlier.last, block, strict=True)
     )
+    return Depths(*(backend.take(x, places, axis=x.ndim - 1) for x in joined))
+
+
+def _last(block: Depths) -> Depths:
+    return Depths(profiles=block.profiles[:, -1:], depths=block.depths[-1:])
 
 
 def add_gains(
@@ -41,40 +60,33 @@ def add_gains(
     rule: Rule,
     n: int,
     earlier: Gains,
-    *,
-    profiles: Array,
-    depths: Array,
+    block: Depths,
     resampled: Array,
     noise: Array | None,
 ) -> tuple[Gains, Array]:
-    """The variance at each step of a block, whose `profiles` are known up to `depths`.
+    """The variance at each step of a block.
 
-    `noise` is the F of the offspring noise that began each step's generation, or None under
-    multinomial resampling. Like `profiles`, it has shape (lags, steps).
+    `noise` is the F of the offspring noise that began each step's generation, laid out like the
+    profiles, or None under multinomial resampling.
     """
-    xp, tuned, lags = backend.xp, backend.tuned, rule.cap + 1
-    steps = backend.arange(depths.shape[0])
-    all_profiles = xp.concat([earlier.profiles, xp.matrix_transpose(profiles)])
-    all_depths = xp.concat([earlier.depths, depths])
-    origins = tuned.cumulative_max((steps + 1) * backend.cast(resampled, backend.index))
-    lag = xp.minimum(depths, backend.take(all_depths, origins) + 1)
+    xp = backend.xp
+    unchanged = resampled.shape[0] == 1 and backend.surely(lambda: ~resampled[0])
+    origins = earlier.origin if unchanged else _origins(backend, earlier, block, resampled)
+    lag = xp.minimum(block.depths, origins.depths + 1)
     lag_before = backend.at_least(lag - 1, 0)
-    before = backend.take(xp.reshape(all_profiles, (-1,)), origins * lags + lag_before)
+    before = backend.pick(origins.profiles, lag_before)
     if noise is not None:
         before = before + backend.pick(noise, lag_before)
     else:
         # Families that have merged already cannot merge again. With several draws, merged
         # paths part again, and there is no such discount.
         before = before + (1 - before if rule.draws == 1 else 1) / n
-    gains = backend.pick(profiles, lag) - xp.where(lag > 0, before, 1 / n)
-    ended = xp.where(resampled, xp.concat([earlier.open[None], gains[:-1]]), 0.0)
-    closed = earlier.closed + tuned.cumulative_sum(ended)
-    kept = xp.concat([origins[-1:], steps[-1:] + 2])
-    later = Gains(
-        profiles=backend.take(all_profiles, kept),
-        depths=backend.take(all_depths, kept),
-        closed=closed[-1],
-        open=gains[-1],
-    )
+    gains = backend.pick(block.profiles, lag) - xp.where(lag > 0, before, 1 / n)
+    closed = earlier.closed
+    if not unchanged:
+        ended = xp.where(resampled, xp.concat([earlier.open, gains[:-1]]), 0.0)
+        closed = closed + backend.tuned.cumulative_sum(ended)
+    later = Gains(origin=_last(origins), last=_last(block), closed=closed[-1:], open=gains[-1:])
     # Every generation adds variance, so the total is at least the newest one's share.
-    return later, xp.maximum(closed + gains, backend.at_least(profiles[0, :] - 1 / n, 0.0))
+    newest = backend.at_least(block.profiles[0, :] - 1 / n, 0.0)
+    return later, xp.maximum(closed + gains, newest)

@@ -1,4 +1,4 @@
-"""Backward sampling in O(N): the default estimator for up to a few thousand particles."""
+"""Backward sampling in O(N)."""
 
 from dataclasses import dataclass
 

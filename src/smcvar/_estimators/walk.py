@@ -191,7 +191,7 @@ class ParentGraph(NamedTuple):
             entries = xp.reshape(each, (-1,))
 
         def one_more(now: _Walk) -> _Walk:
-            # In interpreted code the ages are known, and work that would change nothing is left out.
+            # In interpreted code the ages are known, and needless work is left out.
             age, flows = now.age + 1, now.flows
             if (age == 0) is not True:
                 flows = step_back(backend, recall(now.age), flows)

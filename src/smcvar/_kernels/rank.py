@@ -20,7 +20,10 @@ TOLERANCE = 0.015
 """The largest mean L¹ error of a row. Row errors oscillate and mostly cancel in a variance."""
 
 _LADDER = (16, 24, 32, 48, 64, 96, 128, 192, 256)
-_COMPILED_LADDER = (32, 48, 64, 128, 256)  # fewer rungs, since each is compiled and run anew
+# Fewer rungs, since each is compiled and run anew. The first step is short: a larger N widens the
+# cloud, and often fails the first rung narrowly. A strict check seldom passes there.
+_COMPILED_LADDER = (32, 40, 64, 128, 256)
+_STRICT_COMPILED_LADDER = (48, 64, 128, 256)
 _WITHOUT_RETRY = (64,)  # with only one try, twice what a smooth model needs
 _DENSE_UP_TO = 2000  # above this a dense step takes seconds, and a flag is the lesser evil
 _SPARE = 0.02  # about the factor by which the error falls from one rung to the next
@@ -61,7 +64,8 @@ def _attempts(
         return tuple(r for r in ladder if 2 * r <= n)
 
     if backend.control.staged:
-        ladder = _WITHOUT_RETRY if context.attempt is None else _COMPILED_LADDER[strict:]
+        ladder: tuple[int, ...] = _STRICT_COMPILED_LADDER if strict else _COMPILED_LADDER
+        ladder = _WITHOUT_RETRY if context.attempt is None else ladder
         return [(r,) for r in cheaper_than_dense(ladder) + dense]
     low = cheaper_than_dense(_LADDER)
     return [low + dense] if mixed else [ranks for ranks in (low, dense) if ranks]

@@ -36,7 +36,8 @@ def without_error(backend: Backend, value: Array) -> Reading:
 def likelihood_reading(backend: Backend, value: Array, variance: Array, flags: Flags) -> Reading:
     """The reading of a log-likelihood, which has a bias as well as a variance."""
     # With equal weights the variance is a difference of equal numbers.
-    variance = backend.xp.where((variance < 0) & (variance > -4 * backend.eps), 0.0, variance)
+    if not backend.all_finite(backend.xp.sqrt(variance)):
+        variance = backend.xp.where((variance < 0) & (variance > -4 * backend.eps), 0.0, variance)
     biased = backend.flag(variance > _MAX_LIKELIHOOD_VARIANCE, Flag.BIASED)
     return Reading(value=value, variance=variance, flags=flags | biased)
 

@@ -250,7 +250,9 @@ def checked_report(
     chosen = None
     if estimator is not None:
         has_density = optional_method(model, "log_transition") is not None
-        chosen = checked_choice(estimator, has_density, settings.scheme).at(settings.n)
+        chosen = checked_choice(estimator, has_density, settings.scheme).at(
+            settings.n, settings.ess_threshold
+        )
     return FilterReport(estimator=chosen, function=function, predicted=bool(predicted))
 
 

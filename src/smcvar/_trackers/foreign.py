@@ -183,6 +183,8 @@ def checked_array(
     backend: Backend, x: object, name: str, t: Counter, shape: Shape, vector: bool = False
 ) -> Array:
     """One of the loop's arrays, with an entry for each particle, on the tracker's backend."""
+    if backend.is_ready(x, shape):
+        return backend.detach(x)
     array, plain = from_container(x, f"At step {t}, {name}")
     if backend_of(array).is_real(array):
         dtype = backend.dtype

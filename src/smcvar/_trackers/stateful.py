@@ -87,7 +87,7 @@ class Tracker(_Stateful[TrackerState]):
     Parameters
     ----------
     estimator : "auto" or estimator
-        As for `particle_filter`.
+        As for `particle_filter` with resampling at every step.
     log_transition : callable, optional
         The model's ``log_transition(t, x_prev, x)``, even if the filter uses a proposal.
     resampling : {"multinomial", "systematic", "stratified", "residual"}
