@@ -13,7 +13,7 @@ LIBRARIES = {
     "jax": ["jax"],
 }
 GPU_LIBRARIES = {"cupy": ["cupy-cuda12x"], "torch": ["torch"], "jax": ["jax[cuda12]"]}
-PYTEST = ["pytest", "pytest-xdist", "tqdm"]
+PYTEST = ["pytest", "pytest-xdist", "tqdm", "pandas"]
 # The folders that mirror the source run on any array library, and need no other package.
 PORTABLE = [
     f"tests/{name}"
@@ -21,6 +21,7 @@ PORTABLE = [
         "backend",
         "inputs",
         "kernels",
+        "checks",
         "estimators",
         "smoothing",
         "runs",
@@ -42,6 +43,10 @@ def install(session, *packages, extra=None):
 
 def pytest(session, *arguments):
     session.run("pytest", "-q", "-n", "auto", *arguments, *session.posargs)
+
+
+def own_tests(library):
+    return sorted(map(str, Path("tests/libraries").glob(f"test_{library}*.py")))
 
 
 def need_gpu(session):
@@ -75,8 +80,9 @@ def tests(session, library):
         pytest(session)
         return
     install(session, *PYTEST, *LIBRARIES[library])
-    own = f"tests/libraries/test_{library}.py"
-    pytest(session, "--library", library, "-k", library, *PORTABLE, own, EXAMPLES, DOCS)
+    pytest(
+        session, "--library", library, "-k", library, *PORTABLE, *own_tests(library), EXAMPLES, DOCS
+    )
 
 
 @nox.session(tags=["extra"])
@@ -100,6 +106,13 @@ def jax06(session):
     pytest(session, "--library", "jax", "-k", "jax", *PORTABLE)
 
 
+@nox.session(default=False, python="3.13")
+def newest(session):
+    """The newest JAX and NumPy, which need a newer Python than the oldest that we support."""
+    install(session, *PYTEST, "jax")
+    pytest(session, "--library", "jax", "-k", "jax", *PORTABLE, *own_tests("jax"))
+
+
 @nox.session(tags=["extra"])
 def particles(session):
     """Against the `particles` package, which needs NumPy below 2."""
@@ -109,9 +122,11 @@ def particles(session):
 
 @nox.session(tags=["extra"])
 def cupy(session):
-    """CuPy's names and signatures, and on a GPU the tests."""
+    """CuPy's names and signatures, the tests on a stand-in, and on a GPU the tests themselves."""
     install(session, *PYTEST, *GPU_LIBRARIES["cupy"])
     session.run("pytest", "-q", "tests/libraries/test_cupy.py")
+    own = "tests/libraries/test_cupy_stand_in.py"
+    pytest(session, "--cupy-stand-in", "--library", "cupy", "-k", "cupy", *PORTABLE, own)
     need_gpu(session)
     session.run("pytest", "-q", "--library", "cupy", *PORTABLE, AGREEMENT)
 
@@ -167,7 +182,7 @@ def peers(session, peer):
 
 
 @nox.session(default=False)
-@each("name", "accuracy", "calibration", "flags", "paper", "shares")
+@each("name", "accuracy", "calibration", "checks", "flags", "paper", "shares")
 def study(session, name):
     """The tables and pictures in the docs. Each takes minutes."""
     install(session, extra="examples")

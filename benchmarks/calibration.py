@@ -64,7 +64,8 @@ def score(estimates, truth, steps=slice(None)):
     """Pool the steps and components. Standard errors come from the spread between the runs."""
     errors = np.array([(x.value - truth)[steps].ravel() for x in estimates]) ** 2
     reported = np.array([x.std_error[steps].ravel() for x in estimates]) ** 2
-    covered = (errors <= 1.96**2 * reported).mean(axis=1)
+    widths = np.array([(x.interval()[1] - x.value)[steps].ravel() for x in estimates])
+    covered = (errors <= widths**2).mean(axis=1)
     errors, reported, root = errors.mean(axis=1), reported.mean(axis=1), len(estimates) ** 0.5
     ratio = reported.mean() / errors.mean()
     error = (reported - ratio * errors).std() / errors.mean() / root

@@ -123,8 +123,14 @@ ORDINARY = {
 
 def shares(estimate, truth):
     """Of the steps: called reliable, outside the 95% interval, and both."""
-    outside = ~(abs(estimate.value - truth) <= 1.96 * estimate.std_error)
+    low, high = estimate.interval()
+    outside = ~((low - 1e-9 <= truth) & (truth <= high + 1e-9))  # an exact value is still rounded
     return [x.mean() for x in (estimate.reliable, outside, estimate.reliable & outside)]
+
+
+def misses(reliable, outside, both):
+    """The share that misses among the steps called reliable."""
+    return both / reliable if reliable else math.nan
 
 
 def run(case, y, seed):
@@ -158,23 +164,43 @@ def reliable_share(case, runs):
     )
 
 
+def percent(share):
+    return "" if math.isnan(share) else f"{share:.1%}"
+
+
 def hard_row(name, runs):
     mean, *others = judge(HARD[name], runs)
-    wrong = [f"{x[2]:.1%}" for x in others]
-    return name, HARD[name].n, *(f"{x:.1%}" for x in mean), *[*wrong, ""][:2]
+    rest = [f"{percent(misses(*x))} of {x[0]:.0%}" if x[0] else "none reliable" for x in others]
+    return name, HARD[name].n, *map(percent, (*mean[:2], misses(*mean))), *[*rest, ""][:2]
 
 
 def ordinary_row(name, runs):
     case = ORDINARY[name]
-    return name, case.n, case.steps, *(f"{x:.1%}" for x in reliable_share(case, runs))
+    return name, case.n, case.steps, *map(percent, reliable_share(case, runs))
+
+
+def in_dimension(d, n, runs):
+    """The shares for bootstrap filters of a linear Gaussian model, each run on its own record."""
+    case, found = Case(LinearGaussian(0.8 * np.eye(d), 0.5), 30, n), []
+    for seed in range(runs):
+        y = case.data(seed)
+        found.append(shares(run(case, y, seed).filtered, case.truth(y)[0]))
+    return np.mean(found, axis=0)
+
+
+def dimension_row(size, runs):
+    found = in_dimension(*size, 4 * runs)
+    return *size, *map(percent, (*found[:2], misses(*found)))
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=24)
     runs = itertools.repeat(parser.parse_args().runs)
+    means = ["N", "reliable", "misses", "misses if reliable"]
     with workers() as pool:
-        header = ["hard case", "N", "reliable", "outside", "both"]
-        table([*header, "both, log-likelihood", "both, `smooth`"], pool.map(hard_row, HARD, runs))
+        sizes = itertools.product((1, 4, 8, 12), (1000, 3000))
+        table(["dimension", *means], pool.map(dimension_row, sizes, runs))
+        table(["hard case", *means, "log-likelihood", "`smooth`"], pool.map(hard_row, HARD, runs))
         header = ["ordinary run", "N", "steps", "reliable means", "reliable log-likelihoods"]
         table(header, pool.map(ordinary_row, ORDINARY, runs))

@@ -15,15 +15,19 @@ if find_spec("jax") and version("jax").startswith("0.10."):  # XLA aborts on a f
     )
 os.environ.setdefault("MPLBACKEND", "Agg")
 
+import cupy_stand_in
 import pytest
 from support import LIBRARIES, Library
 
 
 def pytest_addoption(parser):
     parser.addoption("--library", action="append", choices=list(LIBRARIES))
+    parser.addoption("--cupy-stand-in", action="store_true", help="run CuPy's backend on NumPy")
 
 
 def pytest_configure(config):
+    if config.getoption("cupy_stand_in"):
+        cupy_stand_in.install()
     if config.getoption("dist", None) == "load":  # it would give all the slow tests to one worker
         config.option.dist = "worksteal"
 

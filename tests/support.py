@@ -151,3 +151,8 @@ class Walk:
 
 WALK = LinearGaussian(0.8)
 """The same law as `Walk`."""
+
+
+def leverage_factor(v, weights):
+    """By how much taking off the leverage raises the sum of the particles' own terms."""
+    return (v**2 / (1 - np.minimum(weights, 0.7))).sum() / (v @ v)

@@ -36,7 +36,11 @@ def _times(ax: Any, x: Any, of: Any) -> Any:
     if x is None:
         ax.set_xlabel("step")
         return _to_host(range(len(_series(of.value, 0))))
-    x = x.to_timestamp() if hasattr(x, "to_timestamp") and not hasattr(x, "dt") else x
+    if type(x).__module__.startswith("pandas"):
+        if getattr(x, "nlevels", 1) > 1:
+            return _labelled_steps(ax, [" ".join(map(str, labels)) for labels in x])
+        x = _need("pandas", "smcvar.plot").Index(x)
+        x = x.to_timestamp() if hasattr(x, "to_timestamp") else x
     x = _to_host(x)
     if x.dtype.kind == "M":
         dates = _need("matplotlib.dates", "smcvar.plot")
@@ -44,6 +48,13 @@ def _times(ax: Any, x: Any, of: Any) -> Any:
         ax.xaxis.set_major_locator(locator)
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
     return x
+
+
+def _labelled_steps(ax: Any, labels: list[str]) -> Any:
+    """The steps as positions, with a few of them labelled."""
+    ax.locator_params(axis="x", nbins=6, integer=True)
+    ax.xaxis.set_major_formatter(lambda t, _: labels[int(t)] if 0 <= t < len(labels) else "")
+    return _to_host(range(len(labels)))
 
 
 def _mark(ax: Any, x: Any, y: Any, of: Estimate, component: int) -> None:

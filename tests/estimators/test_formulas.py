@@ -11,6 +11,7 @@ from support import (
     host,
     index_paths,
     kernels,
+    leverage_factor,
     near,
     recorded,
     tiny,
@@ -66,7 +67,8 @@ def test_normalised_estimator(lib):
     disjoint, weights = plain.pair_matrices(kernels(SCALAR, steps), steps)[0], steps[-1].weights
     v, apart = weights * (steps[-1].x - weights @ steps[-1].x), weights @ disjoint @ weights
     tracker = tracked(Backward(None), steps, lib)
-    close(tracker.estimate().asymptotic_variance, -N * (v @ disjoint @ v) / apart)
+    factor = leverage_factor(v, weights) * (1 - weights @ weights)
+    close(tracker.estimate().asymptotic_variance, -N * factor * (v @ disjoint @ v) / apart)
     close(tracker.log_likelihood_variance(), -np.log((N / (N - 1)) ** LENGTH * apart))
 
 

@@ -4,7 +4,18 @@ import itertools
 
 import numpy as np
 import pytest
-from support import SCALAR, VECTOR, close, data, feed, host, recorded, same_estimate, tiny
+from support import (
+    SCALAR,
+    VECTOR,
+    close,
+    data,
+    feed,
+    host,
+    leverage_factor,
+    recorded,
+    same_estimate,
+    tiny,
+)
 
 import smcvar
 from smcvar import Genealogy, Sweep
@@ -26,12 +37,22 @@ def profile(draws, u, v):
     return np.array(found)
 
 
-def reach(values, cap):
-    """The end of the first stretch over which F gains under 1%."""
+def ancestors_crowding(draws, w):
+    for indices in draws:
+        w = sum(np.bincount(j, w, len(w)) for j in indices) / len(indices)
+    return w @ w
+
+
+def plateau(values, cap):
+    """The start of the first stretch over which F gains under 1%."""
     for lag in itertools.count():
-        end = min(lag + lag // 2 + 2, cap, len(values) - 1)
-        if values[: end + 1].max() <= 1.01 * values[: lag + 1].max():
-            return end
+        if values[: min(lag + lag // 2 + 2, cap) + 1].max() <= 1.01 * values[: lag + 1].max():
+            return lag
+
+
+def reach(values, cap):
+    """Its end."""
+    return min(plateau(values, cap) * 3 // 2 + 2, cap, len(values) - 1)
 
 
 def followed(estimator, steps, lib):
@@ -78,7 +99,9 @@ def test_the_formulas(lib, estimator):
         mean, v = w @ row, w * (row - w @ row)
         values = profile(draws, v, v)
         lag = reach(values, cap)
-        variances.append(values[: lag + 1].max())
+        crowding = ancestors_crowding(draws[: plateau(values, cap)], w) - w @ w
+        factor = leverage_factor(v, w) / (1 - np.clip(1.5 * crowding, 0, 0.7))
+        variances.append(factor * values[: lag + 1].max())
         joint.append(variances[-1] + 2 * mean * profile(draws, w, v)[lag] + mean**2 * likelihood)
     for target, wanted in (("filter", variances), ("unnormalized", joint)):
         close(tracker.estimate(lib.array(h.T), target=target).asymptotic_variance / N, wanted)

@@ -23,9 +23,12 @@ Y = data(SCALAR)
 @pytest.mark.parametrize("make", [StochasticVolatility, LinearGaussian])
 def test_new_parameters_do_not_compile_again(make, caplog):
     y = jnp.asarray(Y)
-    first = smcvar.particle_filter(make(0.9), y, 100, rng=0)
     with jax.log_compiles():
-        second = smcvar.particle_filter(make(0.5), y, 100, rng=1)
+        first = smcvar.particle_filter(make(0.9), y, 101, rng=0)
+    assert "_whole" in caplog.text
+    caplog.clear()
+    with jax.log_compiles():
+        second = smcvar.particle_filter(make(0.5), y, 101, rng=1)
     assert "_whole" not in caplog.text
     assert second.log_likelihood.value[-1] != first.log_likelihood.value[-1]
 

@@ -1,5 +1,9 @@
 """PyTorch: autograd, generators, and what can be shown about CUDA without a GPU."""
 
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+
 import numpy as np
 import pytest
 from support import MODELS, SCALAR, Walk, data, same_estimate, tiny
@@ -10,6 +14,8 @@ from smcvar import Backward, Genealogy, Paris, Sweep, TermByTerm
 torch = pytest.importorskip("torch")
 from torch.utils._python_dispatch import TorchDispatchMode  # noqa: E402
 from torch.utils._pytree import tree_leaves  # noqa: E402
+
+from smcvar._backend._torch import TorchBackend  # noqa: E402
 
 pytestmark = tiny
 SYNCHRONISING = {
@@ -23,7 +29,7 @@ class Watch(TorchDispatchMode):
 
     def __init__(self):
         super().__init__()
-        self.waits, self.others, self.precisions = [], [], set()
+        self.waits, self.others, self.precisions, self.summed = [], [], set(), set()
 
     def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
         result, name = operator(*args, **(kwargs or {})), operator.overloadpacket.__name__
@@ -33,7 +39,10 @@ class Watch(TorchDispatchMode):
         if any(x.device.type != "meta" or x.dtype == torch.float64 for x in tensors):
             self.others.append(name)
         if name in ("mm", "bmm", "mv"):
-            self.precisions.add(torch.get_float32_matmul_precision())
+            settings = torch.backends.mkldnn.matmul, torch.backends.cuda.matmul
+            self.precisions.add(tuple(x.fp32_precision for x in settings))
+        if name in ("cumsum", "cumsum_"):
+            self.summed.add(result.dtype)
         return result
 
 
@@ -95,17 +104,74 @@ def test_the_waits_of_adaptive_settings(monkeypatch):
     assert 0 < waits(Sweep(), 1) < 0.5  # a few times for each block
 
 
-def test_tf32_is_off_during_a_run_and_restored_after():
-    torch.set_float32_matmul_precision("high")
+@pytest.fixture
+def precisions():
+    """The settings for all devices, for the CPU and for CUDA, put back afterwards."""
+    settings = torch.backends, torch.backends.mkldnn.matmul, torch.backends.cuda.matmul
+    yield settings
+    for setting in settings:
+        setting.fp32_precision = "none"
+
+
+def test_tf32_is_off_during_a_run_and_restored_after(precisions):
+    everywhere, cpu, cuda = precisions
+    everywhere.fp32_precision = "tf32"
+    with Watch() as watch:
+        smcvar.particle_filter(SCALAR, torch.zeros(3), 64, estimator=Backward(), ess_threshold=1)
+    assert watch.precisions == {("ieee", "tf32")}
+    assert cpu.fp32_precision == "tf32"
+    everywhere.fp32_precision = "none"
+    assert cpu.fp32_precision == cuda.fp32_precision == "none"  # they were still inherited
+
+
+@pytest.mark.parametrize("device", ["cpu", "cuda"])
+def test_tf32_stays_off_until_the_last_run_ends(precisions, device):
+    setting = precisions[1 + (device == "cuda")]
+    setting.fp32_precision = "tf32"
+    backend = TorchBackend(torch.device(device), torch.float32)
+    first, second = backend.running(), backend.running()
+    first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
+    assert setting.fp32_precision == "ieee"
+    second.__exit__(None, None, None)
+    assert setting.fp32_precision == "tf32"
+
+
+def test_deterministic_mode_takes_no_cumulative_sum_of_floats(monkeypatch):
+    y = torch.asarray(data(MODELS["chain"], 5))
+
+    def run():
+        estimators = Genealogy(), Sweep(), Paris(sampler="direct")
+        return [fixed(x, ess_threshold=1)(MODELS["chain"], y, 100, rng=0) for x in estimators]
+
+    wanted = run()
+    monkeypatch.setattr(smcvar._backend.backend_of(y), "on_host", False)
+    monkeypatch.setattr(torch, "are_deterministic_algorithms_enabled", lambda: True)
+    with Watch() as watch:
+        found = run()
+    assert watch.summed == {torch.int64}
+    for both in zip(found, wanted, strict=True):
+        same_estimate(*both)
+
+
+def test_many_results_from_a_process_pool():
+    run = partial(smcvar.particle_filter, SCALAR, torch.zeros(2), 20, estimator=None)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        found = smcvar.replicate(run, 150, rng=0, executor=pool)
+    assert not found.failures
+    assert not any(result.ess.is_shared() for result in found.results)
+
+
+def test_reversed_data_and_a_half_precision_default():
+    generator = torch.Generator().manual_seed(0)
+    pd = pytest.importorskip("pandas")
+    found = smcvar.particle_filter(SCALAR, pd.Series([1.0, 2, 3]).iloc[::-1], 100, rng=generator)
+    assert found.filtered.value.shape == (3,)
+    torch.set_default_dtype(torch.bfloat16)
     try:
-        with Watch() as watch:
-            smcvar.particle_filter(
-                SCALAR, torch.zeros(3), 64, estimator=Backward(), ess_threshold=1
-            )
-        assert watch.precisions == {"highest"}
-        assert torch.get_float32_matmul_precision() == "high"
+        found = smcvar.particle_filter(SCALAR, torch.tensor([1, 2]), 100, rng=0)
     finally:
-        torch.set_float32_matmul_precision("highest")
+        torch.set_default_dtype(torch.float32)
+    assert found.filtered.value.dtype == torch.float32
 
 
 def test_no_autograd_graph_is_kept():

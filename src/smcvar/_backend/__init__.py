@@ -16,7 +16,10 @@ from ._control import History, Records, Tick, map_tree
 from ._discrete import integer_weights, invert
 from ._draws import Key
 from ._random import Random
+from ._snapshot import Snapshot
+from ._special import student_series
 from ._tuned import Sharing
+from ._workers import result_of, submitter
 
 __all__ = [
     "Array",
@@ -31,6 +34,7 @@ __all__ = [
     "Records",
     "Shape",
     "Sharing",
+    "Snapshot",
     "Tick",
     "backend_of",
     "from_container",
@@ -43,5 +47,8 @@ __all__ = [
     "make_key",
     "map_tree",
     "register_tree",
+    "result_of",
+    "student_series",
+    "submitter",
     "to_host",
 ]

@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from types import ModuleType
 from typing import Any, TypeAlias
@@ -28,6 +28,8 @@ class Arrays:
 
     on_host = False
     """Whether a value can be read without waiting for a device."""
+    mutable = True
+    """Whether an array can be overwritten."""
 
     def __init__(self, xp: ModuleType, device: Device, dtype: DType) -> None:
         self.xp = xp
@@ -44,6 +46,10 @@ class Arrays:
     def running(self) -> AbstractContextManager[object]:
         """The context of every computation. Non-finite values are checked for, not warned of."""
         return np.errstate(all="ignore")
+
+    def on_one_thread(self) -> AbstractContextManager[object]:
+        """For many small products, which threads that wait for busy cores slow down forty-fold."""
+        return nullcontext()
 
     def memory(self) -> int:
         """The bytes that the device has in all."""

@@ -46,6 +46,7 @@ def backend_of(*arrays: Array) -> Backend:
     device = compat.device(x)
     if dtype is None:
         dtype = xp.__array_namespace_info__().default_dtypes(device=device)["real floating"]
+        dtype = dtype if xp.finfo(dtype).bits >= 32 else xp.float32
     # CuPy's devices cannot be hashed.
     return _picklable(_backend(xp, device.id if compat.is_cupy_array(x) else device, dtype))
 

@@ -27,9 +27,11 @@ def from_scalars(x: Any, name: str) -> Array:
 
 def from_container(x: Any, name: str) -> tuple[Array, bool]:
     """x as an array with NaN for its gaps, and whether x itself named no array library."""
-    pandas = sys.modules.get("pandas")
-    if pandas is not None and hasattr(x, "to_numpy") and type(x).__module__.startswith("pandas"):
-        return _numeric(x.to_numpy(), name), True
+    library = type(x).__module__.partition(".")[0]
+    if library == "dask":
+        raise TypeError(f"{name} must be in memory, but is a Dask collection. Pass its .compute().")
+    if library in ("pandas", "polars") and hasattr(x, "to_numpy"):
+        return _from_table(x, name, library), True
     if isinstance(x, np.ma.MaskedArray):
         data = _numeric(x.data, name)
         return np.where(np.ma.getmaskarray(x), np.nan, backend_of(data).asarray(data)), (
@@ -44,6 +46,14 @@ def from_container(x: Any, name: str) -> tuple[Array, bool]:
     if isinstance(x, list | tuple) and x:
         return _from_rows(x, name)
     return from_scalars(x, name), True
+
+
+def _from_table(x: Any, name: str, library: str) -> Array:
+    """A series, or a table column by column, so that an error can name the one at fault."""
+    if not len(getattr(x, "columns", ())):
+        return _numeric(x.to_numpy(), name)
+    columns = x.items() if library == "pandas" else ((column.name, column) for column in x)
+    return np.stack([_numeric(c.to_numpy(), f"{name} in column {key!r}") for key, c in columns], 1)
 
 
 def _from_rows(rows: Sequence[object], name: str) -> tuple[Array, bool]:
@@ -68,16 +78,40 @@ def _numeric(array: Array, name: str) -> Array:
     """A NumPy array of real numbers in the machine's byte order, with NaN for None and pd.NA."""
     if array.dtype.kind in "biuf":
         return array.astype(array.dtype.newbyteorder("="), copy=False)
-    if array.dtype.kind != "O":
-        kind = "text" if array.dtype.kind in "SUT" else f"dtype {array.dtype}"
-        raise TypeError(f"{name} must be real numbers, got {kind}. Convert them first.")
-    missing = getattr(sys.modules.get("pandas"), "NA", None)
+    if array.dtype.names:
+        raise TypeError(
+            f"{name} must be real numbers, got a structured array. Pass a plain array instead, "
+            "with a column for each field."
+        )
+    if array.dtype.kind not in "OSUT":
+        cure = (
+            "Dates belong in the index: use set_index"
+            if array.dtype.kind == "M"
+            else "Convert them first"
+        )
+        raise TypeError(f"{name} must be real numbers, got dtype {array.dtype}. {cure}.")
+    missing, cells = getattr(sys.modules.get("pandas"), "NA", None), array.reshape(-1).tolist()
+    cells = [np.nan if cell is None or cell is missing else cell for cell in cells]
+    wrong = [
+        i for i, x in enumerate(cells) if isinstance(x, str | bytes) or not hasattr(x, "__float__")
+    ]
+    if not wrong:
+        return np.array([float(cell) for cell in cells], float).reshape(array.shape)
+    # One bad cell makes a reader take its whole column for text. That is the cell to name.
+    place = next((i for i in wrong if not _reads_as_number(cells[i])), wrong[0])
+    row = f" in row {np.unravel_index(place, array.shape)[0]}" if array.ndim else ""
+    what = "text " if isinstance(cells[place], str | bytes) else ""
+    cure = (
+        "Dates belong in the index"
+        if hasattr(cells[place], "isoformat")
+        else "Convert them first, with NaN for a gap"
+    )
+    raise TypeError(f"{name} must be real numbers, got {what}{cells[place]!r}{row}. {cure}.")
 
-    def number(value: Any) -> float:
-        if value is None or value is missing:
-            return np.nan
-        if isinstance(value, str | bytes) or not hasattr(value, "__float__"):
-            raise TypeError(f"{name} must be real numbers, got {value!r}. Convert them first.")
-        return float(value)
 
-    return np.array([number(value) for value in array.flat], float).reshape(array.shape)
+def _reads_as_number(cell: Any) -> bool:
+    try:
+        float(cell)
+    except (TypeError, ValueError):
+        return False
+    return True

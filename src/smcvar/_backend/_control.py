@@ -54,6 +54,10 @@ class Control:
         """Whether the caller is itself being compiled or vectorised, with these inputs."""
         return False
 
+    def traces_alike(self, function: Callable[[], object]) -> bool:
+        """Whether compiling `function` twice would give one program. It is true if nothing is."""
+        return True
+
     def decide(self, predicate: Array) -> Predicate:
         """Turn a 0-d array into a predicate for `cond`. This waits for the device."""
         return bool(predicate)

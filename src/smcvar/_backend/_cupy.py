@@ -1,6 +1,6 @@
-"""CuPy. Its names and signatures are tested, but this file has not run on a GPU."""
+"""CuPy. It is tested on a stand-in and against CuPy's signatures, but has not run on a GPU."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -12,7 +12,18 @@ from cupy._core import _routines_linalg as linalg
 from ._arrays import Array, Counter, Device, DType, Shape
 from ._base import Backend
 from ._draws import Draws, mix
+from ._switch import Switch
 from ._tuned import Sharing, Tuned
+
+
+def _full_precision() -> Callable[[], object]:
+    """CUPY_TF32=1 would round the pair recursions to ten bits. Returns what turns it back on."""
+    before = linalg.get_compute_type(cupy.float32)
+    linalg.set_compute_type(cupy.float32, linalg.COMPUTE_TYPE_DEFAULT)
+    return lambda: linalg.set_compute_type(cupy.float32, before)
+
+
+_FULL_PRECISION = Switch(_full_precision)
 
 
 class CupyBackend(Backend):
@@ -25,14 +36,21 @@ class CupyBackend(Backend):
 
     @contextmanager
     def running(self) -> Iterator[None]:
-        # CUPY_TF32=1 would otherwise round the pair recursions to ten bits.
-        before = linalg.get_compute_type(cupy.float32)
-        linalg.set_compute_type(cupy.float32, linalg.COMPUTE_TYPE_DEFAULT)
-        try:
-            with cupy.cuda.Device(self.device.id):
-                yield
-        finally:
-            linalg.set_compute_type(cupy.float32, before)
+        # CuPy makes arrays on the current device, whatever `device=` says.
+        with _FULL_PRECISION.held(), cupy.cuda.Device(self.device.id):
+            yield
+
+    def zeros(self, shape: Shape, dtype: DType = None) -> Array:
+        with cupy.cuda.Device(self.device.id):  # this and the next two are also used outside a run
+            return super().zeros(shape, dtype)
+
+    def asarray(self, x: Any, dtype: DType = None) -> Array:
+        with cupy.cuda.Device(self.device.id):
+            return super().asarray(x, dtype)
+
+    def copy(self, x: Array) -> Array:
+        with cupy.cuda.Device(self.device.id):
+            return x.copy()
 
     def memory(self) -> int:
         return self.device.mem_info[1]

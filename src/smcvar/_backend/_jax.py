@@ -1,7 +1,7 @@
 """JAX: operation by operation, or staged into one compiled program."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -44,6 +44,8 @@ def register_tree(cls: type) -> None:
 class JaxBackend(Backend):
     """JAX arrays, under Python's control flow or, if `staged`, that of `jax.lax`."""
 
+    mutable = False
+
     def __init__(self, device: Device, dtype: DType, x64: bool, staged: bool) -> None:
         control = StagedControl if staged else Control
         super().__init__(jnp, device, jnp.dtype(dtype), tuned=JaxTuned, control=control)
@@ -52,8 +54,15 @@ class JaxBackend(Backend):
         self.wide_integer = jnp.dtype("int64" if x64 else "int32")
         self.wide_float = jnp.dtype("float64" if x64 else "float32")
 
-    def running(self) -> AbstractContextManager[object]:
-        return jax.default_matmul_precision("highest")  # no TF32 on a GPU
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        # No TF32 on a GPU; and the array API's rules of promotion, whatever the program's own.
+        with (
+            jax.default_matmul_precision("highest"),
+            jax.numpy_rank_promotion("allow"),
+            jax.numpy_dtype_promotion("standard"),
+        ):
+            yield
 
     def compiled(self) -> Backend:
         return _backend(None, self.dtype, self.x64, True)  # a program runs where its inputs are

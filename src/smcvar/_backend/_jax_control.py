@@ -1,10 +1,8 @@
-"""The control flow of `jax.lax`, and the choice of when a compiled program may be used again."""
+"""The control flow of `jax.lax`."""
 
-import dataclasses
-import inspect
+import re
 from collections.abc import Callable, Sequence
 from functools import cache, partial
-from types import FunctionType, ModuleType
 from typing import Any, TypeVar
 
 import jax
@@ -12,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ._arrays import Array, Arrays, Counter, Flags, Predicate
+from ._arrays import Array, Counter, Flags, Predicate
 from ._control import Control, History, Records, Tick
+from ._jax_reuse import is_fixed, same_constant
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -56,6 +55,12 @@ class StagedControl(Control):
 
     def is_traced(self, tree: object) -> bool:
         return any(map(is_tracer, [*jax.tree.leaves(tree), jnp.zeros(()) + 0]))
+
+    def traces_alike(self, function: Callable[[], object]) -> bool:
+        # JAX remembers the trace of a function that it has seen, so each call gets a new one.
+        first, second = (jax.make_jaxpr(lambda: function())() for _ in range(2))
+        texts = {re.sub("0x[0-9a-f]+", "", str(x.jaxpr)) for x in (first, second)}  # no addresses
+        return len(texts) == 1 and all(map(same_constant, first.consts, second.consts))
 
     def decide(self, predicate: Array) -> Predicate:
         return predicate
@@ -160,12 +165,12 @@ class StagedControl(Control):
 
     def compile(self, function: Callable[..., T], *static: object) -> Callable[..., T]:
         # Anything whose behaviour could have changed since the last call is traced anew.
-        if all(map(_is_fixed, static)):
+        if all(map(is_fixed, static)):
             return partial(_compiled(function, len(static)), *static)
         return jax.jit(partial(function, *static))
 
     def compile_step(self, function: Callable[..., T], *static: object) -> Callable[..., T]:
-        if all(map(_is_fixed, static)):
+        if all(map(is_fixed, static)):
             program = partial(_compiled_step(function, len(static)), *static)
         else:
             program = jax.jit(partial(_with_rings, function, *static), donate_argnums=0)
@@ -238,21 +243,3 @@ def _with_rings(function: Callable[..., T], *arguments: Any) -> T:
     given = iter(rings)
     rest = jax.tree.map(lambda x: next(given) if _is_ring(x) else x, rest, is_leaf=_is_ring)
     return function(*static, *rest)
-
-
-def _is_fixed(setting: object) -> bool:
-    """Whether a setting is sure to mean the same when it is next seen."""
-    if isinstance(setting, None | str | int | float | Arrays | ModuleType):
-        return True
-    origin = (getattr(setting, "__module__", None) or "").partition(".")[0]
-    if origin == "smcvar" and dataclasses.is_dataclass(setting):
-        return all(_is_fixed(value) for value in vars(setting).values())
-    if origin == "jax" and not hasattr(setting, "lower"):
-        return callable(setting)
-    if not isinstance(setting, FunctionType):
-        return False
-    seen = inspect.getclosurevars(setting)
-    outside = [*seen.nonlocals.values(), *seen.globals.values()]
-    nested = any(map(inspect.iscode, setting.__code__.co_consts))
-    simple = not (nested or setting.__defaults__ or setting.__kwdefaults__)
-    return simple and all(isinstance(value, ModuleType) for value in outside)

@@ -26,7 +26,7 @@ class JaxTuned(Tuned):
         return _share(sharing, flows)
 
     def running_sums(self, rows: Array) -> Array:
-        if not self.arrays.is_real(rows):
+        if rows.ndim != 2 or not self.arrays.is_real(rows):
             return super().running_sums(rows)
         return _sums_by_products(jnp.pad(rows, ((0, 0), (1, 0))))
 

@@ -41,6 +41,11 @@ class NumpyBackend(Backend):
         _keep_temporaries_on_the_heap()
         return super().running()
 
+    def on_one_thread(self) -> AbstractContextManager[object]:
+        from threadpoolctl import threadpool_limits
+
+        return threadpool_limits(1, "blas")
+
     def holds(self, x: object) -> bool:
         return isinstance(x, (np.ndarray, np.generic))
 

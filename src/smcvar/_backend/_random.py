@@ -1,6 +1,7 @@
 """Random draws with one interface on every library."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from types import ModuleType
 from typing import Any, Self
 
@@ -11,6 +12,26 @@ from ._discrete import integer_weights, invert
 from ._draws import Draws, Key
 
 Size = int | Sequence[int]
+
+
+_DRAWS = (
+    "normal",
+    "uniform",
+    "exponential",
+    "gamma",
+    "beta",
+    "student_t",
+    "poisson",
+    "binomial",
+    "categorical",
+)
+
+
+def _running(
+    backend: Backend, draw: Callable[..., Array], *arguments: Any, **options: Any
+) -> Array:
+    with backend.running():
+        return draw(*arguments, **options)
 
 
 def _tuple(shape: Size) -> Shape:
@@ -36,7 +57,11 @@ class Random:
 
     def __init__(self, rng: Any = None, *, like: Array = None) -> None:
         self._backend = key_backend(rng) if like is None else backend_of(like)
-        self._key = make_key(rng, self._backend)[0]
+        with self._backend.running():
+            self._key = make_key(rng, self._backend)[0]
+        # A run enters its backend's context once. A user's own has to at each draw.
+        for name in _DRAWS:
+            setattr(self, name, partial(_running, self._backend, getattr(self, name)))
 
     @classmethod
     def _from_key(cls, key: Key, backend: Backend) -> Self:
@@ -112,7 +137,7 @@ class Random:
             uniforms = xp.reshape(self._draws.uniform(_tuple(shape)), (-1,))
             masses = integer_weights(backend, weights / xp.sum(weights))
             return xp.reshape(invert(backend, masses, uniforms), _tuple(shape))
-        cumulative = xp.cumulative_sum(weights, axis=-1)
+        cumulative = backend.tuned.running_sums(weights)[..., 1:]
         total = self._broadcast(shape, cumulative[..., -1])[0]
         passed = cumulative[..., :-1] <= (self.uniform(total.shape) * total)[..., None]
         return xp.sum(backend.cast(passed, backend.index), axis=-1, dtype=backend.index)

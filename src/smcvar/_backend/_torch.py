@@ -1,39 +1,42 @@
 """PyTorch, on the CPU and on CUDA."""
 
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager, ExitStack
+from functools import partial
 from typing import Any, NamedTuple
 
 import array_api_compat.torch as xp
+import numpy as np
 import torch
 
 from ._arrays import Array, Counter, Device, DType, Shape
 from ._base import Backend
 from ._draws import Draws, mix
+from ._switch import Switch
 from ._tuned import Sharing, Tuned
 
 
-@contextmanager
-def _without_tf32() -> Iterator[None]:
-    # PyTorch has two interfaces to this setting, and refuses to see them mixed.
-    try:
-        before = torch.get_float32_matmul_precision()
-    except RuntimeError:
-        before = torch.backends.cuda.matmul.fp32_precision
-        full = "ieee"
+def _full_precision(device_type: str) -> Callable[[], object]:
+    """Turn off TF32 and its like for one kind of device. Returns what turns it back on."""
+    backends = torch.backends
+    setting: Any = (
+        backends.cuda.matmul if device_type == "cuda" else getattr(backends.mkldnn, "matmul", None)
+    )
+    if not hasattr(setting, "fp32_precision"):  # before PyTorch 2.9 all devices shared one
+        shared = torch.get_float32_matmul_precision()
+        torch.set_float32_matmul_precision("highest")
+        return lambda: torch.set_float32_matmul_precision(shared)
+    before = setting.fp32_precision
+    if before in ("none", "ieee"):
+        return lambda: None
+    # An inherited value reads like one that was set here, and must stay inherited.
+    setting.fp32_precision = "none"
+    own = "none" if setting.fp32_precision == before else before
+    setting.fp32_precision = "ieee"
+    return lambda: setattr(setting, "fp32_precision", own)
 
-        def choose(value: str) -> None:
-            torch.backends.cuda.matmul.fp32_precision = value
-    else:
-        full, choose = "highest", torch.set_float32_matmul_precision
-    if before == full:
-        yield
-        return
-    choose(full)
-    try:
-        yield
-    finally:
-        choose(before)
+
+_FULL_PRECISION = {kind: Switch(partial(_full_precision, kind)) for kind in ("cpu", "cuda")}
 
 
 class TorchBackend(Backend):
@@ -48,7 +51,8 @@ class TorchBackend(Backend):
     def running(self) -> AbstractContextManager[object]:
         stack = ExitStack()
         stack.enter_context(torch.no_grad())
-        stack.enter_context(_without_tf32())
+        if self.device.type in _FULL_PRECISION:
+            stack.enter_context(_FULL_PRECISION[self.device.type].held())
         if self.device.type in ("cpu", "cuda") and torch.is_autocast_enabled(self.device.type):
             stack.enter_context(torch.autocast(self.device.type, enabled=False))
         return stack
@@ -68,6 +72,8 @@ class TorchBackend(Backend):
         dtype = self.dtype if dtype is None else dtype
         if isinstance(x, torch.Tensor):
             return x.to(self.device, dtype)
+        if isinstance(x, np.ndarray):
+            x = x.copy()  # PyTorch refuses negative strides
         return torch.tensor(x, dtype=dtype, device=self.device)
 
     def cast(self, x: Array, dtype: DType = None) -> Array:
@@ -115,10 +121,20 @@ class _TorchTuned(Tuned):
             out.index_add_(0, places, flows)
         return out.div_(len(sharing))
 
+    def _refuses_cumsum(self, x: Array) -> bool:
+        """A GPU's cumulative sum of floats is not reproducible, so deterministic mode raises."""
+        on_device = not self.arrays.on_host
+        return on_device and x.is_floating_point() and torch.are_deterministic_algorithms_enabled()
+
     def running_sums(self, rows: Array) -> Array:
-        return torch.constant_pad_nd(rows, (1, 0)).cumsum_(-1)
+        padded = torch.constant_pad_nd(rows, (1, 0))
+        if self._refuses_cumsum(rows):
+            return self.cumulative_sum(padded.movedim(-1, 0)).movedim(0, -1)
+        return padded.cumsum_(-1)
 
     def cumulative_sum(self, x: Array) -> Array:
+        if self._refuses_cumsum(x):
+            return self.accumulate(torch.add, x)
         return x.cumsum(0, dtype=x.dtype)
 
     def cumulative_max(self, x: Array) -> Array:

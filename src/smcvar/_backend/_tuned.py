@@ -86,10 +86,14 @@ class Tuned:
         return self.xp.cumulative_sum(x, axis=0, dtype=x.dtype)
 
     def cumulative_max(self, x: Array) -> Array:
-        """The largest entry so far, along the first axis, in as many rounds as its logarithm."""
+        """The largest entry so far, along the first axis."""
+        return self.accumulate(self.xp.maximum, x)
+
+    def accumulate(self, operation: Callable[[Array, Array], Array], x: Array) -> Array:
+        """A running sum or the like along the first axis, in as many rounds as its logarithm."""
         xp, stride = self.xp, 1
         while stride < x.shape[0]:
-            x = xp.concat([x[:stride, ...], xp.maximum(x[stride:, ...], x[:-stride, ...])])
+            x = xp.concat([x[:stride, ...], operation(x[stride:, ...], x[:-stride, ...])])
             stride *= 2
         return x
 

@@ -13,6 +13,7 @@ from abc import ABC, abstractmethod
 from typing import Any, NamedTuple, TypeAlias
 
 from .._backend import Array, Backend, Flags
+from .._checks.audit import Reliance
 from .._inputs.states import States
 from .._kernels.transition import Context, Move
 
@@ -27,6 +28,8 @@ class Variance(NamedTuple):
 
     value: Array
     flags: Array
+    crowding: Array | None = None
+    """For a mean, from an estimator of our own; see `leverage.corrected`."""
 
 
 class Variances(NamedTuple):
@@ -38,11 +41,15 @@ class Variances(NamedTuple):
     """Of the log-likelihood so far."""
 
 
-def common_flags(backend: Backend, means: Array, likelihood: Array, flags: Flags) -> Variances:
+def common_flags(
+    backend: Backend, means: Array, likelihood: Array, flags: Flags, crowding: Array | None = None
+) -> Variances:
     """The variances of a step, for an estimator whose flags apply to them all alike."""
     each = backend.zeros(tuple(means.shape), backend.index) | flags
+    if crowding is not None:
+        crowding = backend.xp.broadcast_to(crowding, means.shape)
     return Variances(
-        means=Variance(value=means, flags=each),
+        means=Variance(value=means, flags=each, crowding=crowding),
         likelihood=Variance(value=likelihood, flags=each[0]),
     )
 
@@ -54,6 +61,16 @@ class Estimator(ABC):
     def _needs_density(self) -> bool:
         """Whether it uses the backward kernel, whose theory is for multinomial resampling."""
         return True
+
+    @property
+    @abstractmethod
+    def _published(self) -> bool:
+        """Whether it is from the literature, and so must keep its formula exactly."""
+
+    @property
+    def _reliance(self) -> Reliance:
+        """What becomes of its variances if `log_transition` is found wrong."""
+        return Reliance.FULL if self._needs_density else Reliance.NONE
 
     @property
     def _chooses_rank(self) -> bool:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from .._checks.audit import Reliance
 from .._filtering.resampling import Scheme
 from .._results.readings import warn
 from .base import Estimator
@@ -19,11 +20,22 @@ _ONE_DRAW_FROM_IF_SPARING = 1000
 
 
 @dataclass(frozen=True)
+class _GuardedSweep(Sweep):
+    """A sweep that goes on along the genealogy if the density is found wrong."""
+
+    @property
+    def _reliance(self) -> Reliance:
+        return Reliance.UNTIL_REFUTED
+
+
+@dataclass(frozen=True)
 class Choice:
     """What ``estimator=`` asked for. A tracker learns N only later."""
 
     small: Estimator
     large: Estimator
+    checks_density: bool
+    """Whether to check `log_transition`. "auto" does even where it has no use for it."""
 
     def at(self, n: int, ess_threshold: float = 1.0) -> Estimator:
         """The estimator that does the work. Someone else's loop may resample at every step."""
@@ -36,7 +48,11 @@ def checked_choice(estimator: object, has_density: bool, scheme: Scheme) -> Choi
     """The choice, once it is known to suit the filter."""
     if isinstance(estimator, str) and estimator == "auto":
         can_sweep = has_density and scheme.independent
-        return Choice(small=Sweep(_AUTO_DRAWS) if can_sweep else Genealogy(), large=Genealogy())
+        return Choice(
+            small=_GuardedSweep(_AUTO_DRAWS) if can_sweep else Genealogy(),
+            large=Genealogy(),
+            checks_density=has_density,
+        )
     if not isinstance(estimator, Estimator):
         error = ValueError if isinstance(estimator, str) else TypeError
         raise error(
@@ -45,7 +61,7 @@ def checked_choice(estimator: object, has_density: bool, scheme: Scheme) -> Choi
         )
     if estimator._needs_density:
         check_backward_sampling(repr(estimator), has_density, scheme)
-    return Choice(small=estimator, large=estimator)
+    return Choice(small=estimator, large=estimator, checks_density=estimator._needs_density)
 
 
 def check_backward_sampling(name: str, has_density: bool, scheme: Scheme) -> None:

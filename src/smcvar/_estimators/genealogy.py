@@ -68,6 +68,10 @@ class _WholeGenealogy(Estimator):
     corrected: bool
 
     @property
+    def _published(self) -> bool:
+        return True
+
+    @property
     def _needs_density(self) -> bool:
         return False
 

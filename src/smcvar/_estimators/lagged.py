@@ -3,8 +3,8 @@
 from abc import abstractmethod
 from typing import NamedTuple
 
-from .._backend import Array, Counter, Flags
-from .._inputs import states
+from .._backend import Array, Counter, Flags, map_tree
+from .._checks.audit import Reliance
 from .._inputs.states import States
 from .._kernels.transition import Context, Move
 from .base import Estimator, Variance, Variances
@@ -46,6 +46,10 @@ class Lagged(Estimator):
     @abstractmethod
     def _rule(self) -> Rule: ...
 
+    @property
+    def _published(self) -> bool:
+        return not self._rule.adaptive
+
     def _block_size(self, n: int) -> int:
         if self._rule.draws == 1:
             return _TREE_BLOCK
@@ -53,9 +57,15 @@ class Lagged(Estimator):
 
     def _start(self, context: Context, particles: States) -> LaggedState:
         backend, rule = context.backend, self._rule
-        graph = FamilyTree if rule.draws == 1 else ParentGraph
+        graph: ParentGraph | FamilyTree
+        if rule.draws == 1:
+            graph = FamilyTree.start(context, rule, context.n)
+        else:
+            graph = ParentGraph.start(context, rule, context.n)
+            if context.checks_density and self._reliance is Reliance.UNTIL_REFUTED:
+                graph = graph._replace(traced=False)
         return LaggedState(
-            graph=graph.start(context, rule, states.count(particles)),
+            graph=graph,
             noise=None if context.scheme.independent else backend.zeros((rule.cap + 1,)),
             gains=no_gains(backend, rule),
         )
@@ -64,6 +74,8 @@ class Lagged(Estimator):
         self, context: Context, state: LaggedState, move: Move
     ) -> tuple[LaggedState, Flags]:
         resampling, noise = move.resampling, state.noise
+        if isinstance(state.graph, ParentGraph) and state.graph.traced is not None:
+            state = state._replace(graph=state.graph._replace(traced=move.density_refuted))
         if resampling.happened is False:
             return state, 0
         if noise is not None:
@@ -91,9 +103,9 @@ class Lagged(Estimator):
         means = flagged_variance(backend, rule, lags, profiles.crowding, generations)
         gains, likelihood = add_gains(
             backend,
-            rule,
             context.n,
             state.gains,
+            False if graph.traced is None else graph.traced,
             Depths(
                 profiles.values[..., 0],
                 xp.minimum(xp.max(lags.reach[:, :own], axis=1), generations),
@@ -117,8 +129,8 @@ class Lagged(Estimator):
     def _measure(self, context: Context, state: LaggedState, flows: Array) -> Variance:
         backend, generations = context.backend, context.backend.stack((state.graph.generation,))
         profiles, lags = self._profiles_now(context, state, flows, flows.shape[0] - 1)
-        value, flags = flagged_variance(backend, self._rule, lags, profiles.crowding, generations)
-        return Variance(value=value[0, :], flags=flags[0, :])
+        found = flagged_variance(backend, self._rule, lags, profiles.crowding, generations)
+        return map_tree(lambda x: x[0, :], found)
 
     def _covariances(self, context: Context, state: LaggedState, flows: Array) -> Array:
         # F is quadratic, so F(v + s W) − F(v) − s² F(W) is 2 s times the covariance. The scale s

@@ -87,8 +87,8 @@ def flagged_variance(
         lags.variance > (_STILL_GROWING if rule.adaptive else _FIXED_LAG_GROWING) * lags.earlier
     )
     flags = backend.flag(growing & (generations > rule.cap)[:, None], Flag.LAG)
-    if not backend.surely(lambda: xp.max(crowding) <= 1 / _MIN_ANCESTORS):
-        crowding = xp.broadcast_to(crowding[..., None], (*crowding.shape, lags.plateau.shape[1]))
-        crowded = backend.pick(crowding, lags.plateau) > 1 / _MIN_ANCESTORS
-        flags = flags | backend.flag(crowded, Flag.COLLAPSE)
-    return Variance(value=lags.variance, flags=flags)
+    steps = generations.shape[0]
+    places = xp.reshape(lags.plateau * steps + backend.arange(steps)[:, None], (-1,))
+    chosen = xp.reshape(backend.take(xp.reshape(crowding, (-1,)), places), lags.plateau.shape)
+    flags = flags | backend.flag(chosen > 1 / _MIN_ANCESTORS, Flag.COLLAPSE)
+    return Variance(value=lags.variance, flags=flags, crowding=chosen - crowding[0, :, None])

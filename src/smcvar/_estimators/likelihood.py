@@ -9,7 +9,7 @@ variance is the sum of the gains.
 
 from typing import NamedTuple
 
-from .._backend import Array, Backend
+from .._backend import Array, Backend, Predicate
 from .lags import Rule
 
 
@@ -57,15 +57,16 @@ def _last(block: Depths) -> Depths:
 
 def add_gains(
     backend: Backend,
-    rule: Rule,
     n: int,
     earlier: Gains,
+    traced: Predicate,
     block: Depths,
     resampled: Array,
     noise: Array | None,
 ) -> tuple[Gains, Array]:
     """The variance at each step of a block.
 
+    `traced` says whether the walk followed the ancestors alone.
     `noise` is the F of the offspring noise that began each step's generation, laid out like the
     profiles, or None under multinomial resampling.
     """
@@ -80,7 +81,7 @@ def add_gains(
     else:
         # Families that have merged already cannot merge again. With several draws, merged
         # paths part again, and there is no such discount.
-        before = before + (1 - before if rule.draws == 1 else 1) / n
+        before = before + (1 - before * backend.real(traced)) / n
     gains = backend.pick(block.profiles, lag) - xp.where(lag > 0, before, 1 / n)
     closed = earlier.closed
     if not unchanged:

@@ -8,6 +8,7 @@ from .._inputs import states
 from .._inputs.states import States
 from .._results.readings import Reading
 from .base import Variance
+from .leverage import Leverage, corrected, own_leverage
 
 
 class Means(NamedTuple):
@@ -17,13 +18,18 @@ class Means(NamedTuple):
     """W·h."""
     spread: Array
     """The variance of h under W, which is that of a single draw."""
+    leverage: Leverage | None
+    """None for a published estimator, which keeps its formula."""
 
 
-def weighted_means(backend: Backend, values: States, weights: Array) -> tuple[Means, Array]:
+def weighted_means(
+    backend: Backend, values: States, weights: Array, published: bool
+) -> tuple[Means, Array]:
     """The means, and the rows v = W (h − W·h)."""
     mean, centred = centre(backend, states.as_rows(backend, values), weights)
     v = centred * weights
-    return Means(value=mean, spread=backend.tuned.inner(v, centred)), v
+    leverage = None if published else own_leverage(backend, v, weights)
+    return Means(value=mean, spread=backend.tuned.inner(v, centred), leverage=leverage), v
 
 
 def make_flows(backend: Backend, weights: Array, *v: Array) -> Array:
@@ -31,11 +37,17 @@ def make_flows(backend: Backend, weights: Array, *v: Array) -> Array:
     return backend.xp.concat([weights[None, :], *v])
 
 
-def mean_reading(means: Means, variance: Variance, flags: Array, like: States) -> Reading:
+def mean_reading(
+    backend: Backend, means: Means, variance: Variance, flags: Array, like: States
+) -> Reading:
     """A reading in the form of the values `like`. The further `flags` apply to every component."""
+    value, degrees = variance.value, None
+    if means.leverage is not None:
+        value, degrees = corrected(backend, value, means.leverage, variance.crowding)
     return Reading(
         value=states.from_rows(means.value, like),
-        variance=states.from_rows(variance.value, like),
+        variance=states.from_rows(value, like),
         flags=states.from_rows(variance.flags | flags[..., None], like),
         spread=states.from_rows(means.spread, like),
+        degrees_of_freedom=None if degrees is None else states.from_rows(degrees, like),
     )

@@ -110,6 +110,10 @@ class Pairwise(Estimator):
         return bool(getattr(self, "normalize", False))
 
     @property
+    def _published(self) -> bool:
+        return not self._normalized
+
+    @property
     def _keeps_meetings(self) -> bool:
         return False
 
@@ -221,7 +225,10 @@ class Pairwise(Estimator):
         v = flows[1:, :]
         means = self._scaled(backend, state, v, v, squares[1:])
         likelihood = self._likelihood(backend, state, flows[:1, :])
-        return state, common_flags(backend, means, likelihood, self._flags(backend, state))
+        crowding = -backend.tuned.dot(flows[0, :], flows[0, :]) if self._normalized else None
+        return state, common_flags(
+            backend, means, likelihood, self._flags(backend, state), crowding
+        )
 
     def _covariances(self, context: Context, state: PairState, flows: Array) -> Array:
         backend, weights = context.backend, flows[:1, :]

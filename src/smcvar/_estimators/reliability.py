@@ -85,7 +85,7 @@ def sum_flags(
     backend: Backend, record: SumRecord, variance: Variance, fatal: Array
 ) -> tuple[SumRecord, Array]:
     """The flags of a sum, from its variance and from the flags of each step by itself."""
-    xp, (value, flags) = backend.xp, variance
+    xp, value, flags = backend.xp, variance.value, variance.flags
     if backend.surely(lambda: not xp.any(flags | fatal | record.causes | record.permanent)):
         return record._replace(variance=value[-1, ...]), flags
     added = xp.abs(value - shifted(backend, record.variance, value)) * backend.cast(flags != 0)

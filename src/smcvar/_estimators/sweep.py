@@ -20,7 +20,7 @@ class Sweep(Lagged):
     draws : int
         Parents for each particle: its ancestor, and one Metropolis step for each further one.
     max_lag : int
-        The most resampling steps that are kept. Each takes ``4 * draws + 1`` bytes a particle.
+        The most resampling steps to go back. Each takes ``4 * draws + 1`` bytes a particle.
     """
 
     draws: int = 3

@@ -42,6 +42,11 @@ class FamilyTree(NamedTuple):
     mergers: Mergers
     generation: Counter
 
+    @property
+    def traced(self) -> bool:
+        """Only the ancestors are followed."""
+        return True
+
     @classmethod
     def start(cls, context: Context, rule: Rule, n: int) -> Self:
         """Independent particles, which merge only beyond the cap."""

@@ -19,7 +19,7 @@ enter at their own generation. A generation then costs one sparse product, whate
 from functools import partial
 from typing import NamedTuple, Self
 
-from .._backend import Array, Backend, Counter, Flags, History, Sharing
+from .._backend import Array, Backend, Counter, Flags, History, Predicate, Sharing
 from .._kernels.sampled import metropolis_draws
 from .._kernels.transition import Context, Move
 from .lags import Lags, Profiles, Rule, choose_lags
@@ -103,6 +103,8 @@ class ParentGraph(NamedTuple):
     """How many of them came since a block was last read."""
     depth: Counter
     """The lag that the last block needed, from which the next starts."""
+    traced: Predicate | None = None
+    """Whether to follow the ancestors alone, the other draws being wrong. None for never."""
 
     @classmethod
     def start(cls, context: Context, rule: Rule, n: int) -> Self:
@@ -179,11 +181,19 @@ class ParentGraph(NamedTuple):
         walk = self._walk(backend, _unstarted(context, rule, columns, None), depth, columns, None)
         return _by_lag(backend, rule, walk.table, None, 1).values[:, 0, 0]
 
+    def _recall(self, backend: Backend, age: Counter) -> Generation:
+        generation = backend.control.recall(self.history, self.generation, age)
+        if self.traced is None or self.traced is False:
+            return generation
+        indices = backend.tuned.shared_indices(generation.parents)
+        ancestors = backend.xp.broadcast_to(indices[:1, :], indices.shape)
+        return make_generation(backend, backend.control.select(self.traced, ancestors, indices))
+
     def _walk(
         self, backend: Backend, walk: _Walk, age: Counter, columns: Array, entries: Array | None
     ) -> _Walk:
         """Go on to the given age. Each step's `columns` enter at the age in `entries`."""
-        xp, recall = backend.xp, partial(backend.control.recall, self.history, self.generation)
+        xp, recall = backend.xp, partial(self._recall, backend)
         if entries is not None:
             each = xp.broadcast_to(
                 entries[:, None], (entries.shape[0], columns.shape[0] // entries.shape[0])

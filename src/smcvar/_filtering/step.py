@@ -148,7 +148,7 @@ class Filter:
     def _move(
         self, rng: Random, t: Counter, parents: _Unweighted, y: Array, observed: Predicate
     ) -> _Unweighted:
-        """Draw a child of each parent. A sampler gets a copy, which it may overwrite."""
+        """Draw a child of each parent."""
         backend, model, proposal, before = (
             self.backend,
             self.model,
@@ -157,17 +157,17 @@ class Filter:
         )
 
         def blind() -> _Unweighted:
-            x = model.sample_transition(rng, t, states.copy(backend, before))
-            x = states.checked_next(backend, x, before, "model.sample_transition", t)
-            return _Unweighted(x, parents.prior, parents.fault)
+            x = model.sample_transition(rng, t, before)
+            x, fault = states.checked_next(backend, x, before, "model.sample_transition", t)
+            return _Unweighted(x, parents.prior, parents.fault | fault)
 
         def guided() -> _Unweighted:
-            x = proposal.sample(rng, t, states.copy(backend, before), y)
-            x = states.checked_next(backend, x, before, "proposal.sample", t)
+            x = proposal.sample(rng, t, before, y)
+            x, fault = states.checked_next(backend, x, before, "proposal.sample", t)
             target = self._checked("model.log_transition", t, model.log_transition(t, before, x))
             own = self._checked("proposal.log_density", t, proposal.log_density(t, before, x, y))
             moved = self._corrected(t, x, parents.prior, target - own)
-            return moved._replace(fault=moved.fault | parents.fault)
+            return moved._replace(fault=moved.fault | parents.fault | fault)
 
         return backend.control.cond(observed if self.is_guided else False, guided, blind)
 
@@ -188,6 +188,10 @@ class Filter:
             )
 
         log_weights = backend.control.cond(observed, weighted, lambda: prior)
+        if y.ndim and not backend.all_finite(y):
+            undefined = backend.xp.any(backend.xp.isnan(log_weights) & (prior > -math.inf))
+            explained = undefined & backend.xp.any(backend.xp.isnan(y))
+            earlier = earlier | require(backend, ~explained, Fault.PARTLY_MISSING, t)
         weights, increment, fault = normalize(
             backend, log_weights, t, Fault.MODEL_WEIGHTS, Fault.NO_FIT, prior
         )

@@ -16,12 +16,15 @@ class Fault(IntFlag):
     OBSERVATION = auto()
     ANCESTORS = auto()
     LOOK_AHEAD = auto()
+    NOT_WHOLE = auto()
     STATE = auto()
     PROPOSAL = auto()
+    PARTLY_MISSING = auto()
     MODEL_WEIGHTS = auto()
     NO_FIT = auto()
     WEIGHTS = auto()
     ZERO_WEIGHTS = auto()
+    NO_DENSITY = auto()
     TRANSITION = auto()
     BOUND = auto()
 
@@ -33,6 +36,10 @@ _MESSAGES = {
         "proposal.log_look_ahead returned NaN, +inf, or -inf for every particle. It must be "
         "finite wherever the observation is possible."
     ),
+    Fault.NOT_WHOLE: (
+        "the new states are floats that are not whole numbers, or too large to be exact, but the "
+        "initial states are integers. Make those floats too."
+    ),
     Fault.STATE: (
         "a particle that has weight is NaN or infinite. Check sample_initial, sample_transition "
         "and any proposal, or give such particles a log-weight of -inf."
@@ -40,6 +47,10 @@ _MESSAGES = {
     Fault.PROPOSAL: (
         "the model's log-density minus the proposal's is NaN or +inf at a proposed particle. "
         "The proposal's log-density must be finite wherever it samples."
+    ),
+    Fault.PARTLY_MISSING: (
+        "y holds a NaN, and model.log_observation returned NaN. A row is skipped only if all of it "
+        "is missing, so the model must leave out the parts of y that are NaN."
     ),
     Fault.MODEL_WEIGHTS: (
         "model.log_observation returned NaN or +inf, so the weights are undefined. It must "
@@ -53,8 +64,13 @@ _MESSAGES = {
     Fault.ZERO_WEIGHTS: (
         "every weight is zero: all log_weights are -inf. At least one must be finite."
     ),
+    Fault.NO_DENSITY: (
+        "log_transition is NaN or +inf for a move that was made. A move without noise, such as one "
+        "over no time, has no density: return 0 where x is the state that it leads to and -inf "
+        "elsewhere, or leave log_transition out."
+    ),
     Fault.TRANSITION: (
-        "log_transition is -inf, +inf or NaN between a particle and its own ancestor. It must be "
+        "log_transition is -inf between a particle and its own ancestor. It must be "
         "the log-density of the move that was made: check the ancestors, and the order of its "
         "arguments (t, x_prev, x)."
     ),
@@ -73,6 +89,13 @@ def _step(t: Counter) -> str:
 def raise_fault(bits: int, t: int) -> NoReturn:
     """Raise the error of the lowest bit."""
     raise ValueError(f"At {_step(t)}, {_MESSAGES[Fault(bits & -bits)]}")
+
+
+def raise_first(faults: Array) -> None:
+    """Raise the earliest of the faults, one for each step on the host, if there is any."""
+    if faults.any():
+        t = int((faults != 0).argmax())
+        raise_fault(int(faults[t]), t)
 
 
 def require(backend: Backend, holds: Array, fault: Fault, t: Counter) -> Flags:
@@ -105,6 +128,8 @@ def check_output(
         if not is_array(x):
             found = type(x).__name__
             raise TypeError(f"At {_step(t)}, {name} gave a {found}, not an array of shape {shape}.")
+        if type(x).__module__.startswith("dask"):
+            raise TypeError(f"At {_step(t)}, {name} gave a Dask array. Return its .compute().")
         raise TypeError(
             f"At {_step(t)}, {name} gave {backend_of(x).describe()}, but the run is "
             f"{backend.describe()}, as its data are. Use one library and one device throughout."
@@ -118,6 +143,11 @@ def check_output(
         )
     if x.dtype == backend.dtype:
         return x
+    if getattr(x.dtype, "names", None):
+        raise TypeError(
+            f"At {_step(t)}, {name} gave a structured array. Give a plain array of shape (n, d) "
+            "instead, with a column for each field."
+        )
     if backend.xp.isdtype(x.dtype, "complex floating"):
         raise TypeError(f"At {_step(t)}, {name} is complex, but must be real.")
     return backend.cast(x) if backend.is_real(x) else x

@@ -5,10 +5,11 @@ test function have the same form. The estimators see either as *rows*: floats of
 """
 
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from .._backend import Array, Backend, Counter, Flags
 from .faults import Fault, check_output, require
+from .guard import guarded
 
 States: TypeAlias = Array
 TestFunction: TypeAlias = Callable[[States], States]
@@ -39,17 +40,25 @@ def checked_first(backend: Backend, x: object, name: str, n: int) -> States:
     return check_output(backend, x, name, 0, (n,), vector=True)
 
 
-def checked_next(backend: Backend, x: object, before: States, name: str, t: Counter) -> States:
-    """The states that `name` gave at step t, in the shape and dtype of those `before`."""
-    checked = check_output(backend, x, name, t, tuple(before.shape))
+def checked_next(
+    backend: Backend, x: object, before: States, name: str, t: Counter
+) -> tuple[States, Flags]:
+    """The states that `name` gave at step t, in the shape and dtype of those `before`.
+
+    Integer states may come back as floats, such as counts drawn by `rng`, if those are whole.
+    """
+    xp, checked, fault = backend.xp, check_output(backend, x, name, t, tuple(before.shape)), 0
     if checked.dtype == before.dtype:
-        return checked
+        return checked, 0
     if backend.is_real(checked) and not backend.is_real(before):
-        raise TypeError(
-            f"At step {t}, {name} gave floats, but the initial states are integers. "
-            "Make those floats too."
-        )
-    return backend.cast(checked, before.dtype)
+        whole = xp.all((checked == xp.floor(checked)) & (xp.abs(checked) <= 2 / backend.eps))
+        if backend.surely(lambda: ~whole):
+            raise TypeError(
+                f"At step {t}, {name} gave floats that are not whole numbers, or too large to be "
+                "exact, but the initial states are integers. Make those floats too."
+            )
+        fault = require(backend, whole, Fault.NOT_WHOLE, t)
+    return backend.cast(checked, before.dtype), fault
 
 
 def evaluate(
@@ -58,8 +67,40 @@ def evaluate(
     """A test function's values as floats. None is the identity."""
     if function is None:
         return backend.cast(x)
-    values = check_output(backend, function(x), name, t, (count(x),), vector=True, constant=True)
+    values = guarded(backend, function)(x)
+    if _is_of_the_cloud(backend, function, x, t, values):
+        raise ValueError(
+            f"At step {t if isinstance(t, int) else '1 or later'}, {name} gave one number for the "
+            "whole cloud, but must give each particle a value of its own, to be averaged. "
+            "Quantiles are not such averages: the nearest is the mean of an indicator, x <= q."
+        )
+    values = check_output(backend, values, name, t, (count(x),), vector=True, constant=True)
     return backend.detach(backend.cast(values))
+
+
+def _is_of_the_cloud(
+    backend: Backend, function: TestFunction, x: States, t: Counter, values: Any
+) -> bool:
+    """Whether the values are all one number, which changes with the other particles."""
+    xp = backend.xp
+    if backend.holds(values) and values.ndim == 0:
+        return True
+    if type(values) not in (bool, int, float):
+        # Looking at an array costs time, and a cloud has usually spread by its second step.
+        watched = (
+            isinstance(t, int) and t < 2 and backend.holds(values) and backend.readable(values)
+        )
+        if not (watched and backend.on_host and xp.all(values == values[:1, ...])):
+            return False
+    if not backend.readable(x):
+        return False
+    # A true function of one state gives the same on a cloud that is all one of these particles.
+    for i in (0, count(x) - 1):
+        other = function(gather(backend, x, backend.full((count(x),), i, backend.index)))
+        differs = (other != values) & (values == values)
+        if differs if isinstance(differs, bool) else xp.any(differs):
+            return True
+    return False
 
 
 def copy(backend: Backend, x: States) -> States:

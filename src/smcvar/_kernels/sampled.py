@@ -81,7 +81,7 @@ def metropolis_draws(context: Context, move: Move, draws: int) -> tuple[Array, F
 def _draw_from_rows(backend: Backend, rows: Array, uniforms: Array) -> Array:
     """Invert each of the rows (b, N) at its uniforms (b, M)."""
     xp = backend.xp
-    cumulative = xp.cumulative_sum(rows, axis=1)
+    cumulative = backend.tuned.running_sums(rows)[:, 1:]
     passed = cumulative[:, None, :-1] <= (uniforms * cumulative[:, -1:])[..., None]
     return backend.cast(xp.count_nonzero(passed, axis=-1), backend.index)
 

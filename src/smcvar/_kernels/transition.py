@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from .._backend import Array, Backend, Counter, Flags, Key, Shape
+from .._backend import Array, Backend, Counter, Flags, Key, Predicate, Shape
 from .._filtering.resampling import SCHEMES, Resampling, Scheme
 from .._filtering.weights import Cloud
 from .._inputs import states
@@ -29,6 +29,8 @@ class Context:
     """How many times this run has been restarted to get a higher rank; None if it cannot be."""
     block: int = 1
     """The most steps that may wait to be read."""
+    checks_density: bool = False
+    """Whether `log_transition` is being compared with the moves."""
     sorted_ancestors: bool = False
     """Whether ancestors are known to rise, as those of our own filter do."""
 
@@ -65,6 +67,8 @@ class Move(Transition):
     resampling: Resampling
     key: Key
     """For the estimator's own draws, which never touch the filter's."""
+    density_refuted: Predicate = False
+    """Whether the check has by now found `log_transition` wrong."""
 
     @property
     def ancestors(self) -> Array:
@@ -104,8 +108,10 @@ def own_density(context: Context, move: Move) -> tuple[Array, Flags]:
     values = log_density(context, move.t, parents, move.particles, tuple(move.weights.shape))
     if backend.all_finite(values):
         return values, 0
-    possible = xp.all(xp.isfinite(values) | (move.weights == 0))
-    return values, require(backend, possible, Fault.TRANSITION, move.t)
+    unused = move.weights == 0
+    fault = require(backend, xp.all((values < math.inf) | unused), Fault.NO_DENSITY, move.t)
+    possible = xp.all((values != -math.inf) | unused)
+    return values, fault | require(backend, possible, Fault.TRANSITION, move.t)
 
 
 def backward_rows(context: Context, move: Transition, points: States) -> tuple[Array, Array]:

@@ -1,5 +1,6 @@
 """What runs and trackers return."""
 
+import math
 import numbers
 from dataclasses import dataclass, field
 from statistics import NormalDist
@@ -7,9 +8,11 @@ from typing import Any, Self
 
 from .._backend import Array, backend_of, register_tree, to_host
 from .optional import need
+from .student import student_factor
 
 _FIELDS = ("value", "std_error", "asymptotic_variance", "reliable")
-_SHOWN = 6
+_INTERVAL = ("degrees_of_freedom", "lower", "upper")
+_SHOWN = 6  # components in a summary
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,6 +20,17 @@ class Times:
     """Marks an estimate whose first axis is time, with the index of a pandas input."""
 
     index: Any = None
+
+    # JAX compares these when it maps over several results.
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Times):
+            return NotImplemented
+        if self.index is None or other.index is None:
+            return self.index is other.index
+        return bool(self.index.equals(other.index))
+
+    def __hash__(self) -> int:
+        return 0 if self.index is None else len(self.index)
 
 
 STEPS = Times()
@@ -39,12 +53,16 @@ class Estimate:
         N times the variance, as estimated, so it may be negative.
     reliable : array of bool
         False wherever the library knows that the error bar is not to be trusted.
+    degrees_of_freedom : array or float
+        How well the error is itself known: as well as from this many independent draws, plus
+        one. It is infinite where there is no such figure, as for the published estimators.
     """
 
     value: Array
     std_error: Array
     asymptotic_variance: Array
     reliable: Array
+    degrees_of_freedom: Array = math.inf
     _times: Times | None = field(default=None, kw_only=True)
 
     _static = ("_times",)
@@ -54,28 +72,39 @@ class Estimate:
         return super().__new__(cls)
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
-        """The ends of the normal confidence interval for the exact value."""
+        """The ends of Student's confidence interval for the exact value."""
         given: Any = level
         if not isinstance(given, numbers.Real) or not 0 < level < 1:
             raise ValueError(f"level must be between 0 and 1, such as 0.95, got {level!r}.")
-        z = -NormalDist().inv_cdf((1 - float(level)) / 2)
-        backend, half = backend_of(self.value), z * self.std_error
-        return backend.cast(self.value - half), backend.cast(self.value + half)
+        backend, z = backend_of(self.value), -NormalDist().inv_cdf((1 - float(level)) / 2)
+        with backend.running():
+            degrees = backend.asarray(self.degrees_of_freedom)
+            t = student_factor(backend, float(level), degrees)
+            half = backend.xp.where(degrees < math.inf, t, z) * self.std_error
+            return backend.cast(self.value - half), backend.cast(self.value + half)
 
     def to_frame(self) -> Any:
-        """A pandas table with a row for each step, and the index of a pandas input."""
-        return _frame(self._columns(""), self._times)
+        """A pandas table with a row for each step, and the index of a pandas input.
+
+        The columns `lower` and `upper` are the ends of the 95% interval.
+        """
+        return _frame(self._columns("", _FIELDS + _INTERVAL), self._times)
 
     def _table(self, name: str) -> Any:
-        """A field on the host, with a row for each step and a column for each component."""
-        array = to_host(getattr(self, name))
+        """A field or an end, on the host: a row for each step, a column for each component."""
+        if name in ("lower", "upper"):
+            array = to_host(self.interval()[name == "upper"])
+        else:
+            array = to_host(getattr(self, name))
+        if array.shape != tuple(self.value.shape):  # the degrees of freedom may be one number
+            array = array.repeat(math.prod(self.value.shape)).reshape(self.value.shape)
         return array.reshape(len(array) if self._times else 1, -1)
 
-    def _columns(self, prefix: str) -> dict[str, Any]:
+    def _columns(self, prefix: str, names: tuple[str, ...]) -> dict[str, Any]:
         vector = self.value.ndim > bool(self._times)
         return {
             f"{prefix}{name}_{j}" if vector else prefix + name: column
-            for name in _FIELDS
+            for name in names
             for j, column in enumerate(self._table(name).T)
         }
 
@@ -130,8 +159,10 @@ class FilterResult:
         """A pandas table with a row for each step, and the index of a pandas input."""
         columns: dict[str, Any] = {}
         for name, estimate in self._estimates().items():
-            columns |= estimate._columns(f"{name}_")
+            columns |= estimate._columns(f"{name}_", _FIELDS)
         columns |= {name: to_host(vars(self)[name]).reshape(-1) for name in ("ess", "resampled")}
+        for name, estimate in self._estimates().items():
+            columns |= estimate._columns(f"{name}_", _INTERVAL)
         return _frame(columns, self.filtered._times)
 
     def __repr__(self) -> str:

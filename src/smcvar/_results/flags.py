@@ -13,6 +13,9 @@ class Flag(IntFlag):
     """In the order in which they explain one another: a warning names the lowest bit."""
 
     FAULT = auto()
+    FINDING = auto()
+    """A check has found the model or the loop wrong, and gives its own warning."""
+    ROUNDING = auto()
     FEW_PARTICLES = auto()
     INTERPOLATION = auto()
     LAG = auto()
@@ -31,6 +34,10 @@ class Flag(IntFlag):
 
 EXPLANATIONS = {
     Flag.FAULT: "the step failed inside compiled code. Run it outside jit to see why.",
+    Flag.ROUNDING: (
+        "float32 rounds the value by more than its standard error. Measure it from a nearby "
+        "origin, or pass float64 data (on JAX, set jax_enable_x64 first)."
+    ),
     Flag.FEW_PARTICLES: (
         "too few effective particles carry the weight (a low ESS), now or at a step that is not "
         "yet forgotten. Use more particles or a guided proposal, and look for outliers."

@@ -6,7 +6,8 @@ import warnings
 from typing import NamedTuple
 
 from .._backend import Array, Backend, Flags, to_host
-from .estimate import Estimate, Times
+from .estimate import Estimate
+from .findings import explain
 from .flags import EXPLANATIONS, MIN_PARTICLES, Flag
 
 _MAX_LIKELIHOOD_VARIANCE = 4.0  # the bias is half the variance, and here equals the standard error
@@ -24,6 +25,7 @@ class Reading(NamedTuple):
     flags: Array
     spread: Array | None = None
     """The variance of one draw, for a mean that should be much more precise than that."""
+    degrees_of_freedom: Array | None = None
 
 
 def without_error(backend: Backend, value: Array) -> Reading:
@@ -43,9 +45,12 @@ def likelihood_reading(backend: Backend, value: Array, variance: Array, flags: F
 
 
 def finish(
-    backend: Backend, reading: Reading, n: int, fault: Flags, times: Times | None = None
+    backend: Backend, reading: Reading, n: int, fault: Flags, common: Flags
 ) -> tuple[Estimate, Array]:
-    """The estimate and its flags. `fault` is one number, or one for each step."""
+    """The estimate and its flags.
+
+    `fault`, and the flags that are `common` to all results, are one number or one for each step.
+    """
     xp = backend.xp
     value, variance = backend.asarray(reading.value), backend.asarray(reading.variance)
     flags = backend.asarray(backend.scalar(reading.flags), backend.index)
@@ -55,15 +60,38 @@ def finish(
         flags = flags | backend.flag(variance < 0, Flag.NEGATIVE)
         finite = xp.isfinite(value) & xp.isfinite(variance)
         flags = flags | backend.flag(~finite, Flag.NOT_FINITE)
+    if backend.itemsize == 4:
+        coarse = (variance > 0) & (xp.sqrt(variance) < backend.eps / 2 * xp.abs(value))
+        flags = flags | backend.flag(coarse, Flag.ROUNDING)
     if reading.spread is not None:
         flags = flags | backend.flag(variance * MIN_PARTICLES > reading.spread, Flag.IMPRECISE)
+    flags = flags | (common if isinstance(common, int) else _by_step(backend, common, value))
     if not backend.on_host:
-        failed = backend.scalar(fault != 0)
-        failed = xp.reshape(failed, (*failed.shape, *[1] * (value.ndim - failed.ndim)))
+        failed = _by_step(backend, backend.scalar(fault != 0), value)
         value, variance = (xp.where(failed, math.nan, x) for x in (value, variance))
         flags = flags | backend.flag(failed, Flag.FAULT)
-    error, scaled = backend.asarray(xp.sqrt(variance)), backend.asarray(n * variance)
-    return Estimate(value, error, scaled, backend.asarray(flags == 0, xp.bool), _times=times), flags
+    degrees = reading.degrees_of_freedom
+    estimate = Estimate(
+        value=value,
+        std_error=backend.asarray(xp.sqrt(variance)),
+        asymptotic_variance=backend.asarray(n * variance),
+        reliable=backend.asarray(flags == 0, xp.bool),
+        degrees_of_freedom=backend.full(tuple(value.shape), math.inf)
+        if degrees is None
+        else backend.asarray(degrees),
+    )
+    return estimate, flags
+
+
+def _by_step(backend: Backend, x: Array, like: Array) -> Array:
+    """One number, or one for each step, made to broadcast against values with time first."""
+    return backend.xp.reshape(x, (*x.shape, *[1] * (like.ndim - x.ndim)))
+
+
+def warn_of_verdict(verdict: int, relied_on_density: bool) -> None:
+    """Say what the checks have found, if anything."""
+    if verdict:
+        warn(explain(verdict, relied_on_density))
 
 
 def asks_for_retry(flags: dict[str, Array]) -> bool:
@@ -79,7 +107,7 @@ def warn_if_unreliable(flags: dict[str, Array], t: int | None = None) -> bool:
         if not bits.any():
             continue
         bits = bits.reshape(len(bits) if t is None else 1, -1)
-        bits = bits * ((bits & int(Flag.ABSENT)) == 0)
+        bits = bits * ((bits & int(Flag.ABSENT | Flag.FINDING)) == 0)
         (steps,) = bits.any(axis=1).nonzero()
         if len(steps):
             causes = [int(b) & -int(b) for b in bits[steps[0]] if b]

@@ -7,7 +7,8 @@ a block at a time, and the flags for the whole series at once. A stream is a ser
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from .._backend import Array, Counter, Predicate, Records, Tick
+from .._backend import Array, Backend, Counter, Predicate, Records, Tick, map_tree
+from .._checks.audit import Reliance
 from .._estimators import reliability
 from .._estimators.base import Estimator, EstimatorState, Note, Variance
 from .._estimators.choice import checked_choice
@@ -72,6 +73,15 @@ class FilterReport(Report):
     estimator: Estimator | None
     function: TestFunction | None
     predicted: bool
+    wants_check: bool
+
+    @property
+    def checks_density(self) -> bool:
+        return self.wants_check
+
+    @property
+    def reliance(self) -> Reliance:
+        return Reliance.NONE if self.estimator is None else self.estimator._reliance
 
     @property
     def needs_moves(self) -> bool:
@@ -144,7 +154,8 @@ class FilterReport(Report):
         if self.estimator is None:
             mean = weighted_mean(backend, states.as_rows(backend, averaged[0]), w)[0]
             return own, Measured(means=(mean,), note=None, ess=weights.ess)
-        means, v = zip(*[weighted_means(backend, h, w) for h in averaged], strict=True)
+        published = self.estimator._published
+        means, v = zip(*[weighted_means(backend, h, w, published) for h in averaged], strict=True)
         own, note = self.estimator._note(context, own, make_flows(backend, w, *v))
         return own, Measured(means=means, note=note, ess=weights.ess)
 
@@ -193,17 +204,17 @@ class FilterReport(Report):
         ess_before = xp.where(resampled, float(n), reliability.shifted(backend, earlier.ess, ess))
         level = reliability.degeneracy(backend, earlier.degeneracy, ess_before, ess)
         degenerate = reliability.degeneracy_flags(backend, level)
-        readings = {"filtered": _reading(filtered, degenerate, like)}
+        readings = {"filtered": _reading(backend, filtered, degenerate, like)}
         if predicted is not None:
             before = xp.maximum(
                 reliability.shifted(backend, earlier.degeneracy, level),
                 reliability.degeneracy_of(backend, predicted.ess),
             )
             readings["predicted"] = _reading(
-                predicted, reliability.degeneracy_flags(backend, before), like
+                backend, predicted, reliability.degeneracy_flags(backend, before), like
             )
 
-        spread, (variance, flags) = filtered.means[0].spread, filtered.note.likelihood
+        spread, (variance, flags, _) = filtered.means[0].spread, filtered.note.likelihood
         own = filtered.note.means.value[:, : spread.shape[1]]
         record, flags = reliability.likelihood_flags(
             backend,
@@ -218,11 +229,11 @@ class FilterReport(Report):
         return later, Conclusion(readings=readings, extra=(ess, resampled))
 
 
-def _reading(measured: Measured, flags: Array, like: States) -> Reading:
+def _reading(backend: Backend, measured: Measured, flags: Array, like: States) -> Reading:
     """That of the test function, which has the last columns of the variances."""
     means = measured.means[-1]
-    variance = Variance(*(x[:, -means.value.shape[1] :] for x in measured.note.means))
-    return mean_reading(means, variance, flags, like)
+    variance = map_tree(lambda x: x[:, -means.value.shape[1] :], measured.note.means)
+    return mean_reading(backend, means, variance, flags, like)
 
 
 def no_troubles(context: Context) -> Troubles:
@@ -247,13 +258,14 @@ def checked_report(
     """The report, from the arguments of a public function."""
     check_model(model, proposal)
     check_callable("function", function)
-    chosen = None
+    chosen, wants_check = None, False
     if estimator is not None:
         has_density = optional_method(model, "log_transition") is not None
-        chosen = checked_choice(estimator, has_density, settings.scheme).at(
-            settings.n, settings.ess_threshold
-        )
-    return FilterReport(estimator=chosen, function=function, predicted=bool(predicted))
+        choice = checked_choice(estimator, has_density, settings.scheme)
+        chosen, wants_check = choice.at(settings.n, settings.ess_threshold), choice.checks_density
+    return FilterReport(
+        estimator=chosen, function=function, predicted=bool(predicted), wants_check=wants_check
+    )
 
 
 def make_result(estimates: dict[str, Estimate], ess: Array, resampled: Array) -> FilterResult:

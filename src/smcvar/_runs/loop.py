@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 from .._backend import (
     Array,
-    Backend,
     Counter,
     Flags,
     Key,
@@ -16,12 +15,14 @@ from .._backend import (
     make_key,
     to_host,
 )
+from .._checks.audit import Reliance, verdict_flags
 from .._filtering.step import FilterSettings
-from .._inputs.faults import raise_fault
+from .._inputs.faults import raise_first
 from .._inputs.series import is_observed, refuse_infinite, series
+from .._inputs.times import time_order_problem
 from .._results.estimate import STEPS, Estimate, Times
 from .._results.optional import progress_bar
-from .._results.readings import Reading, asks_for_retry, finish, warn_if_unreliable
+from .._results.readings import asks_for_retry, finish, warn, warn_if_unreliable, warn_of_verdict
 from .report import Report
 from .steps import Carry, Job, ModelData, Stepper
 
@@ -31,6 +32,15 @@ class _Finished(NamedTuple):
     flags: dict[str, Array]
     extra: Any
     faults: Array
+    verdict: Array
+
+
+class _Logged(NamedTuple):
+    """What the loop keeps of a step."""
+
+    record: Any
+    fault: Flags
+    verdict: Flags
 
 
 def run(
@@ -48,6 +58,8 @@ def run(
     Returns the report's readings as estimates, and its extra.
     """
     ys, home, labels = series(observations, rng)
+    if problem := time_order_problem(observations):
+        warn(problem)
     steps = report.steps(ys.shape[0])
     key, backend = make_key(rng, home)
     control = backend.control
@@ -67,10 +79,9 @@ def run(
                 continue
             if faults is None:
                 break
-            if faults.any():
-                t = int((faults != 0).argmax())
-                raise_fault(int(faults[t]), t)
+            raise_first(faults)
             if job.attempt is None or not _may_be_repeated(job) or not asks_for_retry(done.flags):
+                warn_of_verdict(int(done.verdict), job.reliance(data) is Reliance.FULL)
                 warn_if_unreliable(done.flags)
                 break
             job = replace(job, attempt=job.attempt + 1)
@@ -96,42 +107,40 @@ def _whole(
     block = report.block_size(job.settings.n)
     stepper = Stepper(job, data, key, block or 1)
 
-    def advance(carry: Carry, t: Counter) -> tuple[Carry, tuple[Any, Flags]]:
+    def advance(carry: Carry, t: Counter) -> tuple[Carry, _Logged]:
         outcome = stepper.advance(carry, t, backend.row(ys, t), observed is None or observed[t])
-        return outcome.carry, (outcome.record, outcome.fault)
+        return outcome.carry, _Logged(outcome.record, outcome.fault, outcome.carry.audit.verdict)
 
-    def read(carry: Carry, logged: tuple[Any, Array]) -> tuple[Carry, tuple[Any, Array]]:
-        state, kept = report.read(stepper.context, carry.state, logged[0])
-        return carry._replace(state=state), (kept, logged[1])
+    def read(carry: Carry, logged: _Logged) -> tuple[Carry, _Logged]:
+        state, kept = report.read(stepper.context, carry.state, logged.record)
+        return carry._replace(state=state), logged._replace(record=kept)
 
     first = stepper.start(backend.row(ys, 0), observed is None or observed[0])
     if tick is not None:
         tick()
-    logged = first.record, first.fault
+    logged = _Logged(record=first.record, fault=first.fault, verdict=0)
     records: Records
     if block is None:
         give_up = (lambda c: report.will_be_repeated(c.state)) if _may_be_repeated(job) else None
         both = control.scan(advance, first.carry, logged, length, tick=tick, give_up=give_up)[1]
-        records, faults = control.unzip(both)
-        faults = control.stack(faults)
+        records, *others = control.unzip(both)
+        faults, verdicts = map(control.stack, others)
     else:
         size = control.records_that_fit(first.record, block)
-        records, faults = control.scan_blocks(
+        records, faults, verdicts = control.scan_blocks(
             advance, read, first.carry, logged, length, size=size, tick=tick
         )
     readings, extra = report.conclude(stepper.context, first.carry.state, records, length, tick)
-    faults = faults | infinite
-    return _finished(backend, readings, extra, job.settings.n, faults)
-
-
-def _finished(
-    backend: Backend, readings: dict[str, Reading], extra: Any, n: int, faults: Array
-) -> _Finished:
+    faults, verdict = faults | infinite, verdicts[-1]
     spoiled = backend.tuned.cumulative_max(faults)  # a fault spoils every later step too
-    both = {name: finish(backend, reading, n, spoiled) for name, reading in readings.items()}
+    common = verdict_flags(backend, job.reliance(data), verdict, verdicts)
+    both = {
+        name: finish(backend, x, job.settings.n, spoiled, common) for name, x in readings.items()
+    }
     return _Finished(
         estimates={name: x[0] for name, x in both.items()},
         flags={name: x[1] for name, x in both.items()},
         extra=extra,
         faults=faults,
+        verdict=verdict,
     )

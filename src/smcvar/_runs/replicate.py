@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from .._backend import Array, backend_of, from_container, independent_seeds
+from .._backend import Array, backend_of, from_container, independent_seeds, result_of, submitter
 from .._inputs.settings import check_callable, checked_integer
 from .._results.estimate import Estimate, FilterResult
 from .._results.optional import progress_bar
@@ -91,7 +91,7 @@ def replicate(
         The source of the seeds.
     executor : concurrent.futures.Executor, optional
         Where to run them; by default here, one after another. For Dask, pass
-        ``client.get_executor()``.
+        ``client.get_executor()``. With JAX arrays, a process pool must spawn and not fork.
     progress : bool
         Show a tqdm bar.
 
@@ -125,21 +125,18 @@ def replicate(
     return Replicates(tuple(results), failures, seeds)
 
 
-def _call(function: Callable[..., Any], seed: int) -> Any:
-    return function(rng=seed)
-
-
 def _outcomes(
     function: Callable[..., Any], seeds: tuple[int, ...], executor: Executor | None
 ) -> Iterator[tuple[int, Callable[[], Any]]]:
     if executor is None:
         for i, seed in enumerate(seeds):
-            yield i, partial(_call, function, seed)
+            yield i, partial(function, rng=seed)
         return
-    futures = {executor.submit(_call, function, seed): i for i, seed in enumerate(seeds)}
+    submit = submitter(executor, function)
+    futures = {submit(rng=seed): i for i, seed in enumerate(seeds)}
     try:
         for future in as_completed(futures):
-            yield futures[future], future.result
+            yield futures[future], partial(result_of, future)
     finally:
         for future in futures:
             future.cancel()

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
 from .._backend import Counter, Flags, Predicate, Records, Tick
+from .._checks.audit import Reliance
 from .._filtering.step import Step
 from .._kernels.transition import Context, Move
 from .._results.readings import Reading
@@ -38,6 +39,16 @@ class Report(ABC):
     def needs_moves(self) -> bool:
         """Whether `advance` is given the `Move`, and clouds that are finite throughout."""
         return True
+
+    @property
+    def checks_density(self) -> bool:
+        """Whether `log_transition` is to be compared with the moves."""
+        return True
+
+    @property
+    def reliance(self) -> Reliance:
+        """How the readings depend on it."""
+        return Reliance.FULL
 
     @property
     def chooses_rank(self) -> bool:

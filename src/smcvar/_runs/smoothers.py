@@ -139,7 +139,12 @@ class _Online(_Smoothing):
 
 def _smoothed(report: _Smoothing, model: Any, settings: FilterSettings, **options: Any) -> Estimate:
     check_model(model, options["proposal"])
-    require_methods(model, "model", ("log_transition",), ", which smoothing needs")
+    require_methods(
+        model,
+        "model",
+        ("log_transition",),
+        ", which smoothing needs. A model whose noise is singular has none",
+    )
     check_backward_sampling(repr(report.forward), True, settings.scheme)
     return run(report, model=model, settings=settings, **options)[0][_NAME]
 

@@ -7,9 +7,11 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 from .._backend import Array, Backend, Counter, Flags, Key, Predicate
+from .._checks.audit import Audit, Reliance, audited, start_audit
 from .._filtering.step import Filter, FilterSettings
 from .._filtering.weights import Cloud, made_finite
 from .._kernels.transition import Context, Move
+from ..models._guard import guarded_model
 from ..models._parameters import bind, is_data
 from ..models._protocol import optional_method
 from .report import Report
@@ -34,6 +36,11 @@ class Job:
     attempt: int | None = 0
     """As in `Context`."""
 
+    def reliance(self, data: ModelData) -> Reliance:
+        """How the results depend on `log_transition`. A guided filter's weights contain it."""
+        proposal = self.proposal if data.proposal is None else data.proposal
+        return Reliance.FULL if optional_method(proposal, "sample") else self.report.reliance
+
     def split(self) -> tuple[Self, ModelData]:
         """Take out built-in models. They enter as data, so new parameters need no new program."""
         parts = {"model": self.model, "proposal": self.proposal}
@@ -50,6 +57,7 @@ class Carry(NamedTuple):
     """The cloud as the report saw it, if it needs moves."""
     state: Any
     """The report's."""
+    audit: Audit
 
 
 class Outcome(NamedTuple):
@@ -66,8 +74,8 @@ class Stepper:
     """The parts of a job, put together with its data and its random streams."""
 
     def __init__(self, job: Job, data: ModelData, key: Key, block: int) -> None:
-        model = job.model if data.model is None else data.model
-        proposal = job.proposal if data.proposal is None else data.proposal
+        model = data.model or guarded_model(job.backend, job.model, "model")
+        proposal = data.proposal or guarded_model(job.backend, job.proposal, "proposal")
         self.backend, self.report = job.backend, job.report
         self.filter = Filter(job.backend, model, proposal, job.settings)
         self.context = Context(
@@ -78,10 +86,12 @@ class Stepper:
             scheme=job.settings.scheme,
             attempt=job.attempt,
             block=block,
+            # A built-in model's density is its sampler's by construction.
+            checks_density=job.report.checks_density and data.model is None,
             sorted_ancestors=True,
         )
-        # Separate streams, so that the choice of estimator never changes the particles.
-        self.filter_key, self.report_key = key.fold(0), key.fold(1)
+        # Separate streams, so that nothing else changes the particles. Number 2 is `simulate`'s.
+        self.filter_key, self.report_key, self.audit_key = key.fold(0), key.fold(1), key.fold(3)
 
     def start(self, y: Array, observed: Predicate) -> Outcome:
         """Step 0."""
@@ -93,7 +103,12 @@ class Stepper:
             step = step._replace(cloud=finite)
         followed = self.report.start(self.context, step)
         return Outcome(
-            carry=Carry(cloud=cloud, finite=finite, state=followed.state),
+            carry=Carry(
+                cloud=cloud,
+                finite=finite,
+                state=followed.state,
+                audit=start_audit(self.context, cloud.particles),
+            ),
             record=followed.record,
             ancestors=None,
             fault=step.fault | fault | followed.fault,
@@ -102,7 +117,7 @@ class Stepper:
     def advance(self, carry: Carry, t: Counter, y: Array, observed: Predicate) -> Outcome:
         """Any later step."""
         step = self.filter.advance(self.filter_key.fold(t), t, carry.cloud, y, observed)
-        cloud, finite, move, fault = step.cloud, None, None, 0
+        cloud, finite, move, fault, audit = step.cloud, None, None, 0, carry.audit
         if carry.finite is not None:
             finite, fault = made_finite(self.backend, cloud, t)
             step = step if finite is cloud else step._replace(cloud=finite)
@@ -113,9 +128,11 @@ class Stepper:
                 resampling=step.resampling,
                 key=self.report_key.fold(t),
             )
+            audit = audited(self.context, audit, move, step.prior, self.audit_key)
+            move.density_refuted = audit.refutes_density
         followed = self.report.advance(self.context, carry.state, step, t, move)
         return Outcome(
-            carry=Carry(cloud=cloud, finite=finite, state=followed.state),
+            carry=Carry(cloud=cloud, finite=finite, state=followed.state, audit=audit),
             record=followed.record,
             ancestors=step.resampling.ancestors,
             fault=step.fault | fault | followed.fault,

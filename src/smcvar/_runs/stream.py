@@ -5,14 +5,16 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple, Self
 
-from .._backend import Array, Backend, Counter, Flags, Key, make_key, map_tree
+from .._backend import Array, Backend, Counter, Flags, Key, Snapshot, make_key, map_tree
+from .._checks.audit import Reliance, verdict_flags
 from .._filtering.step import checked_settings
 from .._inputs import states
 from .._inputs.faults import raise_fault
 from .._inputs.series import observation, refuse_infinite
 from .._results.estimate import Estimate, FilterResult
 from .._results.optional import need
-from .._results.readings import Reading, finish, warn_if_unreliable
+from .._results.readings import Reading, finish, warn_if_unreliable, warn_of_verdict
+from ..models._protocol import optional_method
 from .filter_report import FilterReport, Troubles, checked_report, make_result, no_troubles
 from .steps import Carry, Job, ModelData, Stepper
 
@@ -61,8 +63,13 @@ def _one_step(
     state, block = report.read(stepper.context, outcome.carry.state, block)
     troubles, (readings, (ess, resampled)) = report.assess(stepper.context, state, troubles, block)
 
+    verdict = outcome.carry.audit.verdict
+    common = verdict_flags(backend, job.reliance(data), verdict, verdict)
+
     def finished(reading: Reading) -> tuple[Estimate, Array]:
-        return finish(backend, map_tree(lambda x: x[0, ...], reading), job.settings.n, fault)
+        return finish(
+            backend, map_tree(lambda x: x[0, ...], reading), job.settings.n, fault, common
+        )
 
     both = {name: finished(reading) for name, reading in readings.items()}
     memory = _Memory(carry=outcome.carry._replace(state=state), troubles=troubles, fault=fault)
@@ -84,6 +91,8 @@ class _Stream(NamedTuple):
     memory: _Memory | None = None
     ancestors: Array | None = None
     warned: bool = False
+    verdict: int = 0
+    """The one that has been warned of."""
 
 
 class ParticleFilter:
@@ -122,10 +131,11 @@ class ParticleFilter:
         self._stream = _Stream()
         self._keys: dict[str, tuple[Key, bool]] = {}
         self._programs: dict[tuple[Backend, bool], Callable[..., _Answer]] = {}
+        self._read: Snapshot | None = None
         self._bar = need("tqdm.auto", "progress=True").tqdm(unit="step") if progress else None
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_programs": {}, "_bar": None}
+        return vars(self) | {"_programs": {}, "_read": None, "_bar": None}
 
     def __copy__(self) -> Self:
         twin = object.__new__(type(self))
@@ -135,6 +145,19 @@ class ParticleFilter:
             memory = home.compiled().control.with_own_histories(memory)
             twin._stream = self._stream._replace(memory=memory)
         return twin
+
+    def _snapshot(self) -> Snapshot:
+        return Snapshot((self._model, self._proposal, self._report.function))
+
+    def _forget_stale_programs(self) -> None:
+        """A compiled step has the values that the model had, and the user may have changed them."""
+        if self._read is not None and not self._read.matches(self._snapshot()):
+            self._programs, self._read = {}, None
+
+    def _remember_what_was_read(self, home: Backend) -> None:
+        # Only after the step, since tracing a model may itself change it.
+        if self._keys[home.name][1]:
+            self._read = self._snapshot()
 
     def _program(self, home: Backend, observed: bool) -> Callable[..., _Answer]:
         """`_one_step` with its settings, data and key. Each is made when it is first needed."""
@@ -158,19 +181,30 @@ class ParticleFilter:
 
     def step(self, y: Any) -> FilterResult:
         """Take one observation. NaN or None is a missing one."""
-        t, home, memory, _, warned = self._stream
+        t, home, memory, _, warned, known = self._stream
         y, home = observation(y, home, self._rng, t)
         with home.running():
             readable = home.readable(y)
             observed = not readable or not all(map(math.isnan, home.to_host(y).flat))
+            self._forget_stale_programs()
             answer = self._program(home, observed)(memory, t, y)
+            self._remember_what_was_read(home)
             if readable and answer.memory.fault:
                 raise_fault(int(answer.memory.fault), t)
+            verdict = int(answer.memory.carry.audit.verdict) if readable else known
+            if verdict != known:
+                guided = optional_method(self._proposal, "sample") is not None
+                warn_of_verdict(verdict, guided or self._report.reliance is Reliance.FULL)
             if readable and not warned:
                 warned = warn_if_unreliable(answer.flags, t)
         ancestors = None if readable and not answer.resampled else answer.ancestors
         self._stream = _Stream(
-            t=t + 1, home=home, memory=answer.memory, ancestors=ancestors, warned=warned
+            t=t + 1,
+            home=home,
+            memory=answer.memory,
+            ancestors=ancestors,
+            warned=warned,
+            verdict=verdict,
         )
         if self._bar is not None:
             self._bar.update()

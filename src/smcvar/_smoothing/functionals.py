@@ -7,6 +7,7 @@ from typing import Any
 from .._backend import Array, Backend, Counter, Shape
 from .._inputs import states
 from .._inputs.faults import check_output
+from .._inputs.guard import guarded
 from .._inputs.settings import check_callable, checked_integer
 from .._inputs.states import evaluate
 
@@ -68,9 +69,9 @@ class Additive:
 
         def probe(x: Array) -> Array:
             try:
-                return self.term(1, x, x)
+                return guarded(backend, self.term)(1, x, x)
             except LookupError:  # the term reads data that has no step 1 yet
-                return self.term(0, x, x)
+                return guarded(backend, self.term)(0, x, x)
 
         return backend.zeros(tuple(evaluate(backend, probe, x, 1, "term").shape))
 
@@ -79,7 +80,7 @@ class Additive:
 
     def _terms(self, backend: Backend, t: Counter, parents: Array, x: Array, shape: Shape) -> Array:
         """The term, spread over any axis that belongs to an argument which it ignores."""
-        values = self.term(t, parents, x)
+        values = guarded(backend, self.term)(t, parents, x)
         found = tuple(getattr(values, "shape", ()))
         ignored = [(1, *shape[1:]), (*shape[:1], 1, *shape[2:])] if parents.shape != x.shape else []
         values = check_output(

@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 from .._backend import Array, Backend, Counter, Flags, Predicate, Records, Tick
 from .._estimators import reliability
+from .._estimators.leverage import Leverage, corrected, own_leverage
 from .._estimators.pairs import apart
 from .._filtering.weights import Cloud, Weights, centre
 from .._inputs import states
@@ -81,6 +82,9 @@ class _Marginal(NamedTuple):
     value: Array
     variance: Array
     spread: Array
+    leverage: Leverage
+    crowding: Array
+    """Of the smoothing weights."""
     flags: Array
     left: tuple[Array, Array] | None
     """What the vector that left the window had collected, and what it still held."""
@@ -158,11 +162,13 @@ def backward_pass(
         found = found._replace(variance=variance, flags=found.flags | backend.flag(cut, Flag.LAG))
     # A failed interpolation spoils the way back from that step, as well as the way on.
     spoiled = backend.scalar(last.flags & int(Flag.INTERPOLATION | Flag.RETRY))
+    variance, degrees = corrected(backend, found.variance, found.leverage, -found.crowding[:, None])
     return Reading(
         value=states.from_rows(found.value, example),
-        variance=states.from_rows(found.variance, example),
+        variance=states.from_rows(variance, example),
         flags=states.from_rows(found.flags | spoiled, example),
         spread=states.from_rows(found.spread, example),
+        degrees_of_freedom=states.from_rows(degrees, example),
     )
 
 
@@ -216,5 +222,11 @@ def _visit(
     flags = kept.flags | backend.flag(few, Flag.FEW_PARTICLES)
     flags = flags | backend.zeros(tuple(value.shape), backend.index)
     return carry, _Marginal(
-        value=value, variance=variance, spread=backend.tuned.inner(v, rows), flags=flags, left=left
+        value=value,
+        variance=variance,
+        spread=backend.tuned.inner(v, rows),
+        leverage=own_leverage(backend, v, weights),
+        crowding=weights @ weights,
+        flags=flags,
+        left=left,
     )

@@ -9,12 +9,14 @@ from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 from .._backend import Array, Flags, Predicate
+from .._checks.audit import Reliance
 from .._estimators import reliability
 from .._estimators.base import Estimator, EstimatorState, Note, Variance
 from .._estimators.choice import Choice, checked_choice
 from .._estimators.means import make_flows, mean_reading, weighted_means
 from .._estimators.reliability import LikelihoodRecord
 from .._filtering.resampling import checked_scheme
+from .._inputs import states
 from .._inputs.settings import check_callable, check_name
 from .._kernels.transition import Context, LogTransition
 from .._results.estimate import Estimate
@@ -73,16 +75,24 @@ class Follower:
         """From the arguments of a public class."""
         scheme = checked_scheme(resampling)
         check_callable("log_transition", log_transition)
-        return cls(
-            loop=ForeignLoop(log_transition=log_transition, scheme=scheme, pure=pure),
-            choice=checked_choice(estimator, log_transition is not None, scheme),
+        choice = checked_choice(estimator, log_transition is not None, scheme)
+        loop = ForeignLoop(
+            log_transition=log_transition,
+            scheme=scheme,
+            checks_density=choice.checks_density,
+            pure=pure,
         )
+        return cls(loop=loop, choice=choice)
+
+    def reliance(self, position: Position) -> Reliance:
+        """How the results depend on `log_transition`."""
+        return self._tools(position)[1]._reliance
 
     def _tools(self, position: Position) -> tuple[Context, Estimator]:
         weights = position.cloud.weights.value
         estimator = self.choice.at(weights.shape[0])
         block = None if self.loop.pure else estimator._block_size(weights.shape[0])
-        return self.loop.context(position, block or 1), estimator
+        return self.loop.context(position.cloud, block or 1), estimator
 
     def start(self, update: Update, rng: object) -> TrackerState:
         """The state after the first step."""
@@ -136,20 +146,21 @@ class Follower:
                 weights = position.predictor
                 now = reliability.degeneracy_of(backend, weights.ess)
                 level = backend.xp.maximum(state.degeneracy_before, now)
-            means, v = weighted_means(backend, h, weights.value)
+            means, v = weighted_means(backend, h, weights.value, estimator._published)
             flows = make_flows(backend, weights.value, v)
             variance = estimator._measure(context, own, flows)
             flags = backend.scalar(reliability.degeneracy_flags(backend, level))
-            if target != "unnormalized":
-                return finished(context, position, mean_reading(means, variance, flags, h))
-            # γ(h) / γ(1) with γ(1) held fixed: the errors of the mean and the likelihood together.
-            likelihood, mean = _likelihood(context, estimator, state), means.value
-            cross = estimator._covariances(context, own, flows)
-            both = variance.value + mean * (2 * cross + mean * likelihood.value)
-            reading = mean_reading(
-                means, variance._replace(value=both), flags | likelihood.flags, h
-            )
-            return finished(context, position, reading._replace(spread=None))
+            reading = mean_reading(backend, means, variance, flags, h)
+            if target == "unnormalized":
+                # γ(h) / γ(1) with γ(1) held fixed: the errors of mean and likelihood together.
+                likelihood, mean = _likelihood(context, estimator, state), reading.value
+                cross = states.from_rows(estimator._covariances(context, own, flows), h)
+                reading = reading._replace(
+                    variance=reading.variance + mean * (2 * cross + mean * likelihood.value),
+                    flags=reading.flags | likelihood.flags,
+                    spread=None,
+                )
+            return finished(context, position, reading, estimator._reliance)
 
     def caught_up(self, state: TrackerState) -> TrackerState:
         """The same state with every note read, so that no later question walks them again."""
@@ -163,9 +174,9 @@ class Follower:
         """The variance so far, and its flags."""
         context, estimator = self._tools(state.position)
         with context.backend.running():
-            value, flags = _likelihood(context, estimator, state)
+            value, flags, _ = _likelihood(context, estimator, state)
             reading = likelihood_reading(context.backend, value, value, flags)
-            estimate, flags = finished(context, state.position, reading)
+            estimate, flags = finished(context, state.position, reading, estimator._reliance)
         return estimate.value, flags
 
 
@@ -199,7 +210,7 @@ def _weighed(
 def _note(context: Context, estimator: Estimator, state: TrackerState) -> _Ledger:
     """The ledger as it is if the present generation ends here."""
     backend, (x, weights), ledger = context.backend, state.position.cloud, state.ledger
-    means, v = weighted_means(backend, x, weights.value)
+    means, v = weighted_means(backend, x, weights.value, published=True)
     own, note = estimator._note(context, ledger.estimator, make_flows(backend, weights.value, v))
     noted = _Noted(note=note, generation=state.generation, spread=means.spread, ess=weights.ess)
     return _Ledger(estimator=own, unread=(*ledger.unread, noted), record=ledger.record)

@@ -16,14 +16,17 @@ from .._backend import (
     key_backend,
     make_key,
 )
+from .._checks.audit import Audit, Reliance, audited, start_audit, verdict_flags, with_findings
 from .._filtering.resampling import NO_RESAMPLING, Resampling, Scheme
 from .._filtering.weights import Cloud, Weights, equal_weights, made_finite, normalize
 from .._inputs import states
 from .._inputs.faults import Fault, check_output, raise_fault, require
+from .._inputs.guard import guarded
 from .._inputs.series import adopt
 from .._kernels.transition import Context, LogTransition, Move, own_density
 from .._results.estimate import Estimate
 from .._results.readings import Reading, finish
+from .loop_checks import LoopTally, check_loop, start_loop_tally
 
 T = TypeVar("T")
 
@@ -41,6 +44,8 @@ class Position(NamedTuple):
     """The weights before the observation."""
     fault: Flags
     """The first one so far. Only compiled code goes on after it."""
+    audit: Audit
+    tally: LoopTally
 
 
 class Update(NamedTuple):
@@ -60,6 +65,7 @@ class ForeignLoop:
 
     log_transition: LogTransition | None
     scheme: Scheme
+    checks_density: bool
     pure: bool
     """Whether a state must keep its shapes, to be the carry of a compiled loop."""
 
@@ -70,15 +76,16 @@ class ForeignLoop:
             raise TypeError("A tracker cannot be updated inside jit or scan. Use PureTracker.")
         return backend.compiled() if self.pure else backend
 
-    def context(self, position: Position, block: int = 1) -> Context:
+    def context(self, cloud: Cloud, block: int = 1) -> Context:
         """The context of an estimator that reads up to `block` notes at a time."""
-        weights = position.cloud.weights.value
+        backend = self.backend(cloud.weights.value)
         return Context(
-            backend=self.backend(weights),
-            n=weights.shape[0],
-            log_transition=self.log_transition,
+            backend=backend,
+            n=cloud.weights.value.shape[0],
+            log_transition=self.log_transition and guarded(backend, self.log_transition),
             scheme=self.scheme,
             block=block,
+            checks_density=self.checks_density,
         )
 
     def start(self, update: Update, rng: object) -> Position:
@@ -100,8 +107,15 @@ class ForeignLoop:
             if update.predictor_log_weights is not None:
                 prior, more = _weights(backend, update, "predictor_log_weights", 0, n)
             cloud, last = made_finite(backend, Cloud(x, weights), 0)
-        key = make_key(rng, backend)[0]
-        return Position(t=0, key=key, cloud=cloud, predictor=prior, fault=fault | more | last)
+            return Position(
+                t=0,
+                key=make_key(rng, backend)[0],
+                cloud=cloud,
+                predictor=prior,
+                fault=fault | more | last,
+                audit=start_audit(self.context(cloud), x),
+                tally=start_loop_tally(backend),
+            )
 
     def advance(
         self, context: Context, position: Position, update: Update, uses_density: bool
@@ -110,9 +124,15 @@ class ForeignLoop:
         backend, n, t, before = context.backend, context.n, position.t + 1, position.cloud
         x = checked_array(backend, update.particles, "particles", t, tuple(before.particles.shape))
         x = backend.cast(x) if backend.is_real(before.particles) else x
-        x = states.copy(backend, states.checked_next(backend, x, before.particles, "particles", t))
-        weights, fault = _weights(backend, update, "log_weights", t, n)
-        resampling, more = self._resampling(backend, update, before.weights, t)
+        x, fault = states.checked_next(backend, x, before.particles, "particles", t)
+        x = states.copy(backend, x)
+        given = backend.cast(checked_array(backend, update.log_weights, "log_weights", t, (n,)))
+        weights, _, more = normalize(backend, given, t, Fault.WEIGHTS, Fault.ZERO_WEIGHTS)
+        selection, fault = before.weights, fault | more
+        if update.ancestors is not None and update.resampling_log_weights is not None:
+            selection, more = _weights(backend, update, "resampling_log_weights", t, n)
+            fault = fault | more
+        resampling, more = self._resampling(backend, update, selection, t)
         cloud, last = made_finite(backend, Cloud(x, weights), t)
         fault = fault | more | last
         move = Move(
@@ -127,7 +147,15 @@ class ForeignLoop:
         else:
             prior, more = _weights(backend, update, "predictor_log_weights", t, n)
             fault = fault | more
-        later = Position(t=t, key=position.key, cloud=cloud, predictor=prior, fault=position.fault)
+        # A loop with its own predictor may be an auxiliary one, which has not shown its selection.
+        shown = update.predictor_log_weights is None or update.resampling_log_weights is not None
+        tally, found = check_loop(
+            context, position.tally, move, given, selection if shown else None
+        )
+        audit = audited(context, position.audit, move, prior.log, position.key.fold(0))
+        audit = with_findings(backend, audit, found)
+        move.density_refuted = audit.refutes_density
+        later = position._replace(t=t, cloud=cloud, predictor=prior, audit=audit, tally=tally)
         return with_fault(backend, later, fault), move
 
     def _resampling(
@@ -137,9 +165,6 @@ class ForeignLoop:
             return NO_RESAMPLING, 0
         n = weights.value.shape[0]
         ancestors, fault = _ancestors(backend, update.ancestors, t, n)
-        if update.resampling_log_weights is not None:
-            weights, more = _weights(backend, update, "resampling_log_weights", t, n)
-            fault = fault | more
         resampling = Resampling(
             happened=self._resampled(backend, ancestors, update.resampled),
             ancestors=ancestors,
@@ -173,10 +198,14 @@ def committed(backend: Backend, position: Position, state: T) -> T:
     return backend.control.carried(state)
 
 
-def finished(context: Context, position: Position, reading: Reading) -> tuple[Estimate, Array]:
+def finished(
+    context: Context, position: Position, reading: Reading, reliance: Reliance
+) -> tuple[Estimate, Array]:
     """An estimate that shares no memory with the tracker, and its flags."""
     reading = reading._replace(value=context.backend.copy(reading.value))
-    return finish(context.backend, reading, context.n, position.fault)
+    verdict = position.audit.verdict
+    common = verdict_flags(context.backend, reliance, verdict, verdict)
+    return finish(context.backend, reading, context.n, position.fault, common)
 
 
 def checked_array(

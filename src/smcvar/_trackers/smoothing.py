@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 from .._backend import Array, Backend, map_tree
+from .._checks.audit import Reliance
 from .._estimators.choice import check_backward_sampling
 from .._filtering.resampling import checked_scheme
 from .._inputs.settings import check_callable
@@ -45,12 +46,21 @@ class SmoothingFollower:
         scheme = checked_scheme(resampling)
         check_callable("log_transition", log_transition)
         check_backward_sampling(repr(smoother.forward), log_transition is not None, scheme)
-        return cls(ForeignLoop(log_transition=log_transition, scheme=scheme, pure=False), smoother)
+        return cls(
+            ForeignLoop(
+                log_transition=log_transition, scheme=scheme, checks_density=True, pure=False
+            ),
+            smoother,
+        )
+
+    def reliance(self, position: Position) -> Reliance:
+        """How the results depend on `log_transition`."""
+        return Reliance.FULL
 
     def start(self, update: Update, rng: object) -> SmoothingState:
         """The state after the first step."""
         position = self.loop.start(update, rng)
-        context = self.loop.context(position)
+        context = self.loop.context(position.cloud)
         with context.backend.running():
             own, found = self.smoother.start(context, position.cloud)
             troubles = no_sum_troubles(context.backend, found.value)
@@ -58,7 +68,7 @@ class SmoothingFollower:
 
     def update(self, state: SmoothingState, update: Update) -> SmoothingState:
         """The state after a later one."""
-        context = self.loop.context(state.position)
+        context = self.loop.context(state.position.cloud)
         with context.backend.running():
             position, move = self.loop.advance(context, state.position, update, uses_density=True)
             own, found, fault = self.smoother.advance(context, state.smoother, move)
@@ -67,9 +77,9 @@ class SmoothingFollower:
 
     def estimate(self, state: SmoothingState) -> tuple[Estimate, Array]:
         """The smoothed mean, and its flags."""
-        context = self.loop.context(state.position)
+        context = self.loop.context(state.position.cloud)
         with context.backend.running():
-            return finished(context, state.position, state.reading)
+            return finished(context, state.position, state.reading, Reliance.FULL)
 
 
 def _assessed(

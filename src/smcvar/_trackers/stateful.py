@@ -4,12 +4,13 @@ from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
 from .._backend import Array, backend_of
+from .._checks.audit import Reliance
 from .._results.estimate import Estimate
-from .._results.readings import warn_if_unreliable
+from .._results.readings import warn_if_unreliable, warn_of_verdict
 from .._smoothing.functionals import Additive, Marginal
 from .._smoothing.online import checked_smoother
 from .follower import Follower, TrackerState
-from .foreign import Update
+from .foreign import Position, Update
 from .smoothing import SmoothingFollower, SmoothingState
 
 S = TypeVar("S", TrackerState, SmoothingState)
@@ -22,7 +23,7 @@ class _Stateful(Generic[S]):
     def __init__(self, follower: Any, rng: Any) -> None:
         self._follower, self._rng = follower, rng
         self._state: S | None = None
-        self._warned = False
+        self._warned, self._verdict = False, 0
 
     def update(
         self,
@@ -50,8 +51,8 @@ class _Stateful(Generic[S]):
             The weights before the observation. Only a guided or auxiliary filter that asks for
             ``target="predictor"`` needs to give them.
         resampling_log_weights : array, optional
-            The weights from which the ancestors were drawn. Only an auxiliary filter whose
-            scheme is not multinomial needs to give them, for the log-likelihood's variance.
+            The weights from which the ancestors were drawn. An auxiliary filter must give
+            them, since the tracker checks the ancestors against them.
         """
         update = Update(
             particles=particles,
@@ -61,11 +62,20 @@ class _Stateful(Generic[S]):
             resampling_log_weights=resampling_log_weights,
         )
         if self._state is not None:
-            self._state = self._follower.update(self._state, update)
+            state = self._follower.update(self._state, update)
+            self._warn_of_findings(state.position)
+            self._state = state
         elif ancestors is None:
             self._state = self._follower.start(update, self._rng)
         else:
             raise ValueError("At step 0, ancestors must be None: the first particles have none.")
+
+    def _warn_of_findings(self, position: Position) -> None:
+        verdict = position.audit.verdict
+        known = isinstance(verdict, int) or backend_of(verdict).readable(verdict)
+        if known and int(verdict) != self._verdict:
+            warn_of_verdict(int(verdict), self._follower.reliance(position) is Reliance.FULL)
+            self._verdict = int(verdict)
 
     def _current(self) -> S:
         if self._state is None:
@@ -81,8 +91,9 @@ class _Stateful(Generic[S]):
 class Tracker(_Stateful[TrackerState]):
     """Error bars for your own filter loop: call `update` at each step, and then `estimate`.
 
-    It holds no autograd graph, and gives at most one `ReliabilityWarning`. Pickling is for
-    passing it between processes that run one version of smcvar, not for storing it.
+    It holds no autograd graph. It warns once of unreliable steps, and once of each slip that it
+    finds in the loop. Pickling is for passing it between processes that run one version of smcvar,
+    not for storing it.
 
     Parameters
     ----------

@@ -9,6 +9,7 @@ from .._inputs.series import is_observed, series
 from .._inputs.states import as_rows, evaluate
 from .._kernels.transition import Context, log_density
 from ..models import FiniteState
+from ..models._guard import guarded_model
 from ..models._parameters import bind
 from ..models._protocol import require_methods
 
@@ -20,14 +21,18 @@ class Chain:
         methods = ("log_initial", "log_transition", "log_observation")
         require_methods(model, "model", methods, ", which exact answers need")
         ys, backend, _ = series(observations)
-        xp, self.backend, self.model = backend.xp, backend, bind(backend, model)
+        xp, self.backend, self.model = (
+            backend.xp,
+            backend,
+            guarded_model(backend, bind(backend, model), "model"),
+        )
         self.length = ys.shape[0]
         self.points, self.log_widths = self._grid(model, grid)
         self._last: tuple[Array, Array] | None = None
         self.predictive: list[Array] = []
         self.likelihood: list[Array] = []
         self.increments: list[Array] = []
-        with backend.running():
+        with backend.running(), backend.on_one_thread():
             law = self._normalized(self._log("log_initial", 0, self.model.log_initial(self.points)))
             for t, observed in enumerate(to_host(is_observed(backend, ys))):
                 if t:

@@ -42,7 +42,7 @@ def _carried(chain: Chain, starts: Callable[[int], Array], less: float = 0.0) ->
 def _means(model: Any, observations: Any, function: Any, grid: Any, after: bool) -> Exact:
     chain = Chain(model, observations, grid)
     backend = chain.backend
-    with backend.running():
+    with backend.running(), backend.on_one_thread():
         h, tail = chain.values(function)
         means = [h @ (chain.law(t) if after else chain.predictive[t]) for t in range(chain.length)]
         variances = _carried(
@@ -79,9 +79,9 @@ def predicted(model: Any, observations: Any, *, function: Any = None, grid: Any 
 def log_likelihood(model: Any, observations: Any, *, grid: Any = None) -> Exact:
     """The cumulative log-likelihood, and its asymptotic variance; see `filtered`."""
     chain = Chain(model, observations, grid)
-    with chain.backend.running():
+    with chain.backend.running(), chain.backend.on_one_thread():
         variances = _carried(chain, lambda t: chain.likelihood[t][None, :], 1.0)
-        values = chain.backend.xp.cumulative_sum(chain.backend.control.stack(chain.increments))
+        values = chain.backend.tuned.cumulative_sum(chain.backend.control.stack(chain.increments))
     return Exact(values, variances[:, 0])
 
 
@@ -96,7 +96,7 @@ def smoothed(model: Any, observations: Any, *, function: Any = None, grid: Any =
     """The smoothed mean at each step, and the asymptotic variance of FFBS; see `filtered`."""
     chain = Chain(model, observations, grid)
     backend, xp = chain.backend, chain.backend.xp
-    with backend.running():
+    with backend.running(), backend.on_one_thread():
         h, tail = chain.values(function)
         size, last = h.shape[1], chain.length - 1
         future, later, found = chain.likelihood[last], backend.zeros((size, size)), []
@@ -121,7 +121,7 @@ def additive(model: Any, observations: Any, functional: Additive, *, grid: Any =
         raise TypeError(f"functional must be a smcvar.Additive, got {functional!r}.")
     chain = Chain(model, observations, grid)
     backend, xp, x = chain.backend, chain.backend.xp, chain.points
-    with backend.running():
+    with backend.running(), backend.on_one_thread():
         first = functional._first(backend, x)
         tail, last = tuple(first.shape[1:]), chain.length - 1
 

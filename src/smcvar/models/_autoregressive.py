@@ -4,8 +4,16 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from .._backend import Array, Counter, Random, backend_of
-from ._parameters import BuiltIn, demand, normal_log_density, normal_peak, one_number, scalars
+from .._backend import Array, Backend, Counter, Random, backend_of
+from ._parameters import (
+    LOG_TWO_PI,
+    BuiltIn,
+    demand,
+    normal_log_density,
+    normal_peak,
+    one_number,
+    scalars,
+)
 
 
 class _Autoregression(BuiltIn):
@@ -90,5 +98,18 @@ class PoissonAutoregression(_Autoregression):
         backend = backend_of(x)
         xp, y = backend.xp, one_number(self, backend, y)
         is_count = (y >= 0) & (y == xp.floor(y))
-        constant = y * xp.log(backend.scalar(self.rate)) - backend.tuned.log_gamma(xp.abs(y) + 1)
-        return y * x - self.rate * xp.exp(x) + xp.where(is_count, constant, -math.inf)
+        # y log(mean) − mean − log y! is a small difference of terms as large as y log y. About
+        # the peak, at mean = y, they cancel on paper instead.
+        count = backend.at_least(xp.abs(y), 1.0)
+        u = x + xp.log(self.rate / count)
+        seen = count * (u - xp.expm1(u)) + _poisson_peak(backend, count)
+        values = xp.where(y == 0, -self.rate * xp.exp(x), seen)
+        return xp.where(is_count, values, -math.inf)
+
+
+def _poisson_peak(backend: Backend, y: Array) -> Array:
+    """y log y − y − log y!, by Stirling's series wherever that is exact to rounding."""
+    r = 1 / (y * y)
+    series = (1 / 12 - r * (1 / 360 - r * (1 / 1260 - r / 1680))) / y
+    direct = y * backend.xp.log(y) - y - backend.tuned.log_gamma(y + 1)
+    return backend.xp.where(y > 20, -(LOG_TWO_PI + backend.xp.log(y)) / 2 - series, direct)

@@ -1,0 +1,17 @@
+"""Tables of special functions, which SciPy computes once on the host."""
+
+from functools import lru_cache
+
+from numpy import log
+from numpy.polynomial.chebyshev import chebinterpolate
+
+_DEGREE = 32  # gives ten digits at the usual levels
+
+
+@lru_cache(16)
+def student_series(level: float) -> tuple[float, ...]:
+    """The Chebyshev coefficients, in z = 2 / ν − 1, of the log half-width of Student's interval."""
+    from scipy.special import stdtrit
+
+    series = chebinterpolate(lambda z: log(-stdtrit(2 / (z + 1), (1 - level) / 2)), _DEGREE)
+    return tuple(series.tolist())

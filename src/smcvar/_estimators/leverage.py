@@ -1,0 +1,63 @@
+"""Two mends from regression, for when few particles carry a variance.
+
+A heavy particle pulls the mean towards itself, so its own term v² comes out too small. As for a
+robust standard error (MacKinnon and White, 1985), each term is divided by 1 − W, its *leverage*
+taken off. And a sum of a few terms a is noisy: it is worth about (Σ a)² / Σ a² degrees of freedom
+(Satterthwaite, 1946), which call for Student's t.
+
+Both are worked out exactly for the particles' own terms. Doing so for every ancestor's would
+triple the cost of the walk. So the older generations enter through their *crowding*, Σ w² over the
+ancestors, which the walk of the weights gives anyway.
+"""
+
+from typing import NamedTuple
+
+from .._backend import Array, Backend
+
+_GREATEST_LEVERAGE = 0.7  # beyond it one particle is the estimate, and the step is flagged
+# For normal errors of one size Σ a² / (Σ a)² is 3 / n, where 2 / n is right: the terms' own noise
+# counts twice. Uneven terms come nearer to 1, and this lies between.
+_DEGREES_PER_TERM = 1.5
+# Families' weights are about exponential, and a term goes with the square of the weight. So the
+# terms' mean leverage is Σ w³ / Σ w², which is 1.5 times the crowding.
+_LEVERAGE_PER_CROWDING = 1.5
+_NOISE_PER_CROWDING = 3.0  # measured: 1 / ν of the families' exact terms, over their crowding
+
+
+class Leverage(NamedTuple):
+    """Of the particles' own terms, with an entry for each of the rows v."""
+
+    inflation: Array
+    """Their sum with the leverage taken off, over their plain sum."""
+    concentration: Array
+    """Σ a² / (Σ a)²."""
+
+
+def own_leverage(backend: Backend, v: Array, weights: Array) -> Leverage:
+    """From the rows v = W (h − W·h)."""
+    xp, terms = backend.xp, v * v
+    plain = xp.sum(terms, axis=1)
+    terms /= 1 - backend.at_most(weights, _GREATEST_LEVERAGE)
+    total = xp.sum(terms, axis=1)
+    if backend.itemsize == 4:  # fourth powers would leave the range of float32
+        terms /= total[:, None]
+        return Leverage(inflation=total / plain, concentration=backend.tuned.inner(terms, terms))
+    square = backend.tuned.inner(terms, terms)
+    return Leverage(inflation=total / plain, concentration=square / total / total)
+
+
+def corrected(
+    backend: Backend, variance: Array, own: Leverage, crowding: Array
+) -> tuple[Array, Array]:
+    """The variance, and its degrees of freedom. A constant keeps its variance of 0, known exactly.
+
+    `crowding` is that of the ancestors at the chosen lag, less that of the particles. An estimator
+    that has divided by 1 − Σ W² already gives the negative, −Σ W², to have that undone.
+    """
+    xp, varies = backend.xp, own.concentration > 0
+    older = backend.at_least(crowding, 0.0)
+    leverage = backend.at_most(_LEVERAGE_PER_CROWDING * older, _GREATEST_LEVERAGE)
+    factor = own.inflation * (1 + crowding - older) / (1 - leverage)
+    noise = own.concentration / _DEGREES_PER_TERM + _NOISE_PER_CROWDING * older
+    degrees = backend.at_least(1 / xp.where(varies, noise, 0.0), 1.0)
+    return xp.where(varies, variance * factor, variance), degrees

@@ -1,0 +1,16 @@
+"""Calling the user's functions, which may write to their arguments."""
+
+from collections.abc import Callable
+from typing import Any
+
+from .._backend import Backend
+
+
+def copies(backend: Backend, arguments: tuple[Any, ...]) -> list[Any]:
+    """The arguments, with each array that could be overwritten replaced by a copy."""
+    return [backend.copy(x) if backend.mutable and backend.holds(x) else x for x in arguments]
+
+
+def guarded(backend: Backend, function: Callable[..., Any]) -> Callable[..., Any]:
+    """The function, working on copies."""
+    return lambda *arguments: function(*copies(backend, arguments))

@@ -1,0 +1,84 @@
+"""A user's model or proposal, made safe to call.
+
+Its methods may overwrite their arguments, hand back a buffer that they will use again, or draw
+from a generator that compiling would freeze. None of that may pass for a right answer.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from types import SimpleNamespace
+from typing import Any
+
+from .._backend import Array, Backend, Counter, Random
+from .._inputs.guard import copies, guarded
+from .._inputs.states import States
+from ._protocol import optional_method
+
+_SAMPLERS = ("sample_initial", "sample_transition", "sample", "sample_observation")
+_DENSITIES = ("log_initial", "log_transition", "log_density", "log_look_ahead")
+_WATCHED_STEPS = 2  # a method that writes to the state does so from the start
+
+
+def guarded_model(backend: Backend, owner: Any, role: str) -> Any:
+    """An object with the same methods. `role` is "model" or "proposal", for the messages."""
+    methods = {"log_transition_bound": optional_method(owner, "log_transition_bound")}
+    for name in _SAMPLERS:
+        if method := optional_method(owner, name):
+            methods[name] = partial(_sample, backend, method, f"{role}.{name}")
+    for name in _DENSITIES:
+        if method := optional_method(owner, name):
+            methods[name] = guarded(backend, method)
+    if method := optional_method(owner, "log_observation"):
+        methods["log_observation"] = partial(_log_observation, backend, method)
+    return SimpleNamespace(**methods)
+
+
+def _sample(
+    backend: Backend, method: Callable[..., States], name: str, rng: Random, *arguments: Any
+) -> States:
+    def again() -> States:
+        return method(Random._from_key(rng._key, backend), *arguments)
+
+    if not name.endswith("sample_initial") and not backend.control.traces_alike(again):
+        raise TypeError(
+            f"At step 1 or later, {name} does something different each time that it is called "
+            "with the same arguments, as with noise from np.random. JAX calls it once to compile "
+            "it, so every step would get the same noise. Draw from its argument rng, or rng.native."
+        )
+    return copies(backend, (method(rng, *copies(backend, arguments)),))[0]
+
+
+def _log_observation(
+    backend: Backend, method: Callable[..., Array], t: Counter, x: States, y: Array
+) -> Array:
+    lent = copies(backend, (x, y))
+    try:
+        values = method(t, *lent)
+    except (IndexError, TypeError, ValueError, RuntimeError) as error:
+        if isinstance(error, IndexError | TypeError) and _is_about_a_name(error):
+            raise type(error)(
+                f"At step {t if isinstance(t, int) else '1 or later'}, model.log_observation seems "
+                f"to index an array by name. y is a plain row of shape {tuple(y.shape)}, even if "
+                "the observations are a table: take its columns by position, as in y[0]."
+            ) from error
+        error.add_note(f"In model.log_observation, y had shape {tuple(y.shape)}: one step's row.")
+        raise
+    # The method may have meant the change to last, and a copy would quietly drop it.
+    if lent[0] is not x and t < _WATCHED_STEPS and _changed(backend, x, lent[0]):
+        raise ValueError(
+            f"At step {t}, model.log_observation changed the states x in place. Write x = x - y, "
+            "and not x -= y. A change that is meant to last belongs in sample_transition."
+        )
+    return values
+
+
+def _is_about_a_name(error: Exception) -> bool:
+    """Each library has its own words for a string used as an index."""
+    words = ("only integers, slices", "string indexing", "invalid data type 'str'", "(got str)")
+    return any(one in str(error) for one in words)
+
+
+def _changed(backend: Backend, x: States, lent: States) -> bool:
+    if not backend.on_host:  # finding out would make a device wait
+        return False
+    return x.shape != lent.shape or bool(backend.xp.any((x != lent) & (x == x)))

@@ -1,0 +1,46 @@
+"""What only CuPy does: a current device, and a switch for TF32. Run with `--cupy-stand-in`."""
+
+import sys
+
+import numpy as np
+import pytest
+from support import SCALAR, Walk, close, data, recorded, tiny
+
+import smcvar
+
+cupy = sys.modules.get("cupy")
+if getattr(getattr(cupy, "ndarray", None), "__module__", "") != "cupy_stand_in":
+    pytest.skip("these need the stand-in's second device", allow_module_level=True)
+
+pytestmark = tiny
+
+
+def elsewhere(x):
+    with cupy.cuda.Device(1):
+        return cupy.asarray(x)
+
+
+def test_data_that_are_not_on_the_current_device():
+    y = elsewhere(data(SCALAR))
+    found = smcvar.particle_filter(SCALAR, y, 100, rng=0).filtered
+    close(found.value, smcvar.particle_filter(SCALAR, cupy.asarray(y), 100, rng=0).filtered.value)
+    stream = smcvar.ParticleFilter(SCALAR, 100, rng=0)
+    made = [found.interval()[0], stream.step(y[0]).ess, stream.particles]
+    made += [smcvar.Random(0, like=y).gamma(2.0, 3)]
+    tracker = smcvar.Tracker(log_transition=Walk().log_transition, rng=0)
+    for x, weights, ancestors in recorded(SCALAR, 100, 3):
+        parents = None if ancestors is None else elsewhere(ancestors)
+        tracker.update(elsewhere(x), elsewhere(np.log(weights)), parents)
+    made += [tracker.estimate().std_error, tracker.log_likelihood_variance()]
+    assert {x.device.id for x in made} == {1}
+
+
+def test_tf32_stays_off_until_the_last_run_ends():
+    linalg, backend = cupy._core._routines_linalg, smcvar._backend.backend_of(cupy.zeros(1))
+    linalg.set_compute_type(cupy.float32, linalg.COMPUTE_TYPE_TF32)
+    first, second = backend.running(), backend.running()
+    first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
+    assert linalg.get_compute_type(cupy.float32) == linalg.COMPUTE_TYPE_DEFAULT
+    second.__exit__(None, None, None)
+    assert linalg.get_compute_type(cupy.float32) == linalg.COMPUTE_TYPE_TF32
+    linalg.set_compute_type(cupy.float32, linalg.COMPUTE_TYPE_DEFAULT)
