@@ -79,10 +79,11 @@ def plain_likelihood_variance(steps, draws, cap):
         now, wanted = profile(past, w, w), reach(profile(past, v, v), cap)
         lag = min(wanted, depth + 1)
         if t == 0:
-            total = now[0] - 1 / N
+            gain = now[0] - 1 / N
         else:
             merging = 1 - before[lag - 1] if len(draws[0]) == 1 else 1
-            total += now[lag] - before[lag - 1] - merging / N
+            gain = now[lag] - before[lag - 1] - merging / N
+        total += gain / (1 - min(max(gain, 0) ** 0.5, 0.4)) ** 2
         before, depth = now, wanted
     return max(total, w @ w - 1 / N)
 

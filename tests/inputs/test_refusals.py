@@ -77,9 +77,9 @@ def test_wrong_shapes(lib, methods, message):
 
 def test_wrong_shapes_of_functions(lib):
     y = lib.array([0.0, 1])
-    with pytest.raises(ValueError, match=r"At step 0, function has shape \(\)"):
+    with pytest.raises(ValueError, match="At step 0, function gave one number"):
         smcvar.particle_filter(WALK, y, N, function=lib.xp.sum)
-    with pytest.raises(ValueError, match=r"term has shape \(\)"):
+    with pytest.raises(ValueError, match="term gave one number"):
         smcvar.smooth_online(WALK, y, N, Additive(lambda t, a, b: lib.xp.sum(a * b)))
     with pytest.raises(ValueError, match="must not be empty"):
         smcvar.particle_filter(WALK, y[:0], N)

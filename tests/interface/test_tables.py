@@ -60,7 +60,7 @@ def test_xarray():
     y = xr.DataArray(data(VECTOR, 30), {"day": DAYS}, ("day", "sensor"))
     found, wanted = (smcvar.particle_filter(VECTOR, x, 2000, rng=0) for x in (y, y.values))
     close(found.filtered.value, wanted.filtered.value)
-    with pytest.warns(ReliabilityWarning, match=r"it is 'sensor'.* transpose\('day'"):
+    with pytest.warns(ReliabilityWarning, match=r"it is 'sensor'.*transpose\('day'"):
         smcvar.particle_filter(VECTOR, y[:2].T, 2000, estimator=None)
     with pytest.warns(ReliabilityWarning, match="run backward"):
         smcvar.particle_filter(VECTOR, y[::-1], 2000, estimator=None)

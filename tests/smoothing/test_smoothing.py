@@ -15,6 +15,7 @@ from support import (
     host,
     index_paths,
     kernels,
+    leverage_factor,
     recorded,
     same_estimate,
     same_place,
@@ -116,9 +117,8 @@ def test_every_marginal_against_its_formula(lib):
             steps[t].x - w @ steps[t].x,
             1 - steps[t].weights @ overlaps[t] @ steps[t].weights,
         )
-        wanted.append(
-            (w @ steps[t].x, n * ((w * h) @ overlaps[t] @ (w * h) / apart + h @ later @ h))
-        )
+        variance = (w * h) @ overlaps[t] @ (w * h) / apart + h @ later @ h
+        wanted.append((w @ steps[t].x, n * variance * leverage_factor(w * h, w) * (1 - w @ w)))
         if t:
             b = matrices[t - 1]
             w, later = w @ b, b.T @ (np.diag(w * w * added[t] / apart) + later) @ b

@@ -9,6 +9,9 @@ from support import CHAIN, SCALAR, close, data, near, tiny, within_bars
 
 import smcvar
 from smcvar import Backward, Sweep, TermByTerm, exact
+from smcvar._backend._numpy import NumpyBackend
+from smcvar._estimators import means
+from smcvar._results.flags import Flag
 
 pytestmark = tiny
 
@@ -104,20 +107,47 @@ def test_paris_matches_the_exact_variance(sampler):
 
 
 @pytest.mark.parametrize(
-    "name",
+    ("name", "flag"),
     [
-        "slow forgetting",
-        "a nearly static state",
-        "Chan–Lai on a long series",
-        "a narrow transition, rank 32",
-        "separate modes",
-        "a bounded density",
-        "an outlier of 50",
-        "20 dimensions",
+        ("slow forgetting, `Genealogy(20)`", Flag.LAG),
+        ("a nearly static state, `Genealogy()`", Flag.LAG),
+        ("Chan–Lai on a long series", Flag.COLLAPSE),
+        ("the published estimator on a long series", Flag.DRIFT),
+        ("an outlier of 50", Flag.FEW_PARTICLES),
+        ("20 dimensions", Flag.FEW_PARTICLES),
     ],
 )
-def test_hard_cases_are_right_or_flagged(name):
-    assert flags.judge(flags.HARD[name], 6, smoother=False)[0, 2] <= 0.1
+def test_a_hard_case_needs_its_flag(monkeypatch, name, flag):
+    """At most a tenth of the reliable steps miss, and more than that do once the flag is off."""
+    reliable, _, both = flags.judge(flags.HARD[name], 24, smoother=False)[0]
+    assert reliable < 0.05 or both <= 0.1 * reliable
+    raised = NumpyBackend.flag
+    monkeypatch.setattr(NumpyBackend, "flag", lambda b, x, bits: raised(b, x, bits & ~int(flag)))
+    reliable, _, both = flags.judge(flags.HARD[name], 6, smoother=False)[0]
+    assert reliable >= 0.05
+    assert both > 0.1 * reliable
+
+
+def test_eight_dimensions_need_the_leverage_and_students_interval(monkeypatch):
+    found = flags.judge(flags.HARD["8 dimensions"], 12)[0]
+    assert found[0] > 0.7
+    assert 0.03 < flags.misses(*found) < 0.08
+    monkeypatch.setattr(means, "corrected", lambda backend, variance, *_: (variance, None))
+    assert flags.misses(*flags.judge(flags.HARD["8 dimensions"], 12)[0]) > 0.1
+
+
+@pytest.mark.parametrize(("d", "least"), [(1, 0.99), (4, 0.7), (8, 0.5), (12, 0.3)])
+def test_intervals_hold_in_each_dimension(d, least):
+    found = flags.in_dimension(d, 3000, 40)
+    assert found[0] >= least
+    assert 0.03 < flags.misses(*found) < 0.08
+
+
+@pytest.mark.parametrize("name", ["separate modes", "a bounded density"])
+def test_an_awkward_kernel_is_right_without_flags(name):
+    found = flags.judge(flags.HARD[name], 6, smoother=False)[0]
+    assert found[0] > 0.9
+    assert flags.misses(*found) <= 0.1
 
 
 @pytest.mark.parametrize("name", flags.ORDINARY)

@@ -65,7 +65,8 @@ def audited(context: Context, audit: Audit, move: Move, prior: Array, key: Key) 
     def checked() -> Audit:
         tally, found = audit.density, 0
         if tally is not None:
-            tally = density.add_step(context, tally, move, key.fold(move.t))
+            tally = density.faded(backend, tally, move.t > _FIRST_STEPS)
+            tally = density.add_step(context, tally, move, prior, key.fold(move.t))
             refuted, component = density.judge(backend, tally)
             first = backend.flag(refuted, 1) * backend.flag(audit.refutes_density == 0, 1)
             found = first * (int(Finding.DENSITY) + (component << COMPONENT_SHIFT))

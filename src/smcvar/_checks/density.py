@@ -6,32 +6,35 @@ true density then, given x and the unordered pair, j is the real parent with pro
     q = m(j, x) / (m(a, x) + m(j, x)).
 
 So any feature s that changes sign when a and j are exchanged gives a sum Σ W q s with mean zero
-and variance about Σ W² q (1 − q) s². For each component, the features ask which of the two parents
-is the larger, the further from the mean, and the nearer to x. Each is also multiplied by the side
-of the mean on which each component of x lies.
+and variance about Σ W² q (1 − q) s². For each component, the features are by how much a is larger
+than j, further from the mean, and further from x. One more is the logarithm of their odds. Each is
+also multiplied by the side of the mean on which each component of x lies.
 
 A density that leaves out a part of the state takes j for as likely as a, though a is always the
-nearer in that part. Swapped arguments favour parents on one side or in the tails.
+nearer in that part. Swapped arguments favour parents on one side or in the tails, and a wrong
+scale makes the odds too long or too short.
 """
 
 from typing import NamedTuple
 
-from .._backend import Array, Backend, Key, Random
+from .._backend import Array, Backend, Key, Predicate, Random
 from .._inputs import states
 from .._kernels.transition import Context, Move, log_density
 from .._results.flags import MIN_PARTICLES
 from .evidence import excess
 
-PROBES = 1024
-"""The particles looked at in one step: a bounded cost, and enough to settle gross errors."""
+_PROBES = 1024  # particles looked at in one step: enough to settle gross errors at once
+_LEAST_SHARE = 32  # a large bootstrap filter can spare one in so many, and has finer bars to guard
+_FEATURE_BOUND = 2.0  # in root mean squares, so that no single particle decides
 
-# The sum over its variance estimates the error in the log-odds. A guided filter's uneven weights
-# leave a small one, which a long run would in the end make significant.
-_LEAST_ERROR = 0.15
+# The uneven weights of a guided filter leave a small bias in these sums, which a long run would
+# in the end make significant. So old evidence fades, and a small error is let pass.
+_FADING = 0.85
+_LEAST_ERROR = 0.1
 
 
 class DensityTally(NamedTuple):
-    """The sums so far, with a column for each feature of each component."""
+    """The sums so far, with a column for each feature of each component, and the odds last."""
 
     totals: Array
     """Row 0 is for the features alone, and row 1 + c for their products with component c's side."""
@@ -42,20 +45,34 @@ class DensityTally(NamedTuple):
 def empty_tally(backend: Backend, components: int) -> DensityTally:
     """Before the first step."""
     return DensityTally(
-        totals=backend.zeros((1 + components, 3 * components)),
-        variances=backend.zeros((3 * components,)),
+        totals=backend.zeros((1 + components, 3 * components + 1)),
+        variances=backend.zeros((3 * components + 1,)),
         largest=backend.zeros(()),
     )
 
 
 def probes(n: int) -> slice:
-    """About `PROBES` particles, spread evenly over the families."""
-    return slice(None, None, max(1, n // PROBES))
+    """About a thousand particles, spread evenly over the families."""
+    return slice(None, None, max(1, n // _PROBES))
 
 
-def add_step(context: Context, tally: DensityTally, move: Move, key: Key) -> DensityTally:
-    """The tally with one more step, whether or not that resampled."""
+def faded(backend: Backend, tally: DensityTally, is_old: Predicate) -> DensityTally:
+    """The tally as it counts at a later check."""
+    return DensityTally(*(x * _FADING ** backend.real(is_old) for x in tally))
+
+
+def add_step(
+    context: Context, tally: DensityTally, move: Move, prior: Array, key: Key
+) -> DensityTally:
+    """The tally with one more step, whether or not that resampled.
+
+    The log-weights before the observation, `prior`, are more even than those after it. But only of
+    our own bootstrap filter is it known that they are right.
+    """
     backend, xp, chosen = context.backend, context.backend.xp, probes(context.n)
+    if context.bootstrap:
+        chosen = slice(None, None, min(chosen.step, _LEAST_SHARE))
+    weights = xp.exp(prior[chosen]) if context.bootstrap else move.weights[chosen]
     own = (backend.arange(context.n) if move.ancestors is None else move.ancestors)[chosen]
     shape = tuple(own.shape)
     other = Random._from_key(key, backend).categorical(move.before.weights.value, shape)
@@ -65,28 +82,33 @@ def add_step(context: Context, tally: DensityTally, move: Move, key: Key) -> Den
     q = 1 / (1 + xp.exp(logs[0] - logs[1]))
 
     # A step counts for as many particles as it has effective ones, and with too few for nothing.
-    weights, q = (xp.where(q == q, x, 0.0) for x in (move.weights[chosen], q))
+    weights, q = (xp.where(q == q, x, 0.0) for x in (weights, q))
     total, square = xp.sum(weights), backend.tuned.dot(weights, weights)
     weights = xp.where(total * total > MIN_PARTICLES * square, weights * (total / square), 0.0)
 
     x, a, j = (states.as_rows(backend, one) for one in (children, *parents))
     middle = xp.mean(j, axis=1, keepdims=True)
-    features = xp.sign(
-        xp.concat([a - j, xp.abs(a - middle) - xp.abs(j - middle), xp.abs(x - a) - xp.abs(x - j)])
-    )
+    odds = xp.tanh((logs[0] - logs[1]) / 8)  # nearly linear wherever q is neither 0 nor 1
+    odds = xp.where(odds == odds, odds, 0.0)[None, :]
+    further = (xp.abs(a - point) - xp.abs(j - point) for point in (middle, x))
+    features = xp.concat([a - j, *further, odds])
+    scales = xp.sqrt(xp.mean(features * features, axis=1, keepdims=True))
+    features = xp.where(scales > 0, features / scales, 0.0)
+    features = backend.at_most(backend.at_least(features, -_FEATURE_BOUND), _FEATURE_BOUND)
     terms = weights * q
     sided = xp.concat([terms[None, :], terms * xp.sign(x - middle)])
     return DensityTally(
         totals=tally.totals + backend.tuned.row_products(sided, features),
-        variances=tally.variances + backend.tuned.dot(xp.abs(features), terms * (weights - terms)),
-        largest=xp.maximum(tally.largest, xp.max(weights)),
+        variances=tally.variances
+        + backend.tuned.dot(features * features, terms * (weights - terms)),
+        largest=xp.maximum(tally.largest, _FEATURE_BOUND * xp.max(weights)),
     )
 
 
 def judge(backend: Backend, tally: DensityTally) -> tuple[Array, Array]:
     """Whether the density is refuted, and the component that speaks most against it."""
-    xp, totals = backend.xp, backend.xp.max(backend.xp.abs(tally.totals), axis=0)
-    found = excess(backend, totals, tally.variances, tally.largest)
-    found = xp.where(totals > _LEAST_ERROR * tally.variances, found, 0.0)
-    component = backend.cast(xp.argmax(found), backend.index) % (tally.totals.shape[0] - 1)
-    return xp.max(found) > 1, component
+    xp, (rows, columns) = backend.xp, tally.totals.shape
+    totals = xp.max(xp.abs(tally.totals), axis=0)
+    found = excess(backend, totals, tally.variances, tally.largest, sums=rows * columns)
+    component = backend.cast(xp.argmax(found[:-1]), backend.index) % (rows - 1)
+    return xp.any((found > 1) & (totals > _LEAST_ERROR * tally.variances)), component

@@ -30,6 +30,8 @@ class Variance(NamedTuple):
     flags: Array
     crowding: Array | None = None
     """For a mean, from an estimator of our own; see `leverage.corrected`."""
+    degrees: Array | None = None
+    """For the log-likelihood, the degrees of freedom, if the estimator knows them."""
 
 
 class Variances(NamedTuple):
@@ -112,6 +114,10 @@ class Estimator(ABC):
         of the particles themselves, and only they may bear on the log-likelihood's variance.
         """
         return state, notes
+
+    def _read_aside(self, context: Context, state: EstimatorState, notes: Note) -> Variance:
+        """The same for notes under other weights, such as the predictor's, which leave no trace."""
+        return notes.means
 
     def _measure(self, context: Context, state: EstimatorState, flows: Array) -> Variance:
         """The variance of each mean at the present step, asked for out of turn."""

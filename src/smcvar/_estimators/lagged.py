@@ -7,8 +7,9 @@ from .._backend import Array, Counter, Flags, map_tree
 from .._checks.audit import Reliance
 from .._inputs.states import States
 from .._kernels.transition import Context, Move
+from .._results.flags import Flag
 from .base import Estimator, Variance, Variances
-from .lags import Lags, Profiles, Rule, flagged_variance
+from .lags import Lags, Profiles, Rule, flagged_variance, lasting_cut
 from .likelihood import Depths, Gains, add_gains, no_gains
 from .tree import FamilyTree
 from .walk import ParentGraph
@@ -28,6 +29,8 @@ class LaggedState(NamedTuple):
     noise: Array | None
     """F of the offspring noise of the last resampling, unless that is multinomial."""
     gains: Gains
+    cut_at: Array
+    """The last generation at which the cap cut the particles' own variance short."""
 
 
 class LaggedNote(NamedTuple):
@@ -68,6 +71,7 @@ class Lagged(Estimator):
             graph=graph,
             noise=None if context.scheme.independent else backend.zeros((rule.cap + 1,)),
             gains=no_gains(backend, rule),
+            cut_at=backend.full((1,), -rule.cap - 1, backend.index),
         )
 
     def _update(
@@ -85,7 +89,7 @@ class Lagged(Estimator):
                 lambda: state.noise,
             )
         graph, fault = state.graph.grown(context, self._rule, move)
-        return LaggedState(graph=graph, noise=noise, gains=state.gains), fault
+        return state._replace(graph=graph, noise=noise), fault
 
     def _note(
         self, context: Context, state: LaggedState, flows: Array
@@ -93,16 +97,34 @@ class Lagged(Estimator):
         noted = state.graph.note(context.backend, self._rule, flows)
         return state, LaggedNote(flows=noted, generation=state.graph.generation, noise=state.noise)
 
+    def _walk(
+        self, context: Context, state: LaggedState, notes: LaggedNote
+    ) -> tuple[ParentGraph | FamilyTree, Profiles, Lags, Variance]:
+        rule, judged = self._rule, notes.flows.shape[1] - 1
+        behind = notes.generation if context.block > 1 else None
+        graph, profiles, lags = state.graph.profiles(context, rule, notes.flows, behind, judged)
+        means = flagged_variance(context.backend, rule, lags, profiles.crowding, notes.generation)
+        return graph, profiles, lags, means
+
+    def _read_aside(self, context: Context, state: LaggedState, notes: LaggedNote) -> Variance:
+        return self._walk(context, state, notes)[3]
+
     def _read(
         self, context: Context, state: LaggedState, notes: LaggedNote, resampled: Array, own: int
     ) -> tuple[LaggedState, Variances]:
         backend, xp, rule = context.backend, context.backend.xp, self._rule
-        generations, judged = notes.generation, notes.flows.shape[1] - 1
-        behind = generations if context.block > 1 else None
-        graph, profiles, lags = state.graph.profiles(context, rule, notes.flows, behind, judged)
-        means = flagged_variance(backend, rule, lags, profiles.crowding, generations)
-        gains, likelihood = add_gains(
+        generations, (graph, profiles, lags, means) = (
+            notes.generation,
+            self._walk(context, state, notes),
+        )
+        cut_at = state.cut_at
+        if not backend.surely(lambda: not xp.any(means.flags) and cut_at[0] < 0):
+            cut = xp.any((means.flags[:, :own] & int(Flag.LAG)) != 0, axis=1)
+            cut_at = backend.tuned.cumulative_max(xp.where(cut, generations, cut_at))
+            means = lasting_cut(backend, rule, means, cut_at, generations)
+        gains, likelihood, degrees = add_gains(
             backend,
+            rule,
             context.n,
             state.gains,
             False if graph.traced is None else graph.traced,
@@ -115,9 +137,13 @@ class Lagged(Estimator):
         )
         variances = Variances(
             means=means,
-            likelihood=Variance(value=likelihood, flags=xp.max(means.flags[:, :own], axis=1)),
+            likelihood=Variance(
+                value=likelihood, flags=xp.max(means.flags[:, :own], axis=1), degrees=degrees
+            ),
         )
-        return LaggedState(graph=graph, noise=state.noise, gains=gains), variances
+        return LaggedState(
+            graph=graph, noise=state.noise, gains=gains, cut_at=cut_at[-1:]
+        ), variances
 
     def _profiles_now(
         self, context: Context, state: LaggedState, flows: Array, judged: int
@@ -130,6 +156,7 @@ class Lagged(Estimator):
         backend, generations = context.backend, context.backend.stack((state.graph.generation,))
         profiles, lags = self._profiles_now(context, state, flows, flows.shape[0] - 1)
         found = flagged_variance(backend, self._rule, lags, profiles.crowding, generations)
+        found = lasting_cut(backend, self._rule, found, state.cut_at, generations)
         return map_tree(lambda x: x[0, :], found)
 
     def _covariances(self, context: Context, state: LaggedState, flows: Array) -> Array:

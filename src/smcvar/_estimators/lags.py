@@ -90,5 +90,18 @@ def flagged_variance(
     steps = generations.shape[0]
     places = xp.reshape(lags.plateau * steps + backend.arange(steps)[:, None], (-1,))
     chosen = xp.reshape(backend.take(xp.reshape(crowding, (-1,)), places), lags.plateau.shape)
-    flags = flags | backend.flag(chosen > 1 / _MIN_ANCESTORS, Flag.COLLAPSE)
+    if not rule.adaptive:  # otherwise the degrees of freedom widen the interval
+        flags = flags | backend.flag(chosen > 1 / _MIN_ANCESTORS, Flag.COLLAPSE)
     return Variance(value=lags.variance, flags=flags, crowding=chosen - crowding[0, :, None])
+
+
+def lasting_cut(
+    backend: Backend, rule: Rule, found: Variance, cut_at: Array, generations: Array
+) -> Variance:
+    """Flag the steps within a cap of `cut_at`, the last generation whose F the cap cut short.
+
+    A model's memory changes slowly. Where it is too long for the cap, F looks level only by
+    chance, and those are the very steps whose estimate is too low.
+    """
+    recent = backend.flag((generations - cut_at <= rule.cap)[:, None], Flag.LAG)
+    return found._replace(flags=found.flags | recent)

@@ -21,7 +21,13 @@ _DEGREES_PER_TERM = 1.5
 # Families' weights are about exponential, and a term goes with the square of the weight. So the
 # terms' mean leverage is Σ w³ / Σ w², which is 1.5 times the crowding.
 _LEVERAGE_PER_CROWDING = 1.5
-_NOISE_PER_CROWDING = 3.0  # measured: 1 / ν of the families' exact terms, over their crowding
+# Likewise their 1 / ν lies between 1.3 times the crowding, if the terms go with the weights, and
+# 6 times, if with their squares.
+_NOISE_PER_CROWDING = 3.0
+# The same for a generation's gain in the log-likelihood's variance. It is set by the tail of the
+# weights, which is why it is far larger; this value gave 95% coverage in 4 and 8 dimensions.
+_NOISE_PER_GAIN = 20.0
+_GREATEST_GAIN_LEVERAGE = 0.4  # it is squared, so this has about the effect of the bound above
 
 
 class Leverage(NamedTuple):
@@ -61,3 +67,15 @@ def corrected(
     noise = own.concentration / _DEGREES_PER_TERM + _NOISE_PER_CROWDING * older
     degrees = backend.at_least(1 / xp.where(varies, noise, 0.0), 1.0)
     return xp.where(varies, variance * factor, variance), degrees
+
+
+def corrected_gains(backend: Backend, gains: Array) -> Array:
+    """Two columns: each generation's gain with the leverage taken off, and the variance of that.
+
+    A gain is a sum of squared shares of the weight, so its root stands for the largest share w.
+    Leaving that share out changes the logarithm by w / (1 − w), as in a jackknife.
+    """
+    xp, size = backend.xp, backend.at_least(gains, 0.0)
+    gains = gains / (1 - backend.at_most(xp.sqrt(size), _GREATEST_GAIN_LEVERAGE)) ** 2
+    noise = 2 * gains * gains * backend.at_most(_NOISE_PER_GAIN * size, 1.0)
+    return xp.matrix_transpose(backend.stack((gains, noise)))

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from .._backend import Array, Backend, Predicate
 from .lags import Rule
+from .leverage import corrected_gains
 
 
 class Depths(NamedTuple):
@@ -28,15 +29,15 @@ class Gains(NamedTuple):
     origin: Depths
     last: Depths
     closed: Array
-    """The sum of the gains of the generations that are over."""
+    """The sum of the gains of the generations that are over, and the variance of that sum."""
     open: Array
-    """The gain so far of the present one."""
+    """The gain so far of the present one, and its variance."""
 
 
 def no_gains(backend: Backend, rule: Rule) -> Gains:
     """Before the first step."""
     nothing = Depths(backend.zeros((rule.cap + 1, 1)), backend.zeros((1,), backend.index))
-    zero = backend.zeros((1,))
+    zero = backend.zeros((1, 2))
     return Gains(origin=nothing, last=nothing, closed=zero, open=zero)
 
 
@@ -57,14 +58,15 @@ def _last(block: Depths) -> Depths:
 
 def add_gains(
     backend: Backend,
+    rule: Rule,
     n: int,
     earlier: Gains,
     traced: Predicate,
     block: Depths,
     resampled: Array,
     noise: Array | None,
-) -> tuple[Gains, Array]:
-    """The variance at each step of a block.
+) -> tuple[Gains, Array, Array | None]:
+    """The variance at each step of a block and, unless the lag is fixed, its degrees of freedom.
 
     `traced` says whether the walk followed the ancestors alone.
     `noise` is the F of the offspring noise that began each step's generation, laid out like the
@@ -83,11 +85,20 @@ def add_gains(
         # paths part again, and there is no such discount.
         before = before + (1 - before * backend.real(traced)) / n
     gains = backend.pick(block.profiles, lag) - xp.where(lag > 0, before, 1 / n)
+    both = (
+        corrected_gains(backend, gains) if rule.adaptive else xp.stack([gains, 0 * gains], axis=1)
+    )
     closed = earlier.closed
     if not unchanged:
-        ended = xp.where(resampled, xp.concat([earlier.open, gains[:-1]]), 0.0)
+        ended = xp.where(resampled[:, None], xp.concat([earlier.open, both[:-1, :]]), 0.0)
         closed = closed + backend.tuned.cumulative_sum(ended)
-    later = Gains(origin=_last(origins), last=_last(block), closed=closed[-1:], open=gains[-1:])
+    later = Gains(
+        origin=_last(origins), last=_last(block), closed=closed[-1:, :], open=both[-1:, :]
+    )
+    totals = closed + both
     # Every generation adds variance, so the total is at least the newest one's share.
-    newest = backend.at_least(block.profiles[0, :] - 1 / n, 0.0)
-    return later, xp.maximum(closed + gains, newest)
+    variance = xp.maximum(totals[:, 0], backend.at_least(block.profiles[0, :] - 1 / n, 0.0))
+    if not rule.adaptive:
+        return later, variance, None
+    degrees = xp.where(totals[:, 1] > 0, 2 * variance * variance / totals[:, 1], xp.inf)
+    return later, variance, backend.at_least(degrees, 1.0)

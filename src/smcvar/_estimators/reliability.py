@@ -24,6 +24,9 @@ from .base import Variance
 # The degeneracy at an ESS of 1. The error is then of the size of the posterior's spread or more,
 # and must shrink by about e⁶ to drop below an ordinary Monte Carlo error.
 _GREATEST_DEGENERACY = 6.0
+_SUSTAINED_MARGIN = 1.25  # in 20 dimensions, less lets through steps of which over a tenth miss
+# An ESS of 10. Above it the log-likelihood's own degrees of freedom widen its interval enough.
+_HARMS_LIKELIHOOD = 1.4
 _FATAL_ESS = 3.0  # the likelihood of such a step can be off by any amount
 _FLAGGED_SHARE = 0.25  # if that share is wrong by a factor 2, the standard error is off by a tenth
 _NOISY_SHARE = 0.3  # a variance with this relative error still gives intervals that cover 93%
@@ -35,28 +38,55 @@ def degeneracy_of(backend: Backend, ess: Array) -> Array:
     return _GREATEST_DEGENERACY * (1 - backend.xp.log(ess) / math.log(MIN_PARTICLES))
 
 
+def sustained_ess(backend: Backend, previous: Array | float, ess: Array) -> Array:
+    """The effective sample size to judge a step by, given that of the step before.
+
+    Where the weights are always very uneven, a fair ESS only means that the heavy particles were
+    not drawn this time. So a step must also pass on the geometric mean of the two.
+    """
+    return backend.xp.minimum(ess, backend.xp.sqrt(previous * ess) / _SUSTAINED_MARGIN)
+
+
 def _information(backend: Backend, ess_before: Array | float, ess: Array) -> Array:
     return backend.at_least(backend.xp.log(ess_before / ess), 0.0)
 
 
-def next_degeneracy(backend: Backend, level: Array, ess_before: Array | float, ess: Array) -> Array:
-    """The level after one observation, which took the effective sample size down to `ess`."""
+def next_degeneracy(
+    backend: Backend,
+    level: Array,
+    ess_before: Array | float,
+    ess: Array,
+    judged: Array | None = None,
+) -> Array:
+    """The level after one observation, which took the effective sample size down to `ess`.
+
+    `judged` is the `sustained_ess`, if that is to be used.
+    """
     relaxed = level - _information(backend, ess_before, ess)
-    return backend.xp.maximum(relaxed, degeneracy_of(backend, ess))
+    return backend.xp.maximum(relaxed, degeneracy_of(backend, ess if judged is None else judged))
 
 
-def degeneracy(backend: Backend, level: Array, ess_before: Array, ess: Array) -> Array:
+def degeneracy(
+    backend: Backend, level: Array, ess_before: Array, ess: Array, judged: Array | None = None
+) -> Array:
     """`next_degeneracy` through a block. Adding the clock makes it a running maximum."""
     if ess.shape[0] == 1:
-        return next_degeneracy(backend, level, ess_before, ess)
+        return next_degeneracy(backend, level, ess_before, ess, judged)
     clock = backend.tuned.cumulative_sum(_information(backend, ess_before, ess))
-    highest = backend.tuned.cumulative_max(degeneracy_of(backend, ess) + clock)
+    highest = backend.tuned.cumulative_max(
+        degeneracy_of(backend, ess if judged is None else judged) + clock
+    )
     return backend.xp.maximum(highest, level) - clock
 
 
 def degeneracy_flags(backend: Backend, level: Array) -> Flags:
     """The flag of a mean that is taken at this level."""
     return backend.flag(level > 0, Flag.FEW_PARTICLES)
+
+
+def harm_flags(backend: Backend, level: Array, has_degrees: bool) -> Flags:
+    """The flag of the log-likelihood's increment at this level."""
+    return backend.flag(level > (_HARMS_LIKELIHOOD if has_degrees else 0), Flag.FEW_PARTICLES)
 
 
 def fatal_flags(backend: Backend, ess: Array) -> Flags:

@@ -31,6 +31,8 @@ class Context:
     """The most steps that may wait to be read."""
     checks_density: bool = False
     """Whether `log_transition` is being compared with the moves."""
+    bootstrap: bool = False
+    """Whether particles are known to move by the model's own transition."""
     sorted_ancestors: bool = False
     """Whether ancestors are known to rise, as those of our own filter do."""
 

@@ -24,7 +24,8 @@ class Reading(NamedTuple):
     variance: Array
     flags: Array
     spread: Array | None = None
-    """The variance of one draw, for a mean that should be much more precise than that."""
+    """The variance of one draw, for a mean that should be much more precise than that.
+    Degrees of freedom say the same better, so this serves only where there are none."""
     degrees_of_freedom: Array | None = None
 
 
@@ -35,13 +36,15 @@ def without_error(backend: Backend, value: Array) -> Reading:
     return Reading(value=value, variance=backend.full(shape, math.nan), flags=flags)
 
 
-def likelihood_reading(backend: Backend, value: Array, variance: Array, flags: Flags) -> Reading:
+def likelihood_reading(
+    backend: Backend, value: Array, variance: Array, flags: Flags, degrees: Array | None
+) -> Reading:
     """The reading of a log-likelihood, which has a bias as well as a variance."""
     # With equal weights the variance is a difference of equal numbers.
     if not backend.all_finite(backend.xp.sqrt(variance)):
         variance = backend.xp.where((variance < 0) & (variance > -4 * backend.eps), 0.0, variance)
     biased = backend.flag(variance > _MAX_LIKELIHOOD_VARIANCE, Flag.BIASED)
-    return Reading(value=value, variance=variance, flags=flags | biased)
+    return Reading(value=value, variance=variance, flags=flags | biased, degrees_of_freedom=degrees)
 
 
 def finish(
@@ -63,7 +66,7 @@ def finish(
     if backend.itemsize == 4:
         coarse = (variance > 0) & (xp.sqrt(variance) < backend.eps / 2 * xp.abs(value))
         flags = flags | backend.flag(coarse, Flag.ROUNDING)
-    if reading.spread is not None:
+    if reading.spread is not None and reading.degrees_of_freedom is None:
         flags = flags | backend.flag(variance * MIN_PARTICLES > reading.spread, Flag.IMPRECISE)
     flags = flags | (common if isinstance(common, int) else _by_step(backend, common, value))
     if not backend.on_host:

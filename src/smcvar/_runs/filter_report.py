@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from .._backend import Array, Backend, Counter, Predicate, Records, Tick, map_tree
 from .._checks.audit import Reliance
 from .._estimators import reliability
-from .._estimators.base import Estimator, EstimatorState, Note, Variance
+from .._estimators.base import Estimator, EstimatorState, Note
 from .._estimators.choice import checked_choice
 from .._estimators.means import make_flows, mean_reading, weighted_means
 from .._estimators.reliability import LikelihoodRecord
@@ -162,21 +162,20 @@ class FilterReport(Report):
     def read(
         self, context: Context, state: FilterState, records: FilterRecord
     ) -> tuple[FilterState, FilterRecord]:
-        def read(measured: Measured) -> tuple[EstimatorState, Measured]:
-            assert self.estimator is not None
-            k = measured.means[0].value.shape[1]
-            own, found = self.estimator._read(
-                context, state.estimator, measured.note, records.resampled, k
-            )
-            return own, measured._replace(note=found)
-
         if self.estimator is None:
             return state, records
-        own, filtered = read(records.filtered)
-        predicted = None if records.predicted is None else read(records.predicted)[1]
-        return state._replace(estimator=own), records._replace(
-            filtered=filtered, predicted=predicted
+        filtered, predicted = records.filtered, records.predicted
+        k = filtered.means[0].value.shape[1]
+        own, found = self.estimator._read(
+            context, state.estimator, filtered.note, records.resampled, k
         )
+        if predicted is not None:
+            aside = self.estimator._read_aside(context, state.estimator, predicted.note)
+            too_short = (found.likelihood.flags & int(Flag.LAG))[:, None]  # for the predictor too
+            aside = aside._replace(flags=aside.flags | too_short)
+            predicted = predicted._replace(note=found._replace(means=aside))
+        records = records._replace(filtered=filtered._replace(note=found), predicted=predicted)
+        return state._replace(estimator=own), records
 
     def conclude(
         self, context: Context, first: FilterState, records: Records, length: int, tick: Tick
@@ -201,8 +200,12 @@ class FilterReport(Report):
             readings["log_likelihood"] = without_error(backend, total)
             return earlier, Conclusion(readings=readings, extra=(ess, resampled))
 
-        ess_before = xp.where(resampled, float(n), reliability.shifted(backend, earlier.ess, ess))
-        level = reliability.degeneracy(backend, earlier.degeneracy, ess_before, ess)
+        previous = reliability.shifted(backend, earlier.ess, ess)
+        ess_before, judged = (
+            xp.where(resampled, float(n), previous),
+            reliability.sustained_ess(backend, previous, ess),
+        )
+        level = reliability.degeneracy(backend, earlier.degeneracy, ess_before, ess, judged)
         degenerate = reliability.degeneracy_flags(backend, level)
         readings = {"filtered": _reading(backend, filtered, degenerate, like)}
         if predicted is not None:
@@ -214,17 +217,20 @@ class FilterReport(Report):
                 backend, predicted, reliability.degeneracy_flags(backend, before), like
             )
 
-        spread, (variance, flags, _) = filtered.means[0].spread, filtered.note.likelihood
+        spread, likelihood = filtered.means[0].spread, filtered.note.likelihood
+        harm = reliability.harm_flags(backend, level, likelihood.degrees is not None)
         own = filtered.note.means.value[:, : spread.shape[1]]
         record, flags = reliability.likelihood_flags(
             backend,
             earlier.likelihood,
-            Variance(value=variance, flags=flags | degenerate),
+            likelihood._replace(flags=likelihood.flags | harm),
             fatal=reliability.fatal_flags(backend, ess),
             next_noise=reliability.merging_noise(backend, own, spread, ess, n),
             resampled=resampled,
         )
-        readings["log_likelihood"] = likelihood_reading(backend, total, variance, flags)
+        readings["log_likelihood"] = likelihood_reading(
+            backend, total, likelihood.value, flags, likelihood.degrees
+        )
         later = Troubles(ess=ess[-1], degeneracy=level[-1], likelihood=record)
         return later, Conclusion(readings=readings, extra=(ess, resampled))
 

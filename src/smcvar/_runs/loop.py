@@ -81,7 +81,7 @@ def run(
                 break
             raise_first(faults)
             if job.attempt is None or not _may_be_repeated(job) or not asks_for_retry(done.flags):
-                warn_of_verdict(int(done.verdict), job.reliance(data) is Reliance.FULL)
+                warn_of_verdict(int(to_host(done.verdict)), job.reliance(data) is Reliance.FULL)
                 warn_if_unreliable(done.flags)
                 break
             job = replace(job, attempt=job.attempt + 1)

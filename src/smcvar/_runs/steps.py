@@ -88,6 +88,7 @@ class Stepper:
             block=block,
             # A built-in model's density is its sampler's by construction.
             checks_density=job.report.checks_density and data.model is None,
+            bootstrap=not (self.filter.is_guided or self.filter.look_ahead),
             sorted_ancestors=True,
         )
         # Separate streams, so that nothing else changes the particles. Number 2 is `simulate`'s.

@@ -18,7 +18,7 @@ from .._estimators.reliability import LikelihoodRecord
 from .._filtering.resampling import checked_scheme
 from .._inputs import states
 from .._inputs.settings import check_callable, check_name
-from .._kernels.transition import Context, LogTransition
+from .._kernels.transition import Context, LogTransition, Move
 from .._results.estimate import Estimate
 from .._results.readings import likelihood_reading
 from .foreign import ForeignLoop, Position, Update, checked_array, committed, finished, with_fault
@@ -29,7 +29,8 @@ class _Generation(NamedTuple):
 
     resampled: Predicate
     """False only for the first."""
-    degenerate: Flags
+    degeneracy: Array
+    """The highest level."""
     fatal: Flags
 
 
@@ -105,8 +106,8 @@ class Follower:
                 unread=(),
                 record=reliability.clean_likelihood_record(backend),
             )
-            first = _Generation(resampled=False, degenerate=0, fatal=0)
-            return _weighed(context, position, ledger, first, backend.zeros(()), float(context.n))
+            first = _Generation(resampled=False, degeneracy=backend.zeros(()), fatal=0)
+            return _weighed(context, position, ledger, first, backend.zeros(()), None)
 
     def update(self, state: TrackerState, update: Update) -> TrackerState:
         """The state after a later one."""
@@ -119,7 +120,7 @@ class Follower:
                 ledger.unread[0], context.block
             ):
                 ledger = _read(context, estimator, ledger)[0]
-            return ledger, _Generation(resampled=True, degenerate=0, fatal=0)
+            return ledger, _Generation(resampled=True, degeneracy=backend.zeros(()), fatal=0)
 
         with backend.running():
             position, move = self.loop.advance(
@@ -130,8 +131,7 @@ class Follower:
             )
             own, fault = estimator._update(context, ledger.estimator, move)
             position, ledger = with_fault(backend, position, fault), ledger._replace(estimator=own)
-            ess = move.ess_before(context)
-            return _weighed(context, position, ledger, generation, state.degeneracy, ess)
+            return _weighed(context, position, ledger, generation, state.degeneracy, move)
 
     def estimate(self, state: TrackerState, values: object, target: str) -> tuple[Estimate, Array]:
         """A weighted mean, and its flags."""
@@ -174,8 +174,8 @@ class Follower:
         """The variance so far, and its flags."""
         context, estimator = self._tools(state.position)
         with context.backend.running():
-            value, flags, _ = _likelihood(context, estimator, state)
-            reading = likelihood_reading(context.backend, value, value, flags)
+            value, flags = _likelihood(context, estimator, state)[:2]
+            reading = likelihood_reading(context.backend, value, value, flags, None)
             estimate, flags = finished(context, state.position, reading, estimator._reliance)
         return estimate.value, flags
 
@@ -186,15 +186,19 @@ def _weighed(
     ledger: _Ledger,
     generation: _Generation,
     degeneracy: Array,
-    ess_before: Array | float,
+    move: Move | None,
 ) -> TrackerState:
     """Count a step's weights among the troubles, and commit it."""
     backend, ess = context.backend, position.cloud.weights.ess
-    level = reliability.next_degeneracy(backend, degeneracy, ess_before, ess)
+    previous = ess_before = float(context.n)
+    if move is not None:
+        previous, ess_before = move.before.weights.ess, move.ess_before(context)
+    judged = reliability.sustained_ess(backend, previous, ess)
+    level = reliability.next_degeneracy(backend, degeneracy, ess_before, ess, judged)
     if not backend.surely(lambda: level <= 0):
         generation = _Generation(
             resampled=generation.resampled,
-            degenerate=generation.degenerate | reliability.degeneracy_flags(backend, level),
+            degeneracy=backend.xp.maximum(generation.degeneracy, level),
             fatal=generation.fatal | reliability.fatal_flags(backend, ess),
         )
     state = TrackerState(
@@ -223,10 +227,11 @@ def _read(context: Context, estimator: Estimator, ledger: _Ledger) -> tuple[_Led
     own, (means, likelihood) = estimator._read(
         context, ledger.estimator, notes, generations.resampled, spread.shape[1]
     )
+    harm = reliability.harm_flags(backend, generations.degeneracy, likelihood.degrees is not None)
     record, flags = reliability.likelihood_flags(
         backend,
         ledger.record,
-        likelihood._replace(flags=likelihood.flags | generations.degenerate),
+        likelihood._replace(flags=likelihood.flags | harm),
         fatal=generations.fatal,
         next_noise=reliability.merging_noise(backend, means.value, spread, ess, context.n),
         resampled=generations.resampled,

@@ -118,7 +118,7 @@ class Tracker(_Stateful[TrackerState]):
         super().__init__(Follower.checked(estimator, log_transition, resampling, pure=False), rng)
 
     def estimate(self, values: Any = None, *, target: str = "filter") -> Estimate:
-        """The weighted mean of `values`, with its error. This changes nothing in the tracker.
+        """The weighted mean of `values`, with its error. Asking changes no later answer.
 
         Parameters
         ----------
@@ -128,9 +128,8 @@ class Tracker(_Stateful[TrackerState]):
             "predictor" uses the weights before the observation. "unnormalized" is γ(h), the
             filter mean times the likelihood, with value and error relative to the likelihood.
         """
-        return self._checked(
-            f"the {target}", *self._follower.estimate(self._current(), values, target)
-        )
+        self._state = self._follower.caught_up(self._current())
+        return self._checked(f"the {target}", *self._follower.estimate(self._state, values, target))
 
     def log_likelihood_variance(self) -> Array:
         """The variance of the log-likelihood so far, as a 0-d array. It is not multiplied by N."""
