@@ -110,7 +110,7 @@ def jax06(session):
 def newest(session):
     """The newest JAX and NumPy, which need a newer Python than the oldest that we support."""
     install(session, *PYTEST, "jax")
-    pytest(session, "--library", "jax", "-k", "jax", *PORTABLE, *own_tests("jax"))
+    pytest(session, "--library", "jax", "-k", "jax", "--slow", *PORTABLE, *own_tests("jax"))
 
 
 @nox.session(tags=["extra"])

@@ -1,15 +1,17 @@
 """The checks of the density and of the ancestors: their false alarms, their power, their cost."""
 
 import argparse
+import cProfile
 import itertools
 import math
+import pstats
 import warnings
 from functools import partial
 
 import numpy as np
 from calibration import MODELS, SCHEMES, FiniteProposal
 from flags import Bounded, HeavyTailed, Kinked
-from harness import MODEL, hardware, quiet, returns, side_by_side, table, workers
+from harness import MODEL, hardware, quiet, returns, table, workers
 
 import smcvar
 from smcvar.models import LinearGaussian, NonlinearGrowth
@@ -156,16 +158,27 @@ def power_row(name, runs=50):
     return name, *(f"{share:.0%}" for share in shares)
 
 
-def cost():
-    """The time of a run with the check, over that of one with the same estimator and none."""
+def cost(n):
+    """The time inside the checks over the rest of a run's, for a filter and for a tracker."""
     y, model = returns(500), Users(MODEL)
-    for n in (1000, 10**5):
-        runs = (
-            partial(smcvar.particle_filter, model, y, n, estimator=estimator, rng=0)
-            for estimator in ("auto", smcvar.Genealogy())
-        )
-        checked, plain = side_by_side(*runs, rounds=51 if n == 1000 else 5)
-        yield f"{n:,}", f"{checked / plain - 1:+.1%}"
+    stream = smcvar.ParticleFilter(MODEL, n, estimator=None, rng=0)
+    loop = [(stream.step(one), stream.particles, stream.log_weights, stream.ancestors) for one in y]
+
+    def follow():
+        tracker = smcvar.Tracker(log_transition=MODEL.log_transition, rng=0)
+        for _, *arrays in loop:
+            tracker.update(*arrays)
+            tracker.estimate()
+
+    def added(work):
+        profile = cProfile.Profile(builtins=False)
+        profile.runcall(work)
+        stats = pstats.Stats(profile)
+        inside = sum(x[3] for key, x in stats.stats.items() if key[2] in ("audited", "check_loop"))
+        return inside / (stats.total_tt - inside)
+
+    works = partial(smcvar.particle_filter, model, y, n, rng=0), follow
+    return f"{n:,}", *(f"{np.median([added(work) for _ in range(3)]):.1%}" for work in works)
 
 
 if __name__ == "__main__":
@@ -181,4 +194,4 @@ if __name__ == "__main__":
         table(["mistake", "N = 200", "N = 1000", "N = 5000"], pool.map(power_row, names))
     quiet()
     print(f"\n{hardware()}")
-    table(["N", "time added to 500 steps"], cost())
+    table(["N", "time added to a run", "to a tracker"], map(cost, (1000, 30_000)))

@@ -23,6 +23,7 @@ from support import LIBRARIES, Library
 def pytest_addoption(parser):
     parser.addoption("--library", action="append", choices=list(LIBRARIES))
     parser.addoption("--cupy-stand-in", action="store_true", help="run CuPy's backend on NumPy")
+    parser.addoption("--slow", action="store_true", help="run the op_by_op tests on JAX too")
 
 
 def pytest_configure(config):
@@ -35,9 +36,10 @@ def pytest_configure(config):
 def pytest_generate_tests(metafunc):
     if "lib" in metafunc.fixturenames:
         installed = [name for name, module in LIBRARIES.items() if find_spec(module)]
-        metafunc.parametrize(
-            "lib", metafunc.config.getoption("library") or installed, indirect=True
-        )
+        names = metafunc.config.getoption("library") or installed
+        if metafunc.definition.get_closest_marker("op_by_op") and not metafunc.config.option.slow:
+            names = [name for name in names if name != "jax"]
+        metafunc.parametrize("lib", names, indirect=True)
 
 
 @pytest.fixture(scope="session")

@@ -3,7 +3,7 @@
 import checks
 import numpy as np
 import pytest
-from support import SCALAR, Walk, close, data, host, same_estimate, within_bars
+from support import SCALAR, Walk, close, data, host, op_by_op, same_estimate, within_bars
 
 import smcvar
 from smcvar import Genealogy, ReliabilityWarning, Sweep
@@ -51,6 +51,7 @@ def test_what_relied_on_it_is_flagged(name):
             assert not run().reliable.any()
 
 
+@op_by_op
 def test_streams_and_trackers(lib):
     model, y, _ = wrong("a constant left out", 4)
     stream = smcvar.ParticleFilter(model, 1000, estimator=Sweep(), rng=0)

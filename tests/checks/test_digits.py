@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 from scipy import stats
-from support import Walk, data, feed, host, recorded
+from support import Walk, data, feed, host, op_by_op, recorded
 
 import smcvar
 from smcvar import ReliabilityWarning
@@ -26,6 +26,7 @@ def test_a_state_far_from_zero(lib):
     ).all()
 
 
+@op_by_op
 def test_the_same_in_a_tracker(lib):
     steps, tracker = recorded(FAR, 500, 2), smcvar.Tracker()
     with pytest.warns(ReliabilityWarning, match="rounds the value"):

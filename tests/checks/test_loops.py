@@ -3,7 +3,7 @@
 import checks
 import numpy as np
 import pytest
-from support import host, near
+from support import host, near, op_by_op
 
 import smcvar
 from smcvar import ReliabilityWarning
@@ -14,6 +14,7 @@ from smcvar._kernels.transition import Context
 
 
 @pytest.mark.parametrize("slip", checks.SLIPS)
+@op_by_op
 def test_each_slip_is_named_and_flagged(lib, slip):
     with pytest.warns(ReliabilityWarning, match="results are unreliable") as caught:
         tracker = checks.textbook_loop(slip, 2000, 1, lib.array)
@@ -21,6 +22,7 @@ def test_each_slip_is_named_and_flagged(lib, slip):
     assert not host(tracker.estimate().reliable)
 
 
+@op_by_op
 def test_a_loop_that_resamples_last_is_trusted(lib):
     assert host(checks.textbook_loop(None, 2000, 1, lib.array).estimate().reliable)
 

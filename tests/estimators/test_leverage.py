@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy import stats
-from support import SCALAR, close, feed, host, recorded, tiny
+from support import SCALAR, close, feed, host, op_by_op, recorded, tiny
 
 import smcvar
 from smcvar import Backward, Genealogy, Sweep, TermByTerm
@@ -12,6 +12,7 @@ pytestmark = tiny
 
 
 @pytest.mark.parametrize("estimator", [Sweep(), Genealogy(), Backward()], ids=repr)
+@op_by_op
 def test_the_first_step_has_the_robust_variance(lib, estimator):
     x, w = np.linspace(-1, 3, 30), np.exp(np.linspace(0, 8, 30) ** 2 / 2.5)
     w /= w.sum()

@@ -12,6 +12,7 @@ from support import (
     feed,
     host,
     leverage_factor,
+    op_by_op,
     recorded,
     same_estimate,
     tiny,
@@ -89,6 +90,7 @@ def plain_likelihood_variance(steps, draws, cap):
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS, ids=repr)
+@op_by_op
 def test_the_formulas(lib, estimator):
     steps = recorded(SCALAR, N, 20)
     tracker, draws, cap = followed(estimator, steps, lib)
@@ -169,6 +171,7 @@ def test_a_tracker_walks_only_when_it_must(monkeypatch):
     close(tracker.log_likelihood_variance(), variances[-1])
 
 
+@op_by_op
 def test_the_tree_keeps_its_digits_in_float32(lib):
     steps = recorded(SCALAR, 40_000, 4)
     tracker = feed(smcvar.Tracker(Genealogy(3)), steps, lib, "float32")

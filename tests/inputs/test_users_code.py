@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import SCALAR, Walk, close, data, feed, host, recorded, same_estimate, tiny
+from support import SCALAR, Walk, close, data, feed, host, op_by_op, recorded, same_estimate, tiny
 
 import smcvar
 
@@ -27,6 +27,7 @@ def overwriting_term(t, x_prev, x):
     return x * x_prev
 
 
+@op_by_op
 def test_methods_that_work_in_place_give_the_right_answer(lib):
     def results(model, function, term):
         options, y = {"ess_threshold": 1, "rng": 0}, lib.array(Y)
@@ -101,10 +102,9 @@ def test_counts_keep_an_integer_state(lib):
     assert host(stream.particles).max() > 1
 
 
+@pytest.mark.filterwarnings("ignore:Using a non-tuple sequence")
 def test_a_row_indexed_by_name(lib):
     model = Walk(log_observation=lambda t, x, y: x - y["cases"])
-    if lib.name == "strict":
-        pytest.skip("its error says nothing of the index")
     with pytest.raises(
         (IndexError, TypeError), match=r"by name\. y is a plain row of shape \(2,\)"
     ):

@@ -18,7 +18,7 @@ from . import density, digits
 # A check costs about as much as a small filter's step. A model's error shows from the start, so
 # the first steps are all checked, and then one in so many that the cost is a few percent.
 _FIRST_STEPS = 8
-_THEN_EVERY = 40
+_THEN_EVERY = 64
 
 
 class Reliance(Enum):
@@ -68,7 +68,9 @@ def audited(context: Context, audit: Audit, move: Move, prior: Array, key: Key) 
             tally = density.faded(backend, tally, move.t > _FIRST_STEPS)
             tally = density.add_step(context, tally, move, prior, key.fold(move.t))
             refuted, component = density.judge(backend, tally)
-            first = backend.flag(refuted, 1) * backend.flag(audit.refutes_density == 0, 1)
+            first = backend.flag(refuted, 1) * backend.flag(
+                (audit.verdict & int(Finding.DENSITY)) == 0, 1
+            )
             found = first * (int(Finding.DENSITY) + (component << COMPONENT_SHIFT))
         if single:
             found = found | backend.flag(

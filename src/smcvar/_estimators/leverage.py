@@ -39,17 +39,20 @@ class Leverage(NamedTuple):
     """Σ a² / (Σ a)²."""
 
 
-def own_leverage(backend: Backend, v: Array, weights: Array) -> Leverage:
+def own_leverage(backend: Backend, v: Array, weights: Array, ess: Array) -> Leverage:
     """From the rows v = W (h − W·h)."""
-    xp, terms = backend.xp, v * v
-    plain = xp.sum(terms, axis=1)
-    terms /= 1 - backend.at_most(weights, _GREATEST_LEVERAGE)
+    xp, tuned, terms = backend.xp, backend.tuned, v * v
+    plain = tuned.inner(v, v)
+    if not backend.surely(lambda: ess * _GREATEST_LEVERAGE**2 > 1):  # no weight is above 1 / √ESS
+        weights = backend.at_most(weights, _GREATEST_LEVERAGE)
+    terms /= 1 - weights
     total = xp.sum(terms, axis=1)
     if backend.itemsize == 4:  # fourth powers would leave the range of float32
         terms /= total[:, None]
-        return Leverage(inflation=total / plain, concentration=backend.tuned.inner(terms, terms))
-    square = backend.tuned.inner(terms, terms)
-    return Leverage(inflation=total / plain, concentration=square / total / total)
+        return Leverage(inflation=total / plain, concentration=tuned.inner(terms, terms))
+    return Leverage(
+        inflation=total / plain, concentration=tuned.inner(terms, terms) / total / total
+    )
 
 
 def corrected(

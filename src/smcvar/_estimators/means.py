@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from .._backend import Array, Backend
-from .._filtering.weights import centre
+from .._filtering.weights import Weights, centre
 from .._inputs import states
 from .._inputs.states import States
 from .._results.readings import Reading
@@ -23,12 +23,12 @@ class Means(NamedTuple):
 
 
 def weighted_means(
-    backend: Backend, values: States, weights: Array, published: bool
+    backend: Backend, values: States, weights: Weights, published: bool
 ) -> tuple[Means, Array]:
     """The means, and the rows v = W (h − W·h)."""
-    mean, centred = centre(backend, states.as_rows(backend, values), weights)
-    v = centred * weights
-    leverage = None if published else own_leverage(backend, v, weights)
+    mean, centred = centre(backend, states.as_rows(backend, values), weights.value)
+    v = centred * weights.value
+    leverage = None if published else own_leverage(backend, v, weights.value, weights.ess)
     return Means(value=mean, spread=backend.tuned.inner(v, centred), leverage=leverage), v
 
 

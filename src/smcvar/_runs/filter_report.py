@@ -155,7 +155,9 @@ class FilterReport(Report):
             mean = weighted_mean(backend, states.as_rows(backend, averaged[0]), w)[0]
             return own, Measured(means=(mean,), note=None, ess=weights.ess)
         published = self.estimator._published
-        means, v = zip(*[weighted_means(backend, h, w, published) for h in averaged], strict=True)
+        means, v = zip(
+            *[weighted_means(backend, h, weights, published) for h in averaged], strict=True
+        )
         own, note = self.estimator._note(context, own, make_flows(backend, w, *v))
         return own, Measured(means=means, note=note, ess=weights.ess)
 

@@ -218,15 +218,16 @@ def _visit(
         vectors = backend.set_row(vectors, slot, v / xp.sqrt(carry.apart))
         sums = backend.set_row(sums, slot, backend.zeros(tuple(value.shape)))
         carry = carry._replace(window=_Window(vectors, sums))
-    few = (carry.degeneracy > 0) | (reliability.degeneracy_of(backend, 1 / (weights @ weights)) > 0)
+    crowding = backend.tuned.dot(weights, weights)
+    few = (carry.degeneracy > 0) | (reliability.degeneracy_of(backend, 1 / crowding) > 0)
     flags = kept.flags | backend.flag(few, Flag.FEW_PARTICLES)
     flags = flags | backend.zeros(tuple(value.shape), backend.index)
     return carry, _Marginal(
         value=value,
         variance=variance,
         spread=backend.tuned.inner(v, rows),
-        leverage=own_leverage(backend, v, weights),
-        crowding=weights @ weights,
+        leverage=own_leverage(backend, v, weights, 1 / crowding),
+        crowding=crowding,
         flags=flags,
         left=left,
     )

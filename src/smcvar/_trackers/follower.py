@@ -146,7 +146,7 @@ class Follower:
                 weights = position.predictor
                 now = reliability.degeneracy_of(backend, weights.ess)
                 level = backend.xp.maximum(state.degeneracy_before, now)
-            means, v = weighted_means(backend, h, weights.value, estimator._published)
+            means, v = weighted_means(backend, h, weights, estimator._published)
             flows = make_flows(backend, weights.value, v)
             variance = estimator._measure(context, own, flows)
             flags = backend.scalar(reliability.degeneracy_flags(backend, level))
@@ -214,7 +214,7 @@ def _weighed(
 def _note(context: Context, estimator: Estimator, state: TrackerState) -> _Ledger:
     """The ledger as it is if the present generation ends here."""
     backend, (x, weights), ledger = context.backend, state.position.cloud, state.ledger
-    means, v = weighted_means(backend, x, weights.value, published=True)
+    means, v = weighted_means(backend, x, weights, published=True)
     own, note = estimator._note(context, ledger.estimator, make_flows(backend, weights.value, v))
     noted = _Noted(note=note, generation=state.generation, spread=means.spread, ess=weights.ess)
     return _Ledger(estimator=own, unread=(*ledger.unread, noted), record=ledger.record)

@@ -4,6 +4,8 @@ Its methods may overwrite their arguments, hand back a buffer that they will use
 from a generator that compiling would freeze. None of that may pass for a right answer.
 """
 
+import re
+import traceback
 from collections.abc import Callable
 from functools import partial
 from types import SimpleNamespace
@@ -55,7 +57,7 @@ def _log_observation(
     try:
         values = method(t, *lent)
     except (IndexError, TypeError, ValueError, RuntimeError) as error:
-        if isinstance(error, IndexError | TypeError) and _is_about_a_name(error):
+        if type(error) in (IndexError, TypeError) and _is_about_a_name(error):
             raise type(error)(
                 f"At step {t if isinstance(t, int) else '1 or later'}, model.log_observation seems "
                 f"to index an array by name. y is a plain row of shape {tuple(y.shape)}, even if "
@@ -73,9 +75,9 @@ def _log_observation(
 
 
 def _is_about_a_name(error: Exception) -> bool:
-    """Each library has its own words for a string used as an index."""
-    words = ("only integers, slices", "string indexing", "invalid data type 'str'", "(got str)")
-    return any(one in str(error) for one in words)
+    """Whether a line that failed has a string for an index. Without source, NumPy's words tell."""
+    lines = [frame.line or "" for frame in traceback.extract_tb(error.__traceback__)[1:2]]
+    return any(re.search(r"\w\[[\"']", line) for line in lines) or "only integers" in str(error)
 
 
 def _changed(backend: Backend, x: States, lent: States) -> bool:
