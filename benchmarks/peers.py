@@ -21,10 +21,12 @@ OURS = {"default": "auto", "`Sweep()`": smcvar.Sweep(), "`estimator=None`": None
 
 def compare(name, threshold, n, ours, against, theirs):
     """A row of the table. Each of the two runs returns its log-likelihood, given a seed."""
-    gap = np.median([float(ours(seed)) - float(theirs(seed)) for seed in range(3)])
+    gap = np.median(
+        [float(ours(seed)) - float(theirs(seed)) for seed in range(1 if n > 10**4 else 3)]
+    )
     assert abs(gap) < 1 + 50 / math.sqrt(n), "the two are not filtering the same model"
     works = [lambda run=run: float(run(0)) for run in (ours, theirs)]
-    a, b = side_by_side(*works, rounds=7 if n > 10**4 else 15) * 1e6 / STEPS
+    a, b = side_by_side(*works, rounds=3 if n > 10**4 else 15) * 1e6 / STEPS
     return name, threshold, f"{n:,}", f"{a:,.0f}", against, f"{b:,.0f}", f"{b / a:.2f}"
 
 

@@ -53,7 +53,7 @@ class NumpyBackend(Backend):
         return type(x) is np.ndarray and super().is_ready(x, shape)  # a subclass may have a mask
 
     def all_finite(self, x: Array) -> bool:
-        return math.isfinite(np.add.reduce(x, None) if x.ndim else x)
+        return math.isfinite(x.item() if x.size == 1 else np.add.reduce(x, None))
 
     def asarray(self, x: Any, dtype: DType = None) -> Array:
         return np.asarray(x, self.dtype if dtype is None else dtype)

@@ -93,19 +93,22 @@ class NumpyTuned(Tuned):
     def run_products(self, rows: Array, left: Array, right: Array, bins: Array, size: int) -> Array:
         # A cumulative sum, a gather and a scatter take as long on complex numbers as on real ones.
         # So two rows go through at a time, as real and imaginary parts, in double precision.
-        out, running = np.empty((len(rows), size), rows.dtype), np.zeros(len(left) + 1, complex)
-        for first in range(0, len(rows), 2):
-            second, at_cuts = min(first + 1, len(rows) - 1), running[:-1]
-            running.real[1:], running.imag[1:] = rows[first], rows[second]
+        count, running = len(rows), np.empty(len(left) + 1, complex)
+        sums = np.zeros(((count + 1) // 2, size), complex)
+        running[0], entries, at_cuts = 0, running[1:], running[:-1]
+        for pair, first in enumerate(range(0, count, 2)):
+            one, other = rows[first], rows[min(first + 1, count - 1)]
+            entries.real, entries.imag = one, other
             np.add.accumulate(running, out=running)
-            before, after = running.take(left, mode="clip"), running.take(right, mode="clip")
-            before -= at_cuts
+            before, after = running.take(left, mode="wrap"), running.take(right, mode="wrap")
+            np.subtract(at_cuts, before, before)
             after -= at_cuts
-            np.multiply(before.view(float), after.view(float), out=after.view(float))
-            sums = np.zeros(size, complex)
-            np.add.at(sums, bins, after)
-            out[first], out[second] = -sums.real, -sums.imag
-        return out
+            products = after.view(float)
+            products *= before.view(float)
+            np.add.at(sums[pair], bins, after)
+            sums[pair, 0] = complex(self.dot(one, one), self.dot(other, other)) / 2
+        parts = sums.view(float).reshape(-1, size, 2).swapaxes(1, 2).reshape(-1, size)
+        return parts[:count].astype(rows.dtype, copy=False)
 
     def cumulative_sum(self, x: Array) -> Array:
         return np.add.accumulate(x, 0, x.dtype)
@@ -139,10 +142,8 @@ class NumpyTuned(Tuned):
         return np.divide(x, owned, out=owned)
 
     def inner(self, a: Array, b: Array, axis: int = -1) -> Array:
-        if axis == -1 and a.shape == b.shape and a.ndim == 2 and len(a) in (1, 2):
-            if len(a) == 1:
-                return self.dot(a, b[0])
-            return np.array([self.dot(a[0], b[0]), self.dot(a[1], b[1])])
+        if axis == -1 and a.shape == b.shape and a.shape[:-1] == (1,):
+            return self.dot(a, b[0])
         if axis == -1 and a.shape[-1] > _ONE_THREAD:  # one long sum would lose digits in float32
             return _products_in_pieces(a[..., None, :], b[..., None, :], _ONE_THREAD)[..., 0, 0]
         return np.einsum("...i,...i->..." if axis == -1 else "...ij,...ij->...j", a, b)

@@ -66,7 +66,10 @@ class Tuned:
         return self.xp.cumulative_sum(rows, axis=-1, dtype=rows.dtype, include_initial=True)
 
     def run_products(self, rows: Array, left: Array, right: Array, bins: Array, size: int) -> Array:
-        """`size` sums for each row: Σ row[left[i] : i] times Σ row[i : right[i]] is in bins[i]."""
+        """`size` sums for each row: Σ row[left[i] : i] times Σ row[i : right[i]] is in bins[i].
+
+        Bin 0 is not named by any i, and holds half of the row's sum of squares.
+        """
         arrays, take = self.arrays, self.arrays.take
         # Weights add up to 1, where float32 cannot tell neighbours apart. So they are summed
         # about their mean.
@@ -79,7 +82,8 @@ class Tuned:
             before += offset * arrays.cast(cuts - left)
             after += offset * arrays.cast(right - cuts)
         before *= after
-        return self.scatter_add(bins, before, size)
+        sums = self.scatter_add(bins, before, size)
+        return self.xp.concat([self.inner(rows, rows)[:, None] / 2, sums[:, 1:]], axis=1)
 
     def cumulative_sum(self, x: Array) -> Array:
         """The cumulative sums along the first axis, in the dtype of x."""

@@ -33,26 +33,28 @@ _GREATEST_GAIN_LEVERAGE = 0.4  # it is squared, so this has about the effect of 
 class Leverage(NamedTuple):
     """Of the particles' own terms, with an entry for each of the rows v."""
 
-    inflation: Array
-    """Their sum with the leverage taken off, over their plain sum."""
-    concentration: Array
-    """Σ a² / (Σ a)²."""
+    plain: Array
+    """Σ v²."""
+    total: Array
+    """Σ a, for the terms a with their leverage taken off."""
+    norm: Array
+    """The root of Σ a²."""
 
 
 def own_leverage(backend: Backend, v: Array, weights: Array, ess: Array) -> Leverage:
     """From the rows v = W (h − W·h)."""
     xp, tuned, terms = backend.xp, backend.tuned, v * v
     plain = tuned.inner(v, v)
-    if not backend.surely(lambda: ess * _GREATEST_LEVERAGE**2 > 1):  # no weight is above 1 / √ESS
+    if not (
+        backend.on_host and float(ess) * _GREATEST_LEVERAGE**2 > 1
+    ):  # no weight is above 1 / √ESS
         weights = backend.at_most(weights, _GREATEST_LEVERAGE)
-    terms /= 1 - weights
+    terms /= 1.0 - weights
     total = xp.sum(terms, axis=1)
     if backend.itemsize == 4:  # fourth powers would leave the range of float32
         terms /= total[:, None]
-        return Leverage(inflation=total / plain, concentration=tuned.inner(terms, terms))
-    return Leverage(
-        inflation=total / plain, concentration=tuned.inner(terms, terms) / total / total
-    )
+        return Leverage(plain, total, xp.sqrt(tuned.inner(terms, terms)) * total)
+    return Leverage(plain, total, xp.sqrt(tuned.inner(terms, terms)))
 
 
 def corrected(
@@ -63,11 +65,11 @@ def corrected(
     `crowding` is that of the ancestors at the chosen lag, less that of the particles. An estimator
     that has divided by 1 − Σ W² already gives the negative, −Σ W², to have that undone.
     """
-    xp, varies = backend.xp, own.concentration > 0
+    xp, varies = backend.xp, own.total > 0
     older = backend.at_least(crowding, 0.0)
     leverage = backend.at_most(_LEVERAGE_PER_CROWDING * older, _GREATEST_LEVERAGE)
-    factor = own.inflation * (1 + crowding - older) / (1 - leverage)
-    noise = own.concentration / _DEGREES_PER_TERM + _NOISE_PER_CROWDING * older
+    factor = own.total / own.plain * (1 + crowding - older) / (1 - leverage)
+    noise = (own.norm / own.total) ** 2 / _DEGREES_PER_TERM + _NOISE_PER_CROWDING * older
     degrees = backend.at_least(1 / xp.where(varies, noise, 0.0), 1.0)
     return xp.where(varies, variance * factor, variance), degrees
 

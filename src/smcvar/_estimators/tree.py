@@ -19,8 +19,8 @@ from .._backend import Array, Backend, Counter, Flags
 from .._kernels.transition import Context, Move
 from .lags import Lags, Profiles, Rule, choose_lags
 
-# Each lag's mergers are summed in this many lanes once N is large. A single running sum would
-# lose digits in float32, and each addition would wait for the one before it.
+# Each lag's mergers are summed in this many lanes in float32, once N is large. A single running sum
+# would lose digits, and each addition would wait for the one before it.
 _LANES = 16
 _LANES_FROM = 2**12
 
@@ -54,7 +54,7 @@ class FamilyTree(NamedTuple):
         mergers = Mergers(
             left=backend.zeros((n,), backend.index),
             right=cuts + 1,
-            bin=(rule.cap + 1) * _lanes(n) + cuts % _lanes(n),
+            bin=(rule.cap + 1) * _lanes(backend, n) + cuts % _lanes(backend, n),
             order=None if context.sorted_ancestors else cuts,
         )
         return cls(mergers=mergers, generation=0)
@@ -70,40 +70,40 @@ class FamilyTree(NamedTuple):
         return type(self)(mergers=mergers, generation=self.generation + added), 0
 
     def note(self, backend: Backend, rule: Rule, flows: Array) -> Array:
-        """What each lag adds to F, with a row for each flow."""
-        xp, tuned, (left, right, bins, order) = backend.xp, backend.tuned, self.mergers
-        count, n = flows.shape
+        """Half of what each lag adds to F, with a row for each flow. The last is past the cap."""
+        (left, right, bins, order), (count, n) = self.mergers, flows.shape
         if order is not None:
             flows = backend.take(flows, order, axis=1)
-        gains = tuned.run_products(flows, left, right, bins, (rule.cap + 2) * _lanes(n))
-        if _lanes(n) > 1:
-            gains = xp.sum(xp.reshape(gains, (count, -1, _lanes(n))), axis=-1)
-        return xp.concat([tuned.inner(flows, flows)[:, None], 2 * gains[:, 1:-1]], axis=1)
+        lanes = _lanes(backend, n)
+        halves = backend.tuned.run_products(flows, left, right, bins, (rule.cap + 2) * lanes)
+        if lanes == 1:
+            return halves
+        return backend.xp.sum(backend.xp.reshape(halves, (count, -1, lanes)), axis=-1)
 
     def profiles(
         self, context: Context, rule: Rule, notes: Array, generations: Array | None, judged: int
     ) -> tuple[Self, Profiles, Lags]:
         """Add up the notes of a block. Only rounding can take a sum of squares below zero."""
         backend = context.backend
-        values = backend.tuned.cumulative_sum(backend.xp.permute_dims(notes, (2, 0, 1)))
-        values = backend.at_least(values, 0.0)
+        values = backend.tuned.cumulative_sum(backend.xp.permute_dims(notes[..., :-1], (2, 0, 1)))
+        values = backend.at_least(2 * values, 0.0)
         lags = choose_lags(backend, rule, values[..., 1 : 1 + judged])
         return self, Profiles(values=values, crowding=values[..., 0]), lags
 
     def whole_profile(self, context: Context, rule: Rule, flow: Array) -> Array:
         """F of one flow through the newest generation, at every lag."""
         backend = context.backend
-        return backend.tuned.cumulative_sum(self.note(backend, rule, flow[None, :])[0, :])
+        return 2 * backend.tuned.cumulative_sum(self.note(backend, rule, flow[None, :])[0, :-1])
 
 
-def _lanes(n: int) -> int:
-    return _LANES if n > _LANES_FROM else 1
+def _lanes(backend: Backend, n: int) -> int:
+    return _LANES if n > _LANES_FROM and backend.itemsize == 4 else 1
 
 
 def _descend(backend: Backend, old: Mergers, ancestors: Array, cap: int) -> Mergers:
     """The mergers of the next generation."""
     xp, tuned, take, n = backend.xp, backend.tuned, backend.take, ancestors.shape[0]
-    cuts, order, lanes = backend.arange(n), None, _lanes(n)
+    cuts, order, lanes = backend.arange(n), None, _lanes(backend, n)
     if old.order is not None:
         places = take(tuned.scatter_add(old.order, cuts[None, :], n)[0, :], ancestors)
         order = backend.cast(xp.argsort(places, stable=True), backend.index)

@@ -130,7 +130,8 @@ class Stepper:
                 key=self.report_key.fold(t),
             )
             audit = audited(self.context, audit, move, step.prior, self.audit_key)
-            move.density_refuted = audit.refutes_density
+            if audit.density is not None:
+                move.density_refuted = audit.refutes_density
         followed = self.report.advance(self.context, carry.state, step, t, move)
         return Outcome(
             carry=Carry(cloud=cloud, finite=finite, state=followed.state, audit=audit),
