@@ -113,37 +113,28 @@ class Lagged(Estimator):
         self, context: Context, state: LaggedState, notes: LaggedNote, resampled: Array, own: int
     ) -> tuple[LaggedState, Variances]:
         backend, xp, rule = context.backend, context.backend.xp, self._rule
-        generations, (graph, profiles, lags, means) = (
-            notes.generation,
-            self._walk(context, state, notes),
-        )
-        cut_at = state.cut_at
+        graph, profiles, lags, means = self._walk(context, state, notes)
+        generations, cut_at = notes.generation, state.cut_at
         if not backend.surely(lambda: not xp.any(means.flags) and cut_at[0] < 0):
             cut = xp.any((means.flags[:, :own] & int(Flag.LAG)) != 0, axis=1)
             cut_at = backend.tuned.cumulative_max(xp.where(cut, generations, cut_at))
             means = lasting_cut(backend, rule, means, cut_at, generations)
-        gains, likelihood, degrees = add_gains(
+        depths = xp.minimum(xp.max(lags.reach[:, :own], axis=1), generations)
+        gains, value, degrees = add_gains(
             backend,
             rule,
             context.n,
-            state.gains,
-            False if graph.traced is None else graph.traced,
-            Depths(
-                profiles.values[..., 0],
-                xp.minimum(xp.max(lags.reach[:, :own], axis=1), generations),
-            ),
-            resampled,
-            None if notes.noise is None else xp.matrix_transpose(notes.noise),
+            earlier=state.gains,
+            traced=False if graph.traced is None else graph.traced,
+            block=Depths(profiles=profiles.values[..., 0], depths=depths),
+            resampled=resampled,
+            noise=None if notes.noise is None else xp.matrix_transpose(notes.noise),
         )
-        variances = Variances(
-            means=means,
-            likelihood=Variance(
-                value=likelihood, flags=xp.max(means.flags[:, :own], axis=1), degrees=degrees
-            ),
+        likelihood = Variance(
+            value=value, flags=xp.max(means.flags[:, :own], axis=1), degrees=degrees
         )
-        return LaggedState(
-            graph=graph, noise=state.noise, gains=gains, cut_at=cut_at[-1:]
-        ), variances
+        later = LaggedState(graph=graph, noise=state.noise, gains=gains, cut_at=cut_at[-1:])
+        return later, Variances(means=means, likelihood=likelihood)
 
     def _profiles_now(
         self, context: Context, state: LaggedState, flows: Array, judged: int

@@ -60,6 +60,7 @@ def add_gains(
     backend: Backend,
     rule: Rule,
     n: int,
+    *,
     earlier: Gains,
     traced: Predicate,
     block: Depths,
@@ -68,9 +69,9 @@ def add_gains(
 ) -> tuple[Gains, Array, Array | None]:
     """The variance at each step of a block and, unless the lag is fixed, its degrees of freedom.
 
-    `traced` says whether the walk followed the ancestors alone.
-    `noise` is the F of the offspring noise that began each step's generation, laid out like the
-    profiles, or None under multinomial resampling.
+    `traced` says whether the walk followed the ancestors alone. `noise` is the F of the offspring
+    noise that began each step's generation, laid out like the profiles, or None under multinomial
+    resampling.
     """
     xp = backend.xp
     unchanged = resampled.shape[0] == 1 and backend.surely(lambda: ~resampled[0])
