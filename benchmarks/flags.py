@@ -49,8 +49,7 @@ class Bounded(RandomWalk):
         return rng.uniform(shape) - 0.5
 
     def log_noise(self, u):
-        xp = u.__array_namespace__()
-        return xp.where(abs(u) <= 0.5 + 1e-9, xp.zeros_like(u), -math.inf)
+        return np.where(abs(u) <= 0.5 + 1e-9, 0.0, -math.inf)
 
 
 class HeavyTailed(RandomWalk):

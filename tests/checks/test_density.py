@@ -20,6 +20,7 @@ def wrong(name, length=12):
 @pytest.mark.parametrize(
     ("name", "component"), [("a constant left out", 1), ("a position left out", 0)]
 )
+@op_by_op
 def test_the_default_names_the_component_and_is_right(lib, name, component):
     model, y, exact = wrong(name)
     with pytest.warns(ReliabilityWarning, match=f"component {component} .* trace the genealogy"):

@@ -149,6 +149,7 @@ def test_blocks_give_what_single_steps_do(lib, estimator, resampling, threshold)
         close(1.0 * np.array(found), 1.0 * host(getattr(getattr(whole, name), field)), 1e-9)
 
 
+@op_by_op
 def test_the_function_changes_nothing_of_the_likelihood(lib):
     y = lib.array(data(SCALAR, 40))
     plain, other = (

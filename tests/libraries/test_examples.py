@@ -24,6 +24,7 @@ def run(tmp_path, monkeypatch):
     return example
 
 
+@pytest.mark.filterwarnings("ignore:invalid escape sequence")  # in a docstring of `particles`
 @pytest.mark.parametrize("name", ["numpy_loop", "torch_loop", "jax_scan", "particles_loop"])
 def test_loops(run, name):
     found = run(name, name.partition("_")[0])
