@@ -13,7 +13,7 @@ LIBRARIES = {
     "jax": ["jax"],
 }
 GPU_LIBRARIES = {"cupy": ["cupy-cuda12x"], "torch": ["torch"], "jax": ["jax[cuda12]"]}
-PYTEST = ["pytest", "pytest-xdist", "tqdm", "pandas"]
+PYTEST = ["pytest", "pytest-xdist", "tqdm"]
 # The folders that mirror the source run on any array library, and need no other package.
 PORTABLE = [
     f"tests/{name}"
@@ -79,7 +79,7 @@ def tests(session, library):
         install(session, extra="test")
         pytest(session)
         return
-    install(session, *PYTEST, *LIBRARIES[library])
+    install(session, *PYTEST, *LIBRARIES[library], *(["pandas"] if library != "strict" else []))
     pytest(
         session, "--library", library, "-k", library, *PORTABLE, *own_tests(library), EXAMPLES, DOCS
     )
@@ -109,7 +109,7 @@ def jax06(session):
 @nox.session(default=False, python="3.13")
 def newest(session):
     """The newest JAX and NumPy, which need a newer Python than the oldest that we support."""
-    install(session, *PYTEST, "jax")
+    install(session, *PYTEST, "pandas", "jax")
     pytest(session, "--library", "jax", "-k", "jax", "--slow", *PORTABLE, *own_tests("jax"))
 
 

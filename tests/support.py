@@ -28,7 +28,7 @@ tiny = pytest.mark.filterwarnings("ignore::smcvar.ReliabilityWarning")
 """For runs so small or so hard that their error bars are flagged."""
 
 op_by_op = pytest.mark.op_by_op
-"""For tests that JAX would spend long on, compiling each operation. It runs them with `--slow`."""
+"""For tests that JAX would spend long compiling. It runs them with `--slow`."""
 
 SCALAR = LinearGaussian(0.5, 0.8, 1.0, 1.5, 0.3, 1.2, transition_offset=1.0)
 VECTOR = LinearGaussian([[0.9, 0.3], [0, 0.6]], [[0.5, 0.1], [0.1, 0.4]], np.eye(2), 2.0)

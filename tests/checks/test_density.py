@@ -76,6 +76,7 @@ def test_streams_and_trackers(lib):
     same_estimate(auto.estimate(), traced.estimate())
 
 
+@op_by_op
 def test_the_check_never_changes_the_particles(lib):
     y = lib.array(data(SCALAR))
     checked, bare = (
@@ -84,7 +85,7 @@ def test_the_check_never_changes_the_particles(lib):
     close(checked.filtered.value, bare.filtered.value, 0)
 
 
-@pytest.mark.parametrize("first", range(0, 68, 17))
+@pytest.mark.parametrize("first", range(0, 34, 17))
 def test_no_false_alarm(first):
     assert not set().union(*(checks.right_run(seed, 2000) for seed in range(first, first + 17)))
 

@@ -35,6 +35,7 @@ def test_the_same_in_a_tracker(lib):
         feed(tracker, steps[1:], lib, "float32")
 
 
+@op_by_op
 def test_a_users_density_that_cancels(lib):
     def log_observation(t, x, y):
         return y * (x + math.log(1e6)) - 1e6 * lib.xp.exp(x) - math.lgamma(1e6 + 1)
@@ -50,6 +51,7 @@ def test_a_users_density_that_cancels(lib):
     assert not host(found.log_likelihood.reliable).any()
 
 
+@op_by_op
 def test_a_density_with_two_levels_is_left_alone(lib):
     model = Walk(log_observation=lambda t, x, y: -backend_of(x).cast(x > y))
     assert host(

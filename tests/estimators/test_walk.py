@@ -135,7 +135,9 @@ def test_flows_that_differ_between_the_edges(lib):
     [(Sweep(), "multinomial", 0.5), (Sweep(2, 4), "stratified", 1), (Genealogy(), "residual", 0.7)],
     ids=repr,
 )
-def test_blocks_give_what_single_steps_do(lib, estimator, resampling, threshold):
+def test_blocks_give_what_single_steps_do(lib, estimator, resampling, threshold, pytestconfig):
+    if lib.name == "jax" and resampling == "stratified" and not pytestconfig.option.slow:
+        pytest.skip("slow to compile; it runs with --slow")
     y = lib.array(data(VECTOR, 70))
     options = {"estimator": estimator, "resampling": resampling, "ess_threshold": threshold}
     options |= {"function": lambda x: x[:, 0] * x[:, 1], "predicted": True, "rng": 0}

@@ -79,6 +79,7 @@ def test_a_function_of_the_whole_cloud(function):
 
 
 @pytest.mark.parametrize("function", [lambda x: 2.5, lambda x: 0 * x + 2.5])
+@op_by_op
 def test_a_true_constant(lib, function):
     found = smcvar.particle_filter(Walk(), lib.array(Y), 500, function=function, rng=0).filtered
     assert host(found.reliable).all()

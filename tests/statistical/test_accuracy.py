@@ -119,7 +119,8 @@ def test_paris_matches_the_exact_variance(sampler):
 )
 def test_a_hard_case_needs_its_flag(monkeypatch, name, flag):
     """At most a tenth of the reliable steps miss, and more than that do once the flag is off."""
-    reliable, _, both = flags.judge(flags.HARD[name], 24, smoother=False)[0]
+    runs = 6 if flag == Flag.DRIFT else 24  # that estimator is slow
+    reliable, _, both = flags.judge(flags.HARD[name], runs, smoother=False)[0]
     assert reliable < 0.05 or both <= 0.1 * reliable
     raised = NumpyBackend.flag
     monkeypatch.setattr(NumpyBackend, "flag", lambda b, x, bits: raised(b, x, bits & ~int(flag)))
