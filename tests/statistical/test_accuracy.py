@@ -111,6 +111,7 @@ def test_paris_matches_the_exact_variance(sampler):
     [
         ("slow forgetting, `Genealogy(20)`", Flag.LAG),
         ("a nearly static state, `Genealogy()`", Flag.LAG),
+        ("a nearly static state, `Backward()`", Flag.IMPRECISE),
         ("Chan–Lai on a long series", Flag.COLLAPSE),
         ("the published estimator on a long series", Flag.DRIFT),
         ("an outlier of 50", Flag.FEW_PARTICLES),
@@ -119,7 +120,7 @@ def test_paris_matches_the_exact_variance(sampler):
 )
 def test_a_hard_case_needs_its_flag(monkeypatch, name, flag):
     """At most a tenth of the reliable steps miss, and more than that do once the flag is off."""
-    runs = 6 if flag == Flag.DRIFT else 24  # that estimator is slow
+    runs = 6 if flag in (Flag.DRIFT, Flag.IMPRECISE) else 24  # `Backward` is slow
     reliable, _, both = flags.judge(flags.HARD[name], runs, smoother=False)[0]
     assert reliable < 0.05 or both <= 0.1 * reliable
     raised = NumpyBackend.flag

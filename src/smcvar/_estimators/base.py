@@ -30,6 +30,8 @@ class Variance(NamedTuple):
     flags: Array
     crowding: Array | None = None
     """For a mean, from an estimator of our own; see `leverage.corrected`."""
+    own_crowding: Array | None = None
+    """In its place, from one that knows no ancestors: minus the Σ W² that it has allowed for."""
     degrees: Array | None = None
     """For the log-likelihood, the degrees of freedom, if the estimator knows them."""
 
@@ -51,7 +53,7 @@ def common_flags(
     if crowding is not None:
         crowding = backend.xp.broadcast_to(crowding, means.shape)
     return Variances(
-        means=Variance(value=means, flags=each, crowding=crowding),
+        means=Variance(value=means, flags=each, own_crowding=crowding),
         likelihood=Variance(value=likelihood, flags=each[0]),
     )
 

@@ -41,13 +41,16 @@ def mean_reading(
     backend: Backend, means: Means, variance: Variance, flags: Array, like: States
 ) -> Reading:
     """A reading in the form of the values `like`. The further `flags` apply to every component."""
-    value, degrees = variance.value, None
+    value, degrees, spread = variance.value, None, states.from_rows(means.spread, like)
     if means.leverage is not None:
-        value, degrees = corrected(backend, value, means.leverage, variance.crowding)
+        crowding = variance.own_crowding
+        if variance.crowding is not None:
+            crowding, spread = variance.crowding, None
+        value, degrees = corrected(backend, value, means.leverage, crowding)
     return Reading(
         value=states.from_rows(means.value, like),
         variance=states.from_rows(value, like),
         flags=states.from_rows(variance.flags | flags[..., None], like),
-        spread=states.from_rows(means.spread, like),
+        spread=spread,
         degrees_of_freedom=None if degrees is None else states.from_rows(degrees, like),
     )

@@ -25,7 +25,7 @@ class Reading(NamedTuple):
     flags: Array
     spread: Array | None = None
     """The variance of one draw, for a mean that should be much more precise than that.
-    Degrees of freedom say the same better, so this serves only where there are none."""
+    None where the degrees of freedom count the ancestors, and so say the same better."""
     degrees_of_freedom: Array | None = None
 
 
@@ -66,7 +66,7 @@ def finish(
     if backend.itemsize == 4:
         coarse = (variance > 0) & (xp.sqrt(variance) < backend.eps / 2 * xp.abs(value))
         flags = flags | backend.flag(coarse, Flag.ROUNDING)
-    if reading.spread is not None and reading.degrees_of_freedom is None:
+    if reading.spread is not None:
         flags = flags | backend.flag(variance * MIN_PARTICLES > reading.spread, Flag.IMPRECISE)
     flags = flags | (common if isinstance(common, int) else _by_step(backend, common, value))
     if not backend.on_host:
