@@ -75,7 +75,7 @@ def supplied(function: Callable[..., Any], rows: Rows, time: int | None) -> Call
 
 
 @contextmanager
-def pointing_to_inputs() -> Iterator[None]:
+def pointing_to_inputs(inputs: Any, t: int | None = None) -> Iterator[None]:
     """Add the likely cure to JAX's error for a list or a NumPy array that is indexed by t."""
     try:
         yield

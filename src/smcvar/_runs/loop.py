@@ -90,7 +90,7 @@ def run(
     ).split()
     if control.is_traced((key, ys, us, data)):
         job = replace(job, attempt=None)
-    with backend.running(), pointing_to_inputs():
+    with backend.running(), pointing_to_inputs(us):
         observed = control.schedule(is_observed(backend, ys))
         while True:
             with progress_bar(progress, steps, "step") as tick:

@@ -62,7 +62,7 @@ def simulate(
     home = key_backend(rng) if like is None else backend_of(like)
     inputs = checked_inputs(inputs, n_steps, home)
     key, backend = make_key(rng, home)
-    with backend.running(), pointing_to_inputs():
+    with backend.running(), pointing_to_inputs(inputs):
         model = with_inputs(bind(backend, model), "model", takers, rows_of(backend, inputs))
         # A filter with the same seed uses the streams 0 and 1.
         return _path(backend, guarded_model(backend, model, "model"), key.fold(2), n_steps)

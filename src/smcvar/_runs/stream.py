@@ -236,7 +236,7 @@ class ParticleFilter:
         t, home, memory, _, warned, known, ragged = self._stream
         y, home = observation(y, home, self._rng, t)
         u, shape = checked_row(inputs, home, t), getattr(y, "shape", ())
-        with home.running(), pointing_to_inputs():
+        with home.running(), pointing_to_inputs(u, t):
             readable = all(map(home.readable, states.parts(y)))
             ragged = ragged or (len(shape) > 0 and tuple(shape) != (1,))
             variant = _Variant(home, not (readable and is_missing(home, y)), ragged, u is not None)
