@@ -12,7 +12,6 @@ from ._fitting.fit import fit
 from ._fitting.planning import particles_needed
 from ._results.estimate import Estimate, FilterResult
 from ._results.fitted import Fit
-from ._results.readings import ReliabilityWarning
 from ._runs.batch import particle_filter
 from ._runs.replicate import Replicates, replicate
 from ._runs.simulate import simulate
@@ -21,6 +20,7 @@ from ._runs.stream import ParticleFilter
 from ._smoothing.functionals import Additive, Marginal
 from ._trackers.pure import PureTracker
 from ._trackers.stateful import SmoothingTracker, Tracker
+from ._warnings import ReliabilityWarning
 
 __version__ = "0.1.0"
 

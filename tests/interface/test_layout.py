@@ -8,7 +8,8 @@ import smcvar
 
 ROOT = Path(smcvar.__file__).parent
 BELOW = {
-    "_backend": [],
+    "_warnings": [],
+    "_backend": ["_warnings"],
     "_inputs": ["_backend"],
     "_results": ["_backend"],
     "models": ["_inputs"],

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from .._checks.audit import Reliance
 from .._filtering.resampling import Scheme
-from .._results.readings import warn
+from .._warnings import warn
 from .base import Estimator
 from .genealogy import Genealogy
 from .sweep import Sweep

@@ -16,7 +16,7 @@ from .._inputs.settings import check_callable, check_name, checked_integer
 from .._inputs.times import time_problem
 from .._results.fitted import Fit
 from .._results.optional import need
-from .._results.readings import warn
+from .._warnings import warn
 from .coordinates import checked_coordinates
 from .likelihood import Likelihood
 from .runner import Runner

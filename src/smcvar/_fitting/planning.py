@@ -5,7 +5,7 @@ import numbers
 from typing import Any
 
 from .._results.estimate import Estimate
-from .._results.readings import warn
+from .._warnings import warn
 
 
 def particles_needed(

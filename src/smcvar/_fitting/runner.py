@@ -5,7 +5,7 @@ from concurrent.futures import Executor
 from typing import Any
 
 from .._backend import Array, independent_seeds, result_of, submitter
-from .._results.readings import warn
+from .._warnings import warn
 from .coordinates import Coordinate
 from .likelihood import Evaluation, Likelihood
 

@@ -5,8 +5,8 @@ import warnings
 from .._backend import Array, Backend
 from .._results.estimate import Estimate
 from .._results.fitted import Fit
-from .._results.readings import ReliabilityWarning, warn
 from .._runs.batch import particle_filter
+from .._warnings import ReliabilityWarning, warn
 from .coordinates import Coordinate
 from .diagnosis import lone_parameter, misshapen_axis, named_ridge, probes
 from .outcome import make_fit

@@ -1,20 +1,15 @@
 """From what a step measured to an `Estimate`, and to the warning that goes with it."""
 
 import math
-import sys
-import warnings
 from typing import Any, NamedTuple
 
 from .._backend import Array, Backend, Flags, map_tree, named_leaves, subscripts, to_host
+from .._warnings import warn
 from .estimate import FIELDS, Estimate
 from .findings import explain
 from .flags import EXPLANATIONS, MIN_PARTICLES, Flag
 
 _MAX_LIKELIHOOD_VARIANCE = 4.0  # the bias is half the variance, and here equals the standard error
-
-
-class ReliabilityWarning(UserWarning):
-    """Some error bars are not to be trusted. The message names the first, its cause and cure."""
 
 
 class Reading(NamedTuple):
@@ -130,11 +125,3 @@ def warn_if_unreliable(flags: dict[str, Array], t: int | None = None) -> bool:
     extent = f"at {count} of {length} steps, first at step {first}" if t is None else f"at step {t}"
     warn(f"The error bar of {name} is unreliable {extent}: {EXPLANATIONS[Flag(cause)]}")
     return True
-
-
-def warn(message: str, category: type[Warning] = ReliabilityWarning) -> None:
-    """Warn from the first line outside this package."""
-    level, frame = 1, sys._getframe()
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "smcvar":
-        level, frame = level + 1, frame.f_back
-    warnings.warn(message, category, stacklevel=level)

@@ -25,7 +25,8 @@ from .._inputs.times import time_problem
 from .._results.estimate import Estimate
 from .._results.labels import STEPS, Times
 from .._results.optional import progress_bar
-from .._results.readings import asks_for_retry, finish, warn, warn_if_unreliable, warn_of_verdict
+from .._results.readings import asks_for_retry, finish, warn_if_unreliable, warn_of_verdict
+from .._warnings import warn
 from ..models._controls import checked_takers
 from .report import Finished, Report
 from .steps import Carry, Job, ModelData, Stepper

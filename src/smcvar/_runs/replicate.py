@@ -18,7 +18,7 @@ from .._backend import (
 from .._inputs.settings import check_callable, checked_integer
 from .._results.estimate import Estimate, FilterResult
 from .._results.optional import progress_bar
-from .._results.readings import warn
+from .._warnings import warn
 
 
 @dataclass(frozen=True, eq=False, repr=False)
