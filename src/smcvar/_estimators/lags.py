@@ -9,6 +9,8 @@ largest F up to the end of that stretch, the *reach*.
 from typing import NamedTuple
 
 from .._backend import Array, Backend
+from .._inputs.settings import check_memory
+from .._kernels.transition import Context
 from .._results.flags import Flag
 from .base import Variance
 
@@ -20,6 +22,7 @@ _STILL_GROWING = 1.1
 # variance is then still missing.
 _FIXED_LAG_GROWING = 1.45
 _MIN_ANCESTORS = 3  # the flows sum to zero, so two families give a single degree of freedom
+_TABLES = 12  # numbers for each lag and step, while the lag of a scalar state is chosen
 
 
 class Rule(NamedTuple):
@@ -33,6 +36,15 @@ class Rule(NamedTuple):
     """Whether to stop at the plateau, and not at the cap."""
     even: bool = False
     """Whether to allow for offspring counts that are more even than independent draws."""
+
+
+def check_rule(context: Context, rule: Rule, bytes_a_particle: float) -> None:
+    """Refuse settings for which a graph of parents and its tables of lags have no room."""
+    backend, steps = context.backend, min(context.block, context.length or context.block)
+    tables = _TABLES * (rule.cap + 1) * steps * backend.itemsize
+    work = f"n_particles={context.n}, with draws={rule.draws} and a lag or max_lag of {rule.cap},"
+    needed = context.n * bytes_a_particle + tables
+    check_memory(backend, needed, work, "the graph of parents", "Lower the largest of these.")
 
 
 class Profiles(NamedTuple):

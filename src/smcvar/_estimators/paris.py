@@ -5,11 +5,13 @@ import numbers
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from .._inputs.settings import check_name, checked_integer
+from .._inputs.settings import check_memory, check_name, checked_integer
 from .._inputs.states import States
 from .._kernels.sampled import SampledKernel, direct_draws, metropolis_draws, rejection_draws
 from .._kernels.transition import Context, Move
 from .pairs import PairState, Pairwise, StepKernel
+
+_BYTES_A_DRAW = 32  # a uniform, a proposal, its density and the parent that is kept
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,9 @@ class Paris(Pairwise):
                 "sampler='rejection' needs a bound on log_transition. Pass log_bound to Paris, "
                 "give the model a log_transition_bound(t) method, or use sampler='mcmc'."
             )
+        needed = _BYTES_A_DRAW * self.draws * context.n
+        work = f"draws={self.draws} with N = {context.n} particles"
+        check_memory(context.backend, needed, work, "their parents", "Use fewer draws.")
         return super()._start(context, particles)
 
     def _kernel(self, context: Context, state: PairState, move: Move) -> StepKernel:

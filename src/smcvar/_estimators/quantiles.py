@@ -26,7 +26,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 from .._backend import Array, Backend, Flags, integer_weights, is_array, to_host
 from .._filtering.weights import Weights
-from .._inputs.settings import check_callable
+from .._inputs.settings import check_callable, check_memory
 from .._inputs.states import States, TestFunction
 from .._results.flags import Flag
 
@@ -36,6 +36,7 @@ Levels: TypeAlias = float | tuple[float, ...]
 # neighbours, interpolating a smooth Q is exact to 1%.
 _NEAREST, _RATIO, _DISTANCES = 0.05, 1.38, 26
 _LEAST_IN_TAIL = 4.0  # effective draws beyond a level; with fewer, p ± 2 s leaves (0, 1)
+_COPIES = 6  # of the indicators, or of the grids, that are in memory at once
 
 
 @dataclass(frozen=True)
@@ -106,6 +107,7 @@ def weighted_quantiles(
 ) -> tuple[Array, Array, Neighbourhood]:
     """The quantiles of each row, a row of indicators for each of them, and their neighbourhoods."""
     xp, (count, n) = backend.xp, rows.shape
+    check_levels(backend, levels, count * n)
     p = backend.constant(_as_list, levels)[:, None]
     unit = xp.sqrt(p * (1 - p) / weights.ess)
     grid = unit / (p * (1 - p)) * backend.constant(_distances, _DISTANCES)
@@ -140,6 +142,14 @@ def weighted_quantiles(
         tail=xp.tile(xp.minimum(p, 1 - p)[:, 0], (count,)),
     )
     return xp.reshape(quantiles, (-1,)), xp.reshape(indicators, (-1, n)), around
+
+
+def check_levels(backend: Backend, levels: Levels, values: int, steps: int = 1) -> None:
+    """Refuse more levels than fit in memory, for so many values in a cloud and so many steps."""
+    count = len(levels) if isinstance(levels, tuple) else 1
+    needed = _COPIES * count * (values + steps * 2 * _DISTANCES) * backend.itemsize
+    work, cure = f"Quantiles at {count} levels", "Use fewer levels or particles."
+    check_memory(backend, needed, work, "their errors", cure)
 
 
 def _as_list(levels: Levels) -> list[float]:

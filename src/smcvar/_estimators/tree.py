@@ -17,12 +17,13 @@ from typing import NamedTuple, Self
 
 from .._backend import Array, Backend, Counter, Flags
 from .._kernels.transition import Context, Move
-from .lags import Lags, Profiles, Rule, choose_lags
+from .lags import Lags, Profiles, Rule, check_rule, choose_lags
 
 # Each lag's mergers are summed in this many lanes in float32, once N is large. A single running sum
 # would lose digits, and each addition would wait for the one before it.
 _LANES = 16
 _LANES_FROM = 2**12
+_BYTES_A_PARTICLE = 100  # the mergers of two generations, and the indices that move them
 
 
 class Mergers(NamedTuple):
@@ -50,6 +51,7 @@ class FamilyTree(NamedTuple):
     @classmethod
     def start(cls, context: Context, rule: Rule) -> Self:
         """Independent particles, which merge only beyond the cap."""
+        check_rule(context, rule, _BYTES_A_PARTICLE)
         backend, n, cuts = context.backend, context.n, context.backend.arange(context.n)
         mergers = Mergers(
             left=backend.zeros((n,), backend.index),

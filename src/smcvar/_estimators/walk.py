@@ -26,7 +26,7 @@ from .._kernels.generation import (
 )
 from .._kernels.sampled import metropolis_draws
 from .._kernels.transition import Context, Move
-from .lags import Lags, Profiles, Rule, choose_lags
+from .lags import Lags, Profiles, Rule, check_rule, choose_lags
 
 _SHORTEST_GUESS = 6  # the reach of a plateau at lag 3, which few models beat
 # A longer block shares the cost of reading among more steps, but also carries each column through
@@ -72,8 +72,11 @@ class ParentGraph(NamedTuple):
         The generations have deviations for so many `sums`. A `whole` graph forgets none, and can
         be walked from any of them.
         """
-        backend, first = context.backend, blank_generation(context, rule, sums)
-        capacity = context.length if whole else _capacity(context, rule)
+        backend, capacity = context.backend, context.length if whole else _capacity(context, rule)
+        kept, draws = min(capacity, context.length or capacity), rule.draws
+        generation = 4 * draws + sums * (draws + 2) * backend.itemsize
+        check_rule(context, rule, kept * generation + draws * draws)  # all pairs are compared
+        first = blank_generation(context, rule, sums)
         history = backend.control.new_history(first, capacity, whole=whole)
         return cls(history=history, generation=0, unread=0, depth=0)
 

@@ -14,11 +14,13 @@ from typing import Any, NamedTuple
 from .._backend import Array, Backend, Counter, Flags, Key, Predicate, Random
 from .._inputs import states
 from .._inputs.faults import Fault, check_output, require
-from .._inputs.settings import checked_integer, checked_threshold
+from .._inputs.settings import check_memory, checked_integer, checked_threshold
 from .._inputs.states import States
 from ..models._protocol import optional_method
 from .resampling import NO_RESAMPLING, Resampling, Scheme, checked_scheme
 from .weights import Cloud, keep_zeros, normalize
+
+_ARRAYS_A_STEP = 10  # two clouds, with their weights and logarithms, and the temporaries
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,12 @@ def checked_settings(n_particles: int, resampling: str, ess_threshold: float) ->
         ess_threshold=checked_threshold(ess_threshold),
         n=checked_integer("n_particles", n_particles, 2),
     )
+
+
+def check_particles(backend: Backend, n: int) -> None:
+    """Refuse an N for which not even a bare filter of a scalar state has room."""
+    needed = _ARRAYS_A_STEP * n * backend.itemsize
+    check_memory(backend, needed, f"n_particles={n}", "one step", "Use fewer particles.")
 
 
 class Step(NamedTuple):
@@ -74,6 +82,7 @@ class Filter:
     def start(self, key: Key, y: Any, observed: Predicate) -> Step:
         """Draw the first particles, and weight them by y if it was `observed`."""
         backend, model, proposal, n = self.backend, self.model, self.proposal, self.n
+        check_particles(backend, n)
         rng = Random._from_key(key, backend)
         equal = backend.full((n,), -math.log(n))
 

@@ -6,6 +6,8 @@ from typing import Any
 
 from .._backend import Backend
 
+_SURELY_FITS = 10**6  # bytes; a small step is not worth asking the system about
+
 
 def checked_integer(name: str, value: Any, least: int, others: str = "") -> int:
     """`value` as an int. `others` lists, for the message, what else the caller accepts."""
@@ -48,9 +50,13 @@ def checked_threshold(ess_threshold: object) -> float:
 
 
 def check_memory(backend: Backend, needed: float, work: str, purpose: str, cure: str) -> None:
-    """Refuse work whose `needed` bytes the device does not have."""
-    if needed > backend.memory():
+    """Refuse work whose `needed` bytes the device does not have, before any is allocated.
+
+    Every size that a user can set is checked here. `work` names the settings, and `needed` is on
+    the low side, so that nothing is refused that could have run.
+    """
+    if needed > _SURELY_FITS and needed > (memory := backend.memory()):
         raise ValueError(
             f"{work} would need about {needed / 1e9:,.0f} GB of memory for {purpose}, and the "
-            f"device has {backend.memory() / 1e9:,.0f} GB. {cure}"
+            f"device has {memory / 1e9:,.0f} GB. {cure}"
         )

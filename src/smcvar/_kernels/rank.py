@@ -27,6 +27,7 @@ _COMPILED_LADDER = (32, 40, 64, 128, 256)
 _STRICT_COMPILED_LADDER = (48, 64, 128, 256)
 _WITHOUT_RETRY = (64,)  # with only one try, twice what a smooth model needs
 _DENSE_UP_TO = 2000  # above this a dense step takes seconds, and a flag is the lesser evil
+_BASES = 4  # a step holds two bases, the exact rows and their product
 _SPARE = 0.02  # about the factor by which the error falls from one rung to the next
 
 
@@ -150,6 +151,8 @@ def blank(backend: Backend, rank: Rank, n: int) -> tuple[Array | None, Array]:
     """A basis and a zero core of the given rank."""
     if rank is None:
         return None, backend.zeros((n, n))
+    needed = _BASES * rank * (n + rank) * backend.itemsize
+    check_memory(backend, needed, f"rank={rank} with N = {n} particles", "its kernel", "Lower it.")
     return backend.full((rank, n), 1 / rank), backend.zeros((rank, rank))
 
 

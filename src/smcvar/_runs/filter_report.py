@@ -13,7 +13,7 @@ from .._estimators import reliability
 from .._estimators.base import Estimator, EstimatorState, Note
 from .._estimators.choice import checked_choice
 from .._estimators.means import form_of, make_flows, mean_reading, plain_values, weighted_means
-from .._estimators.quantiles import Levels, checked_function
+from .._estimators.quantiles import Levels, check_levels, checked_function
 from .._estimators.reliability import LikelihoodRecord
 from .._estimators.sums import RunningSum
 from .._filtering.step import FilterSettings, Step
@@ -96,6 +96,8 @@ class FilterReport(Report):
     def refuse_early(self, context: Context) -> None:
         if self.estimator is not None:
             self.estimator._refuse_early(context, context.n)
+            if self.levels is not None:
+                check_levels(context.backend, self.levels, context.n, context.length)
 
     def block_size(self, n: int) -> int | None:
         return None if self.estimator is None else self.estimator._block_size(n)

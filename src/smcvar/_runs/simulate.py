@@ -16,12 +16,14 @@ from .._backend import (
 from .._inputs import states
 from .._inputs.controls import checked_inputs, pointing_to_inputs, rows_of
 from .._inputs.faults import check_output, raise_first
-from .._inputs.settings import checked_integer
+from .._inputs.settings import check_memory, checked_integer
 from .._inputs.states import States
 from ..models._controls import checked_takers, with_inputs
 from ..models._guard import guarded_model
 from ..models._parameters import bind
 from ..models._protocol import require_methods
+
+_BYTES_A_STEP = 16  # a scalar state and its observation
 
 
 def simulate(
@@ -60,6 +62,8 @@ def simulate(
     n_steps = checked_integer("n_steps", n_steps, 1)
     takers = checked_takers(inputs is not None, model)
     home = key_backend(rng) if like is None else backend_of(like)
+    needed = _BYTES_A_STEP * n_steps
+    check_memory(home, needed, f"n_steps={n_steps}", "the path", "Simulate fewer steps.")
     inputs = checked_inputs(inputs, n_steps, home)
     key, backend = make_key(rng, home)
     with backend.running(), pointing_to_inputs(inputs):

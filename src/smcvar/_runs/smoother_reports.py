@@ -6,7 +6,7 @@ from typing import Any
 from .._backend import Counter, Predicate
 from .._checks.audit import Reliance
 from .._estimators.pairs import PairState
-from .._estimators.quantiles import Levels
+from .._estimators.quantiles import Levels, check_levels
 from .._filtering.step import Step
 from .._inputs.settings import check_memory
 from .._kernels.transition import Context, Move
@@ -65,6 +65,8 @@ class AllMarginals(_Smoothing):
         work = f"Smoothing {length} steps with N = {n} particles"
         cure = "Use fewer particles, or smooth_online, whose memory does not grow."
         check_memory(context.backend, 4 * n * length, work, "their ancestors alone", cure)
+        if self.summary.levels is not None:
+            check_levels(context.backend, self.summary.levels, n, length)
 
     def start(self, context: Context, step: Step) -> Followed:
         method = self._method(self.kernel.samples(context, step.cloud.particles))

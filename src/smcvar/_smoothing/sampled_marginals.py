@@ -80,7 +80,7 @@ class SampledMarginals:
         """Take in the first cloud."""
         backend, x, n, length = context.backend, cloud.particles, context.n, context.length
         each = n * (4 * self.rule.draws + 1) + states.size_in_bytes(backend, x) / stride(context, x)
-        work = f"Smoothing {length} steps with N = {n} particles"
+        work = f"Smoothing {length} steps with N = {n} particles and draws={self.rule.draws}"
         cure = "Use fewer particles or draws, or smooth_online, whose memory does not grow."
         check_memory(backend, length * each, work, "their parents", cure)
         state = SampledForward(

@@ -25,7 +25,6 @@ from .._estimators.sums import RunningSum
 from .._estimators.walk import ParentGraph, blank_generation
 from .._filtering.weights import Cloud, Weights
 from .._inputs import states
-from .._inputs.settings import check_memory
 from .._inputs.states import States
 from .._kernels.generation import make_generation
 from .._kernels.sampled import metropolis_draws
@@ -111,10 +110,7 @@ class SampledSums:
     def _fresh(
         self, context: Context, sums: Array, total: RunningSum, like: States
     ) -> SampledSumState:
-        backend, rule, (k, n) = context.backend, self.rule, sums.shape
-        needed = rule.cap * n * (4 * rule.draws + k * (rule.draws + 2) * backend.itemsize)
-        work = f"Smoothing {k} sums with N = {n} particles"
-        check_memory(backend, needed, work, "its last generations", "Use fewer particles or draws.")
+        backend, rule, k = context.backend, self.rule, sums.shape[0]
         zero = backend.zeros((k,))
         nothing = Totals(variance=zero, noise=zero, covariance=zero, crowding=backend.zeros(()))
         profile = backend.zeros((rule.cap + 1, 2 * k + 1))

@@ -35,6 +35,8 @@ T = TypeVar("T")
 
 _IDENTITY_IS_NO_DRAW_FROM = 32
 """From this N, multinomial resampling returns 0, …, N − 1 with a probability below 10⁻¹²."""
+_OWN_STREAM = 2**31 - 19
+"""The loop may have the tracker's seed, and split it by step. No loop gets as far as this."""
 
 
 class Position(NamedTuple):
@@ -111,7 +113,7 @@ class ForeignLoop:
             cloud, last = made_finite(backend, Cloud(x, weights), 0)
             return Position(
                 t=0,
-                key=make_key(rng, backend)[0],
+                key=make_key(rng, backend)[0].fold(_OWN_STREAM),
                 cloud=cloud,
                 predictor=prior,
                 fault=fault | more | last,
