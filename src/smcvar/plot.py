@@ -1,4 +1,4 @@
-"""Pictures of estimates and runs, on matplotlib axes. They take any library's arrays."""
+"""Draws estimates and runs on matplotlib axes, from any library's arrays."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace as _replace
@@ -8,6 +8,7 @@ from ._backend import to_host as _to_host
 from ._results.estimate import Estimate, FilterResult
 from ._results.fitted import Fit
 from ._results.labels import STEPS as _STEPS
+from ._results.labels import column_names as _column_names
 from ._results.optional import need as _need
 
 __all__ = ["compare", "diagnostics", "estimate", "fit"]
@@ -24,6 +25,11 @@ def _axes(ax: Any) -> Any:
     return _pyplot().subplots(figsize=(9, 4), layout="constrained")[1] if ax is None else ax
 
 
+def _text(*words: str) -> str:
+    """Join names for display. Matplotlib would read what lies between two $ as mathematics."""
+    return " ".join(words).replace("$", r"\$")
+
+
 def _as_series(of: Any) -> Estimate:
     """An estimate made by hand has no mark of time, so its first axis is taken for time."""
     if not isinstance(of, Estimate):
@@ -34,9 +40,9 @@ def _as_series(of: Any) -> Estimate:
 
 
 def _columns(of: Estimate, component: int | str) -> list[int]:
-    """The column of a component in the estimate's tables, or for quantiles one for each level."""
+    """Find a component's column in the estimate's tables, or for quantiles one for each level."""
     levels = len(of._levels or [None])
-    names = ["_".join(label[: -1 if of._levels else None]) for label in of._labels()[::levels]]
+    names = _column_names([x[: -1 if of._levels else None] for x in of._labels()[::levels]])
     if isinstance(component, str) and component not in names:
         raise ValueError(f"Unknown component {component!r}. Use one of {names}.")
     place = names.index(component) if isinstance(component, str) else range(len(names))[component]
@@ -44,7 +50,7 @@ def _columns(of: Estimate, component: int | str) -> list[int]:
 
 
 def _times(ax: Any, x: Any, of: Estimate) -> Any:
-    """The horizontal positions: those given, the observations' labels, or the steps."""
+    """Choose the horizontal positions: those given, the observations' labels, or the steps."""
     if x is None and of._times is not None:
         x = of._times.index
     if x is None:
@@ -52,7 +58,7 @@ def _times(ax: Any, x: Any, of: Estimate) -> Any:
         return _to_host(range(len(of._table("value"))))
     if type(x).__module__.startswith("pandas"):
         if getattr(x, "nlevels", 1) > 1:
-            return _labelled_steps(ax, [" ".join(map(str, labels)) for labels in x])
+            return _labelled_steps(ax, [_text(*map(str, labels)) for labels in x])
         x = _need("pandas", "smcvar.plot").Index(x)
         x = x.to_timestamp() if hasattr(x, "to_timestamp") else x
     x = _to_host(x)
@@ -65,7 +71,7 @@ def _times(ax: Any, x: Any, of: Estimate) -> Any:
 
 
 def _labelled_steps(ax: Any, labels: list[str]) -> Any:
-    """The steps as positions, with a few of them labelled."""
+    """Return the steps as positions, and label a few of them."""
     ax.locator_params(axis="x", nbins=6, integer=True)
     ax.xaxis.set_major_formatter(lambda t, _: labels[int(t)] if 0 <= t < len(labels) else "")
     return _to_host(range(len(labels)))
@@ -140,13 +146,13 @@ def estimate(
     for j in columns:
         _mark(ax, x, value[:, j], estimate, j)
     if isinstance(estimate.value, dict):
-        ax.set_ylabel(" ".join(estimate._labels()[columns[0]][: -1 if estimate._levels else None]))
+        ax.set_ylabel(_text(*estimate._labels()[columns[0]][: -1 if estimate._levels else None]))
     ax.legend()
     return ax
 
 
 def _posterior_band(ax: Any, x: Any, value: Any, levels: dict[float, int], label: str) -> None:
-    """`levels` rise, and lead to their columns."""
+    """Draw quantiles and the band between them. `levels` maps rising levels to their columns."""
     lowest, highest, color = min(levels), max(levels), None
     for p, j in levels.items():
         is_edge = p in (lowest, highest) and len(levels) > 1
@@ -248,7 +254,7 @@ def diagnostics(result: FilterResult, *, axes: Sequence[Any] | None = None, x: A
         errors = one._table("std_error").T
         prefix = "" if isinstance(one.value, dict) or one._levels else "component "
         for j, (error, label) in enumerate(zip(errors, one._labels(), strict=True)):
-            shown_as = prefix + " ".join(label) if len(errors) > 1 else None
+            shown_as = prefix + _text(*label) if len(errors) > 1 else None
             ax.plot(times, error, linewidth=0.7, label=shown_as)
             _mark(ax, times, error, one, j)
         ax.set(ylabel=f"standard error of\nthe {name}", ylim=(0, None))
@@ -308,7 +314,7 @@ def fit(fit: Fit, *, axes: Sequence[Any] | None = None) -> Any:
         if ends[0] == ends[0]:
             ax.axvspan(*ends, color="tab:orange", alpha=0.12, linewidth=0, label="95% interval")
         depth = max(curve.max() - curve.min(), 1.0)
-        ax.set(xlabel=name, ylim=(curve.min() - 0.4 * depth, curve.max() + 0.5 * depth))
+        ax.set(xlabel=_text(name), ylim=(curve.min() - 0.4 * depth, curve.max() + 0.5 * depth))
         ax.ticklabel_format(axis="y", useOffset=False)
         ax.locator_params(axis="x", nbins=4)
     axes[0].set_ylabel("log-likelihood")

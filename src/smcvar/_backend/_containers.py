@@ -1,4 +1,4 @@
-"""Lists, pandas objects and masked arrays on the way in, and NumPy arrays on the way out."""
+"""Reads lists, tables and masked arrays as arrays, and gives arrays back as NumPy's."""
 
 import sys
 from collections.abc import Sequence
@@ -12,12 +12,12 @@ from ._choose import backend_of, is_array
 
 
 def to_host(x: object) -> Array:
-    """Any library's array as a NumPy array, for printing, tables and plots."""
+    """Return any library's array as a NumPy array, for printing, tables and plots."""
     return backend_of(x).to_host(x) if is_array(x) else np.asarray(x)
 
 
 def from_scalars(x: Any, name: str) -> Array:
-    """Nested Python numbers as a NumPy array of the dtype that they suggest."""
+    """Return nested Python numbers as a NumPy array of the dtype that they suggest."""
     try:
         array = np.asarray(x)
     except ValueError as error:
@@ -26,7 +26,7 @@ def from_scalars(x: Any, name: str) -> Array:
 
 
 def from_container(x: Any, name: str) -> tuple[Array, bool]:
-    """x as an array with NaN for its gaps, and whether x itself named no array library."""
+    """Return x as an array with NaN for its gaps, and whether x itself named no array library."""
     library = type(x).__module__.partition(".")[0]
     if library == "dask":
         raise TypeError(f"{name} must be in memory, but is a Dask collection. Pass its .compute().")
@@ -34,7 +34,7 @@ def from_container(x: Any, name: str) -> tuple[Array, bool]:
         return _from_table(x, name, library), True
     if library == "xarray" and hasattr(x, "dims"):
         return from_container(x.data, name)[0], True
-    if isinstance(x, np.ma.MaskedArray):
+    if isinstance(x, np.ma.MaskedArray) and not x.dtype.names and np.ma.is_masked(x):
         data = _numeric(x.data, name)
         return np.where(np.ma.getmaskarray(x), np.nan, backend_of(data).asarray(data)), (
             x is np.ma.masked
@@ -51,7 +51,7 @@ def from_container(x: Any, name: str) -> tuple[Array, bool]:
 
 
 def _from_table(x: Any, name: str, library: str) -> Array:
-    """A series, or a table column by column, so that an error can name the one at fault."""
+    """Convert a series, or a table column by column, so that an error can name the one at fault."""
     if not len(getattr(x, "columns", ())):
         return _numeric(x.to_numpy(), name)
     columns = x.items() if library == "pandas" else ((column.name, column) for column in x)
@@ -82,7 +82,7 @@ def _from_rows(rows: Sequence[object], name: str) -> tuple[Array, bool]:
 
 
 def _numeric(array: Array, name: str) -> Array:
-    """A NumPy array of real numbers in the machine's byte order, with NaN for None and pd.NA."""
+    """Convert a NumPy array to real numbers in native byte order, with NaN for None and pd.NA."""
     if array.dtype.kind in "biuf":
         return array.astype(array.dtype.newbyteorder("="), copy=False)
     if array.dtype.names:
@@ -91,11 +91,10 @@ def _numeric(array: Array, name: str) -> Array:
             "with a column for each field."
         )
     if array.dtype.kind not in "OSUT":
-        cure = (
-            "Dates belong in the index: use set_index"
-            if array.dtype.kind == "M"
-            else "Convert them first"
-        )
+        cure = {
+            "M": "Dates belong in the index: use set_index",
+            "m": "Turn the durations into numbers first, such as seconds or days",
+        }.get(array.dtype.kind, "Convert them first")
         raise TypeError(f"{name} must be real numbers, got dtype {array.dtype}. {cure}.")
     missing, cells = getattr(sys.modules.get("pandas"), "NA", None), array.reshape(-1).tolist()
     cells = [np.nan if cell is None or cell is missing else cell for cell in cells]

@@ -1,4 +1,4 @@
-"""Parameters within their bounds, and the unbounded coordinates in which `fit` searches."""
+"""Maps parameters within their bounds to the unbounded coordinates in which `fit` searches."""
 
 import math
 import numbers
@@ -12,7 +12,7 @@ _LARGEST_EXPONENT = 700.0  # exp overflows at 710
 
 
 class Coordinate(NamedTuple):
-    """One parameter. With one bound its coordinate is a logarithm, and with two a logit."""
+    """A parameter's coordinate is a logarithm if it has one bound, and a logit if it has two."""
 
     name: str
     low: float
@@ -20,17 +20,17 @@ class Coordinate(NamedTuple):
 
     @property
     def is_bounded(self) -> bool:
-        """On either side."""
+        """Say whether the parameter has a bound on either side."""
         return self.low > -math.inf or self.high < math.inf
 
     def position(self, value: float) -> float:
-        """The coordinate of a value, which rises with it."""
+        """Return the coordinate of a value, which rises with it."""
         above = math.log(value - self.low) if self.low > -math.inf else 0.0
         below = math.log(self.high - value) if self.high < math.inf else 0.0
         return above - below if self.is_bounded else value
 
     def value(self, position: float) -> float:
-        """The inverse of `position`."""
+        """Return the parameter's value at a coordinate."""
         if not self.is_bounded:
             return float(position)
         rising = math.exp(max(-_LARGEST_EXPONENT, min(position, _LARGEST_EXPONENT)))
@@ -44,14 +44,15 @@ class Coordinate(NamedTuple):
         )
 
     def slope(self, position: float) -> float:
-        """The derivative of `value`."""
+        """Return the derivative of the value by the coordinate."""
         value = self.value(position)
         gaps = [x for x in (value - self.low, self.high - value) if x < math.inf]
         return math.prod(gaps) / (self.high - self.low if len(gaps) == 2 else 1)
 
 
 def checked_coordinates(start: Any, bounds: Any) -> tuple[list[Coordinate], list[float]]:
-    """The coordinates, and the start in them."""
+    """Check `start` and `bounds`, and return the coordinates and the start's position in them."""
+    start, bounds = (dict(x.items()) if hasattr(x, "items") else x for x in (start, bounds))
     if not isinstance(start, Mapping) or not start or not all(isinstance(x, str) for x in start):
         raise TypeError(f"start must be a dict of numbers, such as {{'phi': 0.9}}, got {start!r}.")
     if len(start) > MOST_PARAMETERS:

@@ -1,4 +1,4 @@
-"""Maximum likelihood that knows its own simulation error."""
+"""Finds the maximum of the likelihood, and its own simulation error."""
 
 import math
 import numbers
@@ -60,7 +60,7 @@ def fit(
         search then keeps away from them.
     observations : array, list, dict or table
         As for `particle_filter`.
-    start : dict of float
+    start : dict or pandas Series of float
         Where to begin, for up to 12 parameters.
     bounds : dict of pairs, optional
         ``(low, high)``, with None for no bound. A bounded parameter is searched in its logarithm or
@@ -145,7 +145,7 @@ def fit(
 
 @contextmanager
 def _bar(wanted: bool) -> Iterator[Callable[[int], None]]:
-    """A function that counts a run of N particles. How many there will be is not known."""
+    """Yield a function that counts a run of N particles. How many there will be is not known."""
     if not wanted:
         yield lambda n: None
         return

@@ -1,26 +1,46 @@
-"""Inputs: controls, covariates and time gaps, with a row for each step.
+"""Inputs are controls, covariates and time gaps, with a row for each step.
 
 A method or a term asks for them by having a parameter named u, after its usual ones.
 """
 
 import inspect
+from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeAlias
 
-from .._backend import Array, Backend, Counter, from_container, named_leaves, subscripts
+from .._backend import (
+    Array,
+    Backend,
+    Counter,
+    backend_of,
+    from_container,
+    named_leaves,
+    subscripts,
+    to_host,
+)
+from .._warnings import warn
 from . import states
+from .faults import Fault
 from .guard import copies
+from .narrowing import check_rounding
 from .series import own_dtype, placed
-from .times import as_cells, as_columns
+from .tables import as_cells, as_columns
 
 Rows: TypeAlias = Callable[[Counter], Any]
-"""Gives the inputs of a step."""
+"""Such a function gives the inputs of a step."""
+
+_GAP_IN_FLAG = (
+    "A gap becomes NaN, which counts as true. Fill it, or pass floats with NaN if the model looks "
+    "for gaps."
+)
 
 
 def checked_inputs(inputs: Any, length: int, backend: Backend) -> Any:
-    """An array or a dict of arrays on the backend, with `length` rows. None stays None."""
-    found = _converted(as_columns(inputs), backend, 0)
+    """Convert a run's inputs to an array or a dict of arrays with `length` rows. None stays."""
+    columns = as_columns(inputs)
+    is_wide_table = columns is not inputs and len(columns) > 1
+    found = _converted(columns, backend, None, may_be_unread=is_wide_table)
     for path, part in named_leaves({} if found is None else found):
         if part.ndim == 0 or part.shape[0] != length:
             raise ValueError(
@@ -32,29 +52,53 @@ def checked_inputs(inputs: Any, length: int, backend: Backend) -> Any:
 
 
 def checked_row(inputs: Any, backend: Backend, t: int) -> Any:
-    """The same for one step of a stream."""
+    """Convert the inputs of step t of a stream to an array or a dict of arrays."""
     return _converted(as_cells(inputs), backend, t)
 
 
-def _converted(inputs: Any, backend: Backend, t: int) -> Any:
+def _converted(inputs: Any, backend: Backend, t: int | None, may_be_unread: bool = False) -> Any:
+    """Convert the row of step t, or all rows if t is None."""
+
     def part(x: Any, name: str) -> Array:
         array, plain = from_container(x, name)
         # Like a model's parameters, and unlike its states, inputs may come from the host.
         plain = plain or type(array).__module__ == "numpy"
-        return placed(backend, array, plain, name, t, own_dtype(backend, array, plain))
+        if array.ndim or t is not None:
+            check_rounding(backend, array, name, is_row=t is not None)
+        if plain and t is None and array.ndim:
+            _check_flags(x, array, name, may_be_unread)
+        elif x is None or type(x).__name__ == "NAType":
+            warn(f"{name} is missing at a step. {_GAP_IN_FLAG}")
+        return placed(backend, array, plain, name, t or 0, own_dtype(backend, array, plain))
 
-    return None if inputs is None else states.map_named(part, inputs, "inputs", t)
+    found = None if inputs is None else states.map_named(part, inputs, "inputs", t or 0)
+    # JAX sorts the keys of a plain dict, and a control_matrix goes by the order of the columns.
+    return OrderedDict(found) if isinstance(found, dict) else found
+
+
+def _check_flags(given: Any, array: Array, name: str, may_be_unread: bool) -> None:
+    """Refuse booleans with a gap, or only warn if the model may never read it."""
+    gaps = array != array
+    if not gaps.any() or gaps.all():
+        return
+    flags = sum(type(x).__name__ in ("bool", "bool_") for x in getattr(given, "flat", given))
+    if flags == (~gaps).sum():
+        row = next((int(t) for t in gaps.nonzero()[0] if t), 0)  # no transition leads to row 0
+        message = f"{name} holds booleans, but is missing in row {row}. {_GAP_IN_FLAG}"
+        if row and not may_be_unread:
+            raise ValueError(message)
+        warn(message)
 
 
 def rows_of(backend: Backend, inputs: Any, stream: bool = False) -> Rows | None:
-    """From checked inputs. Those of a `stream` are the present step's, the only one asked about."""
+    """Make the function that gives a step's row of checked inputs. A `stream` has only one row."""
     if inputs is None:
         return None
     return lambda t: copies(backend, (inputs if stream else states.row(backend, inputs, t),))[0]
 
 
 def takes_inputs(function: Callable[..., Any], usual: int, name: str, given: bool) -> bool:
-    """Whether a function has a parameter u beyond its `usual` ones. Raises if it goes unfilled."""
+    """Say whether a function has a parameter u after its `usual` ones. It must be filled."""
     try:
         parameters = list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):  # some compiled functions have no signature
@@ -70,17 +114,37 @@ def takes_inputs(function: Callable[..., Any], usual: int, name: str, given: boo
 
 
 def supplied(function: Callable[..., Any], rows: Rows, time: int | None) -> Callable[..., Any]:
-    """The function, given the inputs of the step in argument number `time`, or of step 0."""
+    """Wrap a function to get the inputs of the step in its argument `time`, or of step 0."""
     return lambda *arguments: function(*arguments, u=rows(0 if time is None else arguments[time]))
 
 
 @contextmanager
 def pointing_to_inputs(inputs: Any, t: int | None = None) -> Iterator[None]:
-    """Add the likely cure to JAX's error for a list or a NumPy array that is indexed by t."""
+    """Add to an error what the inputs may have to do with it. A stream gives its step as t."""
     try:
         yield
-    except TypeError as error:
+    except Exception as error:
+        fault, step = getattr(error, "fault", None), getattr(error, "step", None)
         if type(error).__name__ in ("TracerArrayConversionError", "TracerIntegerConversionError"):
             hint = "If this looks up a covariate by t, pass it as inputs=, and take a parameter u."
             error.args = (f"{hint} {error}",)
+        elif not isinstance(fault, Fault):  # the model raised it, perhaps over an index of NaN
+            if gap := _latest_gap(inputs, t, None):
+                error.add_note(f"It may matter that {gap}, and so holds floats.")
+        elif fault is not Fault.OBSERVATION and (gap := _latest_gap(inputs, t, step)):
+            cure = "Fill the gap, or make the model handle it. If it does, the cause is this"
+            error.args = (f"Step {step} failed, and {gap}. {cure}: {error}",)
         raise
+
+
+def _latest_gap(inputs: Any, t: int | None, step: int | None) -> str | None:
+    """Name the last row up to `step` with a NaN, and its inputs. A stream's only row is row t."""
+    names: dict[int, list[str]] = {}
+    for path, part in named_leaves({} if inputs is None else inputs):
+        if backend_of(part).readable(part):
+            values = to_host(part) if t is None else to_host(part)[None]
+            for row in set((values != values).nonzero()[0].tolist()):
+                names.setdefault(t or row, []).append(f"inputs{subscripts(path)}")
+    # Row 0 is often left empty, as no transition leads to it, so it is blamed only at step 0.
+    row = max((x for x in names if step is None or x == step or 0 < x < step), default=None)
+    return None if row is None else f"{' and '.join(names[row])} has NaN in row {row}"

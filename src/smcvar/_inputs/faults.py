@@ -1,4 +1,4 @@
-"""Refusing a step, whether or not its values can be looked at yet.
+"""Refuses a step, whether or not its values can be looked at yet.
 
 On the host a fault is raised where it is found. On a device or in compiled code it is carried
 along as a bit, and raised once the loop is over.
@@ -12,7 +12,7 @@ from .._backend import Array, Backend, Counter, Flags, Shape, backend_of, is_arr
 
 
 class Fault(IntFlag):
-    """In the order in which a step meets them, so that the lowest bit is the cause."""
+    """Faults are listed as a step meets them, so that the lowest bit is the cause."""
 
     OBSERVATION = auto()
     ANCESTORS = auto()
@@ -88,12 +88,12 @@ _MESSAGES = {
 
 
 def at_step(t: Counter) -> str:
-    """How a message begins. A compiled loop is traced once, for all steps after the first."""
+    """Begin a message. A compiled loop is traced once, for all steps after the first."""
     return f"At step {t}" if isinstance(t, int) else "At step 1 or later"
 
 
 def part_bit(number: int | None) -> int:
-    """What a fault adds to name a part of the state. The bits end where those of an int32 do."""
+    """Return the bit by which a fault names a part of the state, or 0 if an int32 has none."""
     return 0 if number is None or len(Fault) + number > 30 else 1 << (len(Fault) + number)
 
 
@@ -101,7 +101,9 @@ def raise_fault(bits: int, t: int, parts: Sequence[str] = ()) -> NoReturn:
     """Raise the error of the lowest bit, with any of these names of `parts` that it points to."""
     named = [name for number, name in enumerate(parts) if bits & part_bit(number)]
     where = f" in part {named[0]}" if named and bits & -bits == Fault.NOT_WHOLE else ""
-    raise ValueError(f"{at_step(t)}{where}, {_MESSAGES[Fault(bits & -bits)]}")
+    error = ValueError(f"{at_step(t)}{where}, {_MESSAGES[Fault(bits & -bits)]}")
+    vars(error).update(fault=Fault(bits & -bits), step=t)  # for `pointing_to_inputs`
+    raise error
 
 
 def raise_first(faults: Array, parts: Sequence[str] = ()) -> None:

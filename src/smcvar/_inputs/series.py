@@ -1,4 +1,4 @@
-"""Observations, from whatever holds them to arrays on the run's backend.
+"""Converts observations, whatever holds them, to arrays on the run's backend.
 
 They are an array or a dict of arrays with time first, or a *ragged* list of steps that differ in
 length or kind. A plain array becomes floats. Named parts keep an integer or boolean dtype.
@@ -23,24 +23,25 @@ from .._backend import (
 )
 from . import states
 from .faults import Fault, raise_fault
-from .times import time_labels, without_dates
+from .narrowing import check_rounding, fitting_dtype
+from .tables import as_steps, time_labels
 
 
 class Series(NamedTuple):
-    """A whole record of observations."""
+    """A series is a whole record of observations."""
 
     values: Any
-    """With NaN in the gaps, or if ragged None."""
+    """The observations have NaN in their gaps, or None if they are ragged."""
     backend: Backend
-    """That of the values, and so of the run."""
+    """The values live on this backend, and so does the run."""
     labels: Any
-    """Of the times, or None."""
+    """These label the times, and are None if the observations had no labels."""
 
 
 class _Read(NamedTuple):
     array: Array
     plain: bool
-    """Whether it came in a container that names no array library."""
+    """This is true if the array came in a container that names no array library."""
     name: str
 
 
@@ -64,9 +65,10 @@ def _settled(backend: Backend, found: Any, t: int, named: bool = False) -> Any:
 
 def series(observations: Any, rng: object = None) -> Series:
     """Convert the observations. If they name no array library, `rng` may."""
+    labels, observations = time_labels(observations), as_steps(observations)
     if _is_ragged(observations):
-        return _ragged(observations, rng)
-    found = _read(without_dates(observations), "observations", 0)
+        return _ragged(observations, rng)._replace(labels=labels)
+    found = _read(observations, "observations", 0)
     backend = _home([found], rng)
     values = _settled(backend, found, 0)
     shapes = {f"observations{subscripts(path)}": tuple(x.shape) for path, x in named_leaves(values)}
@@ -78,11 +80,13 @@ def series(observations: Any, rng: object = None) -> Series:
             )
     if len({shape[0] for shape in shapes.values()}) > 1:
         raise ValueError(f"Each part must have a row for each step, but the shapes are {shapes}.")
-    return Series(values=values, backend=backend, labels=time_labels(observations))
+    for _, part in named_leaves(found):
+        check_rounding(backend, part.array, part.name)
+    return Series(values=values, backend=backend, labels=labels)
 
 
 def _is_ragged(observations: Any) -> bool:
-    """Whether a list has dicts, empty steps, or steps of several shapes. A NaN fits any shape."""
+    """Say whether a list has dicts, empty steps or several shapes. A NaN fits any shape."""
     if not isinstance(observations, list | tuple) or set(map(type, observations)) <= {int, float}:
         return False
     shapes = set()
@@ -99,13 +103,16 @@ def _ragged(observations: Any, rng: object) -> Series:
     found = [y if y is None else _read(y, "the observation", t) for t, y in enumerate(observations)]
     backend = _home(found, rng)
     steps = [y if y is None else _settled(backend, y, t) for t, y in enumerate(found)]
-    return Series(values=_as_one_dict(backend, steps) or steps, backend=backend, labels=None)
+    if not (values := _as_one_dict(backend, steps)):
+        steps = [None if y is None or is_missing(backend, y) else y for y in steps]
+        values = _as_one_dict(backend, steps) or steps
+    return Series(values=values, backend=backend, labels=None)
 
 
 def _as_one_dict(backend: Backend, steps: list[Any]) -> Any:
-    """Dicts of one form as a dict of arrays, which can be compiled. None if they are not."""
+    """Join dicts of one form into a dict of arrays, which can be compiled, or return None."""
     present = [y for y in steps if y is not None]
-    first, parts = present[0], [part for y in present for part in states.parts(y)]
+    first, parts = next(iter(present), None), [part for y in present for part in states.parts(y)]
     if not isinstance(first, dict) or any(0 in part.shape for part in parts):
         return None
     if any(states.shapes(y) != states.shapes(first) for y in present):
@@ -122,35 +129,35 @@ def _stacked(backend: Backend, parts: tuple[Array, ...]) -> Array:
 
 
 def is_ragged(values: Any) -> bool:
-    """Of the values of a `Series`, like the next two."""
+    """Say whether the values of a `Series` are a list of steps that differ in form."""
     return isinstance(values, list)
 
 
 def length_of(values: Any) -> int:
-    """The number of steps."""
+    """Count the steps in the values of a `Series`."""
     return len(values) if is_ragged(values) else states.count(values)
 
 
 def step_of(backend: Backend, values: Any, t: Counter) -> Any:
-    """The observation y of step t."""
+    """Return the observation of step t from the values of a `Series`."""
     return values[t] if is_ragged(values) else states.row(backend, values, t)
 
 
 def observation(y: object, backend: Backend | None, rng: object, t: int) -> tuple[Any, Backend]:
-    """One observation of a stream, on the backend that the first one chose."""
+    """Convert one observation of a stream to the backend that the first one chose."""
     found = _read(y, f"At step {t}, the observation", t)
     backend = backend or _home([found], rng)
     return _settled(backend, found, t), backend
 
 
 def own_dtype(backend: Backend, array: Array, plain: bool) -> DType:
-    """The run's dtype for floats, and otherwise the array's own, or the backend's like it."""
+    """Choose the run's dtype for floats, and one of their own kind for integers and booleans."""
     source = backend_of(array)
     if source.is_real(array):
         return backend.dtype
     if not plain:
         return array.dtype
-    return backend.xp.bool if array.dtype == source.xp.bool else backend.index
+    return backend.xp.bool if array.dtype == source.xp.bool else backend.wide_integer
 
 
 def placed(
@@ -158,7 +165,7 @@ def placed(
 ) -> Array:
     """Move plain numbers to the backend, and refuse an array that lives elsewhere."""
     if plain:
-        return backend.asarray(array, dtype)
+        return backend.asarray(array, fitting_dtype(backend, array, name, dtype))
     if not backend.holds(array):
         name = name.removeprefix(f"At step {t}, ")
         raise TypeError(
@@ -169,7 +176,7 @@ def placed(
 
 
 def is_observed(backend: Backend, values: Any) -> Array:
-    """For each step, whether any of it is there."""
+    """Say for each step whether any of its observation is there."""
     xp = backend.xp
     if is_ragged(values):
         return backend.asarray([y is not None for y in values], xp.bool)
@@ -178,13 +185,15 @@ def is_observed(backend: Backend, values: Any) -> Array:
 
 
 def is_missing(backend: Backend, y: Any) -> bool:
-    """Whether one observation is all NaN. An empty one is evidence."""
+    """Say whether one observation is known to be all NaN. An empty one is evidence."""
+    if not all(map(backend.readable, states.parts(y))):
+        return False
     cells = [backend.to_host(part).flat for part in states.parts(y)]
     return any(map(len, cells)) and all(all(map(math.isnan, part)) for part in cells)
 
 
 def refuse_infinite(backend: Backend, values: Any, first: Counter = 0) -> Flags:
-    """A fault for each step that holds an infinity. The first is step `first`."""
+    """Raise or return a fault for each step that holds an infinity, counting from `first`."""
     xp = backend.xp
     if is_ragged(values):
         flags = [
@@ -201,6 +210,6 @@ def refuse_infinite(backend: Backend, values: Any, first: Counter = 0) -> Flags:
 
 
 def refuse_infinite_step(backend: Backend, y: Any, t: Counter) -> Flags:
-    """The same for one observation."""
+    """Raise or return a fault if the observation of step t holds an infinity."""
     fault = refuse_infinite(backend, map_tree(lambda part: part[None, ...], y), t)
     return fault if isinstance(fault, int) else fault[0]

@@ -1,4 +1,4 @@
-"""What runs and trackers return."""
+"""Defines the results that runs and trackers return."""
 
 import inspect
 import math
@@ -8,7 +8,7 @@ from statistics import NormalDist
 from typing import Any, Self, TypeVar
 
 from .._backend import Array, backend_of, map_tree, named_leaves, register_tree, to_host
-from .labels import Times, component_labels
+from .labels import Times, column_names, component_labels
 from .optional import need
 from .student import student_factor
 
@@ -31,7 +31,7 @@ def without_private_parameters(cls: type[T]) -> type[T]:
 @without_private_parameters
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimate:
-    """A Monte Carlo estimate and its error, in arrays of one shape.
+    """Holds a Monte Carlo estimate and its error, in arrays of one shape.
 
     The error is the simulation's: how much the value would change with another seed. It is
     not the posterior uncertainty about the state.
@@ -39,7 +39,7 @@ class Estimate:
     For named states or a function that gives a dict, each field is a dict of arrays, and
     ``estimate["name"]`` is the estimate of one part. Any other index, as in ``estimate[-1]`` or
     ``estimate[10:]``, acts on the leading axes and keeps the time labels. Dates serve too, as in
-    ``estimate["2020-01-01":"2020-03-31"]``.
+    ``estimate["2020-01-01":"2020-03-31"]``, and so do years that exceed the number of steps.
 
     Attributes
     ----------
@@ -107,7 +107,7 @@ class Estimate:
         return Estimate(*chosen, _times=times, _levels=self._levels if keeps_levels else None)
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
-        """The ends of Student's confidence interval for the exact value.
+        """Return the ends of Student's confidence interval for the exact value.
 
         Parameters
         ----------
@@ -133,7 +133,7 @@ class Estimate:
             return backend.cast(self.value - half), backend.cast(self.value + half)
 
     def to_frame(self) -> Any:
-        """A pandas table with a row for each step, and the observations' time labels.
+        """Return a pandas table with a row for each step, and the observations' time labels.
 
         The columns `lower` and `upper` are the ends of the 95% interval.
 
@@ -145,7 +145,7 @@ class Estimate:
         return _frame(self._columns("", _MAIN + _INTERVAL), self._times)
 
     def _table(self, name: str, level: float = 0.95) -> Any:
-        """A field or an end, on the host: a row for each step, a column for each component."""
+        """Return a field or an end in NumPy, with steps as rows and components as columns."""
         if isinstance(self.value, dict):
             tables = [self[key]._table(name, level) for key in self.value]
             return backend_of(tables[0]).xp.concat(tables, axis=1)
@@ -158,14 +158,16 @@ class Estimate:
         return array.reshape(len(array) if self._times else 1, len(self._labels()))
 
     def _labels(self) -> list[tuple[str, ...]]:
-        """Those of the columns of `_table`."""
+        """Return the label of each column of `_table`."""
         return component_labels(self.value, bool(self._times), self._levels)
 
     def _columns(self, prefix: str, names: tuple[str, ...]) -> dict[str, Any]:
+        labels = self._labels()
+        ends = [f"_{x}" for x in column_names(labels)] if any(labels) else [""] * len(labels)
         return {
-            "_".join((prefix + name, *label)): column
+            prefix + name + end: column
             for name in names
-            for label, column in zip(self._labels(), self._table(name).T, strict=True)
+            for end, column in zip(ends, self._table(name).T, strict=True)
         }
 
     def _summary(self) -> str:
@@ -190,7 +192,7 @@ class Estimate:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FilterResult:
-    """The output of a filter. Time is the first axis, except from `ParticleFilter.step`.
+    """Holds the output of a filter. Time is the first axis, except from `ParticleFilter.step`.
 
     Attributes
     ----------
@@ -220,7 +222,7 @@ class FilterResult:
         return {name: x for name, x in vars(self).items() if isinstance(x, Estimate)}
 
     def to_frame(self) -> Any:
-        """A pandas table with a row for each step, and the observations' time labels.
+        """Return a pandas table with a row for each step, and the observations' time labels.
 
         Returns
         -------
@@ -245,14 +247,14 @@ class FilterResult:
 
 
 def checked_level(level: Any) -> float:
-    """That of an interval."""
+    """Return the confidence level of an interval as a float, or refuse it."""
     if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
         raise ValueError(f"level must be between 0 and 1, such as 0.95, got {level!r}.")
     return float(level)
 
 
 def _with_error(value: float, error: float) -> str:
-    """The value, to the second digit of its error."""
+    """Write the value and its error, to the second digit of the error."""
     if not 0 < error < float("inf") or not abs(value) < float("inf"):
         return f"{value:.6g} ± {error:.2g}"
     value_power, error_power = (int(f"{x:.1e}".partition("e")[2]) for x in (value, error))

@@ -1,8 +1,10 @@
-"""What the axes of an estimate stand for: times, named parts, components and levels."""
+"""Says what the axes of an estimate stand for: times, named parts, components and levels."""
 
 import itertools
+from collections import Counter
 from dataclasses import dataclass
 from datetime import date
+from numbers import Integral
 from typing import Any
 
 from .._backend import is_array, named_leaves, to_host
@@ -14,25 +16,50 @@ class Times:
     """Marks an estimate whose first axis is time, with any labels that the observations had."""
 
     index: Any = None
+    numbered: bool = False
+    """This is true if the labels are only the step numbers that were left by slicing."""
 
     def located(self, rows: Any) -> Any:
-        """The positions of a date, or of a slice between labels. Any other index stays as it is."""
-        if isinstance(rows, slice) and any(map(_is_label, (rows.start, rows.stop))):
-            return self._labels().slice_indexer(rows.start, rows.stop, rows.step)
-        return self._labels().get_loc(rows) if _is_label(rows) else rows
+        """Return the positions of a label, or of a slice between labels. Other indices stay."""
+        if isinstance(rows, slice):
+            if any(map(_is_label, (rows.start, rows.stop))) or self._spans_years(rows):
+                return self._labels().slice_indexer(rows.start, rows.stop, rows.step)
+        elif _is_label(rows) or (self._is_past_end(rows) and rows in self.index):
+            return self._labels().get_loc(rows)
+        return rows
+
+    def _is_past_end(self, x: object) -> bool:
+        """Say whether x is an integer too large for a position, where labels are integers too."""
+        has_integers = getattr(self.index, "inferred_type", None) == "integer" and not self.numbered
+        return has_integers and isinstance(x, Integral) and int(x) > len(self.index)
+
+    def _spans_years(self, rows: slice) -> bool:
+        if rows.start is None:  # [:100] of a dozen years is still all of them
+            return self._is_past_end(rows.stop) and (
+                rows.stop in self.index
+                or (self.index.is_monotonic_increasing and rows.stop > self.index.min())
+            )
+        return self._is_past_end(rows.start) and (rows.stop is None or self._is_past_end(rows.stop))
 
     def _labels(self) -> Any:
         if self.index is None:
             raise TypeError("The observations had no time labels, so index by the step's number.")
-        return need("pandas", "Indexing by date").Index(self.index)
+        pandas = need("pandas", "Indexing by date")
+        index = pandas.Index(self.index)
+        # Arrow's dates cannot be looked up by text until they are pandas' own.
+        return pandas.DatetimeIndex(index) if index.dtype.kind == "M" else index
 
     def chosen(self, length: int, rows: Any) -> "Times | None":
-        """Those of some rows. One row is no longer a series."""
+        """Return the times of some rows, or None for one row, which is no longer a series."""
+        if not isinstance(rows, slice):
+            rows = to_host(rows) if is_array(rows) or isinstance(rows, list) else None
+            if rows is None or rows.ndim != 1:
+                return None
+        elif rows == slice(None):
+            return self
         labels = to_host(range(length)) if self.index is None else self.index
-        if isinstance(rows, slice):
-            return self if rows == slice(None) else Times(labels[rows])
-        rows = to_host(rows) if is_array(rows) or isinstance(rows, list) else None
-        return Times(labels[rows]) if rows is not None and rows.ndim == 1 else None
+        starts_at_zero = getattr(labels, "inferred_type", None) == "integer" and 0 in labels[:1]
+        return Times(labels[rows], self.numbered or starts_at_zero)
 
     # JAX compares these when it maps over several results.
     def __eq__(self, other: object) -> bool:
@@ -56,7 +83,7 @@ def _is_label(x: object) -> bool:
 def component_labels(
     value: Any, is_series: bool, levels: tuple[float, ...] | None
 ) -> list[tuple[str, ...]]:
-    """For each number in one step's value: the names, positions and level that lead to it."""
+    """List the names, positions and level that lead to each number in one step's value."""
     labels = []
     for path, part in named_leaves(value):
         axes = [list(map(str, range(size))) for size in part.shape[is_series:]]
@@ -64,3 +91,17 @@ def component_labels(
             axes[-1] = [f"{100 * p:g}%" for p in levels]
         labels += [(*path, *place) for place in itertools.product(*axes)]
     return labels
+
+
+def column_names(labels: list[tuple[str, ...]]) -> list[str]:
+    """Join each label into a name of its own: x_0, or x[0] if another label gives x_0 too."""
+    counts = Counter(map("_".join, labels))
+    names: dict[str, None] = {}
+    for label in labels:
+        name = "_".join(label)
+        if counts[name] > 1:
+            name = "_".join(label[:1]) + "".join(f"[{x}]" for x in label[1:])
+        while name in names:
+            name += "_"
+        names[name] = None
+    return list(names)

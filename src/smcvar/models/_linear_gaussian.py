@@ -1,18 +1,27 @@
-"""The linear Gaussian model, and its optimal proposal."""
+"""Defines the linear Gaussian model and its optimal proposal."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
-from .._backend import Array, Backend, Counter, Random, backend_of, is_array, key_backend
+from .._backend import (
+    Array,
+    Backend,
+    Counter,
+    Random,
+    backend_of,
+    is_array,
+    key_backend,
+    named_leaves,
+)
 from . import _gaussian as gaussian
 from ._gaussian import Noise, transform
 from ._parameters import BuiltIn, parameter, place
 
 
 class System(NamedTuple):
-    """The parameters as vectors and matrices, whatever form they were given in."""
+    """A system holds the parameters as vectors and matrices, whatever form they were given in."""
 
     transition: Array
     offset: Array
@@ -51,7 +60,8 @@ class LinearGaussian(BuiltIn):
     transition_offset : float or array of shape (d,)
         b.
     control_matrix : float or array of shape (d, m), optional
-        B. The inputs then have shape ``(T, m)``, and their first row is not used.
+        B. The inputs then have shape ``(T, m)``, or are a table or dict whose m columns are in the
+        order of B's. Their first row is not used.
 
     Examples
     --------
@@ -136,16 +146,18 @@ class LinearGaussian(BuiltIn):
         return x[..., 0] if vars(self)["_scalar"] else x
 
     def _offset(self, backend: Backend, u: Any) -> Array:
-        """b + B u."""
+        """Return the part of the next state's mean that is the same for all particles, b + B u."""
         system = self._on(backend)
         if system.control is None:
             return system.offset
         m = system.control.shape[1]
-        u = next(iter(u.values())) if isinstance(u, dict) and len(u) == 1 else u
-        if u is None or isinstance(u, dict) or math.prod(backend.asarray(u).shape) != m:
+        if isinstance(u, dict):
+            columns = (backend.asarray(x) for _, x in named_leaves(u))
+            u = backend.xp.concat([backend.xp.reshape(x, (-1,)) for x in columns])
+        if u is None or math.prod(backend.asarray(u).shape) != m:
             raise ValueError(
-                f"This LinearGaussian takes {m} input(s) a step. Pass inputs= as an array of shape "
-                f"(T, {m}), whose columns are those of control_matrix."
+                f"This LinearGaussian takes {m} input(s) a step. Pass inputs= as a table or an "
+                f"array of shape (T, {m}), whose columns are those of control_matrix."
             )
         return system.offset + system.control @ backend.xp.reshape(backend.asarray(u), (m,))
 
@@ -198,12 +210,12 @@ class LinearGaussian(BuiltIn):
 
     @property
     def log_initial(self) -> Callable[[Array], Array] | None:
-        """``log_initial(x)``, or None if the initial covariance is singular."""
+        """This is ``log_initial(x)``, or None if the initial covariance is singular."""
         return None if vars(self)["_system"].initial_noise.peak is None else self._log_initial
 
     @property
     def log_transition(self) -> Callable[[Any, Array, Array], Array] | None:
-        """``log_transition(t, x_prev, x)``, or None if the transition covariance is singular."""
+        """This is ``log_transition(t, x_prev, x)``, or None if the noise is singular."""
         return None if self.log_transition_bound(0) is None else self._log_transition
 
     def log_transition_bound(self, t: Counter) -> Any:
@@ -222,7 +234,7 @@ class LinearGaussian(BuiltIn):
         )
 
     def optimal_proposal(self, *, look_ahead: bool = False) -> Any:
-        """The proposal p(x | x_prev, y).
+        """Return the proposal that draws from p(x | x_prev, y).
 
         Parameters
         ----------
