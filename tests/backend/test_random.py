@@ -4,12 +4,10 @@ import math
 
 import numpy as np
 import pytest
-from support import host, near, same_place
+from support import Walk, host, near, same_place
 
 import smcvar
 from smcvar._backend import backend_of
-from smcvar._backend._draws import mix
-from smcvar._backend._numpy_seeds import generator
 from smcvar._filtering.resampling import SCHEMES
 
 N = 20_000
@@ -81,7 +79,11 @@ def test_log_gamma(lib):
     np.testing.assert_allclose(found, [math.lgamma(one) for one in x], atol=1e-11)
 
 
-def test_seeding_many_steps_at_once_gives_numpys_own_draws():
-    for parent, number in [(0, 3), (0, 40), (2**63 + 5, 127), (7, 128), (7, 10**9)]:
-        wanted = np.random.Generator(np.random.SFC64(mix(parent, number))).random(3)
-        assert np.array_equal(generator(parent, number).random(3), wanted)
+def test_numpys_generator_spawns_at_every_step():
+    def sample_transition(rng, t, x_prev):
+        return rng.native.spawn(1)[0].normal(size=x_prev.shape)
+
+    model = Walk(sample_transition=sample_transition, sample_observation=lambda rng, t, x: x)
+    states = smcvar.simulate(model, 300, rng=0)[0]
+    assert len(np.unique(states)) == 300
+    near(states**2, 1)

@@ -12,7 +12,6 @@ from ._arrays import Array, Counter, DType, Flags, Predicate, Shape
 from ._base import Backend
 from ._draws import Draws, Key, mix
 from ._numpy_namespace import xp
-from ._numpy_seeds import generator
 from ._numpy_tuned import NumpyTuned
 
 
@@ -103,23 +102,10 @@ class NumpyKey(NamedTuple):
     seed: int
 
     def fold(self, number: Counter) -> Key:
-        return _FoldedKey(self.seed, int(number))
+        return NumpyKey(mix(self.seed, int(number)))
 
     def draws(self, backend: Backend) -> Draws:
         return _NumpyDraws(np.random.Generator(np.random.SFC64(self.seed)), backend)
-
-
-class _FoldedKey(NamedTuple):
-    """The key `mix(parent, number)`, which is not worked out unless something is drawn."""
-
-    parent: int
-    number: int
-
-    def fold(self, number: Counter) -> Key:
-        return _FoldedKey(mix(self.parent, self.number), int(number))
-
-    def draws(self, backend: Backend) -> Draws:
-        return _NumpyDraws(generator(self.parent, self.number), backend)
 
 
 class _NumpyDraws(Draws):
