@@ -23,7 +23,7 @@ CONSTANTS = """
 FUNCTIONS = """
     abs add arange arccos arccosh arcsin arcsinh arctan arctan2 arctanh concatenate cos empty exp
     expm1 eye floor full invert isfinite isinf isnan left_shift linspace log log1p logaddexp matmul
-    maximum minimum ones power right_shift sign sin sqrt square stack tanh zeros
+    maximum minimum ones power right_shift sign sin sqrt square stack tanh trunc zeros
 """
 # These need an array first.
 ARRAY_FUNCTIONS = """
@@ -187,6 +187,13 @@ def asnumpy(x):
     return x.get() if isinstance(x, Array) else np.asarray(x)
 
 
+def add_at(out, indices, values):
+    """CuPy before 14.1 adds atomically in these dtypes only."""
+    if out.dtype.name not in ("int32", "uint32", "uint64", "float16", "float32", "float64"):
+        raise TypeError(f"cupy.add.at does not support {out.dtype}")
+    np.add.at(out, indices, values)
+
+
 class RandomState:
     __module__ = "cupy.random"
 
@@ -233,7 +240,7 @@ def install():
     names |= {name: kernel(getattr(np, name)) for name in FUNCTIONS.split()}
     names |= {name: kernel(getattr(np, name), True) for name in ARRAY_FUNCTIONS.split()}
     names |= {name: kernel(getattr(np, name), True, True) for name in VIEWS.split()}
-    names["add"].at = kernel(np.add.at)
+    names["add"].at = kernel(add_at)
     module("cupy", ndarray=Array, array=array, asarray=asarray, asnumpy=asnumpy, **names)
     module("cupy.random", RandomState=RandomState)
     module("cupy.cuda", Device=Device)

@@ -44,3 +44,11 @@ def test_tf32_stays_off_until_the_last_run_ends():
     second.__exit__(None, None, None)
     assert linalg.get_compute_type(cupy.float32) == linalg.COMPUTE_TYPE_TF32
     linalg.set_compute_type(cupy.float32, linalg.COMPUTE_TYPE_DEFAULT)
+
+
+def test_counts_are_scattered_though_add_at_refuses_int64():
+    places, ones = cupy.asarray([2, 0, 2]), cupy.asarray([[1, 1, 1]])
+    with pytest.raises(TypeError, match="int64"):
+        cupy.add.at(ones[0], places, 1)
+    counts = smcvar._backend.backend_of(cupy.zeros(1)).tuned.scatter_add(places, ones, 4)
+    assert (counts.tolist(), counts.dtype) == ([[1, 0, 2, 0]], cupy.int64)

@@ -69,9 +69,11 @@ class _CupyTuned(Tuned):
     """Scatters use `add.at`, since `bincount` would wait for the device."""
 
     def scatter_add(self, indices: Array, rows: Array, size: int) -> Array:
-        out = cupy.zeros((len(rows), size), rows.dtype)
-        cupy.add.at(out, (slice(None), indices), rows)
-        return out
+        # Before CuPy 14.1, `add.at` refuses int64. The integers here are counts, which fit int32.
+        dtype = cupy.int32 if rows.dtype == cupy.int64 else rows.dtype
+        out = cupy.zeros((len(rows), size), dtype)
+        cupy.add.at(out, (slice(None), indices), rows.astype(dtype, copy=False))
+        return out.astype(rows.dtype, copy=False)
 
     def share(self, sharing: Sharing, flows: Array) -> Array:
         out = cupy.zeros_like(flows)
