@@ -1,6 +1,7 @@
 """The draws that models are given."""
 
 import math
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -56,6 +57,37 @@ def test_draws_as_numpy_users_type_them(lib, name, arguments, options):
     wanted = getattr(numpys, name)(*arguments, size=N, **options)
     near(found - wanted, 0)
     near(found**2 - wanted**2, 0)
+
+
+def test_trials_that_are_not_whole(lib):
+    like = lib.array([0.0])
+    counts = lib.array([3.7, 3, 0.5, -1e-9, -1, math.inf, math.nan])
+    can_look = backend_of(like).on_host
+    with pytest.warns(UserWarning, match="Round the count") if can_look else nullcontext():
+        draws = host(smcvar.Random(0, like=like).binomial(counts, 0.9, (N, 7)))
+    near(draws[:, :2, None] == np.arange(4), np.array([0.001, 0.027, 0.243, 0.729]))
+    assert np.all(draws[:, 2:4] == 0)
+    assert np.all(np.isnan(draws[:, 4:]))
+
+
+@pytest.mark.parametrize(
+    ("name", "before", "parameter"),
+    [
+        ("normal", (), "loc"),
+        ("uniform", (), "low"),
+        ("exponential", (), "scale"),
+        ("gamma", (2.0,), "scale"),
+    ],
+)
+def test_a_whole_float_is_a_shape_with_a_warning(lib, name, before, parameter):
+    def draw(*arguments, **options):
+        rng = smcvar.Random(0, like=lib.array([0.0]))
+        return host(getattr(rng, name)(*before, *arguments, **options))
+
+    with pytest.warns(UserWarning, match=f"rng.{name} .* {parameter}=3.0 or size=3") as caught:
+        assert np.array_equal(draw(3.0), draw(3))
+    assert [warning.filename for warning in caught] == [__file__]
+    assert draw(3.01).shape == draw(**{parameter: 3.0}).shape == ()
 
 
 def test_seeds_that_differ_above_32_bits(lib):

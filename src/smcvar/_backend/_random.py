@@ -1,11 +1,13 @@
 """Random draws with one interface on every library."""
 
+import math
 import numbers
 from collections.abc import Callable, Sequence
 from functools import partial
 from types import ModuleType
 from typing import Any, Self
 
+from .._warnings import warn
 from ._arrays import Array, Device, DType, Shape
 from ._base import Backend
 from ._choose import backend_of, key_backend, make_key
@@ -41,14 +43,20 @@ def _tuple(shape: Size) -> Shape:
     return tuple(shape) if isinstance(shape, Sequence) else (int(shape),)
 
 
-def _is_shape(x: Any) -> bool:
-    """Whether a lone argument is a shape, and not a parameter: whole numbers are."""
+def _is_shape(x: Any, law: str, parameter: str) -> bool:
+    """Whether a lone argument is a shape, and not the law's parameter: whole numbers are."""
     if type(x) is tuple or isinstance(x, numbers.Integral):
         return True
     if isinstance(x, Sequence):
         return all(isinstance(length, numbers.Integral) for length in x)
     if isinstance(x, numbers.Real):
-        return float(x).is_integer()
+        if whole := float(x).is_integer():
+            warn(
+                f"rng.{law} takes the whole number {x} for the number of draws, but NumPy would "
+                f"take it for {parameter}. Write {parameter}={x} or size={int(x)}.",
+                UserWarning,
+            )
+        return whole
     return x.ndim == 0 and not backend_of(x).is_real(x)
 
 
@@ -73,6 +81,7 @@ class Random:
 
     Draws may also be written as for NumPy, as in ``normal(0, 2, size=n)``. But a lone whole number
     is a shape: ``normal(5)`` is five draws, and so is ``exponential(5)`` or ``gamma(2, 5)``.
+    So is a whole float, such as 5.0, with a warning: write ``scale=`` or ``size=``.
     A law's parameters are numbers or arrays, and broadcast against `shape`, or NumPy's `size`.
     Each draw returns an array of that joint shape.
 
@@ -142,7 +151,7 @@ class Random:
         self, shape: Any = (), scale: Any = None, size: Size | None = None, *, loc: Any = None
     ) -> Array:
         """Normal draws: standard by ``normal(shape)``, or by ``normal(loc, scale, size)``."""
-        if scale is None and size is None and loc is None and _is_shape(shape):
+        if scale is None and size is None and loc is None and _is_shape(shape, "normal", "loc"):
             return self._draws.normal(_tuple(shape))
         loc, size = _first_parameter(shape, loc, size, 0.0)
         loc, scale = self._broadcast(size, loc, 1.0 if scale is None else scale)
@@ -152,7 +161,7 @@ class Random:
         self, shape: Any = (), high: Any = None, size: Size | None = None, *, low: Any = None
     ) -> Array:
         """Uniform draws: on [0, 1) by ``uniform(shape)``, or by ``uniform(low, high, size)``."""
-        if high is None and size is None and low is None and _is_shape(shape):
+        if high is None and size is None and low is None and _is_shape(shape, "uniform", "low"):
             return self._backend.at_most(
                 self._draws.uniform(_tuple(shape)), 1 - self._backend.eps / 2
             )
@@ -162,8 +171,8 @@ class Random:
 
     def exponential(self, shape: Any = (), size: Size | None = None, *, scale: Any = None) -> Array:
         """Draws of mean 1 by ``exponential(shape)``, or by ``exponential(scale, size)``."""
-        if size is None and scale is None and _is_shape(shape):
-            return -self.xp.log1p(-self.uniform(shape))
+        if size is None and scale is None and _is_shape(shape, "exponential", "scale"):
+            return -self.xp.log1p(-self.uniform(_tuple(shape)))
         scale, size = _first_parameter(shape, scale, size, 1.0)
         (scale,) = self._broadcast(size, scale)
         return scale * self.exponential(tuple(scale.shape))
@@ -179,7 +188,7 @@ class Random:
         """Gamma draws: of scale 1 by ``gamma(k, shape)``, or by ``gamma(k, scale, size)``."""
         if concentration is None:  # NumPy's name for it is shape
             concentration, shape = shape, ()
-        if size is None and scale is None and _is_shape(shape):
+        if size is None and scale is None and _is_shape(shape, "gamma", "scale"):
             return self._draws.gamma(*self._broadcast(shape, concentration))
         scale, size = _first_parameter(shape, scale, size, 1.0)
         concentration, scale = self._broadcast(size, concentration, scale)
@@ -211,9 +220,24 @@ class Random:
         n: Any = None,
         p: Any = None,
     ) -> Array:
-        """Binomial counts, as floats. `n` and `p` are NumPy's names for the parameters."""
+        """Binomial counts, as floats. `n` and `p` are NumPy's names for the parameters.
+
+        The number of trials loses any fraction. If it is then negative or not finite, the draw is
+        NaN. NumPy, and PyTorch on the CPU, warn of both; elsewhere a look would stall the run.
+        """
         parameters = _either(count, n), _either(probability, p)
-        return self._draws.binomial(*self._broadcast(_either(shape, size), *parameters))
+        count, probability = self._broadcast(_either(shape, size), *parameters)
+        backend, xp = self._backend, self._backend.xp
+        valid = (count > -1) & (count < math.inf)
+        trials = xp.trunc(xp.where(valid, count, 0.0))
+        if backend.surely(lambda: xp.any(trials != count)):
+            warn(
+                "rng.binomial got a count of trials that is fractional, negative or not finite. "
+                "It drops a fraction, and draws NaN for the others. Round the count, and keep it "
+                "at 0 or above.",
+                UserWarning,
+            )
+        return xp.where(valid, self._draws.binomial(trials, probability), math.nan)
 
     def categorical(self, weights: Any, shape: Size = (), *, size: Size | None = None) -> Array:
         """Integer indices into the last axis of `weights`, which need not sum to 1."""
