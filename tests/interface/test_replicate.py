@@ -34,6 +34,11 @@ def test_a_replicate_does_not_depend_on_the_others():
     assert values(smcvar.replicate(RUN, 1)) != values(smcvar.replicate(RUN, 1))
 
 
+def test_more_replicates_than_memory_holds():
+    with pytest.raises(ValueError, match=r"n_replicates=10{12} would need .* fewer replicates"):
+        smcvar.replicate(RUN, 10**12)
+
+
 def test_if_all_fail_the_error_is_raised():
     with pytest.raises(ZeroDivisionError):
         smcvar.replicate(lambda rng: 1 / 0, 3)

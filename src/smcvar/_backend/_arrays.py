@@ -1,7 +1,6 @@
 """Array helpers: what the standard leaves out, or cannot do without waiting for a device."""
 
 import math
-import os
 from collections.abc import Callable, Hashable
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
@@ -11,6 +10,8 @@ from typing import Any, TypeAlias
 import array_api_compat as compat
 import numpy as np
 
+from ._memory import host_memory
+
 Array: TypeAlias = Any
 DType: TypeAlias = Any
 Device: TypeAlias = Any
@@ -19,8 +20,6 @@ Shape: TypeAlias = tuple[int, ...]
 Counter: TypeAlias = int | Array
 Predicate: TypeAlias = bool | Array
 Flags: TypeAlias = int | Array
-
-_ASSUMED_MEMORY = 2**34  # a laptop's, where the system does not say
 
 
 class Arrays:
@@ -52,11 +51,8 @@ class Arrays:
         return nullcontext()
 
     def memory(self) -> int:
-        """The bytes that the device has in all."""
-        try:
-            return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-        except (AttributeError, ValueError, OSError):
-            return _ASSUMED_MEMORY
+        """The bytes that the device has for this process."""
+        return host_memory()
 
     def describe(self) -> str:
         """The library and the device, for a message."""

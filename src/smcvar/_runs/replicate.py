@@ -11,14 +11,17 @@ from .._backend import (
     backend_of,
     from_container,
     independent_seeds,
+    key_backend,
     map_tree,
     result_of,
     submitter,
 )
-from .._inputs.settings import check_callable, checked_integer
+from .._inputs.settings import check_callable, check_memory, checked_integer
 from .._results.estimate import Estimate, FilterResult
 from .._results.optional import progress_bar
 from .._warnings import warn
+
+_BYTES_EACH = 80  # a seed, a result that is only a float, and the references to them
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -144,7 +147,10 @@ def replicate(
     (4,)
     """
     check_callable("function", function, optional=False)
-    seeds = independent_seeds(rng, checked_integer("n_replicates", n_replicates, 1))
+    count = checked_integer("n_replicates", n_replicates, 1)
+    work, cure = f"n_replicates={count}", "Use fewer replicates."
+    check_memory(key_backend(None), count * _BYTES_EACH, work, "its seeds and results", cure)
+    seeds = independent_seeds(rng, count)
     results: list[Any] = [None] * len(seeds)
     failures: dict[int, BaseException] = {}
     with progress_bar(progress, len(seeds), "run") as tick:

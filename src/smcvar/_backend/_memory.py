@@ -1,0 +1,49 @@
+"""How much of the machine's memory this process may use."""
+
+import ctypes
+import os
+import re
+import sys
+from functools import cache
+from pathlib import Path
+
+_ASSUMED = 2**34  # a laptop's, where the system does not say
+
+
+def host_memory() -> int:
+    """The bytes that the machine has, or fewer under a control group or `ulimit -v`."""
+    if sys.platform == "win32":
+        return _installed()
+    import resource
+
+    cap = resource.getrlimit(resource.RLIMIT_AS)[0]  # it is negative or huge if there is none
+    return min(_installed(), _group_limit(), cap if cap > 0 else sys.maxsize)
+
+
+@cache
+def _installed() -> int:
+    if sys.platform == "win32":
+        status = (ctypes.c_uint64 * 8)(64)  # a MEMORYSTATUSEX: its own size, then the total
+        return status[1] if ctypes.windll.kernel32.GlobalMemoryStatusEx(status) else _ASSUMED
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        total = re.search(r"MemTotal:\s*(\d+) kB", _text(Path("/proc/meminfo")))
+        return 1024 * int(total[1]) if total else _ASSUMED
+
+
+@cache
+def _group_limit() -> int:
+    """The least limit of Linux's control groups, of either version, that hold this process."""
+    root, limits = Path("/sys/fs/cgroup"), []
+    for kind, group in re.findall(r"\d:(memory|):/(.*)", _text(Path("/proc/self/cgroup"))):
+        name = "memory.limit_in_bytes" if kind else "memory.max"
+        limits += [_text(root / kind / x / name) for x in (group, *Path(group).parents)]
+    return min((int(x) for x in limits if x.isdigit()), default=sys.maxsize)
+
+
+def _text(file: Path) -> str:
+    try:
+        return file.read_text().strip()
+    except OSError:
+        return ""
