@@ -1,8 +1,10 @@
 """NumPy, and its random draws, which can serve every other library too."""
 
 import math
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 from functools import cache, lru_cache
+from threading import Lock
 from typing import Any, NamedTuple
 
 import array_api_compat.numpy as standard
@@ -13,6 +15,8 @@ from ._base import Backend
 from ._draws import Draws, Key, mix
 from ._numpy_namespace import xp
 from ._numpy_tuned import NumpyTuned
+
+_LIMITING_BLAS = Lock()
 
 
 @cache
@@ -40,10 +44,20 @@ class NumpyBackend(Backend):
         _keep_temporaries_on_the_heap()
         return super().running()
 
-    def on_one_thread(self) -> AbstractContextManager[object]:
+    @contextmanager
+    def on_one_thread(self) -> Iterator[None]:
         from threadpoolctl import threadpool_limits
 
-        return threadpool_limits(1, "blas")
+        # One thread at a time sets the limit, or a second would restore the first one's. A `Switch`
+        # will not do, since threadpoolctl may let only the thread that set a limit lift it.
+        if not _LIMITING_BLAS.acquire(blocking=False):
+            yield
+            return
+        try:
+            with threadpool_limits(1, "blas"):
+                yield
+        finally:
+            _LIMITING_BLAS.release()
 
     def holds(self, x: object) -> bool:
         return isinstance(x, (np.ndarray, np.generic))
