@@ -1,6 +1,7 @@
 """What compiling can freeze, hide or leave stale, and JAX's settings that a program may choose."""
 
 import multiprocessing
+from collections import deque
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from types import ModuleType
@@ -32,12 +33,12 @@ def test_a_stream_follows_a_model_that_changes():
     def means(array):
         model = Walk(
             sample_initial=lambda rng, n: 0 * rng.normal(n),
-            sample_transition=lambda rng, t, x: x + model.control["u"][0],
-            control={"u": np.zeros(1)},
+            sample_transition=lambda rng, t, x: x + model.control["u"][-1][0],
+            control={"u": deque([np.zeros(1)])},
         )
         stream = smcvar.ParticleFilter(model, 10, estimator=None, rng=0)
         for u in (0, 1, 1, -3):
-            model.control["u"][0] = u
+            model.control["u"][-1][0] = u
             yield float(stream.step(array(0.0)).filtered.value)
 
     assert list(means(jnp.asarray)) == list(means(np.asarray)) == [0, 1, 2, -1]

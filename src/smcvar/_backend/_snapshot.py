@@ -4,17 +4,34 @@ A compiled program has the values that the user's code read while it was traced.
 snapshots tells whether it is still that code's program.
 """
 
+import gc
+import pickle
 import sys
-from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import is_dataclass
 from functools import partial
-from types import CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
+from types import (
+    CodeType,
+    FrameType,
+    FunctionType,
+    GeneratorType,
+    MethodType,
+    ModuleType,
+    SimpleNamespace,
+)
 from typing import Any
 
 import numpy as np
 
-_LIBRARIES = sys.stdlib_module_names | {
-    "array_api_compat", "cupy", "jax", "jaxlib", "numpy", "pandas", "scipy", "smcvar", "torch",
+_TABLES = {"pandas", "polars", "torch", "xarray"}
+_LIBRARIES = {
+    *sys.stdlib_module_names, *_TABLES,
+    "array_api_compat", "cupy", "jax", "jaxlib", "numpy", "scipy", "smcvar",
 }  # fmt: skip
+# The objects of these packages cannot change, or change all the time and hold no parameters.
+_CLOSED = {"_abc", "_io", "jax", "jaxlib", "logging", "smcvar"}
+_PLAIN = (list, tuple, dict, SimpleNamespace, partial, MethodType)  # all that they are is visible
+_VALUES = (int, float, str, bytes)
 _DEEPEST = 12  # references followed; past this lies some framework, and not a model's parameter
 
 
@@ -24,80 +41,72 @@ def is_library(name: str | None) -> bool:
 
 
 class Snapshot:
-    """The attributes, closures and globals that can be reached from an object, as they are now."""
+    """The attributes, items, closures and globals that an object can reach, as they are now."""
 
     def __init__(self, root: object) -> None:
-        self.leaves = list(_leaves(root, {}, 0))
+        self.leaves: list[object] = []
+        self._names: set[str] = set()  # those that the functions so far mention
+        seen: dict[int, tuple[int, object]] = {}  # it keeps each object, so no id is used twice
+        level, modules = [root], []
+        for _ in range(_DEEPEST):
+            below: list[object] = []
+            for x in level:
+                if type(x) in _VALUES or x is None:
+                    self.leaves.append(x)
+                elif id(x) in seen:
+                    self.leaves.append(seen[id(x)][0])
+                else:
+                    seen[id(x)] = len(seen), x
+                    mark, parts = self._opened(x)
+                    self.leaves += mark, len(parts)
+                    below += parts
+                    if isinstance(x, ModuleType) and not is_library(x.__name__):
+                        modules.append(vars(x))
+            level = below + [x[name] for x in modules for name in sorted(self._names & x.keys())]
 
     def matches(self, other: "Snapshot") -> bool:
         """Whether nothing has changed between the two."""
         return len(self.leaves) == len(other.leaves) and all(
-            a is b or (type(a) is type(b) and type(a) in (int, float, str, bytes) and a == b)
+            a is b or (type(a) is type(b) and type(a) in _VALUES and a == b)
             for a, b in zip(self.leaves, other.leaves, strict=True)
         )
 
-
-def _leaves(x: Any, seen: dict[int, object], depth: int) -> Iterator[object]:
-    if isinstance(x, np.ndarray | np.generic):
-        yield hash((x.shape, x.tobytes()))
-        return
-    parts = None if depth > _DEEPEST or id(x) in seen else _parts(x)
-    if parts is None:
-        yield x
-        return
-    seen[id(x)] = x
-    yield len(parts)
-    for part in parts:
-        yield from _leaves(part, seen, depth + 1)
-
-
-def _parts(x: Any) -> list[object] | None:
-    """What x refers to, or None if it is known by its value or its identity."""
-    if isinstance(x, list | tuple):
-        return list(x)
-    if isinstance(x, dict):
-        return [*x, *x.values()]
-    if isinstance(x, partial):
-        return [x.func, x.args, x.keywords]
-    if isinstance(x, MethodType):
-        return [x.__self__, x.__func__]
-    if isinstance(x, property):
-        return [x.fget]
-    if isinstance(x, staticmethod | classmethod):
-        return [x.__func__]
-    if isinstance(x, FunctionType):
-        return None if is_library(x.__module__) else _read_by(x)
-    if isinstance(x, type):
-        own = [value for name, value in vars(x).items() if name == "__call__" or name[:2] != "__"]
-        return None if is_library(x.__module__) else [*own, *x.__bases__]
-    if type(x).__module__.startswith("pandas") and hasattr(x, "to_numpy"):
-        return [x.to_numpy()]
-    is_model = type(x).__module__.startswith("smcvar.models")
-    if is_library(type(x).__module__) and not (is_model or isinstance(x, SimpleNamespace)):
-        return None
-    slots = [getattr(x, name, None) for name in getattr(x, "__slots__", ())]
-    return [type(x), *slots, *getattr(x, "__dict__", {}).values()]
-
-
-def _read_by(function: FunctionType) -> list[object]:
-    names, cells = sorted(_names(function.__code__)), []
-    for cell in function.__closure__ or ():
-        try:
-            cells.append(cell.cell_contents)
-        except ValueError:  # not assigned yet
-            cells.append(None)
-    outside = cells + [function.__globals__[name] for name in names if name in function.__globals__]
-    modules = [x for x in outside if isinstance(x, ModuleType) and not is_library(x.__name__)]
-    attributes = [
-        vars(module)[name] for module in modules for name in names if name in vars(module)
-    ]
-    return [
-        function.__code__,
-        function.__defaults__,
-        function.__kwdefaults__,
-        *outside,
-        *attributes,
-    ]
+    def _opened(self, x: Any) -> tuple[object, list[object]]:
+        """What stands for x in a comparison, and the objects that x refers to."""
+        home = type(x).__module__
+        package = home.partition(".")[0]
+        if isinstance(x, np.ndarray | np.generic):
+            return None, [x.tolist() if x.dtype.hasobject else hash((x.shape, x.tobytes()))]
+        if package in _TABLES and hasattr(x, "shape"):
+            with suppress(Exception):  # a cell may hold anything
+                return hash(pickle.dumps(x)), []
+        if isinstance(x, FunctionType | type) and is_library(x.__module__):
+            return x, []
+        if isinstance(x, FunctionType):
+            names = _names(x.__code__)
+            self._names |= names
+            outside = [x.__globals__[name] for name in sorted(names) if name in x.__globals__]
+            cells = gc.get_referents(*x.__closure__ or ())
+            return x.__code__, [x.__defaults__, x.__kwdefaults__, vars(x), *cells, *outside]
+        if isinstance(x, type):
+            called = ("__call__", "__getitem__", "__getattr__")
+            own = [value for name, value in vars(x).items() if name in called or name[:2] != "__"]
+            return None, [*own, *x.__bases__]
+        is_ours = package == "smcvar" and (is_dataclass(x) or home.startswith("smcvar.models"))
+        is_plain = is_ours or isinstance(x, _PLAIN)
+        is_code = isinstance(x, ModuleType | CodeType | FrameType | GeneratorType)
+        if is_code or (package in _CLOSED and not is_plain):
+            return x, []
+        # Python's collector knows what any container holds, but for a dict's keys and raw bytes.
+        attributes = getattr(x, "__dict__", {})
+        parts = [*attributes.values(), *(y for y in gc.get_referents(x) if y is not attributes)]
+        if isinstance(x, dict):
+            return None, [*x, *parts]
+        with suppress(TypeError, ValueError, BufferError):
+            parts.append(hash(memoryview(x).tobytes()))
+        # Any other object may have a state that is hidden, and so must also stay the same object.
+        is_users = not is_library(home) and (hasattr(x, "__dict__") or hasattr(x, "__slots__"))
+        return None if is_plain or is_users else x, [type(x), *parts]
 
 
 def _names(code: CodeType) -> set[str]:
