@@ -1,6 +1,8 @@
 """What compiling can freeze, hide or leave stale, and JAX's settings that a program may choose."""
 
+import gc
 import multiprocessing
+import operator
 from collections import deque
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -117,3 +119,27 @@ def test_mapping_over_results_with_dates():
     )
     both = jax.tree.map(lambda a, b: np.stack([a, b]), first, second)
     close(both.filtered.value[1], second.filtered.value)
+
+
+def test_a_lambda_in_the_call_is_compiled_once(caplog):
+    def squares():
+        options = {"function": lambda x: x**2, "estimator": None, "rng": 0}
+        return smcvar.particle_filter(SCALAR, jnp.asarray(Y), 10, **options).filtered.value
+
+    first = squares()
+    with jax.log_compiles():
+        close(squares(), first)
+    assert not caplog.records
+
+
+@pytest.mark.parametrize("varied", ["setting", "shape"])
+def test_old_programs_are_freed(varied):
+    control = smcvar._backend.backend_of(jnp.zeros(1)).compiled().control
+    live, held = jax.extend.backend.get_backend().live_executables, []
+    for i in range(40):
+        factor, n = (i, 1) if varied == "setting" else (2, i + 1)
+        assert control.compile(operator.mul, factor)(np.ones(n)).tolist() == [factor] * n
+        if i in (35, 39):
+            gc.collect()
+            held.append(len(live()))
+    assert held[1] <= held[0]

@@ -1,8 +1,8 @@
 """The control flow of `jax.lax`."""
 
 import re
-from collections.abc import Callable, Sequence
-from functools import cache, partial
+from collections.abc import Callable, Hashable, Sequence
+from functools import lru_cache, partial
 from typing import Any, TypeVar
 
 import jax
@@ -12,11 +12,14 @@ from jax import lax
 
 from ._arrays import Array, Counter, Flags, Predicate
 from ._control import Control, History, Records, Tick
-from ._jax_reuse import is_fixed, same_constant
+from ._jax_reuse import meaning, same_constant
 
 T = TypeVar("T")
 R = TypeVar("R")
 S = TypeVar("S")
+
+# A filter's program takes some 700 memory maps, and Linux ends a process that asks for 65,530.
+_KEPT_PROGRAMS = 32
 
 
 def is_tracer(x: object) -> bool:
@@ -180,16 +183,18 @@ class StagedControl(Control):
         return records
 
     def compile(self, function: Callable[..., T], *static: object) -> Callable[..., T]:
-        # Anything whose behaviour could have changed since the last call is traced anew.
-        if all(map(is_fixed, static)):
-            return partial(_compiled(function, len(static)), *static)
-        return jax.jit(partial(function, *static))
+        fresh = jax.jit(partial(function, *static))
+
+        def call(*arguments: object) -> T:
+            # Each shape has a program of its own, which has to count towards the bound.
+            shapes = tuple(getattr(x, "shape", ()) for x in jax.tree.leaves(arguments))
+            return _reused(fresh, static, function, shapes)(*arguments)
+
+        return call
 
     def compile_step(self, function: Callable[..., T], *static: object) -> Callable[..., T]:
-        if all(map(is_fixed, static)):
-            program = partial(_compiled_step(function, len(static)), *static)
-        else:
-            program = jax.jit(partial(_with_rings, function, *static), donate_argnums=0)
+        fresh = jax.jit(partial(_with_rings, partial(function, *static)), donate_argnums=0)
+        program = _reused(fresh, static, function)
 
         def call(*arguments: object) -> T:
             rings: list[_Ring] = []
@@ -242,20 +247,20 @@ class StagedControl(Control):
         return jax.tree.map(lambda x: self.arrays.row(x, (count - age) % len(x)), history.slots)
 
 
-@cache
-def _compiled(function: Callable[..., T], n_static: int) -> Callable[..., T]:
-    return jax.jit(function, static_argnums=range(n_static))
+def _reused(fresh: Callable[..., T], settings: object, *others: Hashable) -> Callable[..., T]:
+    """An earlier program for the same settings, unless their behaviour may have changed since."""
+    key = meaning(settings)
+    return fresh if key is None else _shelf(key, *others).setdefault("program", fresh)
 
 
-@cache
-def _compiled_step(function: Callable[..., T], n_static: int) -> Callable[..., T]:
-    step = partial(_with_rings, function)
-    return jax.jit(step, static_argnums=range(n_static), donate_argnums=n_static)
+@lru_cache(_KEPT_PROGRAMS)
+def _shelf(*key: Hashable) -> dict[str, Callable[..., Any]]:
+    """The place of one program. JAX frees the program when its place is dropped."""
+    return {}
 
 
-def _with_rings(function: Callable[..., T], *arguments: Any) -> T:
-    """Call `function` on settings, rings and arguments, with the rings put back in their places."""
-    *static, rings, rest = arguments
+def _with_rings(function: Callable[..., T], rings: list[_Ring], rest: tuple[object, ...]) -> T:
+    """Call `function` on the arguments `rest`, with the rings put back in their places."""
     given = iter(rings)
     rest = jax.tree.map(lambda x: next(given) if _is_ring(x) else x, rest, is_leaf=_is_ring)
-    return function(*static, *rest)
+    return function(*rest)

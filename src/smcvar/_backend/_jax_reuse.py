@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+from collections.abc import Hashable
 from types import FunctionType, ModuleType
 from typing import Any
 
@@ -13,24 +14,27 @@ from ._arrays import Arrays
 from ._snapshot import is_library
 
 
-def is_fixed(setting: Any) -> bool:
-    """Whether a setting is sure to mean the same when it is next seen."""
+def meaning(setting: Any) -> Hashable | None:
+    """A key that only settings which act alike share, or None if this one's behaviour may change.
+
+    A function counts by its code, so a lambda that is written in a call is the same at each call.
+    """
     if isinstance(setting, None | str | int | float | Arrays):
-        return True
-    if isinstance(setting, tuple):
-        return all(map(is_fixed, setting))
-    origin = (getattr(setting, "__module__", None) or "").partition(".")[0]
-    if origin == "smcvar" and dataclasses.is_dataclass(setting):
-        return all(is_fixed(value) for value in vars(setting).values())
+        return type(setting), setting
+    is_ours = (getattr(setting, "__module__", None) or "").partition(".")[0] == "smcvar"
+    if isinstance(setting, tuple) or (is_ours and dataclasses.is_dataclass(setting)):
+        parts = [*map(meaning, setting if isinstance(setting, tuple) else vars(setting).values())]
+        return None if None in parts else (type(setting), *parts)
     if any(setting is getattr(home, getattr(setting, "__name__", ""), 0) for home in (jnp, jax.nn)):
-        return True
+        return setting
     if not isinstance(setting, FunctionType):
-        return False
+        return None
     seen = inspect.getclosurevars(setting)
-    outside = [*seen.nonlocals.values(), *seen.globals.values()]
+    outside = [*seen.globals.items(), *seen.nonlocals.items()]
     nested = any(map(inspect.iscode, setting.__code__.co_consts))
     simple = not (nested or setting.__defaults__ or setting.__kwdefaults__)
-    return simple and all(isinstance(x, ModuleType) and is_library(x.__name__) for x in outside)
+    closed = all(isinstance(x, ModuleType) and is_library(x.__name__) for _, x in outside)
+    return (setting.__code__, *outside) if simple and closed else None
 
 
 def same_constant(a: Any, b: Any) -> bool:

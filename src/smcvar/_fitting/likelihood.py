@@ -7,6 +7,7 @@ looks at their values, by tracing the numbers among the attributes of the model 
 
 import copy
 import math
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -124,7 +125,8 @@ class Likelihood:
 
         program, found = _Program(None), None
         for way, given in (by_parameters, parameters), (by_attributes, numbers):
-            call = backend.compiled().control.compile(_call, way)
+            # As a setting, a closure is not cached, so the program is freed with this fit.
+            call = backend.compiled().control.compile(operator.call, way)
             try:
                 found = call(given, key)
             except Exception:  # if tracing is not the cause, the plain run will raise it again
@@ -136,11 +138,6 @@ class Likelihood:
             _PROGRAMS.pop(oldest, None)
         _PROGRAMS[self.token, n] = program
         return found
-
-
-def _call(way: Callable[..., Any], *arguments: Any) -> Any:
-    """`compile` keeps its programs for good, unless a setting such as `way` is a closure."""
-    return way(*arguments)
 
 
 def _is_real(x: object) -> bool:
