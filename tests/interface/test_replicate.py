@@ -1,13 +1,17 @@
 """Independent replicates, and the runs of a fit, here and on a Dask cluster."""
 
-from concurrent.futures import ThreadPoolExecutor
+import multiprocessing
+import os
+from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from support import SCALAR, data, near
 
 import smcvar
+from smcvar._backend import run_tasks
 
 Y = data(SCALAR, 5)
 RUN = partial(smcvar.particle_filter, SCALAR, Y, 500, ess_threshold=1)
@@ -42,6 +46,26 @@ def test_more_replicates_than_memory_holds():
 def test_if_all_fail_the_error_is_raised():
     with pytest.raises(ZeroDivisionError):
         smcvar.replicate(lambda rng: 1 / 0, 3)
+
+
+def test_a_killed_worker_breaks_the_executor():
+    pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+    with pool, pytest.raises(BrokenExecutor):
+        list(run_tasks(os._exit, [{"status": 1}], pool))
+
+
+def test_dasks_killed_worker_does_too_and_the_rest_is_cancelled():
+    from dask.distributed import KilledWorker
+
+    futures = [Future() for _ in range(3)]
+    futures[0].set_result("kept")
+    futures[1].set_exception(KilledWorker("task", SimpleNamespace(address="worker"), 3))
+    waiting = iter(futures)
+    results = run_tasks(dict, [{}] * 3, SimpleNamespace(submit=lambda call: next(waiting)))
+    assert next(results) == "kept"
+    with pytest.raises(BrokenExecutor):
+        next(results)
+    assert futures[2].cancelled()
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::ResourceWarning")

@@ -4,7 +4,7 @@ import gc
 import multiprocessing
 import operator
 from collections import deque
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
 from types import ModuleType
 
@@ -109,6 +109,28 @@ def test_replicates_in_other_processes():
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         there = smcvar.replicate(run, 2, rng=0, executor=pool)
     close(there.mean(), smcvar.replicate(run, 2, rng=0).mean())
+
+
+def test_fit_refuses_a_pool_that_forks():
+    forking = ProcessPoolExecutor(1, multiprocessing.get_context("fork"))
+    y, start = jnp.asarray(Y[:1]), {"transition_matrix": 0.5}
+    with forking, pytest.raises(ValueError, match="JAX hangs in a forked process"):
+        smcvar.fit(smcvar.models.LinearGaussian, y, start, n_particles=20, executor=forking)
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_threads_follow_the_callers_precision(x64):
+    def bits(rng):
+        return 8 * jnp.asarray(0.5).itemsize
+
+    jax.config.update("jax_enable_x64", not x64)
+    try:
+        with ThreadPoolExecutor(1) as pool:
+            with jax.enable_x64(x64):
+                assert smcvar.replicate(bits, 1, executor=pool).results == (64 if x64 else 32,)
+            assert pool.submit(bits, 0).result() == (32 if x64 else 64)
+    finally:
+        jax.config.update("jax_enable_x64", True)
 
 
 def test_mapping_over_results_with_dates():

@@ -1,6 +1,8 @@
 """PyTorch: autograd, generators, and what can be shown about CUDA without a GPU."""
 
 import multiprocessing
+import signal
+import sys
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
@@ -159,6 +161,23 @@ def test_many_results_from_a_process_pool():
         found = smcvar.replicate(run, 150, rng=0, executor=pool)
     assert not found.failures
     assert not any(result.ess.is_shared() for result in found.results)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="forking is usual only there")
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_fit_on_a_pool_that_forks():
+    y, start = torch.asarray(data(SCALAR, 3)), {"transition_matrix": 0.5}
+    fit = partial(smcvar.fit, smcvar.models.LinearGaussian, y, start, max_runs=4, rng=0)
+    threads = torch.get_num_threads()
+    torch.set_num_threads(2)
+    torch.ones(10**6).exp()  # starts the threads that a forked worker would wait for
+    # The alarm ends a worker that hangs, so that the test fails instead.
+    with ProcessPoolExecutor(1, multiprocessing.get_context("fork"), signal.alarm, (60,)) as pool:
+        try:
+            assert fit(executor=pool).parameters == pytest.approx(fit().parameters)
+            assert pool.submit(torch.get_num_threads).result() == 1
+        finally:
+            torch.set_num_threads(threads)
 
 
 def test_reversed_data_and_a_half_precision_default():

@@ -20,7 +20,7 @@ from ._snapshot import Snapshot
 from ._special import student_series, triangular_inverse
 from ._trees import map_tree, named_leaves, subscripts
 from ._tuned import Sharing
-from ._workers import result_of, submitter
+from ._workers import run_tasks
 
 __all__ = [
     "Array",
@@ -49,9 +49,8 @@ __all__ = [
     "map_tree",
     "named_leaves",
     "register_tree",
-    "result_of",
+    "run_tasks",
     "student_series",
-    "submitter",
     "subscripts",
     "to_host",
     "triangular_inverse",

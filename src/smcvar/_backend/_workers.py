@@ -1,68 +1,108 @@
-"""Sending a function to other processes, and its result back, whatever arrays they hold."""
+"""Doing tasks on an executor, whatever arrays they and their results hold."""
 
 import os
 import pickle
 import sys
-from collections.abc import Callable
-from concurrent.futures import Executor, Future, ProcessPoolExecutor
-from typing import Any, NamedTuple
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor
+from contextlib import nullcontext
+from functools import partial
+from typing import Any, TypeVar
 
 import array_api_compat as compat
 
 from ._snapshot import Snapshot
 
+T = TypeVar("T")
 
-class _Precision:
-    """JAX's `jax_enable_x64`. Unpickling sets it, before any array that follows is rebuilt."""
 
-    def __init__(self) -> None:
+def run_tasks(
+    function: Callable[..., T],
+    tasks: Iterable[dict[str, Any]],
+    executor: Executor | None,
+    on_error: Callable[[int, Exception], T] | None = None,
+) -> Iterator[T]:
+    """Yield ``function(**task)`` for each task in order, computed here if there is no executor.
+
+    A task's exception is raised, unless `on_error` is given, which gets the task's number and the
+    exception, and returns a stand-in for the result. A killed worker's exception is a
+    `BrokenExecutor`. Tasks that have not started are cancelled when the iteration ends.
+    """
+    futures: deque[Future[Any]] = deque()
+    try:
+        if executor is None:
+            calls = (partial(function, **task) for task in tasks)
+        else:
+            context = getattr(executor, "_mp_context", None)
+            sender = _Sender(forks=context is not None and context.get_start_method() == "fork")
+            by_value = isinstance(executor, ProcessPoolExecutor)
+            sent = partial(_by_value, pickle.dumps(function)) if by_value else function
+            for task in tasks:
+                if sender.forks and not futures:
+                    _refuse_jax((function, task))
+                keywords = {"task": pickle.dumps(task)} if by_value else task
+                futures.append(executor.submit(partial(_work, sender, sent, keywords)))
+            calls = (partial(_fetch, futures.popleft(), by_value) for _ in range(len(futures)))
+        for i, call in enumerate(calls):
+            try:
+                result = call()
+            except Exception as error:
+                if on_error is None:
+                    raise
+                result = on_error(i, error)
+            yield result
+    finally:
+        for future in futures:
+            future.cancel()
+
+
+class _Sender:
+    """What a worker needs to know of the thread that gives it tasks."""
+
+    def __init__(self, forks: bool) -> None:
         jax = sys.modules.get("jax")
         self.x64 = None if jax is None else bool(jax.config.jax_enable_x64)
+        self.forks, self.process = forks, os.getpid()
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _set_precision, (self.x64, os.getpid())
-
-
-def _set_precision(x64: bool | None, sender: int) -> None:
-    if x64 is None or sender == os.getpid():
-        return
-    if jax := sys.modules.get("jax"):
-        jax.config.update("jax_enable_x64", x64)
-    else:  # the function may never need JAX, which is slow to import
-        os.environ["JAX_ENABLE_X64"] = str(int(x64))
-
-
-class _Pickled(NamedTuple):
-    """A result by value. A process pool would share each tensor through a file descriptor."""
-
-    data: bytes
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Set JAX's precision in another process, before any array that follows is unpickled."""
+        vars(self).update(state)
+        if self.x64 is None or self.process == os.getpid():
+            return
+        if jax := sys.modules.get("jax"):
+            jax.config.update("jax_enable_x64", self.x64)
+        else:  # the function may never need JAX, which is slow to import
+            os.environ["JAX_ENABLE_X64"] = str(int(self.x64))
 
 
-def _call(
-    precision: object, function: Callable[..., Any] | _Pickled, options: dict[str, Any]
-) -> Any:
-    if isinstance(function, _Pickled):
-        return _Pickled(pickle.dumps(pickle.loads(function.data)(**options)))
-    return function(**options)
+def _refuse_jax(work: object) -> None:
+    if sys.modules.get("jax") and any(map(compat.is_jax_array, Snapshot(work).leaves)):
+        raise ValueError(
+            "executor starts its workers by forking, and JAX hangs in a forked process. Use "
+            "ProcessPoolExecutor(mp_context=multiprocessing.get_context('spawn'))."
+        )
 
 
-def submitter(executor: Executor, function: Callable[..., Any]) -> Callable[..., Future[Any]]:
-    """A function that submits `function` with given keywords. Read its futures with `result_of`."""
-    sent: Callable[..., Any] | _Pickled = function
-    if isinstance(executor, ProcessPoolExecutor):
-        context = getattr(executor, "_mp_context", None)
-        forks = context is not None and context.get_start_method() == "fork"
-        if forks and any(map(compat.is_jax_array, Snapshot(function).leaves)):
-            raise ValueError(
-                "executor starts its workers by forking, and JAX hangs in a forked process. Use "
-                "ProcessPoolExecutor(mp_context=multiprocessing.get_context('spawn'))."
-            )
-        sent = _Pickled(pickle.dumps(function))
-    precision = _Precision()
-    return lambda **options: executor.submit(_call, precision, sent, options)
+def _work(sender: _Sender, function: Callable[..., T], task: dict[str, Any]) -> T:
+    jax, torch, precision = sys.modules.get("jax"), sys.modules.get("torch"), nullcontext()
+    if torch and sender.forks:
+        torch.set_num_threads(1)  # more would wait for ever on threads that the fork left behind
+    if jax and sender.x64 not in (None, jax.config.jax_enable_x64):  # it may hold for one thread
+        precision = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64(sender.x64)
+    with precision:
+        return function(**task)
 
 
-def result_of(future: Future[Any]) -> Any:
-    """What the submitted function returned. Raises what it raised."""
-    result = future.result()
-    return pickle.loads(result.data) if isinstance(result, _Pickled) else result
+def _by_value(function: bytes, task: bytes) -> bytes:
+    """Plain pickles, since a process pool would share each tensor through a file descriptor."""
+    return pickle.dumps(pickle.loads(function)(**pickle.loads(task)))
+
+
+def _fetch(future: Future[Any], by_value: bool) -> Any:
+    try:
+        return pickle.loads(future.result()) if by_value else future.result()
+    except Exception as error:
+        if type(error).__name__ == "KilledWorker":  # Dask's
+            raise BrokenExecutor(str(error)) from error
+        raise

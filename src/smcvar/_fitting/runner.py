@@ -2,9 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
-from typing import Any
 
-from .._backend import Array, independent_seeds, result_of, submitter
+from .._backend import Array, independent_seeds, run_tasks
 from .._warnings import warn
 from .coordinates import Coordinate
 from .likelihood import Evaluation, Likelihood
@@ -22,7 +21,7 @@ class Runner:
         show: Callable[[int], None],
     ) -> None:
         self.likelihood, self._coordinates, self._seed = likelihood, coordinates, seed
-        self._submit = None if executor is None else submitter(executor, likelihood)
+        self._executor = executor
         self._show, self._warned, self.count = show, False, 0
 
     def parameters(self, point: Array) -> dict[str, float]:
@@ -54,20 +53,14 @@ class Runner:
         return found
 
     def __call__(self, points: Sequence[Array], n: int) -> list[Evaluation]:
-        tasks: list[dict[str, Any]] = [
+        tasks = [
             {"parameters": self.parameters(point), "n": n, "seed": seed}
             for point, seed in zip(points, self.seeds(len(points)), strict=True)
         ]
-        futures, found = [], []
-        try:
-            if self._submit:
-                futures = [self._submit(**task) for task in tasks]
-            for i, task in enumerate(tasks):
-                found.append(result_of(futures[i]) if futures else self.likelihood(**task))
-                self.done(n)
-        finally:
-            for future in futures[len(found) :]:
-                future.cancel()
+        found = []
+        for evaluation in run_tasks(self.likelihood, tasks, self._executor):
+            found.append(evaluation)
+            self.done(n)
         if not self._warned and any(x.compiled_alone for x in found):
             self._warned = True
             warn(

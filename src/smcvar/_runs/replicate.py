@@ -1,9 +1,8 @@
 """Independent reruns: the brute-force variance, against which an error bar can be checked."""
 
-from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, as_completed
+from collections.abc import Callable
+from concurrent.futures import Executor
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 from .._backend import (
@@ -13,8 +12,7 @@ from .._backend import (
     independent_seeds,
     key_backend,
     map_tree,
-    result_of,
-    submitter,
+    run_tasks,
 )
 from .._inputs.settings import check_callable, check_memory, checked_integer
 from .._results.estimate import Estimate, FilterResult
@@ -151,17 +149,14 @@ def replicate(
     work, cure = f"n_replicates={count}", "Use fewer replicates."
     check_memory(key_backend(None), count * _BYTES_EACH, work, "its seeds and results", cure)
     seeds = independent_seeds(rng, count)
-    results: list[Any] = [None] * len(seeds)
+    results: list[Any] = []
     failures: dict[int, BaseException] = {}
-    with progress_bar(progress, len(seeds), "run") as tick:
-        for i, fetch in _outcomes(function, seeds, executor):
-            try:
-                results[i] = fetch()
-            except Exception as error:
-                failures[i] = error
+    with progress_bar(progress, count, "run") as tick:
+        tasks = ({"rng": seed} for seed in seeds)
+        for result in run_tasks(function, tasks, executor, on_error=failures.__setitem__):
+            results.append(result)
             if tick is not None:
                 tick()
-    failures = dict(sorted(failures.items()))
     if len(failures) == len(seeds):
         raise failures[0]
     if failures:
@@ -172,20 +167,3 @@ def replicate(
             RuntimeWarning,
         )
     return Replicates(tuple(results), failures, seeds)
-
-
-def _outcomes(
-    function: Callable[..., Any], seeds: tuple[int, ...], executor: Executor | None
-) -> Iterator[tuple[int, Callable[[], Any]]]:
-    if executor is None:
-        for i, seed in enumerate(seeds):
-            yield i, partial(function, rng=seed)
-        return
-    submit = submitter(executor, function)
-    futures = {submit(rng=seed): i for i, seed in enumerate(seeds)}
-    try:
-        for future in as_completed(futures):
-            yield futures[future], partial(result_of, future)
-    finally:
-        for future in futures:
-            future.cancel()
