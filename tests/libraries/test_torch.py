@@ -220,6 +220,20 @@ def test_generators_and_the_global_state():
         smcvar.particle_filter(SCALAR, np.zeros(3), 100, rng=generator)
 
 
+def test_another_default_device_does_not_leak_in():
+    y = torch.asarray(data(SCALAR, 5))
+
+    def runs():
+        yield smcvar.particle_filter(SCALAR, y, 100, rng=0).filtered
+        yield smcvar.ParticleFilter(Walk(), 100, rng=0).step(y[0]).filtered
+        yield smcvar.smooth(SCALAR, y, 100, rng=0)
+
+    with torch.device("meta"):
+        found = list(runs())
+    for both in zip(found, runs(), strict=True):
+        same_estimate(*both, 0)
+
+
 def test_devices_do_not_mix():
     model = Walk(sample_initial=lambda rng, n: torch.zeros(n))
     with pytest.raises(TypeError, match="gave torch on cpu, but the run is torch on meta"):

@@ -105,7 +105,7 @@ class TorchBackend(Backend):
 
     def stack(self, items: tuple[Array, ...]) -> Array:
         if self.on_host and type(items[0]) in (bool, int) and len(set(map(type, items))) == 1:
-            return torch.tensor(items)
+            return torch.tensor(items, device=self.device)
         return super().stack(items)
 
 
