@@ -36,14 +36,14 @@ def run_tasks(
         else:
             context = getattr(executor, "_mp_context", None)
             sender = _Sender(forks=context is not None and context.get_start_method() == "fork")
-            by_value = isinstance(executor, ProcessPoolExecutor)
-            sent = partial(_by_value, pickle.dumps(function)) if by_value else function
+            dumps = _pickler(executor)
+            sent = partial(_by_value, dumps, dumps(function)) if dumps else function
             for task in tasks:
                 if sender.forks and not futures:
                     _refuse_jax((function, task))
-                keywords = {"task": pickle.dumps(task)} if by_value else task
+                keywords = {"task": dumps(task)} if dumps else task
                 futures.append(executor.submit(partial(_work, sender, sent, keywords)))
-            calls = (partial(_fetch, futures.popleft(), by_value) for _ in range(len(futures)))
+            calls = (partial(_fetch, futures.popleft(), bool(dumps)) for _ in range(len(futures)))
         for i, call in enumerate(calls):
             try:
                 result = call()
@@ -94,9 +94,19 @@ def _work(sender: _Sender, function: Callable[..., T], task: dict[str, Any]) -> 
         return function(**task)
 
 
-def _by_value(function: bytes, task: bytes) -> bytes:
-    """Plain pickles, since a process pool would share each tensor through a file descriptor."""
-    return pickle.dumps(pickle.loads(function)(**pickle.loads(task)))
+def _pickler(executor: Executor) -> Callable[[object], bytes] | None:
+    """How to pack tasks and results, for the executors that would pack their arrays badly.
+
+    A process pool would share each tensor through a file descriptor. Dask would unpack JAX's arrays
+    in threads of its own, which may lack the caller's precision.
+    """
+    if type(executor).__module__.startswith("distributed."):
+        return sys.modules["cloudpickle"].dumps
+    return pickle.dumps if isinstance(executor, ProcessPoolExecutor) else None
+
+
+def _by_value(dumps: Callable[[object], bytes], function: bytes, task: bytes) -> bytes:
+    return dumps(pickle.loads(function)(**pickle.loads(task)))
 
 
 def _fetch(future: Future[Any], by_value: bool) -> Any:
