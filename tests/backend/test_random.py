@@ -64,8 +64,8 @@ def test_trials_that_are_not_whole(lib):
     counts = lib.array([3.7, 3, 0.5, -1e-9, -1, math.inf, math.nan])
     can_look = backend_of(like).on_host
     with pytest.warns(UserWarning, match="Round the count") if can_look else nullcontext():
-        draws = host(smcvar.Random(0, like=like).binomial(counts, 0.9, (N, 7)))
-    near(draws[:, :2, None] == np.arange(4), np.array([0.001, 0.027, 0.243, 0.729]))
+        draws = host(smcvar.Random(0, like=like).binomial(counts, 0.6, (N, 7)))
+    near(draws[:, :2, None] == np.arange(4), np.array([0.064, 0.288, 0.432, 0.216]))
     assert np.all(draws[:, 2:4] == 0)
     assert np.all(np.isnan(draws[:, 4:]))
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import inspect
-from collections.abc import Hashable
 from types import FunctionType, ModuleType
 from typing import Any
 
@@ -14,7 +13,7 @@ from ._arrays import Arrays
 from ._snapshot import is_library
 
 
-def meaning(setting: Any) -> Hashable | None:
+def meaning(setting: Any) -> tuple[object, ...] | None:
     """A key that only settings which act alike share, or None if this one's behaviour may change.
 
     A function counts by its code, so a lambda that is written in a call is the same at each call.
@@ -26,7 +25,7 @@ def meaning(setting: Any) -> Hashable | None:
         parts = [*map(meaning, setting if isinstance(setting, tuple) else vars(setting).values())]
         return None if None in parts else (type(setting), *parts)
     if any(setting is getattr(home, getattr(setting, "__name__", ""), 0) for home in (jnp, jax.nn)):
-        return setting
+        return (setting,)
     if not isinstance(setting, FunctionType):
         return None
     seen = inspect.getclosurevars(setting)

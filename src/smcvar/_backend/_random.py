@@ -53,7 +53,7 @@ def _is_shape(x: Any, law: str, parameter: str) -> bool:
         if whole := float(x).is_integer():
             warn(
                 f"rng.{law} takes the whole number {x} for the number of draws, but NumPy would "
-                f"take it for {parameter}. Write {parameter}={x} or size={int(x)}.",
+                f"take it for {parameter}. Write {parameter}={x} or size={float(x):.0f}.",
                 UserWarning,
             )
         return whole
