@@ -9,6 +9,7 @@ import numpy as np
 import plain
 import pytest
 from array_api_compat import array_namespace, device
+from scipy import stats
 
 import smcvar
 from smcvar._backend import to_host as host
@@ -78,11 +79,55 @@ def same_estimate(found, wanted, tolerance=1e-10):
     close(found.asymptotic_variance, wanted.asymptotic_variance, tolerance)
 
 
-def within_bars(estimate, truth):
-    """Every error is under five standard errors, and the bars are not far too wide."""
-    z = (host(estimate.value) - host(truth)) / (host(estimate.std_error) + 1e-12)  # rounding
+def within_bars(estimate, truth, correlation=0.9):
+    """Every error is under five standard errors, and together they are not too small for the bars.
+
+    `correlation` is the most that the errors of neighbouring steps have. For the means of `SCALAR`
+    and `VECTOR` it is under 0.7, and then 40 steps tell bars that are four times too wide. One
+    number tells next to nothing. For a factor of two, pool runs with `as_wide_as_errors`.
+    """
+    bars = host(estimate.std_error)
+    z = (host(estimate.value) - host(truth)) / (bars + 1e-12)  # rounding
     assert np.abs(z).max() < 5
     assert z.size < 20 or np.abs(z).max() > 0.3
+    assert chance_of_smaller_errors(z, bars, correlation) > 1e-3, "the bars are too wide"
+
+
+def chance_of_smaller_errors(z, bars, correlation):
+    """Chernoff's bound on the chance that right bars give so small a sum of z², with time first.
+
+    That sum is Σ λ χ²₁, over the eigenvalues λ of the steps' correlations. The components of a
+    step count as one, which is the worst case. Bars that hardly ever fall are taken for those of
+    a running total, whose correlations are the ratios of its bars.
+    """
+    z, bars = (np.reshape(x, (len(np.atleast_1d(x)), -1)).astype(float) for x in (z, bars))
+    varies = bars > 1e-9
+    (steps,) = varies.any(axis=1).nonzero()
+    if not len(steps):
+        return 1.0
+    total = np.sum((z * z * varies).sum(axis=1)[steps] / varies.sum(axis=1)[steps])
+    sizes = bars[steps].max(axis=1)
+    highest = np.maximum.accumulate(sizes)
+    if np.all(sizes > 0.9 * highest):
+        matrix = np.minimum.outer(highest, highest) / np.maximum.outer(highest, highest)
+    else:
+        matrix = correlation ** abs(steps - steps[:, None])
+    eigenvalues, s = np.linalg.eigvalsh(matrix).clip(0), np.geomspace(1e-3, 1e9, 200)
+    return np.exp(np.min(s * total - np.log1p(2 * np.outer(s, eigenvalues)).sum(axis=1) / 2))
+
+
+def as_wide_as_errors(estimates, truth):
+    """Over independent runs, the squared errors are neither too large nor too small for the bars.
+
+    A run's mean z² has its widest law, χ²₁, if all its errors move together. So the bounds hold
+    for any correlation. With 80 runs they are 0.52 and 1.70, where bars that are off by a factor
+    of two give 0.25 or 4.
+    """
+    errors = np.array([host(x.value) - truth for x in estimates])
+    variances = np.mean([host(x.std_error) ** 2 for x in estimates], axis=0)
+    low, high = stats.chi2.ppf([1e-4, 1 - 1e-4], len(errors)) / len(errors)
+    assert low > 0.5, "too few runs to tell a factor of two"
+    assert low < np.mean(errors**2 / variances) < high
 
 
 def near(samples, truth, slack=0.0):
@@ -108,6 +153,15 @@ def recorded(model, n, length, seed=0):
             x = model.sample_initial(draws, n)
         weights = np.exp(model.log_observation(t, x, y))
         steps.append(plain.Step(x, weights / weights.sum(), ancestors))
+    return steps
+
+
+def streamed(model, y, n, **options):
+    """The library's own filter, resampling at every step, as a recorded run."""
+    stream, steps = smcvar.ParticleFilter(model, n, estimator=None, ess_threshold=1, **options), []
+    for one in y:
+        stream.step(one)
+        steps.append(plain.Step(stream.particles, np.exp(stream.log_weights), stream.ancestors))
     return steps
 
 

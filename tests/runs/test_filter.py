@@ -48,11 +48,12 @@ def test_against_the_kalman_filter(lib, model, look_ahead, resampling, threshold
         predicted=proposal is None, rng=0,
     )  # fmt: skip
     kalman = exact.kalman(model, y)
-    within_bars(result.filtered, kalman.filtered_mean)
+    within_bars(result.filtered, kalman.filtered_mean, correlation=0.7)
     if proposal is None:
-        within_bars(result.predicted, kalman.predicted_mean)
+        within_bars(result.predicted, kalman.predicted_mean, correlation=0.7)
     error = host(result.log_likelihood.value) - kalman.log_likelihood
     assert np.all(abs(error) <= 5 * host(result.log_likelihood.std_error) + 1e-12)
+    within_bars(result.log_likelihood, kalman.log_likelihood)
     assert host(result.resampled)[1:].all() == (threshold == 1)
 
 
@@ -69,8 +70,9 @@ def test_against_the_kalman_filter(lib, model, look_ahead, resampling, threshold
 def test_built_in_models_against_quadrature(lib, model, grid):
     y = host(smcvar.simulate(model, 20, rng=1, like=lib.array([0.0]))[1])
     result = smcvar.particle_filter(model, lib.array(y), 5000, rng=0)
-    within_bars(result.filtered, exact.filtered(model, y, grid=grid).value)
-    within_bars(result.log_likelihood, exact.log_likelihood(model, y, grid=grid).value)
+    for name in ("filtered", "log_likelihood"):  # volatility is forgotten slowly
+        truth = getattr(exact, name)(model, y, grid=grid).value
+        within_bars(getattr(result, name), truth, correlation=0.97)
 
 
 @pytest.mark.parametrize("estimator", ["auto", smcvar.Backward(), smcvar.Genealogy()], ids=repr)

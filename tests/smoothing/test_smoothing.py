@@ -137,7 +137,7 @@ def test_against_the_kalman_smoother(lib, model, rank):
     options = {"proposal": model.optimal_proposal(), "ess_threshold": 0.8, "rank": rank, "rng": 0}
     truth = exact.kalman(model, y).smoothed_mean
     every = smcvar.smooth(model, lib.array(y), 400, **options)
-    within_bars(every, truth)
+    within_bars(every, truth, correlation=0.7)
     one = smcvar.smooth_online(model, lib.array(y), 400, Marginal(9), **options)
     assert np.isnan(host(one.value)[:9]).all()
     assert not host(one.reliable)[:9].any()
