@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import SCALAR, data
+from support import SCALAR, data, tiny
 
 import smcvar
 from smcvar import Backward, Genealogy, ReliabilityWarning, TermByTerm
@@ -43,3 +43,16 @@ def test_a_negative_variance():
     negative = found.asymptotic_variance < 0
     assert negative.any()
     assert not found.reliable[negative].any()
+
+
+@tiny
+def test_a_lag_that_was_cut_short_is_distrusted_for_as_many_generations_again():
+    n, cap, rng = 40_000, 3, np.random.default_rng(0)
+    tracker, x, reliable = smcvar.Tracker(Genealogy(cap)), rng.normal(size=n), []
+    tracker.update(x, np.zeros(n))
+    for t in range(1, 11):  # the state is static up to step 5, and then has no memory at all
+        ancestors = np.sort(rng.integers(n, size=n))
+        x = x[ancestors] if t <= 5 else rng.normal(size=n)
+        tracker.update(x, np.zeros(n), ancestors)
+        reliable.append(bool(tracker.estimate().reliable))
+    assert reliable == [not cap < t <= 5 + cap for t in range(1, 11)]

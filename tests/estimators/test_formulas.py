@@ -73,6 +73,15 @@ def test_normalised_estimator(lib):
     close(tracker.log_likelihood_variance(), -np.log((N / (N - 1)) ** LENGTH * apart))
 
 
+def test_the_newest_share_stands_in_for_a_negative_likelihood_variance():
+    # Each particle has one possible parent, and no two the same, so paths never meet.
+    x, weights = 10.0 * np.arange(N), np.linspace(0.9, 1.1, N) / N
+    steps = [plain.Step(x, weights, None), plain.Step(x[::-1], weights, np.arange(N)[::-1])]
+    assert (N / (N - 1)) ** 2 * (1 - weights @ weights) > 1
+    tracker = smcvar.Tracker(Backward(None), log_transition=lambda t, a, b: -((b - a) ** 2))
+    close(feed(tracker, steps).log_likelihood_variance(), weights @ weights - 1 / N)
+
+
 @pytest.mark.parametrize("kernel", ["backward", "genealogy"])
 def test_term_by_term(lib, kernel):
     steps = recorded(SCALAR, N, LENGTH)

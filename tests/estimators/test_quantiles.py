@@ -55,13 +55,33 @@ def test_the_formula(lib, estimator):
 
 
 @tiny
+@pytest.mark.parametrize("p", [0.02, 0.1, 0.5, 0.98])
+def test_a_tail_that_rests_on_few_families_has_a_wider_and_less_certain_bar(p):
+    # Q is the logit, so Woodruff's error is s / (p (1 − p)) exactly. Neighbours are siblings, which
+    # makes s large while Q stays smooth.
+    n, tracker = 40_000, smcvar.Tracker(smcvar.Genealogy())
+    shares = (np.arange(n) + 0.5) / n
+    x = np.log(shares / (1 - shares))
+    tracker.update(x, np.zeros(n))
+    tracker.update(x, np.zeros(n), np.arange(n) // 200)
+    found, below = tracker.estimate(Quantiles(p)), tracker.estimate(1.0 * (shares < p))
+    s, spread = below.std_error, p * (1 - p)
+    k = (min(p, 1 - p) / s) ** 2
+    assert found.std_error**2 == pytest.approx((s / spread) ** 2 * (1 + 1 / k), rel=0.01)
+    noise = 1 / below.degrees_of_freedom + s / (2 * spread)
+    assert 1 / found.degrees_of_freedom == pytest.approx(noise, rel=0.01)
+
+
+@tiny
 def test_a_filter_and_its_predictor_against_kalman(lib):
     y = data(VECTOR, 20)
     kalman, there = exact.kalman(VECTOR, y), lib.array(y, "float32")
     options = {"function": Quantiles(LEVELS), "predicted": True, "rng": 0}
     result = smcvar.particle_filter(VECTOR, there, 4000, **options)
-    within_bars(result.filtered, normal_band(kalman.filtered_mean, kalman.filtered_covariance))
-    within_bars(result.predicted, normal_band(kalman.predicted_mean, kalman.predicted_covariance))
+    within_bars(result.filtered, normal_band(kalman.filtered_mean, kalman.filtered_covariance), 0.7)
+    within_bars(
+        result.predicted, normal_band(kalman.predicted_mean, kalman.predicted_covariance), 0.7
+    )
     assert same_place(result.filtered.std_error, there)
 
 
@@ -87,7 +107,7 @@ def test_smoothed_quantiles_against_kalman(lib, model):
     y = data(model, 20)
     kalman = exact.kalman(model, y)
     found = smcvar.smooth(model, lib.array(y), 4000, function=Quantiles(LEVELS), rng=0)
-    within_bars(found, normal_band(kalman.smoothed_mean, kalman.smoothed_covariance))
+    within_bars(found, normal_band(kalman.smoothed_mean, kalman.smoothed_covariance), 0.7)
 
 
 def test_with_ties_the_variance_is_the_mean_square_error():

@@ -7,6 +7,8 @@ import pytest
 from support import (
     SCALAR,
     VECTOR,
+    WALK,
+    Walk,
     close,
     data,
     feed,
@@ -15,6 +17,7 @@ from support import (
     op_by_op,
     recorded,
     same_estimate,
+    streamed,
     tiny,
 )
 
@@ -72,21 +75,44 @@ def followed(estimator, steps, lib):
     return tracker, draws, estimator._rule.cap
 
 
-def plain_likelihood_variance(steps, draws, cap):
-    """Add up each step's change in the F of the weights, both taken back to the same ancestors."""
-    total, before, depth = 0.0, None, 0
-    for t, (x, w, _) in enumerate(steps):
+def plain_likelihood(steps, draws, cap, even=False):
+    """The variance and its degrees of freedom.
+
+    Add up each step's change in the F of the weights, both taken back to the same ancestors.
+    """
+    n, total, noise, before, depth = len(steps[0].x), 0.0, 0.0, None, 0
+    for t, (x, w, ancestors) in enumerate(steps):
         past, v = draws[len(draws) - t :], w * (x - w @ x)
         now, wanted = profile(past, w, w), reach(profile(past, v, v), cap)
         lag = min(wanted, depth + 1)
         if t == 0:
-            gain = now[0] - 1 / N
+            gain = now[0] - 1 / n
+        elif even:
+            luck = np.bincount(ancestors, minlength=n) / n - steps[t - 1].weights
+            gain = now[lag] - before[lag - 1] - profile(past[1:], luck, luck)[lag - 1]
         else:
             merging = 1 - before[lag - 1] if len(draws[0]) == 1 else 1
-            gain = now[lag] - before[lag - 1] - merging / N
-        total += gain / (1 - min(max(gain, 0) ** 0.5, 0.5)) ** 1.5
+            gain = now[lag] - before[lag - 1] - merging / n
+        raised = gain / (1 - min(max(gain, 0) ** 0.5, 0.5)) ** 1.5
+        total, noise = total + raised, noise + raised**2 * np.clip(20 * gain, 0, 1)
         before, depth = now, wanted
-    return max(total, w @ w - 1 / N)
+    variance = max(total, w @ w - 1 / n)
+    return variance, max(variance**2 / noise, 1)
+
+
+def plain_mean(draws, w, h, cap):
+    """The variance of w·h, and its degrees of freedom."""
+    v = w * (h - w @ h)
+    values, terms = profile(draws, v, v), v * v / (1 - np.minimum(w, 0.7))
+    crowding = max(ancestors_crowding(draws[: plateau(values, cap)], w) - w @ w, 0)
+    factor = leverage_factor(v, w) / (1 - min(1.5 * crowding, 0.7))
+    noise = terms @ terms / (1.5 * terms.sum() ** 2) + 3 * crowding
+    return factor * values[: reach(values, cap) + 1].max(), max(1 / noise, 1)
+
+
+def genealogy(steps):
+    """The ancestors as single draws, with the newest first."""
+    return [step.ancestors[None] for step in steps[:0:-1]]
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS, ids=repr)
@@ -95,19 +121,46 @@ def test_the_formulas(lib, estimator):
     steps = recorded(SCALAR, N, 20)
     tracker, draws, cap = followed(estimator, steps, lib)
     x, w, _ = steps[-1]
-    likelihood = plain_likelihood_variance(steps, draws, cap)
+    likelihood = plain_likelihood(steps, draws, cap)[0]
     close(tracker.log_likelihood_variance(), likelihood)
     h, variances, joint = np.stack([x + 0.5, np.cos(x)]), [], []
     for row in h:
         mean, v = w @ row, w * (row - w @ row)
-        values = profile(draws, v, v)
-        lag = reach(values, cap)
-        crowding = ancestors_crowding(draws[: plateau(values, cap)], w) - w @ w
-        factor = leverage_factor(v, w) / (1 - np.clip(1.5 * crowding, 0, 0.7))
-        variances.append(factor * values[: lag + 1].max())
+        lag = reach(profile(draws, v, v), cap)
+        variances.append(plain_mean(draws, w, row, cap)[0])
         joint.append(variances[-1] + 2 * mean * profile(draws, w, v)[lag] + mean**2 * likelihood)
     for target, wanted in (("filter", variances), ("unnormalized", joint)):
         close(tracker.estimate(lib.array(h.T), target=target).asymptotic_variance / N, wanted)
+
+
+@pytest.mark.parametrize("n", [30, 400])
+def test_crowded_ancestors_lower_a_means_degrees_of_freedom(n):
+    steps, tracker = recorded(WALK, n, 12), smcvar.Tracker(Genealogy())
+    for t, (x, w, _) in enumerate(steps):
+        found = feed(tracker, [steps[t]]).estimate()
+        wanted = plain_mean(genealogy(steps[: t + 1]), w, x, 100)
+        close(np.array([found.std_error**2, found.degrees_of_freedom]), np.array(wanted))
+
+
+@pytest.mark.parametrize("resampling", ["multinomial", "systematic"])
+@pytest.mark.parametrize("n", [30, 400])
+def test_the_likelihood_has_the_variance_and_the_degrees_of_freedom_of_its_gains(n, resampling):
+    steps = streamed(WALK, data(WALK), n, resampling=resampling, rng=0)
+    found = feed(smcvar.Tracker(Genealogy(), resampling=resampling), steps).log_likelihood(0.0)
+    wanted = plain_likelihood(steps, genealogy(steps), 100, even=resampling != "multinomial")
+    close(np.array([found.std_error**2, found.degrees_of_freedom]), np.array(wanted))
+
+
+def test_a_smoothed_mean_along_the_genealogy_is_walked_like_a_filter_mean():
+    n, y = 400, data(WALK)
+    steps = streamed(Walk(), y, n, rng=0)
+    found = smcvar.smooth(Walk(log_transition=None), y, n, ess_threshold=1, rng=0)
+    w = steps[-1].weights
+    for t in reversed(range(len(y))):
+        wanted = plain_mean(genealogy(steps[: t + 1]), w, steps[t].x, cap=64)
+        close(found.value[t], w @ steps[t].x)
+        close(np.array([found.std_error[t] ** 2, found.degrees_of_freedom[t]]), np.array(wanted))
+        w = np.bincount(steps[t].ancestors, w, n) if t else None
 
 
 @pytest.mark.parametrize(
@@ -158,7 +211,7 @@ def test_a_tracker_walks_only_when_it_must(monkeypatch):
 def test_the_tree_keeps_its_digits_in_float32(lib):
     steps = recorded(SCALAR, 40_000, 4)
     tracker = feed(smcvar.Tracker(Genealogy(3)), steps, lib, "float32")
-    draws = [step.ancestors[None] for step in steps[:0:-1]]
+    draws = genealogy(steps)
     x, w, _ = steps[-1]
     v = w * (x - w @ x)
     wanted = 40_000 * profile(draws, v, v)[3]

@@ -147,6 +147,22 @@ def test_a_sum_has_its_leverage_taken_off(lib, tilt, is_capped):
     close(found.degrees_of_freedom, 1 / min(20 * crowding, 1))
 
 
+@tiny
+@pytest.mark.parametrize("n", [30, 400])
+def test_each_generations_gain_counts_in_a_sums_degrees_of_freedom(n):
+    steps = recorded(SCALAR, n, 7)  # shorter than any lag, so the families are the first step's
+    sums, eve, before, variance, noise = np.zeros(n), np.arange(n), 0.0, 0.0, 0.0
+    for x, w, ancestors in steps:
+        parents = slice(None) if ancestors is None else ancestors
+        sums, eve = sums[parents] + x, eve[parents]
+        now, crowding = ((np.bincount(eve, u) ** 2).sum() for u in (w * (sums - w @ sums), w))
+        gain = (now - before) / (1 - min(1.5 * crowding, 0.5)) ** 1.5
+        before, variance, noise = now, variance + gain, noise + gain**2 * min(20 * crowding, 1)
+    found = feed(smcvar.SmoothingTracker(STATES), steps).estimate()
+    close(found.asymptotic_variance, n * variance)
+    close(found.degrees_of_freedom, max(variance**2 / noise, 1))
+
+
 @pytest.mark.parametrize(
     ("resampling", "look_ahead"),
     [("multinomial", None), ("systematic", False), ("stratified", True), ("residual", None)],
@@ -159,7 +175,7 @@ def test_against_the_kalman_smoother(lib, resampling, look_ahead, pytestconfig):
     proposal = None if look_ahead is None else VECTOR.optimal_proposal(look_ahead=look_ahead)
     options = {"proposal": proposal, "resampling": resampling, "ess_threshold": 0.8, "rng": 0}
     truth = exact.kalman(VECTOR, y).smoothed_mean
-    within_bars(smcvar.smooth(VECTOR, lib.array(y), 3000, **options), truth)
+    within_bars(smcvar.smooth(VECTOR, lib.array(y), 3000, **options), truth, correlation=0.7)
     total = smcvar.smooth_online(VECTOR, lib.array(y), 3000, STATES, **options)
     assert np.all(abs(host(total.value)[-1] - truth.sum(axis=0)) < 4 * host(total.std_error)[-1])
 
@@ -214,6 +230,7 @@ def test_a_collapsed_genealogy_is_flagged(density):
     assert sound[-10:].all()
     errors = abs(every.value - exact.kalman(STILL, y).smoothed_mean) / every.std_error
     assert errors[sound].max() < 5
+    within_bars(every[-10:], exact.kalman(STILL, y).smoothed_mean[-10:], correlation=0.97)
     with pytest.warns(ReliabilityWarning):
         total = smcvar.smooth_online(model, y, 3000, STATES, **options)
     assert total.reliable[:5].all()
