@@ -96,6 +96,23 @@ def located(mean, spread=1.0):
 LOCATED = SHORT.mean(), math.sqrt(2 / 4), -SHORT.var() - 2 * math.log(4 * math.pi)
 
 
+def test_half_of_a_runs_variance_is_added_for_its_bias():
+    # Forty fixed particles share the weight. So a run has no noise, and yet reports a variance.
+    def make_model(mean):
+        def log_observation(t, x, y):
+            return np.where(x < 40, math.log(len(x) / 40) - (y - mean) ** 2 / 2, -math.inf)
+
+        return Walk(
+            sample_initial=lambda rng, n: np.arange(float(n)),
+            log_observation=log_observation,
+            log_transition=None,
+        )
+
+    fit = smcvar.fit(make_model, [1.0], {"mean": 0.0}, n_particles=4000, rng=0)
+    assert fit.converged
+    assert fit.log_likelihood.value == pytest.approx(1 / 40 / 2, rel=0.25)  # the runs' top is 0
+
+
 def test_it_raises_n_by_itself():
     fit = smcvar.fit(located, SHORT, {"mean": 0.0}, n_particles=20, tolerance=0.03, rng=0)
     check(fit, LOCATED)
