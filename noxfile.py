@@ -194,6 +194,7 @@ def peers(session, peer):
     "outbreak",
     "fitting",
     "flags",
+    "forgetting",
     "paper",
     "samplers",
     "shares",

@@ -270,3 +270,24 @@ def test_without_64_bits(capsys):
     error = np.asarray(result.filtered.value) - smcvar.exact.kalman(SCALAR, Y).filtered_mean
     assert np.all(abs(error) < 5 * result.filtered.std_error)
     assert "12/12" in capsys.readouterr().err
+
+
+def test_a_tracker_with_the_loops_seed_has_other_keys():
+    """Loops split or fold their key by step, and so does a tracker."""
+    x, root = jnp.linspace(0, 1, 50), jax.random.key(3)
+    own = smcvar.PureTracker().init(x, 0 * x, rng=3).position.key
+    ours = [own.fold(t).key for t in range(20)]
+    theirs = [*jax.random.split(root, 20), *(jax.random.fold_in(root, t) for t in range(20))]
+    assert not any(a == b for a in ours for b in theirs)
+
+
+def test_a_part_that_never_forgets_is_flagged_inside_jit():
+    model = Walk(
+        sample_transition=lambda rng, t, x: x,
+        log_transition=None,
+        log_observation=lambda t, x, y: 0 * x,
+    )
+    run = jax.jit(lambda y: smcvar.particle_filter(model, y, 300, ess_threshold=1, rng=0))
+    reliable = run(jnp.zeros(90)).filtered.reliable
+    assert reliable[:5].all()
+    assert not reliable[-10:].any()

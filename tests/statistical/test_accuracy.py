@@ -113,8 +113,8 @@ def test_paris_matches_the_exact_variance(sampler):
     ("name", "flag"),
     [
         ("slow forgetting, `Genealogy(20)`", Flag.LAG),
-        ("a nearly static state, `Genealogy()`", Flag.LAG),
-        ("a nearly static state, `Backward()`", Flag.IMPRECISE),
+        ("a nearly static state, `Genealogy()`", Flag.LAG | Flag.STUCK),
+        ("a nearly static state, `Backward()`", Flag.IMPRECISE | Flag.STUCK),
         ("Chan–Lai on a long series", Flag.COLLAPSE),
         ("the published estimator on a long series", Flag.DRIFT),
         ("an outlier of 50", Flag.FEW_PARTICLES),
@@ -123,7 +123,7 @@ def test_paris_matches_the_exact_variance(sampler):
 )
 def test_a_hard_case_needs_its_flag(monkeypatch, name, flag):
     """At most a tenth of the reliable steps miss, and more than that do once the flag is off."""
-    runs = 6 if flag in (Flag.DRIFT, Flag.IMPRECISE) else 24  # `Backward` is slow
+    runs = 6 if flag & (Flag.DRIFT | Flag.IMPRECISE) else 24  # `Backward` is slow
     reliable, _, both = flags.judge(flags.HARD[name], runs, smoother=False)[0]
     assert reliable < 0.05 or both <= 0.1 * reliable
     raised = NumpyBackend.flag

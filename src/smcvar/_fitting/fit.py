@@ -91,6 +91,8 @@ def fit(
     ------
     KeyboardInterrupt
         After Ctrl-C. The best point so far is the exception's attribute ``fit``.
+    concurrent.futures.BrokenExecutor
+        If a worker is killed. It has the same attribute.
 
     Warns
     -----

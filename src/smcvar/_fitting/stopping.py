@@ -1,12 +1,14 @@
 """When a search is over, and whether it has converged."""
 
-import warnings
+from concurrent.futures import BrokenExecutor
+from dataclasses import replace
 
 from .._backend import Array, Backend
 from .._results.estimate import Estimate
 from .._results.fitted import Fit
-from .._runs.batch import particle_filter
-from .._warnings import ReliabilityWarning, warn
+from .._runs.filter_report import checked_report
+from .._runs.loop import run
+from .._warnings import warn
 from .coordinates import Coordinate
 from .diagnosis import lone_parameter, misshapen_axis, named_ridge, probes
 from .outcome import make_fit
@@ -40,8 +42,8 @@ class Referee:
         """The outcome, with its warnings given."""
         try:
             problem, top = self._rounds(tolerance, max_runs)
-        except KeyboardInterrupt as error:
-            error.fit = self._fit("it was interrupted.", None)  # type: ignore[attr-defined]
+        except (KeyboardInterrupt, BrokenExecutor) as error:
+            error.fit = self._fit("it was interrupted.", None)  # type: ignore[union-attr]
             error.add_note("The best point so far is this exception's .fit, or sys.last_value.fit.")
             raise
         for finding in self.findings:
@@ -138,25 +140,26 @@ class Referee:
     def _check(self) -> str:
         """Run the whole filter at the centre, with its flags and checks. Returns any complaint."""
         search, likelihood = self.search, self.runner.likelihood
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", ReliabilityWarning)
-            try:
-                model = likelihood.make_model(**self.runner.parameters(search.centre))
-                self.checked = particle_filter(
-                    model,
-                    likelihood.observations,
-                    search.n,
-                    estimator=self.estimator,
-                    proposal=likelihood.proposal_for(model),
-                    resampling=likelihood.settings.scheme.name,
-                    ess_threshold=likelihood.settings.ess_threshold,
-                    rng=self.runner.seeds(1)[0],
-                    inputs=likelihood.inputs,
-                ).log_likelihood[-1]
-            except ValueError as error:
-                return f"A run at the estimate failed. {error}"
-            finally:
-                self.runner.done(search.n)
-        messages = [str(x.message) for x in caught if x.category is ReliabilityWarning]
+        messages: list[str] = []
+        settings = replace(likelihood.settings, n=search.n)
+        try:
+            model = likelihood.make_model(**self.runner.parameters(search.centre))
+            parts = {"model": model, "proposal": likelihood.proposal_for(model)}
+            self.checked = run(
+                checked_report(
+                    settings, function=None, estimator=self.estimator, predicted=False, **parts
+                ),
+                observations=likelihood.observations,
+                settings=settings,
+                rng=self.runner.seeds(1)[0],
+                progress=False,
+                inputs=likelihood.inputs,
+                tell=messages.append,
+                **parts,
+            )[0]["log_likelihood"][-1]
+        except ValueError as error:
+            return f"A run at the estimate failed. {error}"
+        finally:
+            self.runner.done(search.n)
         self.findings = [text for text in messages if not text.startswith(_FLAGGED)]
         return "" if self.checked.reliable else " ".join(messages)

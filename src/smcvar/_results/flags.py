@@ -18,6 +18,8 @@ class Flag(IntFlag):
     ROUNDING = auto()
     FEW_PARTICLES = auto()
     INTERPOLATION = auto()
+    STUCK = auto()
+    """Some part of the state does not forget, and its values have been thinned."""
     LAG = auto()
     COLLAPSE = auto()
     PATHS = auto()
@@ -44,6 +46,11 @@ EXPLANATIONS = {
     Flag.FEW_PARTICLES: (
         "too few effective particles carry the weight (a low ESS), now or at a step that is not "
         "yet forgotten. Use more particles or a guided proposal, and look for outliers."
+    ),
+    Flag.STUCK: (
+        "resampling has left only a few independent values of {part} of the state, and its noise "
+        "has not renewed them. If it is constant or changes very slowly, take it out of the state, "
+        "and make it a parameter of smcvar.fit. Otherwise use more particles."
     ),
     Flag.INTERPOLATION: (
         "the low-rank kernel failed its interpolation check. Raise rank, use rank=None, or for "

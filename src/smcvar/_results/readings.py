@@ -1,6 +1,7 @@
 """From what a step measured to an `Estimate`, and to the warning that goes with it."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from .._backend import Array, Backend, Flags, map_tree, named_leaves, subscripts, to_host
@@ -106,9 +107,12 @@ def asks_for_retry(flags: dict[str, Array]) -> bool:
     return any((to_host(bits) & int(Flag.RETRY)).any() for _, bits in named_leaves(flags))
 
 
-def warn_if_unreliable(flags: dict[str, Array], t: int | None = None) -> bool:
-    """Warn of the first flagged step, if any. The flags have time first, unless `t` is given."""
-    found = []
+def complaint(flags: dict[str, Array], stuck_part: Callable[[], str], t: int | None = None) -> str:
+    """The warning about the first flagged step, or "". Flags have time first, unless `t` is given.
+
+    A part that never forgets needs its own cure, so it is named even if another cause came first.
+    """
+    found, is_stuck = [], False
     for (whole, *part), array in named_leaves(flags):
         bits, name = to_host(array), whole + subscripts(tuple(part))
         if not bits.any():
@@ -119,9 +123,24 @@ def warn_if_unreliable(flags: dict[str, Array], t: int | None = None) -> bool:
         if len(steps):
             causes = [int(b) & -int(b) for b in bits[steps[0]] if b]
             found.append((int(steps[0]), min(causes), name, len(steps), len(bits)))
+            is_stuck |= ((bits & -bits) == Flag.STUCK).any()
     if not found:
-        return False
+        return ""
     first, cause, name, count, length = min(found)
     extent = f"at {count} of {length} steps, first at step {first}" if t is None else f"at step {t}"
-    warn(f"The error bar of {name} is unreliable {extent}: {EXPLANATIONS[Flag(cause)]}")
-    return True
+    text = EXPLANATIONS[Flag(cause)]
+    if is_stuck and cause != Flag.STUCK:
+        text += f" Also, {EXPLANATIONS[Flag.STUCK]}"
+    return f"The error bar of {name} is unreliable {extent}: {text.format(part=stuck_part())}"
+
+
+def warn_once(
+    flags: dict[str, Array], stuck_part: Callable[[], str], t: int, warned: frozenset[bool]
+) -> frozenset[bool]:
+    """Warn of a stream's first flagged step, and again of the first at which a part is stuck."""
+    if True in warned or not (text := complaint(flags, stuck_part, t)):
+        return warned
+    names_part = stuck_part() in text
+    if names_part not in warned:
+        warn(text)
+    return warned | {names_part}

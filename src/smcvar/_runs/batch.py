@@ -32,7 +32,8 @@ def particle_filter(
     observations : array, list, dict or table
         Time is the first axis, and a step that is all NaN is missing. An array's library,
         device and floating dtype become those of the run. A dict of arrays gives the model a dict.
-        A list may have steps of different lengths, and there only None is missing.
+        A list may have steps of different lengths, and there a step that is None or all NaN
+        is missing.
     n_particles : int
         N, at least 2.
     function : callable or Quantiles, optional

@@ -12,6 +12,7 @@ from .._checks.audit import Reliance
 from .._estimators import reliability
 from .._estimators.base import Estimator, EstimatorState, Note
 from .._estimators.choice import checked_choice
+from .._estimators.forgetting import Watch, start_watch, stuck_flags, watched
 from .._estimators.means import form_of, make_flows, mean_reading, plain_values, weighted_means
 from .._estimators.quantiles import Levels, check_levels, checked_function
 from .._estimators.reliability import LikelihoodRecord
@@ -65,6 +66,7 @@ class Troubles(NamedTuple):
     ess: Array
     degeneracy: Array
     likelihood: LikelihoodRecord
+    watch: Watch
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -194,7 +196,7 @@ class FilterReport(Report):
         records = run.records
         if self.block_size(context.n) is None:
             records = context.backend.control.stack(records)
-        return self.assess(context, run.first, no_troubles(context), records)[1]
+        return self.assess(context, run.first, no_troubles(context, run.particles), records)[1]
 
     def assess(
         self, context: Context, state: FilterState, earlier: Troubles, records: FilterRecord
@@ -210,7 +212,7 @@ class FilterReport(Report):
                 if measured is not None
             }
             readings["log_likelihood"] = without_error(backend, total)
-            return earlier, Conclusion(readings=readings, extra=(ess, resampled))
+            return earlier, Conclusion(readings, extra=(ess, resampled), watch=earlier.watch)
 
         previous = reliability.shifted(backend, earlier.ess, ess)
         ess_before, judged = (
@@ -218,7 +220,11 @@ class FilterReport(Report):
             reliability.sustained_ess(backend, previous, ess),
         )
         level = reliability.degeneracy(backend, earlier.degeneracy, ess_before, ess, judged)
-        degenerate = reliability.degeneracy_flags(backend, level)
+        spread, likelihood = filtered.means[0].spread, filtered.note.likelihood
+        own = filtered.note.means.value[:, : spread.shape[1]]
+        watch, stuck = watched(backend, earlier.watch, filtered.means[0], own, ess, resampled)
+        stuck = stuck_flags(backend, stuck, level)
+        degenerate = reliability.degeneracy_flags(backend, level) | stuck
         readings = {"filtered": _reading(backend, filtered, degenerate, like)}
         if predicted is not None:
             before = xp.maximum(
@@ -226,12 +232,10 @@ class FilterReport(Report):
                 reliability.degeneracy_of(backend, predicted.ess),
             )
             readings["predicted"] = _reading(
-                backend, predicted, reliability.degeneracy_flags(backend, before), like
+                backend, predicted, reliability.degeneracy_flags(backend, before) | stuck, like
             )
 
-        spread, likelihood = filtered.means[0].spread, filtered.note.likelihood
         harm = reliability.harm_flags(backend, level, likelihood.degrees is not None)
-        own = filtered.note.means.value[:, : spread.shape[1]]
         record, flags = reliability.likelihood_flags(
             backend,
             earlier.likelihood,
@@ -241,10 +245,10 @@ class FilterReport(Report):
             resampled=resampled,
         )
         readings["log_likelihood"] = likelihood_reading(
-            backend, total, likelihood.value, flags, likelihood.degrees
+            backend, total, likelihood.value, flags | stuck, likelihood.degrees
         )
-        later = Troubles(ess=ess[-1], degeneracy=level[-1], likelihood=record)
-        return later, Conclusion(readings=readings, extra=(ess, resampled))
+        later = Troubles(ess=ess[-1], degeneracy=level[-1], likelihood=record, watch=watch)
+        return later, Conclusion(readings=readings, extra=(ess, resampled), watch=watch)
 
 
 def _reading(backend: Backend, measured: Measured, flags: Array, like: States) -> Reading:
@@ -254,13 +258,14 @@ def _reading(backend: Backend, measured: Measured, flags: Array, like: States) -
     return mean_reading(backend, means, variance, flags, like)
 
 
-def no_troubles(context: Context) -> Troubles:
+def no_troubles(context: Context, particles: States) -> Troubles:
     """Before the first step."""
     backend = context.backend
     return Troubles(
         ess=backend.full((), context.n),
         degeneracy=backend.zeros(()),
         likelihood=reliability.clean_likelihood_record(backend),
+        watch=start_watch(backend, states.width(particles)),
     )
 
 

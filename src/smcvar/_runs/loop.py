@@ -1,7 +1,8 @@
 """Drive a filter and its report through a whole series."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 from .._backend import (
@@ -15,6 +16,7 @@ from .._backend import (
     to_host,
 )
 from .._checks.audit import Reliance, verdict_flags
+from .._estimators.forgetting import stuck_part
 from .._filtering.step import FilterSettings
 from .._inputs import states
 from .._inputs.controls import checked_inputs, pointing_to_inputs, rows_of
@@ -23,9 +25,10 @@ from .._inputs.series import is_observed, is_ragged, length_of, refuse_infinite,
 from .._inputs.states import States
 from .._inputs.times import time_problem
 from .._results.estimate import Estimate
+from .._results.findings import explain
 from .._results.labels import STEPS, Times
 from .._results.optional import progress_bar
-from .._results.readings import asks_for_retry, finish, warn_if_unreliable, warn_of_verdict
+from .._results.readings import asks_for_retry, complaint, finish
 from .._warnings import warn
 from ..models._controls import checked_takers
 from .report import Finished, Report
@@ -38,6 +41,7 @@ class _Attempt(NamedTuple):
     extra: Any
     faults: Array
     verdict: Array
+    watch: Any
     form: States
     """No particles, to name their parts by."""
 
@@ -60,10 +64,11 @@ def run(
     rng: Any,
     progress: bool,
     inputs: Any,
+    tell: Callable[[str], object] = warn,
 ) -> tuple[dict[str, Estimate], Any]:
     """Run to the end, raise any fault, and warn of any unreliable step.
 
-    Returns the report's readings as estimates, and its extra.
+    Returns the report's readings as estimates, and its extra. Warnings go to `tell`.
     """
     ys, home, labels = series(observations, rng)
     given = inputs is not None
@@ -104,12 +109,12 @@ def run(
                 break
             raise_first(faults, states.part_names(done.form))
             if job.attempt is None or not _may_be_repeated(job) or not asks_for_retry(done.flags):
-                warn_of_verdict(
-                    int(to_host(done.verdict)),
-                    job.reliance(data) is Reliance.FULL,
-                    states.row_names(done.form),
-                )
-                warn_if_unreliable(done.flags)
+                if verdict := int(to_host(done.verdict)):
+                    relied = job.reliance(data) is Reliance.FULL
+                    tell(explain(verdict, relied, states.row_names(done.form)))
+                part = partial(stuck_part, done.watch, done.form)
+                if text := complaint(done.flags, part):
+                    tell(text)
                 break
             job = replace(job, attempt=job.attempt + 1)
     times = STEPS if labels is None else Times(labels)
@@ -170,9 +175,16 @@ def _whole(
         records, faults, verdicts = control.scan_blocks(
             advance, read, first.carry, logged, length, size=size, tick=tick
         )
-    readings, extra, fault = report.conclude(
+    readings, extra, fault, watch = report.conclude(
         stepper.context,
-        Finished(first=first.carry.state, last=last, records=records, tick=tick, replay=replay),
+        Finished(
+            first=first.carry.state,
+            last=last,
+            records=records,
+            tick=tick,
+            replay=replay,
+            particles=first.carry.cloud.particles,
+        ),
     )
     faults, verdict = faults | infinite | fault, verdicts[-1]
     spoiled = backend.tuned.cumulative_max(faults)  # a fault spoils every later step too
@@ -187,5 +199,6 @@ def _whole(
         extra=extra,
         faults=faults,
         verdict=verdict,
+        watch=watch,
         form=states.none_of(backend, first.carry.cloud.particles),
     )

@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 
 from .._backend import Counter, Flags, Predicate, Records, Tick
 from .._checks.audit import Reliance
+from .._estimators.forgetting import Watch
 from .._estimators.quantiles import Levels
 from .._filtering.step import Step
+from .._inputs.states import States
 from .._kernels.transition import Context, Move
 from .._results.readings import Reading
 from .._smoothing.clouds import Replay
@@ -33,6 +35,8 @@ class Finished(NamedTuple):
     """What `read` kept, joined along time, or without blocks the records of a scan."""
     tick: Tick
     replay: Replay
+    particles: States
+    """Those of the first step."""
 
 
 class Conclusion(NamedTuple):
@@ -42,6 +46,7 @@ class Conclusion(NamedTuple):
     """With time first, by the name that a warning would use."""
     extra: Any = None
     fault: Flags = 0
+    watch: Watch | None = None
 
 
 class Report(ABC):

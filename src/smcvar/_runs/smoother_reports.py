@@ -5,9 +5,11 @@ from typing import Any
 
 from .._backend import Counter, Predicate
 from .._checks.audit import Reliance
+from .._estimators.forgetting import is_stuck, start_watch
 from .._estimators.pairs import PairState
 from .._estimators.quantiles import Levels, check_levels
 from .._filtering.step import Step
+from .._inputs import states
 from .._inputs.settings import check_memory
 from .._kernels.transition import Context, Move
 from .._results.flags import Flag
@@ -15,9 +17,10 @@ from .._smoothing.choice import KernelChoice
 from .._smoothing.factored_marginals import FactoredMarginals, backward_pass
 from .._smoothing.functionals import Marginal
 from .._smoothing.marginals import Summary, marginal_reading
-from .._smoothing.online import OnlineSmoother, OnlineState
+from .._smoothing.online import OnlineSmoother
 from .._smoothing.sampled_marginals import SampledForward, SampledMarginals
 from .._smoothing.sums import assess_sum, no_sum_troubles
+from .._smoothing.watching import looked
 from .report import Conclusion, Finished, Followed, Report
 
 NAME = "the smoothed mean"
@@ -43,8 +46,19 @@ class _Smoothing(Report):
         self.kernel.forward._refuse_early(context, context.n)
 
     def will_be_repeated(self, state: Any) -> Predicate | None:
-        paths = getattr(state, "paths", state)
+        paths = getattr(state[0], "paths", state[0])
         return (paths.flags & int(Flag.RETRY)) != 0 if isinstance(paths, PairState) else None
+
+    def _started(self, context: Context, step: Step, state: Any, record: Any) -> Followed:
+        watch = start_watch(context.backend, states.width(step.cloud.particles))
+        return Followed((state, watch), (record, is_stuck(context.backend, watch)), 0)
+
+    def _followed(self, context: Context, method: Any, both: Any, move: Move | None) -> Followed:
+        assert move is not None
+        state, watch = both
+        watch = looked(context, self.kernel, getattr(state, "paths", state), watch, move)
+        state, record, fault = method.advance(context, state, move)
+        return Followed((state, watch), (record, is_stuck(context.backend, watch)), fault)
 
 
 @dataclass(frozen=True)
@@ -70,22 +84,24 @@ class AllMarginals(_Smoothing):
 
     def start(self, context: Context, step: Step) -> Followed:
         method = self._method(self.kernel.samples(context, step.cloud.particles))
-        state, record = method.start(context, step.cloud)
-        return Followed(state=state, record=record, fault=0)
+        return self._started(context, step, *method.start(context, step.cloud))
 
     def advance(
         self, context: Context, state: Any, step: Step, t: Counter, move: Move | None
     ) -> Followed:
-        method = self._method(isinstance(state, SampledForward))
-        return Followed(*method.advance(context, state, move))
+        method = self._method(isinstance(state[0], SampledForward))
+        return self._followed(context, method, state, move)
 
     def conclude(self, context: Context, run: Finished) -> Conclusion:
-        if isinstance(run.last, SampledForward):
+        backend, (last, watch) = context.backend, run.last
+        records, stuck = backend.control.unzip(run.records)
+        if isinstance(last, SampledForward):
             method = self._method(True)
-            found, fault = method.backward(context, run.last, run.records, run.tick, run.replay)
+            found, fault = method.backward(context, last, records, run.tick, run.replay)
         else:
-            found, fault = backward_pass(context, run.records, self.summary, run.tick), 0
-        return Conclusion({NAME: marginal_reading(context.backend, context.n, found)}, fault=fault)
+            found, fault = backward_pass(context, records, self.summary, run.tick), 0
+        reading = marginal_reading(backend, context.n, found, backend.control.stack(stuck))
+        return Conclusion({NAME: reading}, fault=fault, watch=watch)
 
     def _method(self, samples: bool) -> Any:
         if samples:
@@ -112,22 +128,16 @@ class OneSum(_Smoothing):
         return length
 
     def start(self, context: Context, step: Step) -> Followed:
-        state, record = self.smoother.start(context, step.cloud)
-        return Followed(state=state, record=record, fault=0)
+        return self._started(context, step, *self.smoother.start(context, step.cloud))
 
     def advance(
-        self, context: Context, state: OnlineState, step: Step, t: Counter, move: Move | None
+        self, context: Context, state: Any, step: Step, t: Counter, move: Move | None
     ) -> Followed:
-        assert move is not None
-        return Followed(*self.smoother.advance(context, state, move))
+        return self._followed(context, self.smoother, state, move)
 
     def conclude(self, context: Context, run: Finished) -> Conclusion:
-        backend = context.backend
-        troubles = no_sum_troubles(backend, run.first.total.value)
-        return Conclusion(
-            {
-                NAME: assess_sum(
-                    backend, troubles, backend.control.stack(run.records), run.first.like
-                )[1]
-            }
-        )
+        backend, (last, watch) = context.backend, run.last
+        troubles = no_sum_troubles(backend, context.n, last.total.value)
+        steps, stuck = backend.control.stack(run.records)
+        reading = assess_sum(backend, troubles, steps, stuck, last.like)[1]
+        return Conclusion({NAME: reading}, watch=watch)

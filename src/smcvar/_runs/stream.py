@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Self
 
 from .._backend import Array, Backend, Counter, Flags, Key, Snapshot, make_key, map_tree
 from .._checks.audit import Reliance, verdict_flags
+from .._estimators.forgetting import stuck_part
 from .._filtering.step import checked_settings
 from .._inputs import states
 from .._inputs.controls import checked_row, pointing_to_inputs, rows_of
@@ -13,7 +14,7 @@ from .._inputs.faults import raise_fault
 from .._inputs.series import is_missing, observation, refuse_infinite_step
 from .._results.estimate import Estimate, FilterResult
 from .._results.optional import need
-from .._results.readings import Reading, finish, warn_if_unreliable, warn_of_verdict
+from .._results.readings import Reading, finish, warn_of_verdict, warn_once
 from ..models._controls import checked_takers
 from .filter_report import FilterReport, Troubles, checked_report, make_result, no_troubles
 from .steps import Carry, Job, ModelData, Stepper, reliance_of
@@ -53,7 +54,8 @@ def _one_step(
     stepper = Stepper(job, data, key, rows_of(backend, inputs, stream=True), block=1)
     fault = refuse_infinite_step(backend, y, t)
     if memory is None:
-        outcome, troubles = stepper.start(y, observed), no_troubles(stepper.context)
+        outcome = stepper.start(y, observed)
+        troubles = no_troubles(stepper.context, outcome.carry.cloud.particles)
         fault = fault | outcome.fault
     else:
         t = t if isinstance(t, int) else backend.cast(t, backend.index)
@@ -61,7 +63,7 @@ def _one_step(
         fault = control.select(memory.fault != 0, memory.fault, fault | outcome.fault)
     block = control.stack([outcome.record])
     state, block = report.read(stepper.context, outcome.carry.state, block)
-    troubles, (readings, (ess, resampled), _) = report.assess(
+    troubles, (readings, (ess, resampled), *_) = report.assess(
         stepper.context, state, troubles, block
     )
 
@@ -97,7 +99,7 @@ class _Stream(NamedTuple):
     home: Backend | None = None
     memory: _Memory | None = None
     ancestors: Array | None = None
-    warned: bool = False
+    warned: frozenset[bool] = frozenset()
     verdict: int = 0
     """The one that has been warned of."""
     ragged: bool = False
@@ -257,8 +259,9 @@ class ParticleFilter:
             if verdict != known:
                 relied = reliance_of(self._report, self._proposal) is Reliance.FULL
                 warn_of_verdict(verdict, relied, states.row_names(x))
-            if readable and not warned:
-                warned = warn_if_unreliable(answer.flags, t)
+            if readable:
+                part = partial(stuck_part, answer.memory.troubles.watch, x)
+                warned = warn_once(answer.flags, part, t, warned)
         ancestors = None if readable and not answer.resampled else answer.ancestors
         self._stream = _Stream(
             t=t + 1,

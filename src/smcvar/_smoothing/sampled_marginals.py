@@ -38,7 +38,7 @@ _MARGIN = 2
 class SampledForward(NamedTuple):
     """What the forward pass keeps."""
 
-    graph: ParentGraph
+    paths: ParentGraph
     clouds: Clouds
     weights: Array
 
@@ -84,7 +84,7 @@ class SampledMarginals:
         cure = "Use fewer particles or draws, or smooth_online, whose memory does not grow."
         check_memory(backend, length * each, work, "their parents", cure)
         state = SampledForward(
-            graph=ParentGraph.start(context, self.rule, whole=True),
+            paths=ParentGraph.start(context, self.rule, whole=True),
             clouds=Clouds.start(context, x),
             weights=cloud.weights.value,
         )
@@ -94,9 +94,9 @@ class SampledMarginals:
         self, context: Context, state: SampledForward, move: Move
     ) -> tuple[SampledForward, _Step, Flags]:
         """Take in a move. Any fault comes last."""
-        graph, fault = state.graph.grown(context, self.rule, move)
+        graph, fault = state.paths.grown(context, self.rule, move)
         clouds = state.clouds.added(context, move.t, move.particles)
-        state = SampledForward(graph=graph, clouds=clouds, weights=move.weights)
+        state = SampledForward(paths=graph, clouds=clouds, weights=move.weights)
         return state, _Step(generation=graph.generation, ess=move.after.weights.ess), fault
 
     def backward(
@@ -105,7 +105,7 @@ class SampledMarginals:
         """The backward pass, and any fault."""
         backend, control, xp = context.backend, context.backend.control, context.backend.xp
         context = replace(context, block=walk_block(context.n) // 2)  # for two walks
-        graph, clouds, length, size = state.graph, state.clouds, context.length, context.block
+        graph, clouds, length, size = state.paths, state.clouds, context.length, context.block
         every = stride(context, clouds.last)
         blocks = max(every // size, 1)
 

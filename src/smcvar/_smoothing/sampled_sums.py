@@ -62,7 +62,7 @@ class _Window(NamedTuple):
 class SampledSumState(NamedTuple):
     """What the smoother carries from step to step."""
 
-    graph: ParentGraph
+    paths: ParentGraph
     sums: Array
     """τ less the running value, as rows."""
     total: RunningSum
@@ -115,7 +115,7 @@ class SampledSums:
         nothing = Totals(variance=zero, noise=zero, covariance=zero, crowding=backend.zeros(()))
         profile = backend.zeros((rule.cap + 1, 2 * k + 1))
         return SampledSumState(
-            graph=ParentGraph.start(context, rule, sums=k),
+            paths=ParentGraph.start(context, rule, sums=k),
             sums=sums,
             total=total,
             like=like,
@@ -149,15 +149,15 @@ class SampledSums:
             return sums, blank, state.window, 0
 
         sums, generation, window, fault = control.cond(happened, resampled, kept)
-        graph = state.graph.extended(context, rule, lambda: (generation, 0), happened)[0]
-        state = state._replace(graph=graph._replace(unread=0), sums=sums, window=window)
+        graph = state.paths.extended(context, rule, lambda: (generation, 0), happened)[0]
+        state = state._replace(paths=graph._replace(unread=0), sums=sums, window=window)
         ess = move.ess_before(context)
         return *self._weigh(context, state, move.t, move.after.weights, ess), fault
 
     def _next_window(self, context: Context, state: SampledSumState, cloud: Cloud) -> _Window:
         """Close a generation. The lag moves by one towards the one that its particles need."""
         backend, control, xp = context.backend, context.backend.control, context.backend.xp
-        graph, rule, lag = state.graph._replace(depth=state.window.lag), self.rule, state.window.lag
+        graph, rule, lag = state.paths._replace(depth=state.window.lag), self.rule, state.window.lag
         v = weighted_means(backend, cloud.particles, cloud.weights, published=True).v
         flows = make_flows(backend, cloud.weights.value, v)[None, ...]
         _, profiles, lags = graph.profiles(context, rule, flows, None, v.shape[0])
@@ -185,15 +185,15 @@ class SampledSums:
         backend, xp, w, window = context.backend, context.backend.xp, weights.value, state.window
         sums = unless_unused(backend, state.sums, lambda: w == 0)
         means, v, sums = weighted_means(backend, xp.matrix_transpose(sums), weights, published=True)
-        profile = state.graph.sum_profile(context, self.rule, make_flows(backend, w, v), window.lag)
+        profile = state.paths.sum_profile(context, self.rule, make_flows(backend, w, v), window.lag)
         waiting = isinstance(self.functional, Marginal) and t < self.functional.at
         crowding = xp.max(profile[:, 0])
         # Merging harms no `Marginal` that is still to come, and within the window it is seen.
-        is_seen = waiting | (window.lag == state.graph.generation)
+        is_seen = waiting | (window.lag == state.paths.generation)
         totals = _with_gains(backend, window, profile, crowding, is_seen)
         (variance, noise, covariance, _), total = totals, state.total.plus(means.value)
         degrees = xp.where(noise > 0, 2 * variance * variance / noise, xp.inf)
-        is_cut = state.graph.generation - window.cut_at <= self.rule.cap
+        is_cut = state.paths.generation - window.cut_at <= self.rule.cap
         found = SmoothedSum(
             value=total.value,
             variance=variance,

@@ -13,7 +13,8 @@ from .._checks.audit import Reliance
 from .._estimators import reliability
 from .._estimators.base import Estimator, EstimatorState, Note, Variance
 from .._estimators.choice import Choice, checked_choice
-from .._estimators.means import form_of, make_flows, mean_reading, weighted_means
+from .._estimators.forgetting import Watch, is_stuck, start_watch, stuck_flags, stuck_part, watched
+from .._estimators.means import Means, form_of, make_flows, mean_reading, weighted_means
 from .._estimators.quantiles import Quantiles
 from .._estimators.reliability import LikelihoodRecord
 from .._filtering.resampling import checked_scheme
@@ -42,7 +43,7 @@ class _Noted(NamedTuple):
 
     note: Note
     generation: _Generation
-    spread: Array
+    means: Means
     ess: Array
 
 
@@ -52,6 +53,7 @@ class _Ledger(NamedTuple):
     estimator: EstimatorState
     unread: tuple[_Noted, ...]
     record: LikelihoodRecord
+    watch: Watch
 
 
 class TrackerState(NamedTuple):
@@ -92,6 +94,13 @@ class Follower:
         """How the results depend on `log_transition`."""
         return self._tools(position)[1]._reliance
 
+    def stuck_part(self, state: TrackerState) -> str:
+        """For a warning, the name of the component that has been stuck longest, up to this step."""
+        context, estimator = self._tools(state.position)
+        with context.backend.running():
+            watch = _read(context, estimator, _note(context, estimator, state))[0].watch
+        return stuck_part(watch, state.position.cloud.particles)
+
     def _tools(self, position: Position) -> tuple[Context, Estimator]:
         weights = position.cloud.weights.value
         estimator = self.choice.at(weights.shape[0])
@@ -108,6 +117,7 @@ class Follower:
                 estimator=estimator._start(context, position.cloud.particles),
                 unread=(),
                 record=reliability.clean_likelihood_record(backend),
+                watch=start_watch(backend, states.width(position.cloud.particles)),
             )
             first = _Generation(resampled=False, degeneracy=backend.zeros(()), fatal=0)
             return _weighed(context, position, ledger, first, backend.zeros(()), None)
@@ -158,6 +168,7 @@ class Follower:
             flows = make_flows(backend, weights.value, v)
             variance = estimator._measure(context, own, flows)
             flags = backend.scalar(reliability.degeneracy_flags(backend, level))
+            flags = flags | stuck_flags(backend, is_stuck(backend, state.ledger.watch), level)
             reading = mean_reading(backend, means, variance, flags, form_of(backend, h, levels))
             if target == "unnormalized":
                 # γ(h) / γ(1) with γ(1) held fixed: the errors of mean and likelihood together.
@@ -243,17 +254,22 @@ def _note(context: Context, estimator: Estimator, state: TrackerState) -> _Ledge
     backend, (x, weights), ledger = context.backend, state.position.cloud, state.ledger
     means, v, _ = weighted_means(backend, x, weights, published=True)
     own, note = estimator._note(context, ledger.estimator, make_flows(backend, weights.value, v))
-    noted = _Noted(note=note, generation=state.generation, spread=means.spread, ess=weights.ess)
-    return _Ledger(estimator=own, unread=(*ledger.unread, noted), record=ledger.record)
+    noted = _Noted(note=note, generation=state.generation, means=means, ess=weights.ess)
+    return ledger._replace(estimator=own, unread=(*ledger.unread, noted))
 
 
 def _read(context: Context, estimator: Estimator, ledger: _Ledger) -> tuple[_Ledger, Variance]:
     """Read every note. The variance is the log-likelihood's, as of the last."""
     backend = context.backend
-    notes, generations, spread, ess = backend.control.stack(list(ledger.unread))
+    notes, generations, particles, ess = backend.control.stack(list(ledger.unread))
+    spread = particles.spread
     own, (means, likelihood) = estimator._read(
         context, ledger.estimator, notes, generations.resampled, spread.shape[1]
     )
+    watch, stuck = watched(
+        backend, ledger.watch, particles, means.value, ess, generations.resampled
+    )
+    stuck = stuck_flags(backend, stuck, generations.degeneracy)
     harm = reliability.harm_flags(backend, generations.degeneracy, likelihood.degrees is not None)
     record, flags = reliability.likelihood_flags(
         backend,
@@ -265,10 +281,10 @@ def _read(context: Context, estimator: Estimator, ledger: _Ledger) -> tuple[_Led
     )
     last = Variance(
         value=likelihood.value[-1],
-        flags=flags[-1],
+        flags=flags[-1] | stuck[-1],
         degrees=map_tree(lambda x: x[-1], likelihood.degrees),
     )
-    return _Ledger(estimator=own, unread=(), record=record), last
+    return _Ledger(estimator=own, unread=(), record=record, watch=watch), last
 
 
 def _likelihood(context: Context, estimator: Estimator, state: TrackerState) -> Variance:

@@ -5,7 +5,9 @@ from typing import NamedTuple, Self
 
 from .._backend import Array, Backend, map_tree
 from .._checks.audit import Reliance
+from .._estimators.forgetting import Watch, is_stuck, start_watch, stuck_part
 from .._filtering.resampling import checked_scheme
+from .._inputs import states
 from .._inputs.settings import check_callable
 from .._kernels.transition import LogTransition
 from .._results.estimate import Estimate
@@ -14,6 +16,7 @@ from .._smoothing.choice import checked_kernel
 from .._smoothing.functionals import Additive, Marginal
 from .._smoothing.online import OnlineSmoother, OnlineState
 from .._smoothing.sums import SmoothedSum, SumTroubles, assess_sum, no_sum_troubles
+from .._smoothing.watching import looked
 from .foreign import ForeignLoop, Position, Update, committed, finished, with_fault
 
 
@@ -25,6 +28,7 @@ class SmoothingState(NamedTuple):
     troubles: SumTroubles
     found: SmoothedSum
     reading: Reading
+    watch: Watch
 
 
 @dataclass(frozen=True)
@@ -61,14 +65,19 @@ class SmoothingFollower:
         """How the results depend on `log_transition`."""
         return self.smoother.kernel.reliance
 
+    def stuck_part(self, state: SmoothingState) -> str:
+        """For a warning, the name of the component that has been stuck longest."""
+        return stuck_part(state.watch, state.position.cloud.particles)
+
     def start(self, update: Update, rng: object) -> SmoothingState:
         """The state after the first step."""
         position = self.loop.start(update, rng)
         context = self.loop.context(position.cloud)
         with context.backend.running():
             own, found = self.smoother.start(context, position.cloud)
-            troubles = no_sum_troubles(context.backend, found.value)
-            return _assessed(context.backend, position, own, troubles, found)
+            troubles = no_sum_troubles(context.backend, context.n, found.value)
+            watch = start_watch(context.backend, states.width(position.cloud.particles))
+            return _assessed(context.backend, position, own, troubles, found, watch)
 
     def update(self, state: SmoothingState, update: Update) -> SmoothingState:
         """The state after a later one."""
@@ -77,11 +86,12 @@ class SmoothingFollower:
             position, move = self.loop.advance(
                 context, state.position, update, self.loop.checks_density
             )
+            watch = looked(context, self.smoother.kernel, state.smoother.paths, state.watch, move)
             own, found, fault = self.smoother.advance_or_sample(
                 context, state.smoother, state.found, move
             )
             position = with_fault(context.backend, position, fault)
-            return _assessed(context.backend, position, own, state.troubles, found)
+            return _assessed(context.backend, position, own, state.troubles, found, watch)
 
     def estimate(self, state: SmoothingState) -> tuple[Estimate, Array]:
         """The smoothed mean, and its flags."""
@@ -96,10 +106,17 @@ def _assessed(
     own: OnlineState,
     troubles: SumTroubles,
     found: SmoothedSum,
+    watch: Watch,
 ) -> SmoothingState:
-    troubles, reading = assess_sum(backend, troubles, backend.control.stack([found]), own.like)
+    steps, stuck = backend.control.stack([(found, is_stuck(backend, watch))])
+    troubles, reading = assess_sum(backend, troubles, steps, stuck, own.like)
     reading = map_tree(lambda x: x[0, ...], reading)
     state = SmoothingState(
-        position=position, smoother=own, troubles=troubles, found=found, reading=reading
+        position=position,
+        smoother=own,
+        troubles=troubles,
+        found=found,
+        reading=reading,
+        watch=watch,
     )
     return committed(backend, position, state)

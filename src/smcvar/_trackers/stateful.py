@@ -1,13 +1,14 @@
 """Error bars for a filter loop that the user already has."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Generic, TypeVar
 
 from .._backend import Array, backend_of
 from .._checks.audit import Reliance
 from .._inputs import states
 from .._results.estimate import Estimate
-from .._results.readings import warn_if_unreliable, warn_of_verdict
+from .._results.readings import warn_of_verdict, warn_once
 from .._smoothing.functionals import Additive, Marginal
 from .follower import Follower, TrackerState
 from .foreign import Position, Update
@@ -23,7 +24,8 @@ class _Stateful(Generic[S]):
     def __init__(self, follower: Any, rng: Any) -> None:
         self._follower, self._rng = follower, rng
         self._state: S | None = None
-        self._warned, self._verdict = False, 0
+        self._warned: frozenset[bool] = frozenset()
+        self._verdict = 0
 
     def update(
         self,
@@ -85,8 +87,10 @@ class _Stateful(Generic[S]):
 
     def _checked(self, name: str, result: T, flags: Array) -> T:
         some = states.parts(flags)[0]
-        if not self._warned and backend_of(some).readable(some):
-            self._warned = warn_if_unreliable({name: flags}, self._current().position.t)
+        if backend_of(some).readable(some):
+            state = self._current()
+            part = partial(self._follower.stuck_part, state)
+            self._warned = warn_once({name: flags}, part, state.position.t, self._warned)
         return result
 
 

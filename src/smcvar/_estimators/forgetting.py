@@ -1,0 +1,104 @@
+"""Watch for parts of the state that never forget, such as regression coefficients.
+
+Resampling thins the values of such a part until one family is left. From then on every estimator
+sees no error, in that part or in anything that depends on it. But the loss can be seen coming. If
+V is a component's variance under the weights, and F is the Monte Carlo variance of its mean, then
+the cloud is worth V / F independent draws of it.
+
+A component is *stuck* once that worth has been low for two steps in a row, or the last of its
+spread is thinned away. It is free again when its worth is high and its spread has grown back.
+"""
+
+from typing import NamedTuple
+
+from .._backend import Array, Backend, to_host
+from .._inputs import states
+from .._inputs.states import States
+from .._results.flags import MIN_PARTICLES, Flag
+from .means import Means
+from .reliability import shifted
+
+# On linear Gaussian models with constant parts, 5% of the intervals miss above this worth, 7% at 6
+# to 10, and over 14% below that.
+_LEAST_WORTH = 12.0
+# A model that forgets has a worth of a good share of the ESS. So a low worth is put down to the
+# past, and not to this step's weights, only if the ESS is this many times as large.
+_INHERITED = 15.0
+_COLLAPSED = 5.0  # with a lower ESS one particle has most of the weight, and hides its own error
+# A little jitter soon gives one family a high worth again, within a spread that is far too small.
+_REGROWN = 0.5
+# Thinning takes a spread away by degrees. If it goes at once, the model or the data have fixed it.
+_DWINDLED = 0.05
+_ROUNDING = 16  # in spacings of the floats; equal states may come to differ by a few of them
+
+
+class Watch(NamedTuple):
+    """What the earlier steps have shown, with an entry for each component of the state."""
+
+    spread: Array
+    """V at the last step."""
+    widest: Array
+    """The greatest V so far."""
+    was_low: Array
+    """Whether the worth was low at the last step."""
+    owed: Array
+    """The greatest V with which it has got stuck."""
+    stuck: Array
+    """1 for a component that is stuck, and otherwise 0."""
+    lasted: Array
+    """For how many steps it has been stuck in all."""
+
+
+def start_watch(backend: Backend, components: int) -> Watch:
+    """The watch before the first step."""
+    zero, none = backend.zeros((components,)), backend.zeros((components,), backend.index)
+    return Watch(spread=zero, widest=zero, was_low=none > 0, owed=zero, stuck=none, lasted=none)
+
+
+def is_stuck(backend: Backend, watch: Watch) -> Array:
+    """Whether any component was stuck at the last step that was looked at."""
+    return backend.xp.any(watch.stuck > 0)
+
+
+def stuck_flags(backend: Backend, stuck: Array, degeneracy: Array) -> Array:
+    """The flag of a stuck step. Degenerate weights explain it, and have a cure of their own."""
+    flags = backend.flag(stuck & (degeneracy > 0), Flag.FEW_PARTICLES)
+    return flags | backend.flag(stuck & (degeneracy <= 0), Flag.STUCK)
+
+
+def stuck_part(watch: Watch, x: States) -> str:
+    """For a warning, the name of the component of the states x that has been stuck longest."""
+    return states.row_names(x)[int(to_host(watch.lasted).argmax())]
+
+
+def watched(
+    backend: Backend, watch: Watch, means: Means, variance: Array, ess: Array, resampled: Array
+) -> tuple[Watch, Array]:
+    """The watch after a block of steps, and for each step whether any component is stuck.
+
+    `means` are those of the particles themselves, and `variance` is their F, with time first.
+    """
+    xp, highest = backend.xp, backend.tuned.cumulative_max
+    varies = means.spread > (_ROUNDING * backend.eps * means.value) ** 2
+    spread = xp.where(varies, means.spread, 0.0)
+    widest = xp.maximum(watch.widest, highest(spread))
+    before = shifted(backend, watch.spread, spread)
+    least = backend.at_most(ess / _INHERITED, _LEAST_WORTH)[:, None]
+    is_low = spread < least * variance
+    stays_low = is_low & shifted(backend, watch.was_low, is_low)
+    few = varies & (stays_low | (ess < _COLLAPSED)[:, None])
+    lost = ~varies & resampled[:, None] & (before > 0) & (before < _DWINDLED * widest)
+    rises = few | lost
+    later = watch._replace(spread=spread[-1, :], widest=widest[-1, :], was_low=is_low[-1, :])
+    if backend.surely(lambda: not (xp.any(rises) or xp.any(watch.stuck))):
+        return later, rises[:, 0]
+
+    # V is noisy when the worth is low, so the lesser of two steps counts.
+    owed = xp.maximum(watch.owed, highest(xp.where(few, xp.minimum(spread, before), 0.0)))
+    falls = (spread > MIN_PARTICLES * variance) & (spread > _REGROWN * owed)
+    # The latest event decides. So number the events by step, with odd numbers for the rises.
+    numbers = 2 * backend.arange(ess.shape[0])[:, None] + 2 + backend.flag(rises, 1)
+    stuck = highest(xp.where(rises | falls, numbers, watch.stuck)) % 2
+    lasted = watch.lasted + xp.sum(stuck, axis=0, dtype=backend.index)
+    later = later._replace(owed=owed[-1, :], stuck=stuck[-1, :], lasted=lasted)
+    return later, xp.any(stuck > 0, axis=1)
