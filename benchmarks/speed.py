@@ -19,7 +19,7 @@ from harness import (
 )
 
 import smcvar
-from smcvar._filtering.step import checked_settings
+from smcvar._filtering.filter import checked_settings
 from smcvar._fitting.likelihood import Likelihood
 
 EVERY_STEP = {"ess_threshold": 1.0}

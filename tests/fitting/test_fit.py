@@ -11,7 +11,7 @@ from support import SCALAR, Walk, data, host, near, same_place, within_bars
 
 import smcvar
 from smcvar import ReliabilityWarning
-from smcvar._filtering.step import checked_settings
+from smcvar._filtering.filter import checked_settings
 from smcvar._fitting.likelihood import Likelihood
 from smcvar.models import LinearGaussian
 

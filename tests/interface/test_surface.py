@@ -57,7 +57,7 @@ def test_importing_and_running_imports_nothing_optional():
 
 def test_only_the_backend_imports_an_array_library():
     pattern = re.compile(r"^\s*(import|from) (numpy|torch|jax|cupy|array_api)", re.MULTILINE)
-    files = Path(smcvar.__file__).parent.rglob("*.py")
-    assert {file.parent.name for file in files if pattern.search(file.read_text("utf-8"))} == {
-        "_backend"
-    }
+    root = Path(smcvar.__file__).parent
+    files = root.rglob("*.py")
+    found = [file.relative_to(root) for file in files if pattern.search(file.read_text("utf-8"))]
+    assert {file.parts[0] for file in found} == {"_backend"}

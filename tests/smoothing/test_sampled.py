@@ -28,7 +28,7 @@ from smcvar import Additive, Marginal, ReliabilityWarning, exact
 from smcvar._backend import backend_of
 from smcvar._estimators import leverage, walk
 from smcvar._estimators.lags import Rule
-from smcvar._smoothing import choice, clouds, sampled_sums
+from smcvar._smoothing import clouds, kernel_choice, sampled_sums
 from smcvar.models import LinearGaussian
 
 CROSS = Additive(lambda t, x_prev, x: x_prev[..., 0] * x[..., 1], lambda x: x[:, 0])
@@ -102,7 +102,7 @@ def test_a_sum_by_enumeration(lib, draws, functional, m):
 @op_by_op
 @pytest.mark.parametrize("m", [1, 3])
 def test_every_marginal_by_enumeration(lib, draws, monkeypatch, m):
-    monkeypatch.setattr(choice, "Rule", lambda **_: Rule(draws=m, cap=8, adaptive=False))
+    monkeypatch.setattr(kernel_choice, "Rule", lambda **_: Rule(draws=m, cap=8, adaptive=False))
     monkeypatch.setattr(walk, "_BLOCK", 3)
     n, y, steps = 5, data(VECTOR, 5), []
     stream = smcvar.ParticleFilter(

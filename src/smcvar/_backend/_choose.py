@@ -40,7 +40,7 @@ def backend_of(*arrays: Array) -> Backend:
     bits = [xp.finfo(a.dtype).bits for a in arrays if xp.isdtype(a.dtype, "real floating")]
     dtype = None if not bits else xp.float32 if max(bits) <= 32 else xp.float64
     if compat.is_jax_array(x):
-        from . import _jax
+        from ._jax import backend as _jax
 
         return _picklable(_jax.backend_of(x, dtype))
     device = compat.device(x)
@@ -77,7 +77,7 @@ def _backend(xp: ModuleType, device: Device, dtype: DType) -> Backend:
 def register_tree(cls: type) -> None:
     """Make a class a JAX pytree, if the program uses JAX."""
     if sys.modules.get("jax") is not None:
-        from . import _jax
+        from ._jax import backend as _jax
 
         _jax.register_tree(cls)
 
@@ -135,7 +135,7 @@ def make_key(rng: Any, backend: Backend) -> tuple[Key, Backend]:
     if not library:
         rng = secrets.randbits(64) if rng is None else int(rng)
     if native == "jax":
-        from . import _jax_random
+        from ._jax import random as _jax_random
 
         return _jax_random.make_key(rng), backend.compiled()
     if native == "torch":

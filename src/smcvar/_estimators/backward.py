@@ -6,7 +6,7 @@ from .._inputs.settings import checked_rank
 from .._inputs.states import States
 from .._kernels.rank import Rank, Ranks, choose_ranks
 from .._kernels.transition import Context, Move
-from .pairs import PairState, Pairwise, StepKernel, factored
+from .pairwise import PairState, Pairwise, StepKernel, factored
 
 
 @dataclass(frozen=True)

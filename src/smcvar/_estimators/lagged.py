@@ -9,8 +9,8 @@ from .._inputs.states import States
 from .._kernels.transition import Context, Move
 from .._results.flags import Flag
 from .base import Estimator, Variance, Variances
+from .gains import Depths, Gains, add_gains, no_gains
 from .lags import Lags, Profiles, Rule, flagged_variance, lasting_cut
-from .likelihood import Depths, Gains, add_gains, no_gains
 from .tree import FamilyTree
 from .walk import ParentGraph, walk_block
 

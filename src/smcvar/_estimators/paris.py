@@ -9,7 +9,7 @@ from .._inputs.settings import check_memory, check_name, checked_integer
 from .._inputs.states import States
 from .._kernels.sampled import SampledKernel, direct_draws, metropolis_draws, rejection_draws
 from .._kernels.transition import Context, Move
-from .pairs import PairState, Pairwise, StepKernel
+from .pairwise import PairState, Pairwise, StepKernel
 
 _BYTES_A_DRAW = 32  # a uniform, a proposal, its density and the parent that is kept
 

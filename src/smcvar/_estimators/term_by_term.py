@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from .._backend import Array, Backend
 from .._inputs.settings import check_name, checked_rank
 from .._inputs.states import States
-from .._kernels.pair import bilinear
+from .._kernels.pair_matrix import bilinear
 from .._kernels.rank import Rank
 from .._kernels.sampled import SampledKernel
 from .._kernels.transition import Context, Move
 from .backward import Backward
-from .pairs import PairState, Pairwise, StepKernel
+from .pairwise import PairState, Pairwise, StepKernel
 from .paris import Paris
 
 

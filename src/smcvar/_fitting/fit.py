@@ -9,7 +9,7 @@ from typing import Any
 
 from .._backend import Random, independent_seeds
 from .._estimators.base import Estimator
-from .._filtering.step import checked_settings
+from .._filtering.filter import checked_settings
 from .._inputs.controls import checked_inputs
 from .._inputs.series import length_of, series
 from .._inputs.settings import check_callable, check_name, checked_integer

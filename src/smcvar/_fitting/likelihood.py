@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 from uuid import uuid4
 
 from .._backend import Array, Backend, Snapshot, backend_of, is_array
-from .._filtering.step import FilterSettings
+from .._filtering.filter import FilterSettings
 from .._inputs.series import series
 from .._runs.likelihood_report import NAME, LikelihoodReport
 from .._runs.loop import run

@@ -2,9 +2,12 @@
 
 import numbers
 from collections.abc import Collection
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 from .._backend import Backend
+
+SchemeName: TypeAlias = Literal["multinomial", "systematic", "stratified", "residual"]
+RankOption: TypeAlias = int | Literal["auto"] | None
 
 _SURELY_FITS = 10**6  # bytes; a small step is not worth asking the system about
 

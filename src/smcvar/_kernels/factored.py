@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from .._backend import Array, Backend
 from .low_rank import Basis
-from .pair import Pair
+from .pair_matrix import Pair
 from .transition import Context, Transition, particle_rows
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from .._backend import Array, Backend, Counter, Flags, Random
 from .._inputs import states
 from .._inputs.faults import Fault, require
-from .pair import Pair
+from .pair_matrix import Pair
 from .transition import Context, Move, log_density, own_density, particle_rows
 
 _REJECTION_ROUNDS = 32  # enough for all but the few particles far out in a tail

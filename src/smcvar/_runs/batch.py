@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .._filtering.step import checked_settings
+from .._filtering.filter import checked_settings
 from .._results.estimate import FilterResult
 from .filter_report import checked_report, make_result
 from .loop import run

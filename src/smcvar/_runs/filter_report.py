@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 from .._backend import Array, Backend, Counter, Predicate, map_tree
 from .._checks.audit import Reliance
 from .._estimators import reliability
+from .._estimators.auto import checked_choice
 from .._estimators.base import Estimator, EstimatorState, Note
-from .._estimators.choice import checked_choice
 from .._estimators.forgetting import Watch, start_watch, stuck_flags, watched
 from .._estimators.means import form_of, make_flows, mean_reading, plain_values, weighted_means
 from .._estimators.quantiles import Levels, check_levels, checked_function
 from .._estimators.reliability import LikelihoodRecord
-from .._estimators.sums import RunningSum
-from .._filtering.step import FilterSettings, Step
+from .._filtering.filter import FilterSettings, Step
+from .._filtering.running_sum import RunningSum
 from .._filtering.weights import Weights, normalize
 from .._inputs import states
 from .._inputs.faults import Fault

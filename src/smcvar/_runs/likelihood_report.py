@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from .._backend import Array, Counter
-from .._estimators.sums import RunningSum
 from .._estimators.windows import Windows, likelihood_variance, resampled, start_windows
-from .._filtering.step import Step
+from .._filtering.filter import Step
+from .._filtering.running_sum import RunningSum
 from .._kernels.transition import Context, Move
 from .._results.readings import without_error
 from .report import Conclusion, Finished, Followed, Report

@@ -17,7 +17,7 @@ from .._backend import (
 )
 from .._checks.audit import Reliance, verdict_flags
 from .._estimators.forgetting import stuck_part
-from .._filtering.step import FilterSettings
+from .._filtering.filter import FilterSettings
 from .._inputs import states
 from .._inputs.controls import checked_inputs, pointing_to_inputs, rows_of
 from .._inputs.faults import raise_first
@@ -31,8 +31,8 @@ from .._results.optional import progress_bar
 from .._results.readings import asks_for_retry, complaint, finish
 from .._warnings import warn
 from ..models._controls import checked_takers
+from .job import Carry, Job, ModelData, Stepper
 from .report import Finished, Report
-from .steps import Carry, Job, ModelData, Stepper
 
 
 class _Attempt(NamedTuple):

@@ -7,7 +7,7 @@ from .._backend import Counter, Flags, Predicate, Records, Tick
 from .._checks.audit import Reliance
 from .._estimators.forgetting import Watch
 from .._estimators.quantiles import Levels
-from .._filtering.step import Step
+from .._filtering.filter import Step
 from .._inputs.states import States
 from .._kernels.transition import Context, Move
 from .._results.readings import Reading

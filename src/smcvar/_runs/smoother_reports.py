@@ -6,20 +6,20 @@ from typing import Any
 from .._backend import Counter, Predicate
 from .._checks.audit import Reliance
 from .._estimators.forgetting import is_stuck, start_watch
-from .._estimators.pairs import PairState
+from .._estimators.pairwise import PairState
 from .._estimators.quantiles import Levels, check_levels
-from .._filtering.step import Step
+from .._filtering.filter import Step
 from .._inputs import states
 from .._inputs.settings import check_memory
 from .._kernels.transition import Context, Move
 from .._results.flags import Flag
-from .._smoothing.choice import KernelChoice
 from .._smoothing.factored_marginals import FactoredMarginals, backward_pass
 from .._smoothing.functionals import Marginal
+from .._smoothing.kernel_choice import KernelChoice
 from .._smoothing.marginals import Summary, marginal_reading
 from .._smoothing.online import OnlineSmoother
 from .._smoothing.sampled_marginals import SampledForward, SampledMarginals
-from .._smoothing.sums import assess_sum, no_sum_troubles
+from .._smoothing.sum_flags import assess_sum, no_sum_troubles
 from .._smoothing.watching import looked
 from .report import Conclusion, Finished, Followed, Report
 

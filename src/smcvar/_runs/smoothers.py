@@ -3,10 +3,10 @@
 from typing import Any
 
 from .._estimators.quantiles import checked_function
-from .._filtering.step import checked_settings
+from .._filtering.filter import checked_settings
 from .._results.estimate import Estimate
-from .._smoothing.choice import checked_kernel
 from .._smoothing.functionals import Additive, Marginal
+from .._smoothing.kernel_choice import checked_kernel
 from .._smoothing.marginals import Summary
 from .._smoothing.online import OnlineSmoother
 from ..models._protocol import check_model, optional_method

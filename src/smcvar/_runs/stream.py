@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 from .._backend import Array, Backend, Counter, Flags, Key, Snapshot, make_key, map_tree
 from .._checks.audit import Reliance, verdict_flags
 from .._estimators.forgetting import stuck_part
-from .._filtering.step import checked_settings
+from .._filtering.filter import checked_settings
 from .._inputs import states
 from .._inputs.controls import checked_row, pointing_to_inputs, rows_of
 from .._inputs.faults import raise_fault
@@ -17,7 +17,7 @@ from .._results.optional import need
 from .._results.readings import Reading, finish, warn_of_verdict, warn_once
 from ..models._controls import checked_takers
 from .filter_report import FilterReport, Troubles, checked_report, make_result, no_troubles
-from .steps import Carry, Job, ModelData, Stepper, reliance_of
+from .job import Carry, Job, ModelData, Stepper, reliance_of
 
 
 class _Memory(NamedTuple):

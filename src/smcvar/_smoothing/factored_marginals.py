@@ -17,14 +17,14 @@ from typing import NamedTuple
 from .._backend import Array, Backend, Counter, Flags, Predicate, Records, Tick
 from .._estimators.base import Variance
 from .._estimators.means import Means
-from .._estimators.pairs import PairState, apart
+from .._estimators.pairwise import PairState, apart
 from .._filtering.weights import Cloud, Weights
 from .._inputs import states
 from .._inputs.settings import check_memory
 from .._inputs.states import States
 from .._kernels.factored import Factor, product
 from .._kernels.low_rank import Basis, make_basis
-from .._kernels.pair import Pair, bilinear, plus_diagonal
+from .._kernels.pair_matrix import Pair, bilinear, plus_diagonal
 from .._kernels.rank import rebuild_rows
 from .._kernels.transition import Context, Move, Transition
 from .._results.flags import Flag

@@ -24,18 +24,18 @@ from functools import partial
 from typing import NamedTuple
 
 from .._backend import Array, Backend, Counter, Flags
-from .._estimators import pairs
-from .._estimators.pairs import PairState
-from .._estimators.sums import RunningSum
+from .._estimators import pairwise
+from .._estimators.pairwise import PairState
+from .._filtering.running_sum import RunningSum
 from .._filtering.weights import Cloud, Weights
 from .._inputs.states import States, as_rows, none_of
 from .._kernels.factored import FactoredKernel, make_factor, product
-from .._kernels.pair import Pair, bilinear, complement, plus_diagonal, with_diagonal
+from .._kernels.pair_matrix import Pair, bilinear, complement, plus_diagonal, with_diagonal
 from .._kernels.rank import refuse_if_too_large
 from .._kernels.transition import Context, Move
 from .forward import Forward
 from .functionals import Additive, Marginal
-from .sums import SmoothedSum
+from .sum_flags import SmoothedSum
 from .terms import Terms, kernel_terms, own_terms, unless_unused
 
 
@@ -102,7 +102,7 @@ class FactoredSums:
         def resampled() -> tuple[PairState, Moments, Flags]:
             extend = partial(kernel_terms, backend, self.functional, move, like)
             ranks = self.forward._ranks(context, move.particles)
-            made = pairs.factored(context, state.paths, move, ranks, extend)
+            made = pairwise.factored(context, state.paths, move, ranks, extend)
             after = self.forward._advance(backend, state.paths, move, made)
             assert isinstance(made.kernel, FactoredKernel)
             return (
@@ -126,7 +126,7 @@ class FactoredSums:
         state: FactoredSumState,
         kernel: FactoredKernel,
         terms: Terms,
-        after: pairs.Advanced,
+        after: pairwise.Advanced,
     ) -> Moments:
         xp, old, event, b = backend.xp, state.moments, self._event(state.paths), kernel.factor
         new = backend.copy(old.pending)[:, None, :]  # in row order, as for the terms
@@ -189,5 +189,5 @@ class FactoredSums:
         if paths.meetings is not None:
             scale = backend.xp.exp(paths.log_scale + math.log1p(-1 / weights.shape[0]))
             return square * scale, -mean * scale
-        apart = pairs.apart(backend, paths.common)
+        apart = pairwise.apart(backend, paths.common)
         return (mean / apart) ** 2 - square / apart, mean / apart

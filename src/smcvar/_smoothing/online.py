@@ -7,11 +7,11 @@ from .._backend import Flags
 from .._filtering.weights import Cloud
 from .._kernels.transition import Context, Move
 from .._results.flags import Flag
-from .choice import KernelChoice
 from .factored_sums import FactoredSums, FactoredSumState
 from .functionals import Additive, Marginal
+from .kernel_choice import KernelChoice
 from .sampled_sums import SampledSums, SampledSumState
-from .sums import SmoothedSum
+from .sum_flags import SmoothedSum
 
 OnlineState: TypeAlias = FactoredSumState | SampledSumState
 

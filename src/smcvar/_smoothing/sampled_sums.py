@@ -21,8 +21,8 @@ from .._backend import Array, Backend, Counter, Flags, Predicate
 from .._estimators.lags import Rule, flagged_variance
 from .._estimators.leverage import corrected_sum_gains
 from .._estimators.means import make_flows, weighted_means
-from .._estimators.sums import RunningSum
 from .._estimators.walk import ParentGraph, blank_generation
+from .._filtering.running_sum import RunningSum
 from .._filtering.weights import Cloud, Weights
 from .._inputs import states
 from .._inputs.states import States
@@ -31,7 +31,7 @@ from .._kernels.sampled import metropolis_draws
 from .._kernels.transition import Context, Move
 from .._results.flags import MIN_PARTICLES, Flag
 from .functionals import Additive, Marginal
-from .sums import SmoothedSum
+from .sum_flags import SmoothedSum
 from .terms import own_terms, unless_unused
 
 _SHORTEST_LAG = 8  # a sum forgets more slowly than a mean: at 4, its variance is 4% low

@@ -6,11 +6,11 @@ A smoother has no other use for the variance of the filter's mean, so it looks o
 from .._backend import map_tree
 from .._estimators.forgetting import Watch, watched
 from .._estimators.means import make_flows, weighted_means
-from .._estimators.pairs import PairState
+from .._estimators.pairwise import PairState
 from .._estimators.walk import ParentGraph
 from .._kernels.transition import Context, Move
 from .._results.flags import MIN_PARTICLES
-from .choice import KernelChoice
+from .kernel_choice import KernelChoice
 
 _EVERY = 4  # generations; without a collapse of the weights, a cloud's worth changes more slowly
 

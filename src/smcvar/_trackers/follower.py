@@ -11,8 +11,8 @@ from typing import NamedTuple, Self
 from .._backend import Array, Flags, Predicate, from_container, map_tree
 from .._checks.audit import Reliance
 from .._estimators import reliability
+from .._estimators.auto import Choice, checked_choice
 from .._estimators.base import Estimator, EstimatorState, Note, Variance
-from .._estimators.choice import Choice, checked_choice
 from .._estimators.forgetting import Watch, is_stuck, start_watch, stuck_flags, stuck_part, watched
 from .._estimators.means import Means, form_of, make_flows, mean_reading, weighted_means
 from .._estimators.quantiles import Quantiles

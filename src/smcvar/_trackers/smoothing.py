@@ -12,10 +12,10 @@ from .._inputs.settings import check_callable
 from .._kernels.transition import LogTransition
 from .._results.estimate import Estimate
 from .._results.readings import Reading
-from .._smoothing.choice import checked_kernel
 from .._smoothing.functionals import Additive, Marginal
+from .._smoothing.kernel_choice import checked_kernel
 from .._smoothing.online import OnlineSmoother, OnlineState
-from .._smoothing.sums import SmoothedSum, SumTroubles, assess_sum, no_sum_troubles
+from .._smoothing.sum_flags import SmoothedSum, SumTroubles, assess_sum, no_sum_troubles
 from .._smoothing.watching import looked
 from .foreign import ForeignLoop, Position, Update, committed, finished, with_fault
 

@@ -1,9 +1,10 @@
 """What a model and a proposal must provide. Neither needs a base class."""
 
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeAlias
 
 from .._backend import Array, Counter, Random
+from .._inputs.states import States
 
 
 class Model(Protocol):
@@ -20,14 +21,42 @@ class Model(Protocol):
     - ``log_transition_bound(t)``, for rejection draws in `smcvar.Paris`.
     """
 
-    def sample_initial(self, rng: Random, n: int, /) -> Array:
+    # A type checker takes `*u, **named` for any further parameters, or none.
+    def sample_initial(self, rng: Random, n: int, /, *u: Any, **named: Any) -> States:
         """Draw n states at time 0."""
 
-    def sample_transition(self, rng: Random, t: Counter, x_prev: Array, /) -> Array:
+    def sample_transition(
+        self, rng: Random, t: Counter, x_prev: States, /, *u: Any, **named: Any
+    ) -> States:
         """Draw one state at time t for each state at time t − 1."""
 
-    def log_observation(self, t: Counter, x: Array, y: Array, /) -> Array:
-        """The log-density of the observation y given each state, of shape ``(n,)``."""
+    def log_observation(self, t: Counter, x: States, y: Any, /, *u: Any, **named: Any) -> Array:
+        """Return the log-density of the observation y given each state, of shape ``(n,)``."""
+
+
+class _Guide(Protocol):
+    def sample(
+        self, rng: Random, t: Counter, x_prev: States, y: Any, /, *u: Any, **named: Any
+    ) -> States: ...
+
+    def log_density(
+        self, t: Counter, x_prev: States, x: States, y: Any, /, *u: Any, **named: Any
+    ) -> Array: ...
+
+
+class _LookAhead(Protocol):
+    def log_look_ahead(
+        self, t: Counter, x_prev: States, y: Any, /, *u: Any, **named: Any
+    ) -> Array: ...
+
+
+Proposal: TypeAlias = _Guide | _LookAhead
+"""A proposal is any object with the methods of a guided filter, of an auxiliary one, or of both.
+
+- A guided filter has ``sample(rng, t, x_prev, y)`` and ``log_density(t, x_prev, x, y)``. To guide
+  the first step too, it adds ``sample_initial(rng, n, y)`` and ``log_initial(x, y)``.
+- An auxiliary filter has ``log_look_ahead(t, x_prev, y)``.
+"""
 
 
 def optional_method(owner: Any, name: str) -> Callable[..., Any] | None:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from .._checks.audit import Reliance
-from .._estimators.choice import check_backward_sampling
+from .._estimators.auto import check_backward_sampling
 from .._estimators.lags import Rule
 from .._filtering.resampling import Scheme
 from .._inputs import states

@@ -17,7 +17,7 @@ from .._backend import Array, Backend, Counter, Flags
 from .._inputs.states import States
 from .._kernels import rank as ranking
 from .._kernels.factored import FactoredKernel
-from .._kernels.pair import Pair, bilinear, left_multiply, plus_diagonal, with_diagonal
+from .._kernels.pair_matrix import Pair, bilinear, left_multiply, plus_diagonal, with_diagonal
 from .._kernels.sampled import SampledKernel
 from .._kernels.transition import Context, Move
 from .._results.flags import Flag

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ._arrays import Array
-from ._tuned import Sharing, Tuned
+from .._arrays import Array
+from .._tuned import Sharing, Tuned
 
 _TRIANGLE = 16  # one vector register's worth
 _FEW_ROWS = 4  # so many go faster one by one on a CPU, and more would only slow the compiler

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ._arrays import Arrays
-from ._snapshot import is_library
+from .._arrays import Arrays
+from .._snapshot import is_library
 
 
 def meaning(setting: Any) -> tuple[object, ...] | None:

@@ -1,6 +1,7 @@
 """Which estimator a run or a tracker gets."""
 
 from dataclasses import dataclass
+from typing import Literal, TypeAlias
 
 from .._checks.audit import Reliance
 from .._filtering.resampling import Scheme
@@ -8,6 +9,8 @@ from .._warnings import warn
 from .base import Estimator
 from .genealogy import Genealogy
 from .sweep import Sweep
+
+EstimatorOption: TypeAlias = Estimator | Literal["auto"]
 
 # "auto" takes the fewest draws that keep the variance's own relative error under 0.3 on the
 # paper's model. With resampling at every step and N = 1000, that error is 0.38 with one draw and

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 
 from .._backend import Array, Backend, Counter, Flags, Key, Predicate
 from .._checks.audit import Audit, Reliance, audited, start_audit
-from .._filtering.step import Filter, FilterSettings
+from .._filtering.filter import Filter, FilterSettings
 from .._filtering.weights import Cloud, made_finite
 from .._inputs.controls import Rows
 from .._kernels.transition import Context, Move

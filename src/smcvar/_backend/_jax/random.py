@@ -9,9 +9,9 @@ import numpy as np
 from jax import lax
 from jax.extend.random import define_prng_impl, threefry_prng_impl
 
-from ._arrays import Array, Counter, Shape
-from ._base import Backend
-from ._draws import Draws, mix
+from .._arrays import Array, Counter, Shape
+from .._base import Backend
+from .._draws import Draws, mix
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)

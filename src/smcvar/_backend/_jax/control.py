@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ._arrays import Array, Counter, Flags, Predicate
-from ._control import Control, History, Records, Tick
-from ._jax_reuse import meaning, same_constant
+from .._arrays import Array, Counter, Flags, Predicate
+from .._control import Control, History, Records, Tick
+from .reuse import meaning, same_constant
 
 T = TypeVar("T")
 R = TypeVar("R")

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ._arrays import Array, Counter, Device, DType
-from ._base import Backend
-from ._control import Control
-from ._jax_control import StagedControl, is_tracer
-from ._jax_tuned import JaxTuned
+from .._arrays import Array, Counter, Device, DType
+from .._base import Backend
+from .._control import Control
+from .control import StagedControl, is_tracer
+from .tuned import JaxTuned
 
 _TREES: set[type] = set()
 _STACKED_AT_ONCE = 64  # a concatenation compiles in a time that grows with its operands
