@@ -307,7 +307,7 @@ def fit(fit: Fit, *, axes: Sequence[Any] | None = None) -> Any:
     for ax, (name, axis), ends in zip(
         axes, fit._axes.items(), fit.interval().values(), strict=True
     ):
-        x, values, errors, curve_x, curve = axis.panel
+        x, values, errors, curve_x, curve = axis.projection
         ax.errorbar(x, values, 2 * errors, fmt=".", ms=3, lw=0.5, alpha=0.6, label="runs")
         ax.plot(curve_x, curve, "k", linewidth=1.2, zorder=3, label="fitted surface")
         ax.axvline(fit.parameters[name], color="tab:orange", linewidth=1)

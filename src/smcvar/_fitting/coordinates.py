@@ -30,10 +30,10 @@ class Coordinate(NamedTuple):
         return above - below if self.is_bounded else value
 
     def value(self, position: float) -> float:
-        """Return the parameter's value at a coordinate."""
+        """Return the parameter's value at a coordinate, or NaN at NaN."""
         if not self.is_bounded:
             return float(position)
-        rising = math.exp(max(-_LARGEST_EXPONENT, min(position, _LARGEST_EXPONENT)))
+        rising = math.exp(min(max(position, -_LARGEST_EXPONENT), _LARGEST_EXPONENT))
         if self.high == math.inf:
             return self.low + rising
         if self.low == -math.inf:
@@ -85,8 +85,8 @@ def checked_coordinates(start: Any, bounds: Any) -> tuple[list[Coordinate], list
     return coordinates, positions
 
 
-def _is_number(x: Any) -> bool:
-    return isinstance(x, numbers.Real) or (is_array(x) and x.ndim == 0)
+def _is_number(x: object) -> bool:
+    return isinstance(x, numbers.Real) or (is_array(x) and getattr(x, "ndim", None) == 0)
 
 
 def _checked_bounds(name: str, pair: Any) -> Coordinate:

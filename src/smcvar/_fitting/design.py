@@ -1,4 +1,4 @@
-"""Where to run the filter next: at the points that would say most about the top.
+"""Chooses where to run the filter next, by a greedy Bayesian A-optimal design.
 
 Near points see the slope through much noise, and far ones mistake higher terms for it. The surface
 knows both errors, so the points are chosen one at a time from random candidates, each to lower the
@@ -6,38 +6,39 @@ posterior variance of the slope and the curvature as much as it can.
 """
 
 from .._backend import Array, Random
-from .surface import Surface, xp
+from .surface import Surface, on_diagonal, xp
 
 _NEAREST, _FURTHEST = 0.5, 2.4  # in standard errors, once the search is near the top
 _CANDIDATES = 4  # opposite pairs, for each point that is wanted
-_CURVATURE_WEIGHT = 0.25  # it is wanted to a fifth, and the slope to a tenth
+_CURVATURE_WEIGHT = 0.25  # the curvature is wanted to a fifth, and the slope to a tenth
 
 
 def round_size(p: int) -> int:
-    """Enough for the slope and some of the curvature, whose terms grow like p²."""
+    """Return a round's number of runs, enough for the slope and some of the p² curvatures."""
     return 2 * (p + 1) + p * p // 4
 
 
 def open_share(z: Array, refused: Array) -> Array:
-    """For each point, how much of the way to it passes no refused point, with a margin."""
+    """Return the share of the way to each point that stays clear of all refused points."""
     if not refused.shape[0]:
         return xp.ones(z.shape[0])
     passed = xp.max(z @ refused.T / (xp.sum(refused * refused, axis=1) + 1e-12), axis=1)
+    # Stop well short of a refused point, since the edge may lie anywhere before it.
     return 0.7 / xp.maximum(passed, 0.7)
 
 
 def next_points(
     surface: Surface, count: int, noise: float, refused: Array, random: Random
 ) -> Array:
-    """`count` points for runs of variance `noise`, away from those that were `refused`."""
-    p, pairs = surface.z.shape[1], max(_CANDIDATES * count, 40)
+    """Choose `count` points for runs of variance `noise`, away from the `refused` points."""
+    p, pairs = surface.prior.p, max(_CANDIDATES * count, 40)
     z = random.normal((pairs, p))
     z *= random.uniform(_NEAREST, _FURTHEST, (pairs, 1)) / xp.linalg.vector_norm(z, axis=1)[:, None]
     z = xp.concat([z, -z])
     z *= open_share(z, refused)[:, None]
     across, own = surface.joint(z)
     errors = noise + surface.prior.remainder(z)
-    wanted = xp.where(surface.prior.quadratic.on_diagonal, 1.0, 2 / p) * _CURVATURE_WEIGHT
+    wanted = xp.where(on_diagonal(p), 1.0, 2 / p) * _CURVATURE_WEIGHT
     wanted = xp.concat([xp.zeros(1), xp.ones(p), wanted])
     chosen = []
     for _ in range(count):

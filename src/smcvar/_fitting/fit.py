@@ -2,38 +2,41 @@
 
 import math
 import numbers
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
-from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypedDict, Unpack
 
 from .._backend import Random, independent_seeds
+from .._estimators.auto import EstimatorOption
 from .._estimators.base import Estimator
 from .._filtering.filter import checked_settings
 from .._inputs.controls import checked_inputs
 from .._inputs.series import length_of, series
-from .._inputs.settings import check_callable, check_name, checked_integer
+from .._inputs.settings import SchemeName, check_callable, check_name, checked_integer
 from .._inputs.times import time_problem
 from .._results.fitted import Fit
-from .._results.optional import need
+from .._results.optional import progress_bar
 from .._warnings import warn
+from ..models._protocol import Model, Proposal
 from .coordinates import checked_coordinates
 from .likelihood import Likelihood
 from .runner import Runner
 from .search import Search
 from .stopping import Referee
 
-_OPTIONS: dict[str, Any] = {
-    "proposal": None,
-    "inputs": None,
-    "resampling": "multinomial",
-    "ess_threshold": 0.5,
-    "estimator": "auto",
-}
+
+class FilterOptions(TypedDict, total=False):
+    """`fit` passes these options on to the filter."""
+
+    proposal: Proposal | Callable[[Any], Proposal] | None
+    inputs: Any
+    resampling: SchemeName
+    ess_threshold: float
+    estimator: EstimatorOption
 
 
 def fit(
-    make_model: Callable[..., Any],
+    make_model: Callable[..., Model],
     observations: Any,
     start: Mapping[str, float],
     *,
@@ -44,7 +47,7 @@ def fit(
     executor: Executor | None = None,
     rng: Any = None,
     progress: bool = False,
-    **filter_options: Any,
+    **filter_options: Unpack[FilterOptions],
 ) -> Fit:
     """Estimate a model's parameters by maximum likelihood, with both kinds of error.
 
@@ -79,7 +82,7 @@ def fit(
         Show a tqdm bar.
     **filter_options
         `inputs`, `proposal`, `resampling` and `ess_threshold`, as for `particle_filter`. A proposal
-        that depends on the parameters is given as a function of the model. `estimator` is that of
+        that depends on the parameters is given as a function of the model. `estimator` is used by
         the run which checks the answer.
 
     Returns
@@ -111,50 +114,36 @@ def fit(
     """
     check_callable("make_model", make_model, optional=False)
     coordinates, positions = checked_coordinates(start, bounds)
-    given: Any = tolerance
-    if not isinstance(given, numbers.Real) or not 0 < tolerance < math.inf:
+    if not isinstance(tolerance, numbers.Real) or not 0 < tolerance < math.inf:
         raise ValueError(f"tolerance must be a positive number, such as 0.1, got {tolerance!r}.")
     max_runs = checked_integer("max_runs", max_runs, 3)
-    if unknown := [name for name in filter_options if name not in _OPTIONS]:
-        raise TypeError(f"fit has no option {unknown[0]!r}. It passes on {', '.join(_OPTIONS)}.")
-    options = _OPTIONS | filter_options
-    settings = checked_settings(n_particles, options["resampling"], options["ess_threshold"])
-    if options["estimator"] is None:
+    known = FilterOptions.__annotations__
+    if unknown := [name for name in filter_options if name not in known]:
+        raise TypeError(f"fit has no option {unknown[0]!r}. It passes on {', '.join(known)}.")
+    scheme = filter_options.get("resampling", "multinomial")
+    settings = checked_settings(n_particles, scheme, filter_options.get("ess_threshold", 0.5))
+    estimator, inputs = filter_options.get("estimator", "auto"), filter_options.get("inputs")
+    if estimator is None:
         raise ValueError("fit needs error bars, so estimator cannot be None.")
-    if not isinstance(options["estimator"], Estimator):
-        check_name("estimator", options["estimator"], ["auto"])
+    if not isinstance(estimator, Estimator):
+        check_name("estimator", estimator, ["auto"])
     ys, backend, _ = series(observations, rng)
     likelihood = Likelihood(
         make_model=make_model,
         observations=ys,
-        inputs=checked_inputs(options["inputs"], length_of(ys), backend),
-        proposal=options["proposal"],
+        inputs=checked_inputs(inputs, length_of(ys), backend),
+        proposal=filter_options.get("proposal"),
         settings=settings,
     )
-    if problem := time_problem(observations, options["inputs"]):
+    if problem := time_problem(observations, inputs):
         warn(problem)
     for_runs, for_design = independent_seeds(rng, 2)
-    with _bar(progress) as show:
-        runner = Runner(likelihood, coordinates, executor, for_runs, show)
+    with progress_bar(progress, None, "run") as tick:
+        runner = Runner(likelihood, coordinates, executor, for_runs, lambda n: tick and tick(N=n))
         try:
             first = runner.first({name: float(x) for name, x in start.items()}, settings.n)
             search = Search(runner, coordinates, positions, first, settings.n, Random(for_design))
-            referee = Referee(search, runner, coordinates, backend, options["estimator"])
+            referee = Referee(search, runner, coordinates, backend, estimator)
             return referee.conducted(float(tolerance), max_runs)
         finally:
             likelihood.forget_programs()
-
-
-@contextmanager
-def _bar(wanted: bool) -> Iterator[Callable[[int], None]]:
-    """Yield a function that counts a run of N particles. How many there will be is not known."""
-    if not wanted:
-        yield lambda n: None
-        return
-    with need("tqdm.auto", "progress=True").tqdm(unit="run") as bar:
-
-        def show(n: int) -> None:
-            bar.set_postfix(N=n, refresh=False)
-            bar.update()
-
-        yield show

@@ -1,10 +1,10 @@
-"""From the state of a search to a `Fit`."""
+"""Turns the state of a search into a `Fit`."""
 
 import math
 
 from .._backend import Array, Backend
 from .._results.estimate import Estimate
-from .._results.fitted import Axis, Fit, Panel
+from .._results.fitted import Axis, Fit, Projection
 from .coordinates import Coordinate
 from .runner import Runner
 from .search import Search, Top
@@ -23,7 +23,7 @@ def make_fit(
     problem: str | None,
     checked: Estimate | None,
 ) -> Fit:
-    """`checked` is the log-likelihood of a full run at the centre, if there was one."""
+    """Summarise a search. `checked` is the log-likelihood of a full run at the centre, if any."""
     p, parameters = len(coordinates), runner.parameters(search.centre)
     statistical, monte_carlo = top[:2] if top else (xp.full((p, p), math.nan),) * 2
     slopes = xp.asarray([x.slope(u) for x, u in zip(coordinates, search.centre, strict=True)])
@@ -38,7 +38,7 @@ def make_fit(
             position=float(search.centre[j]),
             total_error=math.sqrt(statistical[j, j] + monte_carlo[j, j]),
             value=x.value,
-            panel=_panel(search, x, j, shape[j, :] / shape[j, j]),
+            projection=_projection(search, x, j, shape[j, :] / shape[j, j]),
         )
         for j, x in enumerate(coordinates)
     }
@@ -60,12 +60,15 @@ def make_fit(
 def _log_likelihood(
     search: Search, backend: Backend, checked: Estimate | None, converged: bool
 ) -> Estimate:
-    """At a proper top the surface pools every run. Elsewhere one run is the safer guide."""
+    """Return the log-likelihood at the centre.
+
+    At a proper top the surface pools every run. Elsewhere one run is the safer guide.
+    """
     if checked is not None and not converged:
         return checked
     value, variance = search.here.value, search.here.variance
     if converged:
-        value, variance = search.surface.coefficients[0], abs(search.surface.covariance[0, 0])
+        value, variance = search.surface.level, search.surface.level_variance
     return Estimate(
         value=backend.full((), float(value)),
         std_error=backend.full((), math.sqrt(variance)),
@@ -74,18 +77,17 @@ def _log_likelihood(
     )
 
 
-def _panel(search: Search, coordinate: Coordinate, j: int, profile: Array) -> Panel:
-    """Each run keeps its gap from the surface, but is moved onto the line of the `profile`."""
+def _projection(search: Search, coordinate: Coordinate, j: int, profile: Array) -> Projection:
+    """Move the runs onto the line of parameter j's `profile`, keeping their residuals."""
     surface, z = search.surface, search.local([run.point for run in search.runs])
     near = xp.linalg.vector_norm(z, axis=1) <= _SHOWN
     points, values, variances, _ = (xp.asarray(x)[near] for x in zip(*search.runs, strict=True))
 
     def along(positions: Array) -> tuple[Array, Array]:
         line = search.centre + (positions - search.centre[j])[:, None] * profile
-        return xp.asarray([coordinate.value(u) for u in positions]), surface.mean(
-            search.local(line)
-        )
+        parameters = xp.asarray([coordinate.value(u) for u in positions])
+        return parameters, surface.mean(search.local(line))
 
     x, level = along(points[:, j])
-    curve_x, curve = along(xp.linspace(xp.min(points[:, j]), xp.max(points[:, j]), 60))
-    return Panel(x, level + values - surface.mean(z[near]), xp.sqrt(variances), curve_x, curve)
+    curve = along(xp.linspace(xp.min(points[:, j]), xp.max(points[:, j]), 60))
+    return Projection(x, level + values - surface.mean(z[near]), xp.sqrt(variances), *curve)

@@ -1,8 +1,7 @@
-"""How many particles a run needs."""
+"""Finds the number of particles that a run needs."""
 
 import math
 import numbers
-from typing import Any
 
 from .._results.estimate import Estimate
 from .._warnings import warn
@@ -11,7 +10,7 @@ from .._warnings import warn
 def particles_needed(
     estimate: Estimate, *, std_error: float | None = None, variance: float | None = None
 ) -> int:
-    """The N at which a run like the pilot has the given standard error, or variance.
+    """Return the N at which a run like the pilot has the given standard error, or variance.
 
     The answer is the largest asymptotic variance, over the steps and components, divided by the
     wanted variance. For a log-likelihood that is, but for noise, the variance at the last step.
@@ -19,7 +18,7 @@ def particles_needed(
     Parameters
     ----------
     estimate : Estimate
-        From a pilot run, such as ``result.filtered`` or ``result.log_likelihood``.
+        The estimate from a pilot run, such as ``result.filtered`` or ``result.log_likelihood``.
     std_error, variance : float
         The target. Give one of the two.
 
@@ -40,11 +39,10 @@ def particles_needed(
     >>> 5000 < smcvar.particles_needed(result.filtered, std_error=0.01) < 50_000
     True
     """
-    given: Any = estimate
-    if not isinstance(given, Estimate):
+    if not isinstance(estimate, Estimate):
         raise TypeError(
             "estimate must be an Estimate, such as result.filtered or result.log_likelihood, got "
-            f"a {type(given).__name__}."
+            f"a {type(estimate).__name__}."
         )
     if (std_error is None) == (variance is None):
         raise TypeError("Give the target as either std_error or variance.")

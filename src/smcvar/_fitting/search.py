@@ -1,4 +1,4 @@
-"""The climb to the top of a noisy log-likelihood, a round of runs at a time.
+"""Climbs to the top of a noisy log-likelihood by a trust-region method, in rounds of runs.
 
 The search has a centre and a *frame*: a point is centre + frame z, and the frame is kept such that
 the curvature in z is about even. Near the top a unit of z is then one statistical standard error.
@@ -27,51 +27,47 @@ _LEAST_SHARE = 0.6  # of the usual variance: honest ones seldom fall below it by
 _RECENT = 3  # rounds for which a refusal is avoided; it may have been bad luck
 MOST_GROWTH = 256  # of N. A fit that needs more should be told so, and not run for days.
 
-Evaluate = Callable[[Sequence[Array], int], list[Evaluation]]
-
 
 class Run(NamedTuple):
-    """A run that gave a value."""
+    """A run of the filter with `n` particles has estimated the log-likelihood at a point."""
 
     point: Array
     value: float
-    """With its bias taken off."""
+    """This is the log-likelihood, plus half its variance to undo its bias."""
     variance: float
     n: int
 
 
 class Top(NamedTuple):
-    """The errors of a maximum, in the coordinates."""
+    """A maximum has a statistical and a Monte Carlo covariance, in the search's coordinates."""
 
     statistical: Array
     monte_carlo: Array
     curvature_error: float
-    """The largest relative error of a statistical variance."""
+    """This is the largest relative error of a statistical variance."""
 
     @property
     def ratios(self) -> Array:
-        """Each Monte Carlo error over the statistical one."""
+        """These are the Monte Carlo standard errors, each divided by the statistical one."""
         return xp.sqrt(xp.linalg.diagonal(self.monte_carlo) / xp.linalg.diagonal(self.statistical))
 
 
 class _Newton(NamedTuple):
+    """A damped Newton step leads towards the top of the fitted surface."""
+
     step: Array
     gain: float
-    """Of the whole step, were it not cut short."""
+    """The log-likelihood would rise by this much if the step were not damped."""
     noise: float
-    """What noise alone would make of the gain."""
-    axes: Array
-    curvatures: Array
-    errors: Array
-    """Of the curvatures."""
+    """Noise in the gradient would by itself give this gain, on average."""
 
 
 class Search:
-    """The state of a search. `evaluate` runs the filter with N particles at each of some points."""
+    """Holds the state of a search. `evaluate` runs the filter with N particles at some points."""
 
     def __init__(
         self,
-        evaluate: Evaluate,
+        evaluate: Callable[[Sequence[Array], int], list[Evaluation]],
         coordinates: list[Coordinate],
         start: list[float],
         first: Evaluation,
@@ -82,9 +78,9 @@ class Search:
         self.start = self.centre = xp.asarray(start)
         self.is_bounded = xp.asarray([x.is_bounded for x in coordinates])
         sizes = xp.abs(self.start)
-        self.widest = xp.where(
-            self.is_bounded, _WIDEST_LOG, _WIDEST_LINEAR * xp.maximum(sizes, 1.0)
-        )
+        widest_linear = _WIDEST_LINEAR * xp.maximum(sizes, 1.0)
+        self.widest = xp.where(self.is_bounded, _WIDEST_LOG, widest_linear)
+        # The first frame is narrow enough for most models to accept its points.
         own = xp.where(self.is_bounded, 0.25, xp.where(sizes > 0, sizes / 10, 0.1))
         self.frame, self._curvature = xp.eye(len(start)) * own, xp.eye(len(start))
         self.runs = [_run(self.start, first, n)]
@@ -95,7 +91,7 @@ class Search:
         self.surface = self._fitted()
 
     def local(self, points: Sequence[Array]) -> Array:
-        """The z of each point."""
+        """Return each point's coordinates z, relative to the centre and the frame."""
         offsets = xp.reshape(xp.asarray(points), (-1, self.centre.shape[0])) - self.centre
         return xp.linalg.solve(self.frame, offsets.T).T
 
@@ -118,17 +114,19 @@ class Search:
         self.n = n
 
     def _fitted(self) -> Surface:
+        """Regress all the runs so far on their points, in the present frame."""
         points, values, variances, sizes = map(xp.asarray, zip(*self.runs, strict=True))
         # Under heavy tails most runs understate their variance, and those with few particles most.
         recent = xp.sort((variances * sizes)[-round_size(self.centre.shape[0]) :])
         variances = xp.maximum(variances, _LEAST_SHARE * recent[recent.shape[0] // 2] / sizes)
-        return Surface.fitted(self.local(points), values, variances, self._curvature)
+        return Surface(self.local(points), values, variances, self._curvature)
 
     def _closed(self) -> Array:
+        """Return the coordinates z of the points that were refused in recent rounds."""
         return self.local([point for one in self._refused for point in one])
 
     def advance(self, most_runs: int, tolerance: float) -> None:
-        """One round."""
+        """Do one round of at most `most_runs` runs, and raise N if noise hides the top."""
         count = min(round_size(self.centre.shape[0]), most_runs - 1)
         z = next_points(self.surface, count, self.here.variance, self._closed(), self._random)
         self._refused = [*self._refused[1 - _RECENT :], []]
@@ -146,6 +144,7 @@ class Search:
         self.surface = self._fitted()
         is_calm = newton.gain <= _CALM_GAIN + newton.noise and taken == 1
         self.calm_rounds = self.calm_rounds + 1 if is_calm else 0
+        # A gain of 0.5 is a step of one standard error.
         if newton.gain <= 0.5 + 3 * newton.noise or self._has_stalled():
             self.rounds_on_top += 1
             is_widening = xp.linalg.slogdet(self.frame)[1] - volume > math.log(1.8)
@@ -153,22 +152,20 @@ class Search:
                 self.raise_n(4 if self.here.variance > _UNSURE_VARIANCE else 2)
 
     def _has_stalled(self) -> bool:
-        """Whether the last two rounds together have gained no more than noise could."""
+        """Say whether the last two rounds together have gained no more than noise could."""
         then, now = self._levels[0], self.here
-        return len(self._levels) > 2 and now.value - then.value < math.sqrt(
-            then.variance + now.variance
-        )
+        noise = math.sqrt(then.variance + now.variance)
+        return len(self._levels) > 2 and now.value - then.value < noise
 
     def _is_limited_by_noise(self, is_widening: bool) -> bool:
-        """Whether more particles would help, and not only more points or a wider frame."""
+        """Say whether more particles would help, and not only more points or a wider frame."""
         return self.here.variance > (0.25 if is_widening else (self.surface.prior.bend / 4) ** 2)
 
     def _move(self, step: Array, most_runs: int) -> float:
         """Take as much of the step as a run at its end bears out, and return that share."""
         step, before = step * open_share(step[None, :], self._closed())[0], self.here
-        level = min(
-            before.value, float(self.surface.coefficients[0])
-        )  # that run may have been lucky
+        level = min(before.value, self.surface.level)  # the run here may have been lucky
+        # A step may lose 1.5, as the surface is only roughly known, and three standard errors.
         for share in (1.0, 0.4, 0.1)[:most_runs]:
             (run,) = self.run_at([self.centre + share * self.frame @ step])
             if run and run.value > level - 1.5 - 3 * math.sqrt(run.variance + before.variance):
@@ -178,19 +175,19 @@ class Search:
 
     def _rescale(self, newton: _Newton, caution: float) -> None:
         # Far from the top, stay wide enough for one step to get there.
+        """Reshape the frame so that the curvature is even. A `caution` below 1 shrinks it."""
         target = max(1.0, 2 * (newton.gain - 3 * newton.noise) / _LONGEST_STEP**2)
         # A frame that is too narrow sees only noise, so a curvature in doubt counts as low.
-        doubts = HOST.at_most(newton.errors, target)
-        factors = xp.sqrt(target / HOST.at_least(newton.curvatures - doubts, 1e-9))
+        surface = self.surface
+        doubts = HOST.at_most(surface.doubts, target)
+        factors = xp.sqrt(target / HOST.at_least(surface.curvatures - doubts, 1e-9))
         factors = caution * xp.clip(factors, 1 / _SHRINKING, _GROWTH if caution == 1 else 1.0)
         widest = self.widest[:, None]
-        axes, sizes, _ = xp.linalg.svd(self.frame @ newton.axes * factors / widest)
+        axes, sizes, _ = xp.linalg.svd(self.frame @ surface.axes * factors / widest)
         frame = widest * axes * xp.clip(sizes, 1e-13, 1.0)
-        change = newton.axes.T @ xp.linalg.solve(self.frame, frame)
-        self.frame, self._curvature = (
-            frame,
-            change.T * HOST.at_least(newton.curvatures, 0.0) @ change,
-        )
+        change = surface.axes.T @ xp.linalg.solve(self.frame, frame)
+        self.frame = frame
+        self._curvature = change.T * HOST.at_least(surface.curvatures, 0.0) @ change
 
     def escape(self) -> bool:
         """Go on from any run that is plainly higher than the centre, and say if there was one."""
@@ -212,9 +209,9 @@ class Search:
         self.surface = self._fitted()
 
     def top(self) -> Top | None:
-        """The errors if the centre were the maximum. None unless it is curved every way."""
+        """Return the errors of a maximum at the centre, or None unless the surface is concave."""
         surface = self.surface
-        if xp.min(xp.linalg.eigvalsh(surface.curvature)) <= 0:
+        if surface.curvatures[0] <= 0:
             return None
         moved = self.frame @ xp.linalg.inv(surface.curvature)
         statistical = moved @ self.frame.T
@@ -223,32 +220,31 @@ class Search:
         return Top(statistical, monte_carlo, float(xp.max(errors)))
 
     def is_precise(self, tolerance: float) -> bool:
-        """Whether the Monte Carlo errors are within the tolerance, and the curvature is known."""
+        """Say whether the curvature is known, and the Monte Carlo errors are within tolerance."""
         top = self.top()
         if top is None or top.curvature_error > _CURVATURE_ERROR:
             return False
         return bool(xp.max(top.ratios) <= tolerance)
 
     def flattest(self) -> tuple[Array, bool]:
-        """The least curved direction, and whether it is flat even in the widest frame."""
-        curvatures, axes = xp.linalg.eigh(self.surface.curvature)
-        direction = self.frame @ axes[:, 0]
-        most = curvatures[0] + 2 * self.surface.curvature_errors(axes.T)[0]
+        """Return the least curved direction, and whether it is flat even in the widest frame."""
+        direction = self.frame @ self.surface.axes[:, 0]
+        most = self.surface.curvatures[0] + 2 * self.surface.doubts[0]
         return direction, bool(most < xp.sum((direction / self.widest) ** 2) > 0.5)
 
 
 def _run(point: Array, found: Evaluation, n: int) -> Run:
+    """Correct a log-likelihood for its bias, and trust it less if its variance is large."""
     doubt = max(1.0, found.variance / _UNSURE_VARIANCE)
-    return Run(
-        point, found.value + min(found.variance, _UNSURE_VARIANCE) / 2, found.variance * doubt, n
-    )
+    bias = min(found.variance, _UNSURE_VARIANCE) / 2
+    return Run(point, found.value + bias, found.variance * doubt, n)
 
 
 def _newton(surface: Surface) -> _Newton:
-    """The step to the top, damped so as to stay among the runs."""
-    curvatures, axes = xp.linalg.eigh(surface.curvature)
-    doubts = surface.curvature_errors(axes.T)
-    sure = xp.maximum(curvatures, xp.maximum(doubts, 0.1))
+    """Return the Newton step, with Levenberg's damping to keep it among the runs."""
+    axes = surface.axes
+    # A curvature that is in doubt, or nearly flat, must not make the step long.
+    sure = xp.maximum(surface.curvatures, xp.maximum(surface.doubts, 0.1))
     slopes = axes.T @ surface.gradient
     errors = xp.linalg.diagonal(axes.T @ surface.gradient_covariance @ axes)
     damping = 0.0
@@ -258,7 +254,4 @@ def _newton(surface: Surface) -> _Newton:
         step=axes @ (slopes / (sure + damping)),
         gain=float(xp.sum(slopes * slopes / sure)) / 2,
         noise=float(xp.sum(errors / sure)) / 2,
-        axes=axes,
-        curvatures=curvatures,
-        errors=doubts,
     )

@@ -1,4 +1,4 @@
-"""What `fit` returns."""
+"""Defines the result that `fit` returns."""
 
 import math
 from collections.abc import Callable
@@ -11,8 +11,12 @@ from .estimate import Estimate, checked_level, without_private_parameters
 from .optional import need
 
 
-class Panel(NamedTuple):
-    """The runs as seen along one parameter, with the surface's part of the others taken off."""
+class Projection(NamedTuple):
+    """Holds the runs of a fit as seen along one parameter, for `plot.fit`.
+
+    The runs are at `x`, with log-likelihoods `values` and standard errors `errors`. The fitted
+    effect of the other parameters is taken off. `curve` is the profile log-likelihood at `curve_x`.
+    """
 
     x: Array
     values: Array
@@ -22,18 +26,20 @@ class Panel(NamedTuple):
 
 
 class Axis(NamedTuple):
-    """One parameter, in the unbounded coordinate of the search."""
+    """Describes one parameter's estimate in the unbounded coordinate of the search."""
 
     position: float
     total_error: float
+    """This combines the statistical and Monte Carlo errors. It is NaN if no top was found."""
     value: Callable[[float], float]
-    panel: Panel
+    """This maps a coordinate back to the parameter's value."""
+    projection: Projection
 
 
 @without_private_parameters
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
-    """The outcome of `fit`. Print it for a summary.
+    """Holds the outcome of `fit`. Print it for a summary.
 
     Attributes
     ----------
@@ -43,13 +49,13 @@ class Fit:
         Statistical standard errors: how far the estimate would move with other data. They come
         from the curvature at the top, and are NaN if the search found no proper top.
     monte_carlo_errors : dict of float
-        How far it would move with another seed.
+        Monte Carlo standard errors: how far the estimate would move with another seed.
     covariance : NumPy array of shape (p, p)
         The statistical covariance, in the order of `parameters`.
     log_likelihood : Estimate
-        At `parameters`.
+        The log-likelihood at `parameters`.
     model : object
-        ``make_model(**parameters)``.
+        The fitted model, ``make_model(**parameters)``.
     converged : bool
         Whether the top was found to the tolerance, and confirmed by fresh runs.
     n_runs : int
@@ -69,7 +75,7 @@ class Fit:
     _problem: str | None = field(kw_only=True)
 
     def interval(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
-        """Confidence intervals that count both errors, and stay within the bounds.
+        """Return confidence intervals that count both errors, and stay within the bounds.
 
         Parameters
         ----------
@@ -85,8 +91,6 @@ class Fit:
         z = -NormalDist().inv_cdf((1 - checked_level(level)) / 2)
         return {
             name: (x.value(x.position - z * x.total_error), x.value(x.position + z * x.total_error))
-            if x.total_error == x.total_error
-            else (math.nan, math.nan)
             for name, x in self._axes.items()
         }
 
@@ -101,7 +105,7 @@ class Fit:
         }
 
     def to_frame(self) -> Any:
-        """The summary as a table.
+        """Return the summary as a pandas table.
 
         Returns
         -------
@@ -131,7 +135,10 @@ class Fit:
 
 
 def _digits(value: float, error: float) -> str:
-    """To the third digit of the statistical error, which is about the second of the other."""
+    """Write a value to the third digit of its statistical error.
+
+    That is about the second digit of its Monte Carlo error.
+    """
     if not 1e-6 < error < 1e7 or not abs(value) < 1e9:
         return f"{value:.5g}"
     return f"{value:.{max(0, 2 - math.floor(math.log10(error)))}f}"

@@ -1,12 +1,13 @@
-"""Optional dependencies, imported when they are first needed."""
+"""Imports optional dependencies when they are first needed."""
 
 import importlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from types import ModuleType
 
 
-def need(module: str, purpose: str) -> Any:
+def need(module: str, purpose: str) -> ModuleType:
+    """Import a module, or raise an error that says what needs it and how to install it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
@@ -15,10 +16,20 @@ def need(module: str, purpose: str) -> Any:
 
 
 @contextmanager
-def progress_bar(wanted: bool, total: int, unit: str) -> Iterator[Callable[[], object] | None]:
-    """A function that moves a tqdm bar on by one, or None if no bar is wanted."""
+def progress_bar(
+    wanted: bool, total: int | None, unit: str
+) -> Iterator[Callable[..., None] | None]:
+    """Yield a function that moves a tqdm bar on, or None if no bar is wanted.
+
+    The function's keywords are shown beside the bar. `total` is None if it is not known.
+    """
     if not wanted:
         yield None
         return
+
+    def tick(count: int = 1, **facts: int) -> None:
+        bar.set_postfix(facts, refresh=False)
+        bar.update(count)
+
     with need("tqdm.auto", "progress=True").tqdm(total=total, unit=unit) as bar:
-        yield bar.update
+        yield tick
