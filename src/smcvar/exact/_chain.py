@@ -1,4 +1,4 @@
-"""A model restricted to finitely many states, and its exact filter."""
+"""Restricts a model to finitely many states, and filters it exactly."""
 
 import math
 from typing import Any
@@ -9,20 +9,25 @@ from .._inputs.faults import check_output
 from .._inputs.functions import evaluate
 from .._inputs.series import is_observed, length_of, series, step_of
 from .._inputs.settings import check_callable
-from .._inputs.states import States, as_rows, none_of
+from .._inputs.states import States, TestFunction, as_rows, none_of
 from .._kernels.transition import Context, log_density
+from .._smoothing.functionals import Additive
 from ..models import FiniteState
 from ..models._controls import checked_takers, with_inputs
 from ..models._guard import guarded_model
 from ..models._parameters import bind
-from ..models._protocol import require_methods
+from ..models._protocol import Model, require_methods
 
 
 class Chain:
-    """For each step: the predictive law η, the likelihood g / η(g), and log η(g)."""
+    """Runs the forward algorithm of a hidden Markov chain whose states are the grid's points.
+
+    For each step, `predictive` holds the predictive law η, `likelihood` the observation's density g
+    divided by η(g), and `increments` the log-likelihood's increment log η(g).
+    """
 
     def __init__(
-        self, model: Any, observations: Any, grid: Any, inputs: Any, functional: Any = None
+        self, model: Model, observations: Any, grid: Array, inputs: Any, functional: Additive | None
     ) -> None:
         methods = ("log_initial", "log_transition", "log_observation")
         require_methods(model, "model", methods, ", which exact answers need")
@@ -59,7 +64,8 @@ class Chain:
                 self.likelihood.append(fit / (law @ fit))
                 self.increments.append(top + xp.log(law @ fit))
 
-    def _grid(self, model: Any, grid: Any) -> tuple[Array, Any]:
+    def _grid(self, model: Model, grid: Array) -> tuple[Array, Array]:
+        """Return the points, and the log-widths of their cells up to a constant."""
         backend, xp = self.backend, self.backend.xp
         if grid is None:
             if isinstance(model, FiniteState):
@@ -80,16 +86,18 @@ class Chain:
         return points, xp.log(xp.concat([gaps[:1], gaps]) + xp.concat([gaps, gaps[-1:]]))
 
     def _log(self, name: str, t: int, values: Array) -> Array:
+        """Check a log-density that the model gave at the points, and return it as floats."""
         shape = tuple(self.points.shape)
         return self.backend.cast(check_output(self.backend, values, f"model.{name}", t, shape))
 
     def _normalized(self, log_densities: Array) -> Array:
+        """Turn log-densities at the points into probabilities along the last axis."""
         xp, log = self.backend.xp, log_densities + self.log_widths
         masses = xp.exp(log - self.backend.at_least(xp.max(log, axis=-1, keepdims=True), -1e30))
         return masses / self.backend.at_least(xp.sum(masses, axis=-1, keepdims=True), 1.0)
 
     def transition(self, t: int) -> Array:
-        """Row i is the law at step t after point i."""
+        """Return the transition matrix, whose row i is the law at step t after point i."""
         xp, x = self.backend.xp, self.points
         context = Context(
             backend=self.backend, n=x.shape[0], log_transition=self.model.log_transition
@@ -100,11 +108,11 @@ class Chain:
         return self._last[1]
 
     def law(self, t: int) -> Array:
-        """The filter."""
+        """Return the filtering law at step t."""
         return self.predictive[t] * self.likelihood[t]
 
-    def values(self, function: Any) -> tuple[Array, States]:
-        """The function at the points, as rows, and the form of its values."""
+    def values(self, function: TestFunction | None) -> tuple[Array, States]:
+        """Return a function's values at the points as rows, and an empty output of its form."""
         check_callable("function", function)
         values = evaluate(self.backend, function, self.points, 0)
         return as_rows(self.backend, values), none_of(self.backend, values)

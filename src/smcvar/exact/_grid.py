@@ -1,4 +1,4 @@
-"""Exact means and asymptotic variances of finite and scalar models.
+"""Computes exact means and asymptotic variances of finite and scalar models.
 
 The variances are those of a bootstrap filter with multinomial resampling at every step. Each is
 a sum over the steps s of η[s](u[s]²), where u[s] is the effect on the estimate of a particle
@@ -9,20 +9,22 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from .._backend import Array
-from .._inputs.states import as_rows, from_rows
+from .._inputs.states import TestFunction, as_rows, from_rows
 from .._smoothing.functionals import Additive
+from ..models._protocol import Model
 from ._chain import Chain
 
 
 class Exact(NamedTuple):
-    """An exact value, and the limit of N times the variance of its particle estimate.
+    """Holds an exact value, and the limit of N times the variance of its particle estimate.
 
     Attributes
     ----------
     value : array
-        What the particle estimate tends to.
+        The limit of the particle estimate as N grows.
     asymptotic_variance : array
-        For a bootstrap filter with multinomial resampling at every step.
+        The limit of N times the estimate's variance, for a bootstrap filter with multinomial
+        resampling at every step.
     """
 
     value: Array
@@ -30,7 +32,7 @@ class Exact(NamedTuple):
 
 
 def _carried(chain: Chain, starts: Callable[[int], Array], less: float = 0.0) -> Array:
-    """For each t, the sum over s ≤ t of η[s](u[s]²) − less, from the rows u[t] = starts(t).
+    """Return for each t the sum over s ≤ t of η[s](u[s]²) − less, given u[t] = starts(t).
 
     The sum is a quadratic form in u[t], so one matrix, carried forward, serves every t.
     """
@@ -47,10 +49,8 @@ def _carried(chain: Chain, starts: Callable[[int], Array], less: float = 0.0) ->
     return backend.control.stack(sums)[0]
 
 
-def _means(
-    model: Any, observations: Any, function: Any, grid: Any, inputs: Any, after: bool
-) -> Exact:
-    chain = Chain(model, observations, grid, inputs)
+def _means(chain: Chain, function: TestFunction | None, *, after: bool) -> Exact:
+    """Return a function's mean at each step, either `after` its observation or before it."""
     backend = chain.backend
     with backend.running(), backend.on_one_thread():
         h, like = chain.values(function)
@@ -63,16 +63,21 @@ def _means(
 
 
 def filtered(
-    model: Any, observations: Any, *, function: Any = None, grid: Any = None, inputs: Any = None
+    model: Model,
+    observations: Any,
+    *,
+    function: TestFunction | None = None,
+    grid: Array = None,
+    inputs: Any = None,
 ) -> Exact:
-    """The filter mean at each step, and its asymptotic variance.
+    """Compute the filter mean at each step, and its asymptotic variance.
 
     The variance is for a bootstrap filter with multinomial resampling at every step, here and
     in the other functions. A step costs the cube of the size of the grid.
 
     Parameters
     ----------
-    model : object
+    model : Model
         A finite or scalar model, with ``log_initial`` and ``log_transition``.
     observations, function, inputs
         As for `smcvar.particle_filter`.
@@ -83,7 +88,7 @@ def filtered(
     Returns
     -------
     Exact
-        With time as the first axis.
+        The values and their asymptotic variances, with time as the first axis.
 
     Examples
     --------
@@ -92,13 +97,18 @@ def filtered(
     >>> smcvar.exact.filtered(model, y, grid=grid).value.round(2)
     array([0.15, 0.7 , 0.63, 0.73])
     """
-    return _means(model, observations, function, grid, inputs, True)
+    return _means(Chain(model, observations, grid, inputs, None), function, after=True)
 
 
 def predicted(
-    model: Any, observations: Any, *, function: Any = None, grid: Any = None, inputs: Any = None
+    model: Model,
+    observations: Any,
+    *,
+    function: TestFunction | None = None,
+    grid: Array = None,
+    inputs: Any = None,
 ) -> Exact:
-    """The mean before each observation, and its asymptotic variance.
+    """Compute the mean before each observation, and its asymptotic variance.
 
     Parameters
     ----------
@@ -108,7 +118,7 @@ def predicted(
     Returns
     -------
     Exact
-        With time as the first axis.
+        The values and their asymptotic variances, with time as the first axis.
 
     Examples
     --------
@@ -117,11 +127,13 @@ def predicted(
     >>> smcvar.exact.predicted(model, y, grid=grid).value[1:].round(1)
     array([0.1, 0.6, 0.6])
     """
-    return _means(model, observations, function, grid, inputs, False)
+    return _means(Chain(model, observations, grid, inputs, None), function, after=False)
 
 
-def log_likelihood(model: Any, observations: Any, *, grid: Any = None, inputs: Any = None) -> Exact:
-    """The cumulative log-likelihood, and its asymptotic variance.
+def log_likelihood(
+    model: Model, observations: Any, *, grid: Array = None, inputs: Any = None
+) -> Exact:
+    """Compute the cumulative log-likelihood, and its asymptotic variance.
 
     Parameters
     ----------
@@ -131,7 +143,7 @@ def log_likelihood(model: Any, observations: Any, *, grid: Any = None, inputs: A
     Returns
     -------
     Exact
-        With time as the first axis.
+        The values and their asymptotic variances, with time as the first axis.
 
     Examples
     --------
@@ -140,7 +152,7 @@ def log_likelihood(model: Any, observations: Any, *, grid: Any = None, inputs: A
     >>> round(float(smcvar.exact.log_likelihood(model, y, grid=grid).value[-1]), 2)
     -4.35
     """
-    chain = Chain(model, observations, grid, inputs)
+    chain = Chain(model, observations, grid, inputs, None)
     with chain.backend.running(), chain.backend.on_one_thread():
         variances = _carried(chain, lambda t: chain.likelihood[t][None, :], 1.0)
         values = chain.backend.tuned.cumulative_sum(chain.backend.control.stack(chain.increments))
@@ -148,16 +160,21 @@ def log_likelihood(model: Any, observations: Any, *, grid: Any = None, inputs: A
 
 
 def _backward_kernel(chain: Chain, t: int) -> Array:
-    """Column j is the law at step t − 1, given point j at step t."""
+    """Return the matrix whose column j is the law at step t − 1, given point j at step t."""
     joint = chain.law(t - 1)[:, None] * chain.transition(t)
     total = chain.backend.xp.sum(joint, axis=0)
     return joint / chain.backend.xp.where(total > 0, total, 1.0)
 
 
 def smoothed(
-    model: Any, observations: Any, *, function: Any = None, grid: Any = None, inputs: Any = None
+    model: Model,
+    observations: Any,
+    *,
+    function: TestFunction | None = None,
+    grid: Array = None,
+    inputs: Any = None,
 ) -> Exact:
-    """The smoothed mean at each step, and the asymptotic variance of FFBS.
+    """Compute the smoothed mean at each step, and the asymptotic variance of FFBS.
 
     Parameters
     ----------
@@ -167,7 +184,7 @@ def smoothed(
     Returns
     -------
     Exact
-        With time as the first axis.
+        The values and their asymptotic variances, with time as the first axis.
 
     Examples
     --------
@@ -176,7 +193,7 @@ def smoothed(
     >>> smcvar.exact.smoothed(model, y, grid=grid).value.round(2)
     array([0.34, 0.73, 0.73, 0.73])
     """
-    chain = Chain(model, observations, grid, inputs)
+    chain = Chain(model, observations, grid, inputs, None)
     backend, xp = chain.backend, chain.backend.xp
     with backend.running(), backend.on_one_thread():
         h, like = chain.values(function)
@@ -197,9 +214,9 @@ def smoothed(
 
 
 def additive(
-    model: Any, observations: Any, functional: Additive, *, grid: Any = None, inputs: Any = None
+    model: Model, observations: Any, functional: Additive, *, grid: Array = None, inputs: Any = None
 ) -> Exact:
-    """The smoothed sum after the last step, and the asymptotic variance of FFBS.
+    """Compute the smoothed sum after the last step, and the asymptotic variance of FFBS.
 
     Parameters
     ----------
@@ -211,7 +228,7 @@ def additive(
     Returns
     -------
     Exact
-        With no axis of time.
+        The value and its asymptotic variance, with no axis of time.
 
     Examples
     --------
@@ -221,29 +238,24 @@ def additive(
     >>> round(float(smcvar.exact.additive(model, y, products, grid=grid).value), 2)
     2.22
     """
-    given: Any = functional
-    if not isinstance(given, Additive):
+    if not isinstance(functional, Additive):
         raise TypeError(f"functional must be a smcvar.Additive, got {functional!r}.")
     chain = Chain(model, observations, grid, inputs, functional)
     functional = functional._given(chain.inputs)
     backend, xp, x = chain.backend, chain.backend.xp, chain.points
     with backend.running(), backend.on_one_thread():
         first = functional._first(backend, x)
-        last = chain.length - 1
+        size, last = x.shape[0], chain.length - 1
 
         def terms(t: int) -> Array:
-            """Shape (k, from, to), and zero where there is no such move."""
-            values = functional._terms(
-                backend, t, x[None, :], x[:, None], tuple(x.shape) * 2, first
-            )
-            values = xp.matrix_transpose(values)
-            return xp.where(chain.transition(t) > 0, values, 0.0)
+            """Return step t's terms, of shape (k, from, to), with 0 for an impossible move."""
+            values = functional._terms(backend, t, x[None, :], x[:, None], (size, size), first)
+            return xp.where(chain.transition(t) > 0, xp.matrix_transpose(values), 0.0)
 
         past = [as_rows(backend, first)]
         for t in range(1, chain.length):
-            past.append(
-                xp.sum((past[-1][..., None] + terms(t)) * _backward_kernel(chain, t), axis=1)
-            )
+            sums = past[-1][..., None] + terms(t)
+            past.append(xp.sum(sums * _backward_kernel(chain, t), axis=1))
         value = past[last] @ chain.law(last)
         future, ahead, variance = chain.likelihood[last], xp.zeros_like(past[0]), 0.0
         for t in range(last, -1, -1):

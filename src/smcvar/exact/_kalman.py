@@ -1,4 +1,4 @@
-"""The Kalman filter and the Rauch–Tung–Striebel smoother."""
+"""Runs the Kalman filter and the Rauch–Tung–Striebel smoother."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,13 +8,13 @@ from .._inputs.controls import checked_inputs, rows_of
 from .._inputs.series import is_ragged, series
 from ..models import LinearGaussian
 from ..models._controls import checked_takers
-from ..models._gaussian import condition
+from ..models._gaussian import KalmanUpdate
 from ..models._parameters import bind
 
 
 @dataclass(frozen=True, eq=False)
 class Kalman:
-    """The exact laws of a linear Gaussian model, with time as the first axis.
+    """Holds the exact laws of a linear Gaussian model, with time as the first axis.
 
     Means have shape ``(T, d)`` and covariances ``(T, d, d)``; both ``(T,)`` for a scalar model.
     `log_likelihood` is cumulative.
@@ -37,9 +37,9 @@ def kalman(model: LinearGaussian, observations: Any, *, inputs: Any = None) -> K
     model : LinearGaussian
         The model.
     observations : array, list or table
-        They may be missing, in whole or in part.
+        Observations may be missing, in whole or in part.
     inputs : array, optional
-        Those of a model that has a ``control_matrix``.
+        The inputs, for a model that has a ``control_matrix``.
 
     Returns
     -------
@@ -52,9 +52,8 @@ def kalman(model: LinearGaussian, observations: Any, *, inputs: Any = None) -> K
     >>> smcvar.exact.kalman(model, y).filtered_mean.round(2)
     array([0.15, 0.7 , 0.63, 0.73])
     """
-    given: Any = model
-    if not isinstance(given, LinearGaussian):
-        raise TypeError(f"kalman needs a LinearGaussian model, got a {type(given).__name__}.")
+    if not isinstance(model, LinearGaussian):
+        raise TypeError(f"kalman needs a LinearGaussian model, got a {type(model).__name__}.")
     ys, backend, _ = series(observations)
     if is_ragged(ys) or isinstance(ys, dict):
         raise TypeError("kalman needs observations of one shape, with NaN for what is missing.")
@@ -62,19 +61,16 @@ def kalman(model: LinearGaussian, observations: Any, *, inputs: Any = None) -> K
     rows = rows_of(backend, checked_inputs(inputs, ys.shape[0], backend))
     xp, model = backend.xp, bind(backend, model)
     system, transpose = model._on(backend), xp.matrix_transpose
-    matrix = system.transition
+    matrix, noise = system.transition, system.state_noise.covariance
     forward, mean, covariance = [], system.initial_mean, system.initial_noise.covariance
     with backend.running():
         for t in range(ys.shape[0]):
-            seen = condition(backend, covariance, model._seen(backend, ys[t, ...]))
-            posterior = seen.mean(backend, mean)
-            evidence = seen.log_evidence(backend, mean[None, :])[0]
-            forward.append((posterior, seen.covariance, mean, covariance, evidence))
+            update = KalmanUpdate(model._seen(backend, ys[t, ...]), covariance)
+            posterior, evidence = update.mean(mean), update.log_evidence(mean[None, :])[0]
+            forward.append((posterior, update.covariance, mean, covariance, evidence))
             u = rows and rows(min(t + 1, ys.shape[0] - 1))
             mean = matrix @ posterior + model._offset(backend, u)
-            covariance = (
-                matrix @ seen.covariance @ transpose(matrix) + system.state_noise.covariance
-            )
+            covariance = matrix @ update.covariance @ transpose(matrix) + noise
         backward = [forward[-1][:2]]
         for now, later in zip(forward[-2::-1], forward[:0:-1], strict=True):
             # Invert the correlations, since the components may be in very different units.

@@ -1,4 +1,4 @@
-"""The model protocol, and built-in models that run on every array library."""
+"""Provides the model protocol, and built-in models that run on every array library."""
 
 from ._autoregressive import PoissonAutoregression, StochasticVolatility
 from ._finite_state import FiniteState

@@ -1,13 +1,13 @@
-"""Models whose state is a stationary Gaussian autoregression."""
+"""Defines the models whose state is a stationary Gaussian autoregression."""
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 from .._backend import Array, Backend, Counter, Random, backend_of
 from ._parameters import (
     LOG_TWO_PI,
     BuiltIn,
+    Parameter,
     demand,
     normal_log_density,
     normal_peak,
@@ -17,15 +17,17 @@ from ._parameters import (
 
 
 class _Autoregression(BuiltIn):
-    phi: Any
-    sigma: Any
+    """The state follows X[t] = phi X[t-1] + sigma U[t], from its stationary law."""
+
+    phi: Parameter
+    sigma: Parameter
 
     def _check(self, *positive: str) -> None:
         scalars(self, "sigma", *positive)
         demand("phi", self.phi, "between -1 and 1", lambda phi: abs(phi) < 1)
 
     @property
-    def _stationary_scale(self) -> Any:
+    def _stationary_scale(self) -> Parameter:
         return self.sigma / (1 - self.phi**2) ** 0.5
 
     def sample_initial(self, rng: Random, n: int) -> Array:
@@ -43,13 +45,13 @@ class _Autoregression(BuiltIn):
     def log_transition(self, t: Counter, x_prev: Array, x: Array) -> Array:
         return normal_log_density(x, self.phi * x_prev, self.sigma)
 
-    def log_transition_bound(self, t: Counter) -> Any:
+    def log_transition_bound(self, t: Counter) -> Parameter:
         return normal_peak(self.sigma)
 
 
 @dataclass(frozen=True)
 class StochasticVolatility(_Autoregression):
-    """Returns whose log-variance is an autoregression.
+    """Models returns whose log-variance is an autoregression.
 
     ``X[t] = phi X[t-1] + sigma U[t]`` and ``Y[t] = beta exp(X[t] / 2) V[t]``, with standard
     normal U and V and a stationary start. The defaults are those of the experiments of
@@ -72,9 +74,9 @@ class StochasticVolatility(_Autoregression):
     (20,)
     """
 
-    phi: Any = 0.975
-    beta: Any = 0.641
-    sigma: Any = 0.165
+    phi: Parameter = 0.975
+    beta: Parameter = 0.641
+    sigma: Parameter = 0.165
 
     def __post_init__(self) -> None:
         self._check("beta")
@@ -94,7 +96,7 @@ class StochasticVolatility(_Autoregression):
 
 @dataclass(frozen=True)
 class PoissonAutoregression(_Autoregression):
-    """Counts whose log-rate is an autoregression.
+    """Models counts whose log-rate is an autoregression.
 
     ``X[t] = phi X[t-1] + sigma U[t]`` and ``Y[t] ~ Poisson(rate exp(X[t]))``, with standard
     normal U and a stationary start.
@@ -116,9 +118,9 @@ class PoissonAutoregression(_Autoregression):
     (20,)
     """
 
-    phi: Any = 0.9
-    rate: Any = 3.0
-    sigma: Any = 0.2
+    phi: Parameter = 0.9
+    rate: Parameter = 3.0
+    sigma: Parameter = 0.2
 
     def __post_init__(self) -> None:
         self._check("rate")
@@ -140,7 +142,10 @@ class PoissonAutoregression(_Autoregression):
 
 
 def _poisson_peak(backend: Backend, y: Array) -> Array:
-    """y log y − y − log y!, by Stirling's series wherever that is exact to rounding."""
+    """Return y log y − y − log y!, the Poisson log-probability of y when the mean is y.
+
+    Above 20, Stirling's series is exact to rounding, whereas the terms themselves would cancel.
+    """
     r = 1 / (y * y)
     series = (1 / 12 - r * (1 / 360 - r * (1 / 1260 - r / 1680))) / y
     direct = y * backend.xp.log(y) - y - backend.tuned.log_gamma(y + 1)

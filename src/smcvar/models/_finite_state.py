@@ -1,16 +1,15 @@
-"""A hidden Markov chain with finitely many states and symbols."""
+"""Defines the hidden Markov chain with finitely many states and symbols."""
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 from .._backend import Array, Counter, Random, backend_of
-from ._parameters import BuiltIn, demand, one_number, parameter, place
+from ._parameters import BuiltIn, Parameter, demand, one_number, parameter, place
 
 
 @dataclass(frozen=True, eq=False)
 class FiniteState(BuiltIn):
-    """A hidden Markov chain. States are the integers 0 to K − 1, and symbols 0 to L − 1.
+    """Models a hidden Markov chain, with the states 0 to K − 1 and the symbols 0 to L − 1.
 
     Parameters
     ----------
@@ -30,12 +29,12 @@ class FiniteState(BuiltIn):
     (20,)
     """
 
-    initial: Any
-    transition: Any
-    emission: Any
+    initial: Parameter
+    transition: Parameter
+    emission: Parameter
 
     def __post_init__(self) -> None:
-        self._set(**{name: parameter(name, value) for name, value in vars(self).items()})
+        vars(self).update({name: parameter(name, value) for name, value in vars(self).items()})
         shapes = [tuple(getattr(table, "shape", ())) for table in vars(self).values()]
         if len(shapes[0]) != 1 or shapes[1] != shapes[0] * 2 or shapes[2][:-1] != shapes[0]:
             raise ValueError(
@@ -47,13 +46,17 @@ class FiniteState(BuiltIn):
             demand(name, table, "probabilities whose rows sum to 1", _sums_to_one)
 
     def _table(self, table: Array, x: Array) -> Array:
-        """Integer states name no floating dtype, so a table from elsewhere keeps all its digits."""
+        """Return a table on the device of the states x.
+
+        Integer states name no floating dtype, so a table from elsewhere keeps all its digits.
+        """
         backend = backend_of(x)
         if backend.holds(table):
             return table
         return place(backend_of(backend.zeros((), backend.wide_float)), table)
 
     def _log_entries(self, table: Array, flat_index: Array) -> Array:
+        """Return the logarithms of a table's entries, which are numbered row by row."""
         table = self._table(table, flat_index)
         backend = backend_of(table)
         xp = backend.xp
@@ -79,7 +82,7 @@ class FiniteState(BuiltIn):
         row = backend.cast(x_prev, backend.index) * self.initial.shape[0]
         return self._log_entries(self.transition, row + backend.cast(x, backend.index))
 
-    def log_transition_bound(self, t: Counter) -> Any:
+    def log_transition_bound(self, t: Counter) -> Array:
         xp = backend_of(self.transition).xp
         return xp.log(xp.max(self.transition))
 
@@ -95,5 +98,6 @@ class FiniteState(BuiltIn):
 
 
 def _sums_to_one(table: Array) -> Array:
+    """Mark the rows that sum to 1, allowing for float32's rounding of each entry."""
     xp = backend_of(table).xp
     return xp.abs(xp.sum(table, axis=-1) - 1) < 1e-6 * math.sqrt(table.shape[-1])

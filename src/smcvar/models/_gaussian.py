@@ -1,22 +1,25 @@
-"""Multivariate normal laws, and conditioning on a linear observation with gaps."""
+"""Evaluates multivariate normal laws, and conditions them on linear observations with gaps."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from .._backend import Array, Backend
 from ._parameters import LOG_TWO_PI, demand
 
 
 class Noise(NamedTuple):
-    """A centred normal law. A singular one can be sampled, but has no whitener or density."""
+    """Describes a centred normal law. A singular one has no whitener and no density."""
 
     covariance: Array
     root: Array
+    """This matrix times its transpose is the covariance."""
     whitener: Array | None
+    """This is the inverse of the root."""
     peak: Array | None
-    """The log-density at zero."""
+    """This is the log-density at zero."""
 
 
 def regular_noise(backend: Backend, covariance: Array) -> Noise:
+    """Return the centred normal law with a covariance that is known to be positive definite."""
     xp = backend.xp
     root, whitener = backend.tuned.cholesky(covariance)
     peak = xp.sum(xp.log(xp.linalg.diagonal(whitener))) - covariance.shape[0] * LOG_TWO_PI / 2
@@ -24,6 +27,7 @@ def regular_noise(backend: Backend, covariance: Array) -> Noise:
 
 
 def checked_noise(backend: Backend, name: str, covariance: Array) -> Noise:
+    """Check a covariance that the user gave, which may be singular, and return its normal law."""
     if not backend.readable(covariance):
         return regular_noise(backend, covariance)
     xp = backend.xp
@@ -33,6 +37,7 @@ def checked_noise(backend: Backend, name: str, covariance: Array) -> Noise:
     scales = xp.sqrt(xp.where(variances > 0, variances, 1.0))
     correlation = covariance / (scales[:, None] * scales)
     values, vectors = xp.linalg.eigh(correlation)
+    # A matrix that was computed or printed in float32 is right to about five digits.
     symmetric = xp.abs(correlation - xp.matrix_transpose(correlation)) < 1e-5
     sound = symmetric & (values[0] > -1e-5)
     demand(name, covariance, "symmetric and positive semi-definite", lambda _: sound)
@@ -43,16 +48,19 @@ def checked_noise(backend: Backend, name: str, covariance: Array) -> Noise:
 
 
 def transform(backend: Backend, matrix: Array, x: Array) -> Array:
-    """The matrix times each vector along the last axis."""
+    """Multiply each vector along the last axis of x by the matrix."""
     if tuple(matrix.shape) == (1, 1):
         return x * matrix[0, 0]
     return x @ backend.xp.matrix_transpose(matrix)
 
 
 def log_density(backend: Backend, noise: Noise, x: Array, mean: Array) -> Array:
-    """The density of x − mean. Both broadcast, and no array with a last axis of d is that large."""
+    """Return the noise's log-density at x − mean.
+
+    The two broadcast, and no array is made that has both their joint shape and the d components.
+    """
     if x.shape[-1] == 1:
-        total: Any = x[..., 0] - mean[..., 0]
+        total = x[..., 0] - mean[..., 0]
         total *= total
         total *= -0.5 / noise.covariance[0, 0]
     elif x.shape == mean.shape:
@@ -65,46 +73,45 @@ def log_density(backend: Backend, noise: Noise, x: Array, mean: Array) -> Array:
     return total
 
 
-class Seen(NamedTuple):
-    """An observation y = matrix x + noise, in which the missing parts say nothing."""
+class Seen:
+    """Describes an observation y = matrix x + noise, of which some components may be NaN.
 
-    y: Array
-    matrix: Array
-    covariance: Array
-    padding: Any
-    """What to add to a log-density to undo the standard normals that stand in for gaps."""
+    Shapes must not depend on the data, so each gap becomes an observed 0 of a standard normal that
+    is independent of the state.
+    """
 
+    def __init__(self, backend: Backend, y: Array, matrix: Array, covariance: Array) -> None:
+        xp, self.backend = backend.xp, backend
+        gaps = xp.isnan(y)
+        gap, kept = backend.cast(gaps), backend.cast(~gaps)
+        self.y, self.matrix = xp.where(gaps, 0.0, y), matrix * kept[:, None]
+        self.covariance = covariance * kept * kept[:, None] + backend.eye(y.shape[0]) * gap
+        self._padding = xp.sum(gap) * (LOG_TWO_PI / 2)
 
-def observed_part(backend: Backend, y: Array, matrix: Array, covariance: Array) -> Seen:
-    xp = backend.xp
-    gaps = xp.isnan(y)
-    gap, kept = backend.cast(gaps), backend.cast(~gaps)
-    covariance = covariance * kept * kept[:, None] + backend.eye(y.shape[0]) * gap
-    padding = xp.sum(gap) * (LOG_TWO_PI / 2)
-    return Seen(xp.where(gaps, 0.0, y), matrix * kept[:, None], covariance, padding)
-
-
-class Conditioning(NamedTuple):
-    seen: Seen
-    innovation: Noise
-    gain: Array
-    covariance: Array
-
-    def mean(self, backend: Backend, prior: Array) -> Array:
-        surprise = self.seen.y - transform(backend, self.seen.matrix, prior)
-        return prior + transform(backend, self.gain, surprise)
-
-    def log_evidence(self, backend: Backend, prior: Array) -> Array:
-        expected = transform(backend, self.seen.matrix, prior)
-        return log_density(backend, self.innovation, self.seen.y, expected) + self.seen.padding
+    def log_density(self, noise: Noise, x: Array) -> Array:
+        """Return the log-density of the observed components, if y − matrix x has this law."""
+        mean = transform(self.backend, self.matrix, x)
+        return log_density(self.backend, noise, self.y, mean) + self._padding
 
 
-def condition(backend: Backend, covariance: Array, seen: Seen) -> Conditioning:
-    """The Kalman update, in Joseph's form, of a normal state with the given covariance."""
-    transpose = backend.xp.matrix_transpose
-    joint = covariance @ transpose(seen.matrix)
-    innovation = regular_noise(backend, seen.matrix @ joint + seen.covariance)
-    gain = joint @ transpose(innovation.whitener) @ innovation.whitener
-    rest = backend.eye(covariance.shape[0]) - gain @ seen.matrix
-    posterior = rest @ covariance @ transpose(rest) + gain @ seen.covariance @ transpose(gain)
-    return Conditioning(seen, innovation, gain, posterior)
+class KalmanUpdate:
+    """Conditions a normal state on an observation. `covariance` is updated in Joseph's form."""
+
+    def __init__(self, seen: Seen, covariance: Array) -> None:
+        self._seen, backend, transpose = seen, seen.backend, seen.backend.xp.matrix_transpose
+        joint = covariance @ transpose(seen.matrix)
+        self._innovation = regular_noise(backend, seen.matrix @ joint + seen.covariance)
+        gain = self._gain = joint @ transpose(self._innovation.whitener) @ self._innovation.whitener
+        rest = backend.eye(covariance.shape[0]) - gain @ seen.matrix
+        from_noise = gain @ seen.covariance @ transpose(gain)
+        self.covariance = rest @ covariance @ transpose(rest) + from_noise
+
+    def mean(self, prior: Array) -> Array:
+        """Return the posterior mean for each prior mean."""
+        seen, backend = self._seen, self._seen.backend
+        surprise = seen.y - transform(backend, seen.matrix, prior)
+        return prior + transform(backend, self._gain, surprise)
+
+    def log_evidence(self, prior: Array) -> Array:
+        """Return the observation's marginal log-density for each prior mean."""
+        return self._seen.log_density(self._innovation, prior)

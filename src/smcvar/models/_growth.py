@@ -1,15 +1,14 @@
-"""The nonlinear growth model."""
+"""Defines the nonlinear growth model."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from .._backend import Array, Counter, Random, backend_of
-from ._parameters import BuiltIn, normal_log_density, normal_peak, one_number, scalars
+from ._parameters import BuiltIn, Parameter, normal_log_density, normal_peak, one_number, scalars
 
 
 @dataclass(frozen=True)
 class NonlinearGrowth(BuiltIn):
-    """The usual benchmark with a two-peaked filter: only the square of the state is seen.
+    """Only the square of the state is seen in this usual benchmark, so the filter has two peaks.
 
     ``X[t] = X[t-1] / 2 + 25 X[t-1] / (1 + X[t-1]²) + 8 cos(1.2 t) + U[t]`` and
     ``Y[t] = X[t]² / 20 + V[t]``. U, V and X[0] are centred normals with the given variances.
@@ -17,7 +16,7 @@ class NonlinearGrowth(BuiltIn):
     Parameters
     ----------
     transition_variance, observation_variance, initial_variance : float
-        Those of U, V and X[0].
+        The variances of U, V and X[0].
 
     Examples
     --------
@@ -27,9 +26,9 @@ class NonlinearGrowth(BuiltIn):
     (20,)
     """
 
-    transition_variance: Any = 10.0
-    observation_variance: Any = 1.0
-    initial_variance: Any = 10.0
+    transition_variance: Parameter = 10.0
+    observation_variance: Parameter = 1.0
+    initial_variance: Parameter = 10.0
 
     def __post_init__(self) -> None:
         scalars(self, *vars(self))
@@ -51,7 +50,7 @@ class NonlinearGrowth(BuiltIn):
     def log_transition(self, t: Counter, x_prev: Array, x: Array) -> Array:
         return normal_log_density(x, self._mean(t, x_prev), self.transition_variance**0.5)
 
-    def log_transition_bound(self, t: Counter) -> Any:
+    def log_transition_bound(self, t: Counter) -> Parameter:
         return normal_peak(self.transition_variance**0.5)
 
     def sample_observation(self, rng: Random, t: Counter, x: Array) -> Array:

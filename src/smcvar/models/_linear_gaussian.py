@@ -17,7 +17,8 @@ from .._backend import (
 )
 from . import _gaussian as gaussian
 from ._gaussian import Noise, transform
-from ._parameters import BuiltIn, parameter, place
+from ._parameters import BuiltIn, Parameter, parameter, place
+from ._protocol import Proposal
 
 
 class System(NamedTuple):
@@ -35,8 +36,9 @@ class System(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class LinearGaussian(BuiltIn):
-    """``X[t] = A X[t-1] + b + B u[t] + U[t]`` and ``Y[t] = H X[t] + V[t]``.
+    """A linear state-space model with normal noise, which the Kalman filter solves exactly.
 
+    ``X[t] = A X[t-1] + b + B u[t] + U[t]`` and ``Y[t] = H X[t] + V[t]``.
     U, V and X[0] are normal, and u is the ``inputs=`` of a run.
 
     If every parameter is a scalar, states have shape ``(n,)``, and otherwise ``(n, d)``. A
@@ -46,22 +48,22 @@ class LinearGaussian(BuiltIn):
     Parameters
     ----------
     transition_matrix : float or array of shape (d, d)
-        A.
+        The matrix A.
     transition_covariance : float or array of shape (d, d)
         The variance of U. If it is singular, the model has no ``log_transition``.
     observation_matrix : float or array of shape (p, d)
-        H.
+        The matrix H.
     observation_covariance : float or array of shape (p, p)
         The variance of V, which must be positive definite.
     initial_mean : float or array of shape (d,)
         The mean of X[0].
     initial_covariance : float or array of shape (d, d)
-        Its variance.
+        The variance of X[0].
     transition_offset : float or array of shape (d,)
-        b.
+        The constant b.
     control_matrix : float or array of shape (d, m), optional
-        B. The inputs then have shape ``(T, m)``, or are a table or dict whose m columns are in the
-        order of B's. Their first row is not used.
+        The matrix B. The inputs then have shape ``(T, m)``, or are a table or dict whose m columns
+        are in the order of B's. Their first row is not used.
 
     Examples
     --------
@@ -71,21 +73,21 @@ class LinearGaussian(BuiltIn):
     (20, 2)
     """
 
-    transition_matrix: Any = 1.0
-    transition_covariance: Any = 1.0
-    observation_matrix: Any = 1.0
-    observation_covariance: Any = 1.0
-    initial_mean: Any = 0.0
-    initial_covariance: Any = 1.0
-    transition_offset: Any = 0.0
-    control_matrix: Any = None
+    transition_matrix: Parameter = 1.0
+    transition_covariance: Parameter = 1.0
+    observation_matrix: Parameter = 1.0
+    observation_covariance: Parameter = 1.0
+    initial_mean: Parameter = 0.0
+    initial_covariance: Parameter = 1.0
+    transition_offset: Parameter = 0.0
+    control_matrix: Parameter | None = None
 
     _static = ("_scalar",)
 
     def __post_init__(self) -> None:
         names = [f.name for f in fields(self) if f.name != "control_matrix" or self._is_controlled]
         given = {name: parameter(name, getattr(self, name)) for name in names}
-        self._set(**given)
+        vars(self).update(given)
         arrays = [value for value in given.values() if is_array(value)]
         backends = sorted(
             map(backend_of, arrays), key=lambda b: (not b.control.staged, b.name == "numpy")
@@ -94,10 +96,10 @@ class LinearGaussian(BuiltIn):
         sizes = {name: x.shape[-1] for name, x in given.items() if getattr(x, "ndim", 0)}
         m = sizes.get("control_matrix")
         if m is not None:
-            sizes["control_matrix"] = self.control_matrix.shape[0]
+            sizes["control_matrix"] = given["control_matrix"].shape[0]
         d = next((s for name, s in sizes.items() if name != "observation_covariance"), None)
         d = d or sizes.get("observation_covariance", 1)
-        p = self.observation_matrix.shape[0] if "observation_matrix" in sizes else d
+        p = given["observation_matrix"].shape[0] if "observation_matrix" in sizes else d
 
         def shaped(name: str, *shape: int) -> Array:
             value = place(backend, given[name])
@@ -122,7 +124,7 @@ class LinearGaussian(BuiltIn):
         )
         if system.observation_noise.whitener is None:
             raise ValueError("observation_covariance must be positive definite, but is singular.")
-        self._set(_system=system, _scalar=not sizes)
+        vars(self).update(_system=system, _scalar=not sizes)
 
     @property
     def _is_controlled(self) -> bool:
@@ -134,12 +136,14 @@ class LinearGaussian(BuiltIn):
         return self._is_controlled or is_array(offset) or offset != 0
 
     def _on(self, backend: Backend) -> System:
+        """Return the parameters on the backend's device and in its dtype."""
         system: System = vars(self)["_system"]
         if backend.holds(system.offset) and system.offset.dtype == backend.dtype:
             return system
         return place(backend, system)
 
     def _vectors(self, x: Array) -> Array:
+        """Give states a last axis of components, which a scalar model's lack."""
         return x[..., None] if vars(self)["_scalar"] else x
 
     def _states(self, x: Array) -> Array:
@@ -171,6 +175,7 @@ class LinearGaussian(BuiltIn):
         return self._states(mean + transform(rng._backend, noise.root, draws))
 
     def _observation(self, backend: Backend, y: Any) -> Array:
+        """Return an observation as a vector, or raise if it has the wrong size."""
         y, p = backend.asarray(y), self._on(backend).observation.shape[0]
         if math.prod(y.shape) != p:
             raise ValueError(
@@ -182,7 +187,7 @@ class LinearGaussian(BuiltIn):
     def _seen(self, backend: Backend, y: Any) -> gaussian.Seen:
         system, y = self._on(backend), self._observation(backend, y)
         covariance = system.observation_noise.covariance
-        return gaussian.observed_part(backend, y, system.observation, covariance)
+        return gaussian.Seen(backend, y, system.observation, covariance)
 
     def sample_initial(self, rng: Random, n: int) -> Array:
         system = self._on(rng._backend)
@@ -204,9 +209,7 @@ class LinearGaussian(BuiltIn):
             mean = transform(backend, system.observation, x)
             return gaussian.log_density(backend, system.observation_noise, y, mean)
         seen = self._seen(backend, y)
-        noise = gaussian.regular_noise(backend, seen.covariance)
-        mean = transform(backend, seen.matrix, x)
-        return gaussian.log_density(backend, noise, seen.y, mean) + seen.padding
+        return seen.log_density(gaussian.regular_noise(backend, seen.covariance), x)
 
     @property
     def log_initial(self) -> Callable[[Array], Array] | None:
@@ -214,11 +217,11 @@ class LinearGaussian(BuiltIn):
         return None if vars(self)["_system"].initial_noise.peak is None else self._log_initial
 
     @property
-    def log_transition(self) -> Callable[[Any, Array, Array], Array] | None:
+    def log_transition(self) -> Callable[[Counter, Array, Array], Array] | None:
         """This is ``log_transition(t, x_prev, x)``, or None if the noise is singular."""
         return None if self.log_transition_bound(0) is None else self._log_transition
 
-    def log_transition_bound(self, t: Counter) -> Any:
+    def log_transition_bound(self, t: Counter) -> Array:
         return vars(self)["_system"].state_noise.peak
 
     def _log_initial(self, x: Array) -> Array:
@@ -228,12 +231,10 @@ class LinearGaussian(BuiltIn):
 
     def _log_transition(self, t: Counter, x_prev: Array, x: Array, u: Any = None) -> Array:
         backend = backend_of(x)
-        noise = self._on(backend).state_noise
-        return gaussian.log_density(
-            backend, noise, self._vectors(x), self._mean(backend, x_prev, u)
-        )
+        noise, mean = self._on(backend).state_noise, self._mean(backend, x_prev, u)
+        return gaussian.log_density(backend, noise, self._vectors(x), mean)
 
-    def optimal_proposal(self, *, look_ahead: bool = False) -> Any:
+    def optimal_proposal(self, *, look_ahead: bool = False) -> Proposal:
         """Return the proposal that draws from p(x | x_prev, y).
 
         Parameters
@@ -243,8 +244,8 @@ class LinearGaussian(BuiltIn):
 
         Returns
         -------
-        object
-            To pass as ``proposal=``.
+        Proposal
+            The object to pass as ``proposal=``.
         """
         if self.log_transition is None:
             raise ValueError(
@@ -255,6 +256,8 @@ class LinearGaussian(BuiltIn):
 
 @dataclass(frozen=True, eq=False)
 class _OptimalProposal(BuiltIn):
+    """Draws from p(x | x_prev, y), by a Kalman update of each particle's transition."""
+
     model: LinearGaussian
     look_ahead: bool
 
@@ -267,11 +270,12 @@ class _OptimalProposal(BuiltIn):
     def _law(
         self, backend: Backend, x_prev: Array | None, y: Array, u: Any = None
     ) -> tuple[Noise, Array]:
+        """Return the proposal's noise and means. `x_prev` is None at the first step."""
         system = self.model._on(backend)
         noise = system.initial_noise if x_prev is None else system.state_noise
         prior = system.initial_mean if x_prev is None else self.model._mean(backend, x_prev, u)
-        given = gaussian.condition(backend, noise.covariance, self.model._seen(backend, y))
-        return gaussian.regular_noise(backend, given.covariance), given.mean(backend, prior)
+        given = gaussian.KalmanUpdate(self.model._seen(backend, y), noise.covariance)
+        return gaussian.regular_noise(backend, given.covariance), given.mean(prior)
 
     def sample(self, rng: Random, t: Counter, x_prev: Array, y: Array, u: Any = None) -> Array:
         return self.model._draw(rng, *self._law(rng._backend, x_prev, y, u), x_prev.shape[0])
@@ -293,11 +297,11 @@ class _OptimalProposal(BuiltIn):
         return lambda rng, n, y: self.model._draw(rng, *self._law(rng._backend, None, y), n)
 
     @property
-    def log_look_ahead(self) -> Callable[[Any, Array, Array], Array] | None:
+    def log_look_ahead(self) -> Callable[[Counter, Array, Array], Array] | None:
         return self._log_evidence if self.look_ahead else None
 
     def _log_evidence(self, t: Counter, x_prev: Array, y: Array, u: Any = None) -> Array:
         backend = backend_of(x_prev)
         covariance = self.model._on(backend).state_noise.covariance
-        given = gaussian.condition(backend, covariance, self.model._seen(backend, y))
-        return given.log_evidence(backend, self.model._mean(backend, x_prev, u))
+        given = gaussian.KalmanUpdate(self.model._seen(backend, y), covariance)
+        return given.log_evidence(self.model._mean(backend, x_prev, u))

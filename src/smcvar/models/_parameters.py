@@ -1,34 +1,34 @@
-"""Parameters of the built-in models: Python floats, arrays of any library, or JAX tracers."""
+"""Converts and checks the built-in models' parameters, which may be floats, arrays or tracers."""
 
 import copy
 import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 from .._backend import Array, Backend, backend_of, from_container, is_array, map_tree, register_tree
 
 LOG_TWO_PI = math.log(2 * math.pi)
 
+Parameter: TypeAlias = Array
+"""A parameter is a number, nested lists of numbers, or an array of any library."""
+
 
 class BuiltIn:
-    """A model whose attributes are all numbers, so that a compiled run takes it as data."""
+    """A built-in model has only numbers as attributes, so a compiled run takes it as data."""
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         if is_data(cls):
             register_tree(cls)
         return super().__new__(cls)
 
-    def _set(self, **values: Any) -> None:
-        vars(self).update(values)
-
 
 def is_data(cls: type) -> bool:
-    """A user's subclass may hold anything, so only our own classes count."""
+    """Say whether a class is a built-in model. A user's subclass is not: it may hold anything."""
     return issubclass(cls, BuiltIn) and cls.__module__.startswith("smcvar.")
 
 
 def place(backend: Backend, tree: Any) -> Any:
-    """Numbers on the backend's device and in its dtype. Python floats suit any."""
+    """Move a tree's arrays to the backend's device and dtype. Python floats stay as they are."""
 
     def one(x: Any) -> Any:
         if isinstance(x, BuiltIn):
@@ -42,16 +42,16 @@ def place(backend: Backend, tree: Any) -> Any:
 
 
 def bind(backend: Backend, model: Any) -> Any:
-    """A built-in model with its parameters in place, so that no step has to move them."""
+    """Copy a built-in model to the backend, so that no step has to move its parameters."""
     if not is_data(type(model)):
         return model
     bound = copy.copy(model)
-    bound._set(**{name: place(backend, value) for name, value in vars(model).items()})
+    vars(bound).update({name: place(backend, value) for name, value in vars(model).items()})
     return bound
 
 
-def parameter(name: str, value: Any) -> Any:
-    """A Python float for a known scalar, and otherwise a floating array of our own."""
+def parameter(name: str, value: Parameter) -> Parameter:
+    """Return a finite parameter as a Python float if it can be one, or else as a new array."""
     array = from_container(value, name)[0]
     backend = backend_of(array)
     array = backend.copy(
@@ -61,8 +61,8 @@ def parameter(name: str, value: Any) -> Any:
     return float(array) if array.ndim == 0 and backend.readable(array) else array
 
 
-def demand(name: str, value: Any, what: str, test: Callable[[Any], Any]) -> None:
-    """Check a parameter, unless it is traced."""
+def demand(name: str, value: Parameter, what: str, test: Callable[[Parameter], Array]) -> None:
+    """Raise unless a parameter passes the test, which `what` describes. A tracer always passes."""
     holds = test(value)
     if not isinstance(holds, bool):
         backend = backend_of(holds)
@@ -72,26 +72,24 @@ def demand(name: str, value: Any, what: str, test: Callable[[Any], Any]) -> None
 
 
 def scalars(model: BuiltIn, *positive: str) -> None:
-    """Convert and check a model whose parameters are all scalars."""
+    """Convert a model's parameters to scalars, and check that those named are positive."""
     for name, value in list(vars(model).items()):
         value = parameter(name, value)
         if getattr(value, "ndim", 0):
             raise ValueError(f"{name} must be a single number, got shape {tuple(value.shape)}.")
         if name in positive:
             demand(name, value, "positive", lambda x: x > 0)
-        model._set(**{name: value})
+        vars(model)[name] = value
 
 
-def log(x: Any) -> Any:
-    return math.log(x) if type(x) is float else backend_of(x).xp.log(x)
-
-
-def normal_peak(scale: Any) -> Any:
-    """The largest value of a normal log-density."""
+def normal_peak(scale: Parameter) -> Parameter:
+    """Return the largest value of the normal log-density with this standard deviation."""
+    log = math.log if type(scale) is float else backend_of(scale).xp.log
     return -0.5 * LOG_TWO_PI - log(scale)
 
 
-def normal_log_density(x: Array, mean: Any, scale: Any) -> Array:
+def normal_log_density(x: Array, mean: Array, scale: Parameter) -> Array:
+    """Return the normal log-density at x, working in one array for speed."""
     values = x - mean
     values *= values
     values *= -0.5 / scale**2
@@ -99,8 +97,8 @@ def normal_log_density(x: Array, mean: Any, scale: Any) -> Array:
     return values
 
 
-def one_number(model: Any, backend: Backend, y: Any) -> Array:
-    """An observation that must be a scalar, perhaps from a column of shape (T, 1)."""
+def one_number(model: BuiltIn, backend: Backend, y: Any) -> Array:
+    """Return an observation as a scalar. It may come from a column of shape (T, 1)."""
     y = backend.asarray(y)
     if math.prod(y.shape) != 1:
         raise ValueError(
