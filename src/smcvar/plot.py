@@ -2,8 +2,10 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace as _replace
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
+from ._backend import Array
 from ._backend import to_host as _to_host
 from ._results.estimate import Estimate, FilterResult
 from ._results.fitted import Fit
@@ -11,17 +13,20 @@ from ._results.labels import STEPS as _STEPS
 from ._results.labels import column_names as _column_names
 from ._results.optional import need as _need
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 __all__ = ["compare", "diagnostics", "estimate", "fit"]
 
 _EDGE_ERROR = {"color": "tab:orange", "alpha": 0.7, "linewidth": 0}
 _UNRELIABLE = {"color": "tab:red", "marker": "x", "linestyle": "", "markersize": 4, "zorder": 4}
 
 
-def _pyplot() -> Any:
+def _pyplot() -> ModuleType:
     return _need("matplotlib.pyplot", "smcvar.plot")
 
 
-def _axes(ax: Any) -> Any:
+def _axes(ax: "Axes | None") -> "Axes":
     return _pyplot().subplots(figsize=(9, 4), layout="constrained")[1] if ax is None else ax
 
 
@@ -30,8 +35,8 @@ def _text(*words: str) -> str:
     return " ".join(words).replace("$", r"\$")
 
 
-def _as_series(of: Any) -> Estimate:
-    """An estimate made by hand has no mark of time, so its first axis is taken for time."""
+def _as_series(of: object) -> Estimate:
+    """Check that an estimate is a series. In one made by hand, the first axis is taken for time."""
     if not isinstance(of, Estimate):
         raise TypeError(f"Expected an Estimate, such as result.filtered, got {type(of).__name__}.")
     if of._times is None and (isinstance(of.value, dict) or of._levels or not of.value.ndim):
@@ -49,7 +54,7 @@ def _columns(of: Estimate, component: int | str) -> list[int]:
     return list(range(place * levels, (place + 1) * levels))
 
 
-def _times(ax: Any, x: Any, of: Estimate) -> Any:
+def _times(ax: "Axes", x: Any, of: Estimate) -> Array:
     """Choose the horizontal positions: those given, the observations' labels, or the steps."""
     if x is None and of._times is not None:
         x = of._times.index
@@ -70,17 +75,17 @@ def _times(ax: Any, x: Any, of: Estimate) -> Any:
     return x
 
 
-def _labelled_steps(ax: Any, labels: list[str]) -> Any:
+def _labelled_steps(ax: "Axes", labels: list[str]) -> Array:
     """Return the steps as positions, and label a few of them."""
     ax.locator_params(axis="x", nbins=6, integer=True)
     ax.xaxis.set_major_formatter(lambda t, _: labels[int(t)] if 0 <= t < len(labels) else "")
     return _to_host(range(len(labels)))
 
 
-def _mark(ax: Any, x: Any, y: Any, of: Estimate, column: int) -> None:
-    value, reliable, error = (
-        of._table(name)[:, column] for name in ("value", "reliable", "asymptotic_variance")
-    )
+def _mark(ax: "Axes", x: Array, y: Array, of: Estimate, column: int) -> None:
+    """Put a cross on each unreliable step, unless the estimate has no error bars at all."""
+    fields = "value", "reliable", "asymptotic_variance"
+    value, reliable, error = (of._table(name)[:, column] for name in fields)
     bad = ~reliable & (value == value)
     if bad.any() and (error == error).any():
         seen = "unreliable" in ax.get_legend_handles_labels()[1]
@@ -90,12 +95,12 @@ def _mark(ax: Any, x: Any, y: Any, of: Estimate, column: int) -> None:
 def estimate(
     estimate: Estimate,
     *,
-    ax: Any = None,
+    ax: "Axes | None" = None,
     x: Any = None,
     level: float = 0.95,
     component: int | str = 0,
     label: str = "estimate",
-) -> Any:
+) -> "Axes":
     """Draw an estimate with its Monte Carlo band, and mark its unreliable steps.
 
     An estimate of `Quantiles` is drawn as a pale posterior band between its outer levels. Each
@@ -110,16 +115,16 @@ def estimate(
     x : array, optional
         Positions or dates; by default the observations' time labels, or the steps.
     level : float
-        Of the Monte Carlo band.
+        The confidence level of the Monte Carlo band.
     component : int or str
         Which component of a vector, or the name of a part.
     label : str
-        For the legend.
+        The estimate's name in the legend.
 
     Returns
     -------
     matplotlib axes
-        Those drawn on.
+        The axes that were drawn on.
 
     Examples
     --------
@@ -151,7 +156,9 @@ def estimate(
     return ax
 
 
-def _posterior_band(ax: Any, x: Any, value: Any, levels: dict[float, int], label: str) -> None:
+def _posterior_band(
+    ax: "Axes", x: Array, value: Array, levels: dict[float, int], label: str
+) -> None:
     """Draw quantiles and the band between them. `levels` maps rising levels to their columns."""
     lowest, highest, color = min(levels), max(levels), None
     for p, j in levels.items():
@@ -170,16 +177,16 @@ def compare(
     estimates: Mapping[str, Estimate],
     reference: Any = None,
     *,
-    ax: Any = None,
+    ax: "Axes | None" = None,
     x: Any = None,
     component: int | str = 0,
-) -> Any:
+) -> "Axes":
     """Draw the asymptotic variances of several estimates against a reference.
 
     Parameters
     ----------
     estimates : dict of Estimate
-        By the names for the legend.
+        The estimates, by their names in the legend.
     reference : array or Exact, optional
         Asymptotic variances, from `smcvar.exact` or N times the variance of replicates.
     ax, x, component
@@ -188,7 +195,7 @@ def compare(
     Returns
     -------
     matplotlib axes
-        Those drawn on.
+        The axes that were drawn on.
 
     Examples
     --------
@@ -216,13 +223,15 @@ def compare(
     return ax
 
 
-def diagnostics(result: FilterResult, *, axes: Sequence[Any] | None = None, x: Any = None) -> Any:
+def diagnostics(
+    result: FilterResult, *, axes: Sequence["Axes"] | None = None, x: Any = None
+) -> Sequence["Axes"]:
     """Draw a run's effective sample size and standard errors.
 
     Parameters
     ----------
     result : FilterResult
-        From `particle_filter`.
+        The result of `particle_filter`.
     axes : sequence of three matplotlib axes, optional
         Where to draw.
     x : array, optional
@@ -231,7 +240,7 @@ def diagnostics(result: FilterResult, *, axes: Sequence[Any] | None = None, x: A
     Returns
     -------
     matplotlib axes
-        Those drawn on.
+        The axes that were drawn on.
 
     Examples
     --------
@@ -264,7 +273,7 @@ def diagnostics(result: FilterResult, *, axes: Sequence[Any] | None = None, x: A
     return axes
 
 
-def fit(fit: Fit, *, axes: Sequence[Any] | None = None) -> Any:
+def fit(fit: Fit, *, axes: Sequence["Axes"] | None = None) -> list["Axes"]:
     """Draw the runs of a fit, with their bars, around the fitted surface.
 
     Each parameter has a panel. Its curve is the log-likelihood as that parameter moves and the
@@ -274,14 +283,14 @@ def fit(fit: Fit, *, axes: Sequence[Any] | None = None) -> Any:
     Parameters
     ----------
     fit : Fit
-        From `smcvar.fit`.
+        The result of `smcvar.fit`.
     axes : sequence of matplotlib axes, optional
-        One for each parameter.
+        Where to draw, with one axes for each parameter.
 
     Returns
     -------
     list of matplotlib axes
-        Those drawn on.
+        The axes that were drawn on.
 
     Examples
     --------
@@ -291,23 +300,19 @@ def fit(fit: Fit, *, axes: Sequence[Any] | None = None) -> Any:
     >>> smcvar.plot.fit(found)[0].get_xlabel()
     'transition_matrix'
     """
-    given: Any = fit
-    if not isinstance(given, Fit):
-        raise TypeError(f"Expected a Fit, from smcvar.fit, got {type(given).__name__}.")
+    if not isinstance(fit, Fit):
+        raise TypeError(f"Expected a Fit, from smcvar.fit, got {type(fit).__name__}.")
     count = len(fit.parameters)
     if axes is None:
         columns = min(count, 3)
         rows = -(-count // columns)
-        figure = _pyplot().figure(
-            figsize=(3 * max(columns, 2), 3 * rows + 0.4), layout="constrained"
-        )
+        size = 3 * max(columns, 2), 3 * rows + 0.4
+        figure = _pyplot().figure(figsize=size, layout="constrained")
         axes = [figure.add_subplot(rows, columns, j + 1) for j in range(count)]
     if len(axes) != count:
         raise ValueError(f"This fit needs {count} axes, got {len(axes)}.")
-    for ax, (name, axis), ends in zip(
-        axes, fit._axes.items(), fit.interval().values(), strict=True
-    ):
-        x, values, errors, curve_x, curve = axis.projection
+    for ax, (name, ends) in zip(axes, fit.interval().items(), strict=True):
+        x, values, errors, curve_x, curve = fit._axes[name].projection
         ax.errorbar(x, values, 2 * errors, fmt=".", ms=3, lw=0.5, alpha=0.6, label="runs")
         ax.plot(curve_x, curve, "k", linewidth=1.2, zorder=3, label="fitted surface")
         ax.axvline(fit.parameters[name], color="tab:orange", linewidth=1)

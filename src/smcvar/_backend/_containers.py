@@ -36,9 +36,8 @@ def from_container(x: Any, name: str) -> tuple[Array, bool]:
         return from_container(x.data, name)[0], True
     if isinstance(x, np.ma.MaskedArray) and not x.dtype.names and np.ma.is_masked(x):
         data = _numeric(x.data, name)
-        return np.where(np.ma.getmaskarray(x), np.nan, backend_of(data).asarray(data)), (
-            x is np.ma.masked
-        )
+        filled = np.where(np.ma.getmaskarray(x), np.nan, backend_of(data).asarray(data))
+        return filled, x is np.ma.masked
     if isinstance(x, np.ndarray | np.generic):
         return _numeric(np.asarray(x), name), isinstance(x, np.generic) and x.dtype != np.float32
     if is_array(x):
@@ -67,17 +66,14 @@ def _from_rows(rows: Sequence[object], name: str) -> tuple[Array, bool]:
     backend = backend_of(*(typed or [array for array, _ in parts]))
     shape = max((tuple(array.shape) for array, _ in parts), key=len)
     dtypes = {str(array.dtype) for array, _ in parts}  # they may be of two libraries
-    if len(dtypes) == 1 and not backend.is_real(parts[0][0]):
-        if any(tuple(array.shape) != shape for array, _ in parts):
-            raise ValueError(f"{name} must be rectangular, but its rows differ in shape.")
-        return backend.xp.stack([array for array, _ in parts]), not typed
+    as_floats = len(dtypes) > 1 or backend.is_real(parts[0][0])
     arrays = []
     for array, plain in parts:
         if plain and array.ndim == 0 and np.isnan(array):  # a gap stands for a whole row
             array = np.full(shape, np.nan)
         if tuple(array.shape) != shape:
             raise ValueError(f"{name} must be rectangular, but its rows differ in shape.")
-        arrays.append(backend.asarray(array))
+        arrays.append(backend.asarray(array) if as_floats else array)
     return backend.xp.stack(arrays), not typed
 
 

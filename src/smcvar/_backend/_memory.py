@@ -1,4 +1,4 @@
-"""How much of the machine's memory this process may use."""
+"""Finds how much of the machine's memory this process may use."""
 
 import ctypes
 import os
@@ -11,7 +11,7 @@ _ASSUMED = 2**34  # a laptop's, where the system does not say
 
 
 def host_memory() -> int:
-    """The bytes that the machine has, or fewer under a control group or `ulimit -v`."""
+    """Return the bytes that the machine has, or fewer under a control group or `ulimit -v`."""
     if sys.platform == "win32":
         return _installed()
     import resource
@@ -22,6 +22,7 @@ def host_memory() -> int:
 
 @cache
 def _installed() -> int:
+    """Return the bytes of physical memory."""
     if sys.platform == "win32":
         status = (ctypes.c_uint64 * 8)(64)  # a MEMORYSTATUSEX: its own size, then the total
         return status[1] if ctypes.windll.kernel32.GlobalMemoryStatusEx(status) else _ASSUMED
@@ -34,7 +35,7 @@ def _installed() -> int:
 
 @cache
 def _group_limit() -> int:
-    """The least limit of Linux's control groups, of either version, that hold this process."""
+    """Return the least memory limit of the Linux control groups that hold this process."""
     root, limits = Path("/sys/fs/cgroup"), []
     for kind, group in re.findall(r"\d:(memory|):/(.*)", _text(Path("/proc/self/cgroup"))):
         name = "memory.limit_in_bytes" if kind else "memory.max"
@@ -43,6 +44,7 @@ def _group_limit() -> int:
 
 
 def _text(file: Path) -> str:
+    """Return a file's text, or nothing if it cannot be read."""
     try:
         return file.read_text().strip()
     except OSError:

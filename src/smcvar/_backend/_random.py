@@ -1,11 +1,11 @@
-"""Random draws with one interface on every library."""
+"""Draws random numbers with one interface on every library."""
 
 import math
 import numbers
 from collections.abc import Callable, Sequence
 from functools import partial
 from types import ModuleType
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from .._warnings import warn
 from ._arrays import Array, Device, DType, Shape
@@ -17,24 +17,10 @@ from ._draws import Draws, Key
 Size = int | Sequence[int]
 
 
-_DRAWS = (
-    "normal",
-    "uniform",
-    "exponential",
-    "gamma",
-    "beta",
-    "student_t",
-    "poisson",
-    "binomial",
-    "categorical",
-)
-
-
-def _running(
-    backend: Backend, draw: Callable[..., Array], *arguments: Any, **options: Any
-) -> Array:
+def _running(backend: Backend, draw: Callable[..., Array], *args: Array, **kwargs: Array) -> Array:
+    """Make a draw inside the backend's context, where non-finite values give no warning."""
     with backend.running():
-        return draw(*arguments, **options)
+        return draw(*args, **kwargs)
 
 
 def _tuple(shape: Size) -> Shape:
@@ -43,8 +29,8 @@ def _tuple(shape: Size) -> Shape:
     return tuple(shape) if isinstance(shape, Sequence) else (int(shape),)
 
 
-def _is_shape(x: Any, law: str, parameter: str) -> bool:
-    """Whether a lone argument is a shape, and not the law's parameter: whole numbers are."""
+def _is_shape(x: Array, law: str, parameter: str) -> bool:
+    """Say whether a lone argument is a shape, as whole numbers are, or the law's parameter."""
     if type(x) is tuple or isinstance(x, numbers.Integral):
         return True
     if isinstance(x, Sequence):
@@ -60,22 +46,24 @@ def _is_shape(x: Any, law: str, parameter: str) -> bool:
     return x.ndim == 0 and not backend_of(x).is_real(x)
 
 
-def _first_parameter(first: Any, named: Any, size: Size | None, default: float) -> tuple[Any, Size]:
-    """A law's parameter and the shape. `first` is the parameter, unless that is `named`."""
+def _first_parameter(
+    first: Array, named: Array, size: Size | None, default: float
+) -> tuple[Array, Size]:
+    """Return a law's parameter and the shape. `first` is the parameter, unless that is `named`."""
     if named is not None:
         return named, _either(first, size)
     return default if type(first) is tuple and not first else first, _either((), size)
 
 
-def _either(ours: Any, numpys: Any) -> Any:
-    """An argument that has two names."""
+def _either(ours: Array, numpys: Array) -> Array:
+    """Return an argument that may be given by our name for it, or by NumPy's."""
     if ours is None and numpys is None:
         raise TypeError("A parameter of the law is missing.")
     return ours if numpys is None else numpys
 
 
 class Random:
-    """Random draws on one array library, device and dtype.
+    """Draws random numbers on one array library, device and dtype.
 
     A run hands one to the model's sampling methods. Make your own to try a model out.
 
@@ -111,6 +99,7 @@ class Random:
 
     @classmethod
     def _from_key(cls, key: Key, backend: Backend) -> Self:
+        """Make the generator for one step of a run, which is already in the backend's context."""
         random = object.__new__(cls)
         random._key, random._backend = key, backend
         return random
@@ -123,34 +112,36 @@ class Random:
 
     @property
     def xp(self) -> ModuleType:
-        """The array namespace."""
+        """This is the array namespace of the draws."""
         return self._backend.public_xp
 
     @property
     def dtype(self) -> DType:
-        """The floating dtype of the draws."""
+        """This is the floating dtype of the draws."""
         return self._backend.dtype
 
     @property
     def device(self) -> Device:
-        """The device of the draws; None inside compiled JAX code."""
+        """This is the device of the draws, or None inside compiled JAX code."""
         return self._backend.device
 
     @property
     def native(self) -> Any:
-        """The library's own generator, or a fresh JAX key at each access."""
+        """This is the library's own generator, or a fresh JAX key at each access."""
         return self._draws.native()
 
-    def __getattr__(self, name: str) -> Any:
-        raise AttributeError(
-            f"smcvar.Random has no {name!r}. It draws {', '.join(_DRAWS)}. For other laws, "
-            "rng.native is the array library's own generator or key."
-        )
+    if not TYPE_CHECKING:  # a type checker would otherwise accept any misspelt law
+
+        def __getattr__(self, name):
+            raise AttributeError(
+                f"smcvar.Random has no {name!r}. It draws {', '.join(_DRAWS)}. For other laws, "
+                "rng.native is the array library's own generator or key."
+            )
 
     def normal(
-        self, shape: Any = (), scale: Any = None, size: Size | None = None, *, loc: Any = None
+        self, shape: Array = (), scale: Array = None, size: Size | None = None, *, loc: Array = None
     ) -> Array:
-        """Normal draws: standard by ``normal(shape)``, or by ``normal(loc, scale, size)``."""
+        """Draw standard normals by ``normal(shape)``, or any by ``normal(loc, scale, size)``."""
         if scale is None and size is None and loc is None and _is_shape(shape, "normal", "loc"):
             return self._draws.normal(_tuple(shape))
         loc, size = _first_parameter(shape, loc, size, 0.0)
@@ -158,19 +149,20 @@ class Random:
         return loc + scale * self._draws.normal(tuple(loc.shape))
 
     def uniform(
-        self, shape: Any = (), high: Any = None, size: Size | None = None, *, low: Any = None
+        self, shape: Array = (), high: Array = None, size: Size | None = None, *, low: Array = None
     ) -> Array:
-        """Uniform draws: on [0, 1) by ``uniform(shape)``, or by ``uniform(low, high, size)``."""
+        """Draw on [0, 1) by ``uniform(shape)``, or anywhere by ``uniform(low, high, size)``."""
         if high is None and size is None and low is None and _is_shape(shape, "uniform", "low"):
-            return self._backend.at_most(
-                self._draws.uniform(_tuple(shape)), 1 - self._backend.eps / 2
-            )
+            draws = self._draws.uniform(_tuple(shape))
+            return self._backend.at_most(draws, 1 - self._backend.eps / 2)
         low, size = _first_parameter(shape, low, size, 0.0)
         low, high = self._broadcast(size, low, 1.0 if high is None else high)
         return low + (high - low) * self.uniform(tuple(low.shape))
 
-    def exponential(self, shape: Any = (), size: Size | None = None, *, scale: Any = None) -> Array:
-        """Draws of mean 1 by ``exponential(shape)``, or by ``exponential(scale, size)``."""
+    def exponential(
+        self, shape: Array = (), size: Size | None = None, *, scale: Array = None
+    ) -> Array:
+        """Draw with mean 1 by ``exponential(shape)``, or any by ``exponential(scale, size)``."""
         if size is None and scale is None and _is_shape(shape, "exponential", "scale"):
             return -self.xp.log1p(-self.uniform(_tuple(shape)))
         scale, size = _first_parameter(shape, scale, size, 1.0)
@@ -179,13 +171,13 @@ class Random:
 
     def gamma(
         self,
-        concentration: Any = None,
-        shape: Any = (),
+        concentration: Array = None,
+        shape: Array = (),
         size: Size | None = None,
         *,
-        scale: Any = None,
+        scale: Array = None,
     ) -> Array:
-        """Gamma draws: of scale 1 by ``gamma(k, shape)``, or by ``gamma(k, scale, size)``."""
+        """Draw with scale 1 by ``gamma(k, shape)``, or with any by ``gamma(k, scale, size)``."""
         if concentration is None:  # NumPy's name for it is shape
             concentration, shape = shape, ()
         if size is None and scale is None and _is_shape(shape, "gamma", "scale"):
@@ -194,33 +186,33 @@ class Random:
         concentration, scale = self._broadcast(size, concentration, scale)
         return scale * self._draws.gamma(concentration)
 
-    def beta(self, a: Any, b: Any, shape: Size = (), *, size: Size | None = None) -> Array:
-        """Beta draws, with the mean a / (a + b)."""
+    def beta(self, a: Array, b: Array, shape: Size = (), *, size: Size | None = None) -> Array:
+        """Draw from the beta law whose mean is a / (a + b)."""
         first, second = (self._draws.gamma(c) for c in self._broadcast(_either(shape, size), a, b))
         return first / (first + second)
 
-    def student_t(self, degrees: Any, shape: Size = (), *, size: Size | None = None) -> Array:
-        """Student's t draws, with so many `degrees` of freedom."""
+    def student_t(self, degrees: Array, shape: Size = (), *, size: Size | None = None) -> Array:
+        """Draw from Student's t law with so many `degrees` of freedom."""
         half = self._broadcast(_either(shape, size), degrees)[0] / 2
         return self.normal(tuple(half.shape)) * self.xp.sqrt(half / self._draws.gamma(half))
 
     def poisson(
-        self, rate: Any = None, shape: Size = (), *, size: Size | None = None, lam: Any = None
+        self, rate: Array = None, shape: Size = (), *, size: Size | None = None, lam: Array = None
     ) -> Array:
-        """Poisson counts, as floats. `lam` is NumPy's name for the rate."""
+        """Draw Poisson counts, as floats. `lam` is NumPy's name for the rate."""
         return self._draws.poisson(*self._broadcast(_either(shape, size), _either(rate, lam)))
 
     def binomial(
         self,
-        count: Any = None,
-        probability: Any = None,
+        count: Array = None,
+        probability: Array = None,
         shape: Size = (),
         *,
         size: Size | None = None,
-        n: Any = None,
-        p: Any = None,
+        n: Array = None,
+        p: Array = None,
     ) -> Array:
-        """Binomial counts, as floats. `n` and `p` are NumPy's names for the parameters.
+        """Draw binomial counts, as floats. `n` and `p` are NumPy's names for the parameters.
 
         The number of trials loses any fraction. If it is then negative or not finite, the draw is
         NaN. NumPy, and PyTorch on the CPU, warn of both; elsewhere a look would stall the run.
@@ -239,8 +231,8 @@ class Random:
             )
         return xp.where(valid, self._draws.binomial(trials, probability), math.nan)
 
-    def categorical(self, weights: Any, shape: Size = (), *, size: Size | None = None) -> Array:
-        """Integer indices into the last axis of `weights`, which need not sum to 1."""
+    def categorical(self, weights: Array, shape: Size = (), *, size: Size | None = None) -> Array:
+        """Draw integer indices into the last axis of `weights`, which need not sum to 1."""
         shape = _either(shape, size)
         backend, xp = self._backend, self._backend.xp
         weights = backend.asarray(weights)
@@ -253,7 +245,12 @@ class Random:
         passed = cumulative[..., :-1] <= (self.uniform(tuple(total.shape)) * total)[..., None]
         return xp.sum(backend.cast(passed, backend.index), axis=-1, dtype=backend.index)
 
-    def _broadcast(self, shape: Size, *parameters: Any) -> Sequence[Array]:
+    def _broadcast(self, shape: Size, *parameters: Array) -> Sequence[Array]:
+        """Return a law's parameters as floating arrays, broadcast together and against `shape`."""
         backend = self._backend
         arrays = [backend.asarray(backend.scalar(p)) for p in parameters]
         return self.xp.broadcast_arrays(*arrays, backend.zeros(_tuple(shape)))[:-1]
+
+
+_DRAWS = [name for name, x in vars(Random).items() if callable(x) and not name.startswith("_")]
+"""These are the names of the laws, each of which is a public method."""

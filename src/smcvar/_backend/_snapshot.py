@@ -1,4 +1,4 @@
-"""What a Python object could read when it is called.
+"""Records all that a Python object could read when it is called.
 
 A compiled program has the values that the user's code read while it was traced. Comparing
 snapshots tells whether it is still that code's program.
@@ -36,12 +36,12 @@ _DEEPEST = 12  # references followed; past this lies some framework, and not a m
 
 
 def is_library(name: str | None) -> bool:
-    """Whether the module of this name is one whose contents do not change."""
+    """Say whether the module of this name is one whose contents do not change."""
     return (name or "").partition(".")[0] in _LIBRARIES
 
 
 class Snapshot:
-    """The attributes, items, closures and globals that an object can reach, as they are now."""
+    """Records the attributes, items, closures and globals that an object can now reach."""
 
     def __init__(self, root: object) -> None:
         self.leaves: list[object] = []
@@ -65,14 +65,14 @@ class Snapshot:
             level = below + [x[name] for x in modules for name in sorted(self._names & x.keys())]
 
     def matches(self, other: "Snapshot") -> bool:
-        """Whether nothing has changed between the two."""
+        """Say whether nothing has changed between the two snapshots."""
         return len(self.leaves) == len(other.leaves) and all(
             a is b or (type(a) is type(b) and type(a) in _VALUES and a == b)
             for a, b in zip(self.leaves, other.leaves, strict=True)
         )
 
     def _opened(self, x: Any) -> tuple[object, list[object]]:
-        """What stands for x in a comparison, and the objects that x refers to."""
+        """Return what stands for x in a comparison, and the objects that x refers to."""
         home = type(x).__module__
         package = home.partition(".")[0]
         if isinstance(x, np.ndarray | np.generic):
@@ -110,5 +110,6 @@ class Snapshot:
 
 
 def _names(code: CodeType) -> set[str]:
+    """Return the global and attribute names that code mentions, in its inner functions too."""
     inner = (_names(x) for x in code.co_consts if isinstance(x, CodeType))
     return set(code.co_names).union(*inner)

@@ -1,4 +1,4 @@
-"""What SciPy computes on the host: tables of special functions, and linear algebra."""
+"""Computes special functions and linear algebra on the host, with SciPy."""
 
 from functools import lru_cache
 
@@ -12,7 +12,7 @@ _DEGREE = 32  # gives ten digits at the usual levels
 
 @lru_cache(16)
 def student_series(level: float) -> tuple[float, ...]:
-    """The Chebyshev coefficients, in z = 2 / ν − 1, of the log half-width of Student's interval."""
+    """Return the Chebyshev series, in z = 2 / ν − 1, of the log half-width of a t interval."""
     from scipy.special import stdtrit
 
     series = chebinterpolate(lambda z: log(-stdtrit(2 / (z + 1), (1 - level) / 2)), _DEGREE)
@@ -20,7 +20,7 @@ def student_series(level: float) -> tuple[float, ...]:
 
 
 def triangular_inverse(lower: Array) -> Array:
-    """Of a lower triangular NumPy matrix. The standard's `inv` takes six times as long."""
+    """Invert a lower triangular NumPy matrix. The standard's `inv` takes six times as long."""
     from scipy.linalg.lapack import dtrtri
 
     return dtrtri(lower, lower=1)[0]

@@ -1,4 +1,4 @@
-"""Doing tasks on an executor, whatever arrays they and their results hold."""
+"""Does tasks on an executor, whatever arrays they and their results hold."""
 
 import os
 import pickle
@@ -58,7 +58,7 @@ def run_tasks(
 
 
 class _Sender:
-    """What a worker needs to know of the thread that gives it tasks."""
+    """Tells a worker the caller's JAX precision, and whether the worker was forked."""
 
     def __init__(self, forks: bool) -> None:
         jax = sys.modules.get("jax")
@@ -77,6 +77,7 @@ class _Sender:
 
 
 def _refuse_jax(work: object) -> None:
+    """Raise if work that is meant for a forked process holds a JAX array."""
     if sys.modules.get("jax") and any(map(compat.is_jax_array, Snapshot(work).leaves)):
         raise ValueError(
             "executor starts its workers by forking, and JAX hangs in a forked process. Use "
@@ -85,6 +86,7 @@ def _refuse_jax(work: object) -> None:
 
 
 def _work(sender: _Sender, function: Callable[..., T], task: dict[str, Any]) -> T:
+    """Do one task in a worker, with the caller's JAX precision."""
     jax, torch, precision = sys.modules.get("jax"), sys.modules.get("torch"), nullcontext()
     if torch and sender.forks:
         torch.set_num_threads(1)  # more would wait for ever on threads that the fork left behind
@@ -95,7 +97,7 @@ def _work(sender: _Sender, function: Callable[..., T], task: dict[str, Any]) -> 
 
 
 def _pickler(executor: Executor) -> Callable[[object], bytes] | None:
-    """How to pack tasks and results, for the executors that would pack their arrays badly.
+    """Return a function to pickle tasks and results, if the executor would pack arrays badly.
 
     A process pool would share each tensor through a file descriptor. Dask would unpack JAX's arrays
     in threads of its own, which may lack the caller's precision.
@@ -106,10 +108,12 @@ def _pickler(executor: Executor) -> Callable[[object], bytes] | None:
 
 
 def _by_value(dumps: Callable[[object], bytes], function: bytes, task: bytes) -> bytes:
+    """Unpickle a function and its keywords, call it, and pickle the result."""
     return dumps(pickle.loads(function)(**pickle.loads(task)))
 
 
 def _fetch(future: Future[Any], by_value: bool) -> Any:
+    """Wait for a task's result. A killed worker raises `BrokenExecutor` on any executor."""
     try:
         return pickle.loads(future.result()) if by_value else future.result()
     except Exception as error:

@@ -5,8 +5,10 @@ import re
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from itertools import combinations, product
+from types import ModuleType
 from typing import Any
 
+from .._backend import Array
 from .tables import library_of, time_labels
 
 _EVIDENT_SHARE = 0.6  # of the gaps must be about the usual one, for there to be a frequency
@@ -40,7 +42,7 @@ def time_problem(observations: Any, inputs: Any = None) -> str | None:
     return None
 
 
-def _pandas() -> Any:
+def _pandas() -> ModuleType:
     return importlib.import_module("pandas")
 
 
@@ -157,6 +159,7 @@ def _is_dated(index: Any) -> bool:
 
 
 def _wrong_axis(x: Any) -> str | None:
+    """Say so if an xarray object has an axis of time that is not its first."""
     if library_of(x) != "xarray":
         return None
     timed = [name for name in x.dims if name == "time" or _is_dated(x.indexes.get(name))]
@@ -186,7 +189,7 @@ def _wrong_order(labels: Any, regular: bool) -> str | None:
     else:
         gaps = dates[1:].to_numpy(float) - dates[:-1].to_numpy(float)
 
-    def first(wrong: Any, what: str, cure: str) -> str:
+    def first(wrong: Array, what: str, cure: str) -> str:
         t = int(wrong.argmax()) + 1
         return (
             f"{opening} at step {t} the dates {what}, from {labels[t - 1]} to {labels[t]}. {cure}"
@@ -205,7 +208,7 @@ def _wrong_order(labels: Any, regular: bool) -> str | None:
     return first(skips, "skip", cure) if skips.any() else None
 
 
-def _closures(dates: Any, gaps: Any, usual: float) -> Any:
+def _closures(dates: Any, gaps: Array, usual: float) -> Array:
     """Mark the gaps in which a market or an office is shut: weekends, holidays and nights."""
     if not hasattr(dates, "day_of_week") or usual > 1 + _ABOUT:
         return gaps < 0

@@ -28,9 +28,17 @@ def without_private_parameters(cls: type[T]) -> type[T]:
     return cls
 
 
+class _Tree:
+    """Instances of a subclass can pass through JAX's jit and vmap."""
+
+    def __new__(cls, *args: object, **kwargs: object) -> Self:
+        register_tree(cls)
+        return super().__new__(cls)
+
+
 @without_private_parameters
 @dataclass(frozen=True, eq=False, repr=False)
-class Estimate:
+class Estimate(_Tree):
     """Holds a Monte Carlo estimate and its error, in arrays of one shape.
 
     The error is the simulation's: how much the value would change with another seed. It is
@@ -46,7 +54,7 @@ class Estimate:
     value : array
         The estimate.
     std_error : array
-        Its standard error. NaN if no estimator ran, or if the variance came out negative.
+        The standard error. It is NaN if no estimator ran, or if the variance came out negative.
     asymptotic_variance : array
         N times the variance, as estimated, so it may be negative.
     reliable : array of bool
@@ -75,10 +83,6 @@ class Estimate:
 
     _static = ("_times", "_levels")
 
-    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
-        register_tree(cls)
-        return super().__new__(cls)
-
     __iter__ = None  # Python would otherwise iterate by index, which on JAX never ends
 
     def __getitem__(self, index: Any) -> "Estimate":
@@ -106,13 +110,13 @@ class Estimate:
         chosen = (x if isinstance(x, float) else map_tree(lambda a: a[whole], x) for x in fields)
         return Estimate(*chosen, _times=times, _levels=self._levels if keeps_levels else None)
 
-    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
+    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """Return the ends of Student's confidence interval for the exact value.
 
         Parameters
         ----------
         level : float
-            Between 0 and 1.
+            The confidence level, between 0 and 1.
 
         Returns
         -------
@@ -144,7 +148,7 @@ class Estimate:
         """
         return _frame(self._columns("", _MAIN + _INTERVAL), self._times)
 
-    def _table(self, name: str, level: float = 0.95) -> Any:
+    def _table(self, name: str, level: float = 0.95) -> Array:
         """Return a field or an end in NumPy, with steps as rows and components as columns."""
         if isinstance(self.value, dict):
             tables = [self[key]._table(name, level) for key in self.value]
@@ -161,7 +165,8 @@ class Estimate:
         """Return the label of each column of `_table`."""
         return component_labels(self.value, bool(self._times), self._levels)
 
-    def _columns(self, prefix: str, names: tuple[str, ...]) -> dict[str, Any]:
+    def _columns(self, prefix: str, names: tuple[str, ...]) -> dict[str, Array]:
+        """Return the named fields as a table's columns, one for each field and component."""
         labels = self._labels()
         ends = [f"_{x}" for x in column_names(labels)] if any(labels) else [""] * len(labels)
         return {
@@ -171,6 +176,7 @@ class Estimate:
         }
 
     def _summary(self) -> str:
+        """Describe the last value and its error, and say how many steps are reliable."""
         some = next(named_leaves(self.value))[1]
         if not hasattr(some, "dtype") or not backend_of(some).readable(some) or 0 in some.shape:
             return f"value={self.value!r}"
@@ -191,7 +197,7 @@ class Estimate:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FilterResult:
+class FilterResult(_Tree):
     """Holds the output of a filter. Time is the first axis, except from `ParticleFilter.step`.
 
     Attributes
@@ -214,10 +220,6 @@ class FilterResult:
     ess: Array
     resampled: Array
 
-    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
-        register_tree(cls)
-        return super().__new__(cls)
-
     def _estimates(self) -> dict[str, Estimate]:
         return {name: x for name, x in vars(self).items() if isinstance(x, Estimate)}
 
@@ -229,7 +231,7 @@ class FilterResult:
         pandas.DataFrame
             The columns of each estimate with its name before them, and `ess` and `resampled`.
         """
-        columns: dict[str, Any] = {}
+        columns: dict[str, Array] = {}
         for name, estimate in self._estimates().items():
             columns |= estimate._columns(f"{name}_", _MAIN)
         columns |= {name: to_host(vars(self)[name]).reshape(-1) for name in ("ess", "resampled")}
@@ -246,7 +248,7 @@ class FilterResult:
         return "\n".join(["FilterResult(", *lines, ")"])
 
 
-def checked_level(level: Any) -> float:
+def checked_level(level: object) -> float:
     """Return the confidence level of an interval as a float, or refuse it."""
     if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
         raise ValueError(f"level must be between 0 and 1, such as 0.95, got {level!r}.")
@@ -255,14 +257,15 @@ def checked_level(level: Any) -> float:
 
 def _with_error(value: float, error: float) -> str:
     """Write the value and its error, to the second digit of the error."""
-    if not 0 < error < float("inf") or not abs(value) < float("inf"):
+    if not 0 < error < math.inf or not abs(value) < math.inf:
         return f"{value:.6g} ± {error:.2g}"
     value_power, error_power = (int(f"{x:.1e}".partition("e")[2]) for x in (value, error))
+    # Beyond these powers of ten, the zeros would take more room than an exponent.
     if -7 <= error_power <= 5:
         places = max(1 - error_power, 0)
         return f"{value:.{places}f} ± {error:.{places}f}"
     return f"{value:.{min(max(value_power - error_power + 2, 1), 16)}g} ± {error:.2g}"
 
 
-def _frame(columns: dict[str, Any], times: Times | None) -> Any:
+def _frame(columns: dict[str, Array], times: Times | None) -> Any:
     return need("pandas", "to_frame").DataFrame(columns, index=times and times.index)

@@ -80,7 +80,7 @@ class Fit:
         Parameters
         ----------
         level : float
-            Between 0 and 1.
+            The confidence level, between 0 and 1.
 
         Returns
         -------

@@ -34,6 +34,7 @@ class Times:
         return has_integers and isinstance(x, Integral) and int(x) > len(self.index)
 
     def _spans_years(self, rows: slice) -> bool:
+        """Say whether a slice's integers are labels, such as years, and not positions."""
         if rows.start is None:  # [:100] of a dozen years is still all of them
             return self._is_past_end(rows.stop) and (
                 rows.stop in self.index

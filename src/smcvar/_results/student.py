@@ -1,12 +1,12 @@
-"""Quantiles of Student's t, for degrees of freedom that are arrays of any library."""
+"""Computes quantiles of Student's t, for degrees of freedom that are arrays of any library."""
 
 from .._backend import Array, Backend, student_series
 
 
 def student_factor(backend: Backend, level: float, degrees: Array) -> Array:
-    """The half-width, in standard errors, of an interval. Fewer degrees than 1 count as 1.
+    """Return an interval's half-width in standard errors. Fewer degrees than 1 count as 1.
 
-    Its logarithm is a smooth function of 1 / degrees, so a Chebyshev series gives it without
+    The logarithm is a smooth function of 1 / degrees, so a Chebyshev series gives it without
     leaving the device. This is Clenshaw's recurrence.
     """
     z = 2 / backend.at_least(degrees, 1.0) - 1

@@ -1,4 +1,4 @@
-"""Independent reruns: the brute-force variance, against which an error bar can be checked."""
+"""Repeats a run with independent seeds, so that an error bar can be checked by brute force."""
 
 from collections.abc import Callable
 from concurrent.futures import Executor
@@ -24,7 +24,7 @@ _BYTES_EACH = 80  # a seed, a result that is only a float, and the references to
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Replicates:
-    """The outcome of `replicate`.
+    """Holds the outcome of `replicate`.
 
     Attributes
     ----------
@@ -41,7 +41,7 @@ class Replicates:
     seeds: tuple[int, ...]
 
     def mean(self, of: str | None = None) -> Array:
-        """The mean of the values over the replicates that succeeded.
+        """Return the mean of the values over the replicates that succeeded.
 
         Parameters
         ----------
@@ -51,12 +51,12 @@ class Replicates:
         Returns
         -------
         array or dict of arrays
-            In the form of one result.
+            The statistic, in the form of one result.
         """
         return map_tree(lambda x: backend_of(x).xp.mean(x, axis=0), self._values(of))
 
     def variance(self, of: str | None = None) -> Array:
-        """The sample variance of the values, to compare with ``std_error ** 2``.
+        """Return the sample variance of the values, to compare with ``std_error ** 2``.
 
         Parameters
         ----------
@@ -67,7 +67,7 @@ class Replicates:
         Returns
         -------
         array or dict of arrays
-            In the form of one result.
+            The statistic, in the form of one result.
         """
         values = self._values(of)
         if len(self.results) - len(self.failures) < 2:
@@ -75,7 +75,9 @@ class Replicates:
         return map_tree(lambda x: backend_of(x).xp.var(x, axis=0, correction=1), values)
 
     def _values(self, of: str | None) -> Array:
-        def value(result: Any) -> Any:
+        """Stack the values of the replicates that succeeded along a new first axis."""
+
+        def value(result: Any) -> Array:
             if isinstance(result, FilterResult):
                 estimates = result._estimates()
                 if (of or "filtered") not in estimates:
@@ -85,14 +87,13 @@ class Replicates:
                 raise ValueError(f"of={of!r} applies only to the results of a filter.")
             return result.value if isinstance(result, Estimate) else result
 
-        values = [value(x) for i, x in enumerate(self.results) if i not in self.failures]
-        return _stacked(values)
+        return _stacked([value(x) for i, x in enumerate(self.results) if i not in self.failures])
 
     def __repr__(self) -> str:
         return f"Replicates({len(self.results)} runs, {len(self.failures)} failed)"
 
 
-def _stacked(values: list[Any]) -> Any:
+def _stacked(values: list[Array]) -> Array:
     if isinstance(values[0], dict):
         return {key: _stacked([x[key] for x in values]) for key in values[0]}
     array = from_container(values, "The results")[0]
@@ -114,9 +115,9 @@ def replicate(
     Parameters
     ----------
     function : callable
-        Such as ``functools.partial(smcvar.particle_filter, model, data, 1000)``.
+        The run, such as ``functools.partial(smcvar.particle_filter, model, data, 1000)``.
     n_replicates : int
-        How many runs.
+        The number of runs.
     rng : int, generator, key or None
         The source of the seeds.
     executor : concurrent.futures.Executor, optional
