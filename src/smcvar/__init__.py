@@ -3,6 +3,7 @@
 from . import exact, models, plot
 from ._backend import Random
 from ._estimators.backward import Backward
+from ._estimators.base import Estimator
 from ._estimators.genealogy import Genealogy
 from ._estimators.paris import Paris
 from ._estimators.quantiles import Quantiles
@@ -21,6 +22,7 @@ from ._smoothing.functionals import Additive, Marginal
 from ._trackers.pure import PureTracker
 from ._trackers.stateful import SmoothingTracker, Tracker
 from ._warnings import ReliabilityWarning
+from .models._protocol import Model, Proposal
 
 __version__ = "0.1.0"
 
@@ -28,12 +30,15 @@ __all__ = [
     "Additive",
     "Backward",
     "Estimate",
+    "Estimator",
     "FilterResult",
     "Fit",
     "Genealogy",
     "Marginal",
+    "Model",
     "Paris",
     "ParticleFilter",
+    "Proposal",
     "PureTracker",
     "Quantiles",
     "Random",

@@ -11,7 +11,7 @@ BELOW = {
     "_warnings": [],
     "_backend": ["_warnings"],
     "_inputs": ["_backend"],
-    "_results": ["_backend"],
+    "_results": ["_inputs"],
     "models": ["_inputs"],
     "_filtering": ["models", "_results"],
     "_kernels": ["_filtering"],

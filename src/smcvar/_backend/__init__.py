@@ -10,7 +10,15 @@ namespace, and serves wherever it can. The rest is split by job:
 
 from ._arrays import Array, Counter, DType, Flags, Predicate, Shape
 from ._base import Backend
-from ._choose import backend_of, independent_seeds, is_array, key_backend, make_key, register_tree
+from ._choose import (
+    backend_of,
+    independent_seeds,
+    is_array,
+    is_readable,
+    key_backend,
+    make_key,
+    register_tree,
+)
 from ._containers import from_container, from_scalars, to_host
 from ._control import History, Records, Tick
 from ._discrete import integer_weights, invert
@@ -18,11 +26,13 @@ from ._draws import Key
 from ._random import Random
 from ._snapshot import Snapshot
 from ._special import student_series, triangular_inverse
+from ._streams import STRETCH, Streams
 from ._trees import map_tree, named_leaves, subscripts
 from ._tuned import Sharing
 from ._workers import run_tasks
 
 __all__ = [
+    "STRETCH",
     "Array",
     "Backend",
     "Counter",
@@ -36,6 +46,7 @@ __all__ = [
     "Shape",
     "Sharing",
     "Snapshot",
+    "Streams",
     "Tick",
     "backend_of",
     "from_container",
@@ -44,6 +55,7 @@ __all__ = [
     "integer_weights",
     "invert",
     "is_array",
+    "is_readable",
     "key_backend",
     "make_key",
     "map_tree",

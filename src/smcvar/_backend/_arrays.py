@@ -27,13 +27,9 @@ class Arrays:
 
     on_host = False
     """Whether a value can be read without waiting for a device."""
-    mutable = True
-    """Whether an array can be overwritten."""
 
     def __init__(self, xp: ModuleType, device: Device, dtype: DType) -> None:
         self.xp = xp
-        self.public_xp = xp
-        """The namespace that a model is given."""
         self.device = device
         self.dtype = dtype
         self.name = xp.__name__.removeprefix("array_api_compat.").partition(".")[0]
@@ -90,8 +86,9 @@ class Arrays:
         )
 
     def is_ready(self, x: Any, shape: Shape) -> bool:
-        """Whether x needs no conversion: it has this shape, and the dtype of floats or indices."""
-        return self.holds(x) and x.shape == shape and x.dtype in (self.dtype, self.index)
+        """Say whether x needs no conversion: it has this shape, the run's dtypes, and no mask."""
+        is_plain = self.holds(x) and not isinstance(x, np.ma.MaskedArray | np.matrix)
+        return is_plain and x.shape == shape and x.dtype in (self.dtype, self.index)
 
     def readable(self, x: Array) -> bool:
         """Whether x has values at all: a tracer or a meta tensor has none."""

@@ -25,6 +25,11 @@ def is_array(x: object) -> bool:
     return isinstance(x, np.ndarray | np.generic) or compat.is_array_api_obj(x)
 
 
+def is_readable(x: object) -> bool:
+    """Say whether x has a value. A tracer or a meta tensor has none."""
+    return isinstance(x, int | np.ndarray) or not is_array(x) or backend_of(x).readable(x)
+
+
 def backend_of(*arrays: Array) -> Backend:
     """The library and device of the first array, with the widest floating dtype among them all.
 

@@ -6,8 +6,9 @@ in the second. What a branch or a loop carries is a tree: nested tuples and dict
 None.
 """
 
-import math
 from collections.abc import Callable, Sequence
+from itertools import pairwise
+from operator import itemgetter
 from typing import Any, TypeAlias, TypeVar
 
 from ._arrays import Array, Arrays, Counter, Flags, Predicate
@@ -22,8 +23,6 @@ History: TypeAlias = Any
 T = TypeVar("T")
 R = TypeVar("R")
 S = TypeVar("S")
-
-_BLOCK_BYTES = 2**26  # records that wait to be read then never rival a large filter's own memory
 
 
 class Control:
@@ -64,9 +63,11 @@ class Control:
         """None, except in compiled code, whose branches must agree in shape."""
         return None
 
-    def cond(self, predicate: Predicate, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
-        """Run one of two branches."""
-        return if_true() if predicate else if_false()
+    def cond(
+        self, predicate: Predicate, yes: Callable[..., T], no: Callable[..., T], *arguments: object
+    ) -> T:
+        """Call one of two branches with the arguments."""
+        return yes(*arguments) if predicate else no(*arguments)
 
     def select(self, predicate: Predicate, if_true: Array, if_false: Array) -> Array:
         """`where`, for a predicate that may be a Python bool."""
@@ -137,51 +138,70 @@ class Control:
 
     def scan_blocks(
         self,
-        step: Callable[[T, Counter], tuple[T, R]],
-        read: Callable[[T, R], tuple[T, S]],
-        carry: T,
+        step: Callable[[R, Counter], R],
+        read: Callable[[T, Records, Counter], tuple[T, S]],
+        state: T,
         first: R,
         length: int,
         *,
         size: int,
         tick: Tick = None,
-    ) -> S:
-        """As `scan`, for records that are too large to keep.
+    ) -> tuple[T, S]:
+        """Make each record by `step(previous, t)`, and reduce them a block at a time.
 
-        `read(carry, records)` reduces up to `size` of them at a time, stacked with time first.
-        What it returns is joined along time. Compiled code is one step ahead when it reads.
+        `read(state, records, t)` gets up to `size` records from step t on, and returns the next
+        state and arrays with time first. The last state is returned with those arrays joined.
         """
-        records, blocks = [first], []
-        for t in range(1, length + 1):
-            if len(records) == size or t == length:
-                stacked, records = self.stack(records), []
-                carry, block = read(carry, stacked)
-                blocks.append(block)
-                del stacked
-            if t < length:
-                carry, record = step(carry, t)
-                records.append(record)
-                if tick is not None:
-                    tick()
-        return map_tree(lambda *parts: self.arrays.xp.concat(parts), *blocks)
+        last, blocks = first, []
+        for start in range(0, length, size):
+            records = [] if start else [first]
+            try:
+                for t in range(start or 1, min(start + size, length)):
+                    last = step(last, t)
+                    records.append(last)
+                    if tick is not None:
+                        tick()
+            except Exception:
+                if records:  # the cause may lie in an earlier step, whose error is then raised
+                    read(state, records, start)
+                raise
+            state, block = read(state, records, start)
+            blocks.append(block)
+        return state, self.join(blocks)
 
-    def records_that_fit(self, record: object, most: int) -> int:
-        """How many such records, up to `most`, a block of bounded memory holds. At least one."""
-        sizes: list[int] = []
-        map_tree(lambda x: sizes.append(math.prod(getattr(x, "shape", ()))), record)
-        return max(1, min(most, _BLOCK_BYTES // (sum(sizes) * self.arrays.itemsize)))
+    def scan_groups(
+        self, step: Callable[[T, Counter, R], tuple[T, S]], carry: T, starts: Records, rows: R
+    ) -> tuple[T, S]:
+        """Run `step(carry, i, some rows)` on each group of rows, and join what it returns.
+
+        A group begins at row 0, and at each row i for which `starts` may hold. Compiled code takes
+        each row as a group.
+        """
+        cuts = [i for i, begins in enumerate(starts) if i == 0 or begins is not False]
+        if len(cuts) == 1:
+            return step(carry, 0, rows)
+        found = []
+        for i, end in pairwise([*cuts, len(starts)]):
+            carry, one = step(carry, i, map_tree(itemgetter((slice(i, end), ...)), rows))
+            found.append(one)
+        return carry, self.join(found)
 
     def record(self, records: Records, t: Counter) -> Any:
-        """The record of step t."""
+        """Return the record of step t."""
         return records[t]
 
     def stack(self, records: Records) -> Any:
         """Turn the records of a scan into one record of arrays with time first."""
         return map_tree(lambda *leaves: self.arrays.stack(leaves), *records)
 
+    def join(self, blocks: Sequence[T]) -> T:
+        """Concatenate trees of arrays along their first axis."""
+        concat = self.arrays.xp.concat
+        return blocks[0] if len(blocks) == 1 else map_tree(lambda *parts: concat(parts), *blocks)
+
     def unzip(self, records: Records) -> tuple[Records, ...]:
-        """From records that are tuples to a tuple of records."""
-        return tuple(zip(*records, strict=True))
+        """Turn records that are tuples into a tuple of records."""
+        return tuple(map(list, zip(*records, strict=True)))
 
     def compile(self, function: Callable[..., T], *static: object) -> Callable[..., T]:
         """Bind the leading arguments, which are settings, and compile where that is possible."""

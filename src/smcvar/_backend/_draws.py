@@ -1,13 +1,10 @@
 """What each library supplies of random numbers: keys, and the draws that a key gives.
 
-A run never shares a generator between steps. It holds an immutable key, and each step draws
-from a generator seeded by the key and the time. So a refused step uses nothing up, and a
-streaming filter draws what a batch run does.
+A key is immutable, and can be folded with a number into the key of an independent stream.
 """
 
 import hashlib
 from abc import ABC, abstractmethod
-from functools import lru_cache
 from typing import Any, Protocol
 
 from ._arrays import Array, Counter, Shape
@@ -17,7 +14,6 @@ from ._base import Backend
 _SPACINGS_MARGIN = 60
 
 
-@lru_cache(16)  # a run folds the same few keys at every step
 def mix(seed: int, number: int) -> int:
     """A 64-bit seed that is unrelated to those of every other pair."""
     digest = hashlib.blake2b(f"{seed},{number}".encode(), digest_size=8).digest()

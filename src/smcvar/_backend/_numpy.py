@@ -7,13 +7,12 @@ from functools import cache, lru_cache
 from threading import Lock
 from typing import Any, NamedTuple
 
-import array_api_compat.numpy as standard
+import array_api_compat.numpy as xp
 import numpy as np
 
 from ._arrays import Array, Counter, DType, Flags, Predicate, Shape
 from ._base import Backend
 from ._draws import Draws, Key, mix
-from ._numpy_namespace import xp
 from ._numpy_tuned import NumpyTuned
 
 _LIMITING_BLAS = Lock()
@@ -38,7 +37,6 @@ class NumpyBackend(Backend):
 
     def __init__(self, dtype: DType) -> None:
         super().__init__(xp, "cpu", np.dtype(dtype), tuned=NumpyTuned)
-        self.public_xp = standard
 
     def running(self) -> AbstractContextManager[object]:
         _keep_temporaries_on_the_heap()
@@ -61,9 +59,6 @@ class NumpyBackend(Backend):
 
     def holds(self, x: object) -> bool:
         return isinstance(x, (np.ndarray, np.generic))
-
-    def is_ready(self, x: Any, shape: Shape) -> bool:
-        return type(x) is np.ndarray and super().is_ready(x, shape)  # a subclass may have a mask
 
     def all_finite(self, x: Array) -> bool:
         return math.isfinite(x.item() if x.size == 1 else np.add.reduce(x, None))

@@ -1,6 +1,5 @@
 """The tuned operations on NumPy. SciPy, which supplies the sparse product, is imported late."""
 
-import math
 from functools import lru_cache
 
 import numpy as np
@@ -23,13 +22,6 @@ def _products_in_pieces(a: Array, b: Array, size: int) -> Array:
     left, right = (x[..., :whole].reshape(*x.shape[:-1], -1, size).swapaxes(-3, -2) for x in (a, b))
     rest = a[..., whole:] @ b[..., whole:].swapaxes(-2, -1)
     return (left @ right.swapaxes(-2, -1)).sum(axis=-3) + rest
-
-
-def _long_dot(rows: Array, vector: Array) -> Array:
-    total = rows[..., :_ONE_THREAD].dot(vector[:_ONE_THREAD])
-    for start in range(_ONE_THREAD, len(vector), _ONE_THREAD):
-        total += rows[..., start : start + _ONE_THREAD].dot(vector[start : start + _ONE_THREAD])
-    return total
 
 
 @lru_cache(4)
@@ -159,16 +151,14 @@ class NumpyTuned(Tuned):
         return np.divide(x, owned, out=owned)
 
     def inner(self, a: Array, b: Array, axis: int = -1) -> Array:
-        if axis == -1 and a.shape == b.shape and a.shape[:-1] == (1,):
-            return self.dot(a, b[0])
-        if axis == -1 and a.shape[-1] > _ONE_THREAD:  # one long sum would lose digits in float32
+        if axis != -1:
+            return np.einsum("...ij,...ij->...j", a, b)
+        if a.shape[-1] > _ONE_THREAD:  # one long sum would also lose digits in float32
             return _products_in_pieces(a[..., None, :], b[..., None, :], _ONE_THREAD)[..., 0, 0]
-        return np.einsum("...i,...i->..." if axis == -1 else "...ij,...ij->...j", a, b)
+        return (a[..., None, :] @ b[..., None])[..., 0, 0]
 
     def dot(self, rows: Array, vector: Array) -> Array:
-        if rows.size <= _ONE_THREAD:
-            return rows.dot(vector)
-        return _long_dot(rows, vector) if rows.size == len(vector) else self.inner(rows, vector)
+        return rows.dot(vector) if rows.size <= _ONE_THREAD else self.inner(rows, vector)
 
     def row_products(self, a: Array, b: Array) -> Array:
         size = _ONE_THREAD_PRODUCT // (a.shape[-2] * b.shape[-2])
@@ -186,8 +176,3 @@ class NumpyTuned(Tuned):
             np.matmul(a[start:stop], b[start:].T, out=out[start:stop, start:])
             out[stop:, start:stop] = out[start:stop, stop:].T
         return out
-
-    def log_gamma(self, x: Array) -> Array:
-        if x.size == 1 and x > 0:
-            return np.full(x.shape, math.lgamma(x.item()), self.arrays.dtype)
-        return super().log_gamma(x)

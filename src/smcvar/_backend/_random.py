@@ -113,7 +113,7 @@ class Random:
     @property
     def xp(self) -> ModuleType:
         """This is the array namespace of the draws."""
-        return self._backend.public_xp
+        return self._backend.xp
 
     @property
     def dtype(self) -> DType:

@@ -3,7 +3,6 @@
 Each library overrides those that it can do far faster in its own way. The results are the same.
 """
 
-import math
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -175,10 +174,7 @@ class Tuned:
         return factor, self.xp.linalg.inv(factor)
 
     def log_gamma(self, x: Array) -> Array:
-        """log Γ(x) for x > 0: Stirling's series, after shifting the argument up by 10."""
-        xp = self.xp
-        z = x + 10.0
-        r = 1.0 / (z * z)
-        series = 1 / 12 - r * (1 / 360 - r * (1 / 1260 - r * (1 / 1680 - r / 1188)))
-        shift = xp.sum(xp.log(x[..., None] + self.arrays.arange(10, self.arrays.dtype)), axis=-1)
-        return (z - 0.5) * xp.log(z) - z + 0.5 * math.log(2 * math.pi) + series / z - shift
+        """Return log Γ(x). The standard lacks it, so a library without its own asks SciPy."""
+        from scipy.special import gammaln
+
+        return self.arrays.asarray(gammaln(self.arrays.to_host(x)))

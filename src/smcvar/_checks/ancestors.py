@@ -17,8 +17,7 @@ from .._backend import Array, Backend, Flags
 from .._filtering.weights import Weights
 from .._inputs import states
 from .._kernels.transition import Context, Move
-from .._results.findings import Finding
-from .._results.flags import MIN_PARTICLES
+from .._results.flags import MIN_PARTICLES, Flag
 from .evidence import excess
 
 _LEAST_DRAWS = 10  # among fewer families, a common factor may be chance
@@ -81,8 +80,8 @@ def add_resampling(
     biased = counted & (excess(backend, dot(gaps, w - s2), n * skew, top) > 1)
     # A sum of squares has a light lower tail, so there the variance alone is enough.
     even = (tally.total < 0) & (excess(backend, tally.total, tally.steps, 0.0) > 1)
-    found = backend.flag(uneven | biased, Finding.OTHER_WEIGHTS)
-    return tally, found | backend.flag(even & context.scheme.independent, Finding.OTHER_SCHEME)
+    found = backend.flag(uneven | biased, Flag.OTHER_WEIGHTS)
+    return tally, found | backend.flag(even & context.scheme.independent, Flag.OTHER_SCHEME)
 
 
 def looks_shuffled(context: Context, move: Move) -> Array:

@@ -17,7 +17,7 @@ scale makes the odds too long or too short.
 
 from typing import NamedTuple
 
-from .._backend import Array, Backend, Key, Predicate, Random
+from .._backend import Array, Backend, Predicate
 from .._inputs import states
 from .._kernels.transition import Context, Move, log_density
 from .._results.flags import MIN_PARTICLES
@@ -61,9 +61,7 @@ def faded(backend: Backend, tally: DensityTally, is_old: Predicate) -> DensityTa
     return DensityTally(*(x * _FADING ** backend.real(is_old) for x in tally))
 
 
-def add_step(
-    context: Context, tally: DensityTally, move: Move, prior: Array, key: Key
-) -> DensityTally:
+def add_step(context: Context, tally: DensityTally, move: Move, prior: Array) -> DensityTally:
     """The tally with one more step, whether or not that resampled.
 
     The log-weights before the observation, `prior`, are more even than those after it. But only of
@@ -75,7 +73,7 @@ def add_step(
     weights = xp.exp(prior[chosen]) if context.bootstrap else move.weights[chosen]
     own = (backend.arange(context.n) if move.ancestors is None else move.ancestors)[chosen]
     shape = tuple(own.shape)
-    other = Random._from_key(key, backend).categorical(move.before.weights.value, shape)
+    other = context.random(move.t, 0).categorical(move.before.weights.value, shape)
     children = states.gather(backend, move.particles, chosen)
     parents = [states.gather(backend, move.previous, indices) for indices in (own, other)]
     logs = [log_density(context, move.t, one, children, shape) for one in parents]

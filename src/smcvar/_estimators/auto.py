@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
-from .._checks.audit import Reliance
 from .._filtering.resampling import Scheme
+from .._kernels.transition import Reliance
 from .._warnings import warn
 from .base import Estimator
 from .genealogy import Genealogy

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from .._inputs.settings import checked_rank
+from .._inputs.settings import RankOption, checked_rank
 from .._inputs.states import States
 from .._kernels.rank import Rank, Ranks, choose_ranks
 from .._kernels.transition import Context, Move
@@ -34,7 +34,7 @@ class Backward(Pairwise):
     0.04
     """
 
-    rank: int | str | None = "auto"
+    rank: RankOption = "auto"
     normalize: bool = True
 
     def __post_init__(self) -> None:

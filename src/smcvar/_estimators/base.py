@@ -1,26 +1,31 @@
 """What every estimator provides.
 
 An estimator follows the filter with a state of its own, and is asked about *flows*: an array
-of shape (1 + k, N), whose row 0 is the weights W and whose other rows are v = W (h − W·h), one
-for each component of a test function h. The variance of the weighted mean of h is a quadratic
+of shape (steps, 1 + k, N), whose row 0 is the weights W and whose other rows are v = W (h − W·h),
+one for each component of a test function h. The variance of the weighted mean of h is a quadratic
 form in v, and that of the log-likelihood comes from the same form in W.
 
-A run calls `_update` and `_note` at each step, and `_read` on a block of notes at a time. Every
-method is pure, so that the same code serves a Python loop, a stream and a compiled scan.
+A run calls `_update` at each resampling, `_note` on the steps up to the next one, and `_read` on a
+block of notes. Every method is pure, so that the same code serves a loop, a stream and a scan.
 """
 
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple, TypeAlias
 
 from .._backend import Array, Backend, Flags
-from .._checks.audit import Reliance
+from .._inputs import states
 from .._inputs.states import States
-from .._kernels.transition import Context, Move
+from .._kernels.transition import Context, Move, Reliance
 
 EstimatorState: TypeAlias = Any
 """A tree of arrays that only its own estimator looks into."""
 Note: TypeAlias = Any
 """Likewise: what an estimator keeps of one step until it is read."""
+
+_BLOCK_PARTICLES = 2**17  # with their weights and flows, about what a processor's cache holds
+_BLOCK_BYTES = 2**26  # a block then never rivals a large filter's own memory
+_COPIES = 2  # a block holds each row as it came, and as a flow
+_LONGEST_BLOCK = 64  # the cost of reading is then a few percent, and a fault is soon found
 
 
 class Variance(NamedTuple):
@@ -45,11 +50,30 @@ class Variances(NamedTuple):
 
 def common_flags(backend: Backend, means: Array, likelihood: Array, flags: Flags) -> Variances:
     """The variances of a step, for an estimator whose flags apply to them all alike."""
-    each = backend.zeros(tuple(means.shape), backend.index) | flags
+    each = backend.zeros(tuple(likelihood.shape), backend.index) | flags
     return Variances(
-        means=Variance(value=means, flags=each),
-        likelihood=Variance(value=likelihood, flags=each[0]),
+        means=Variance(value=means, flags=backend.xp.broadcast_to(each[:, None], means.shape)),
+        likelihood=Variance(value=likelihood, flags=each),
     )
+
+
+def shifted(backend: Backend, earlier: Array, block: Array) -> Array:
+    """Return, for each step of a block, the value at the step before."""
+    if block.shape[0] == 1:
+        return earlier[None, ...]
+    return backend.xp.concat([earlier[None, ...], block[:-1, ...]])
+
+
+def cached_block(n: int) -> int:
+    """Return the most steps of N particles that a block can hold without leaving the cache."""
+    return max(2, min(_LONGEST_BLOCK, _BLOCK_PARTICLES // n))
+
+
+def steps_that_fit(context: Context, *averaged: States) -> int:
+    """Return the steps of a block, which are fewer than the context allows for wide states."""
+    rows = _COPIES * (1 + sum(map(states.width, averaged)))
+    room = _BLOCK_BYTES // (rows * context.n * context.backend.itemsize)
+    return max(1, min(context.block, context.length or room, room))
 
 
 class Estimator(ABC):
@@ -78,12 +102,12 @@ class Estimator(ABC):
         """The estimator that does the work for these settings."""
         return self
 
-    def _refuse_early(self, context: Context, n: int) -> None:  # noqa: B027
+    def _refuse_early(self, context: Context) -> None:  # noqa: B027
         """Raise before any particle is drawn, if it is already plain that N is too large."""
 
-    def _block_size(self, n: int) -> int | None:
-        """How many notes it is best to read at once. None if a note is already the answer."""
-        return None
+    def _block_size(self, backend: Backend, n: int) -> int:
+        """Say how many steps it is best to read at once."""
+        return cached_block(n)
 
     @abstractmethod
     def _start(self, context: Context, particles: States) -> EstimatorState:
@@ -112,12 +136,12 @@ class Estimator(ABC):
         return state, notes
 
     def _read_aside(self, context: Context, state: EstimatorState, notes: Note) -> Variance:
-        """The same for notes under other weights, such as the predictor's, which leave no trace."""
+        """Read the means of notes that leave no trace, such as those of the predictor."""
         return notes.means
 
     def _measure(self, context: Context, state: EstimatorState, flows: Array) -> Variance:
-        """The variance of each mean at the present step, asked for out of turn."""
-        return self._note(context, state, flows)[1].means
+        """Return the variance of each mean at the present step, as a block of one."""
+        return self._read_aside(context, state, self._note(context, state, flows)[1])
 
     @abstractmethod
     def _covariances(self, context: Context, state: EstimatorState, flows: Array) -> Array:

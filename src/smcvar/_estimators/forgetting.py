@@ -11,12 +11,10 @@ spread is thinned away. It is free again when its worth is high and its spread h
 
 from typing import NamedTuple
 
-from .._backend import Array, Backend, to_host
-from .._inputs import states
-from .._inputs.states import States
-from .._results.flags import MIN_PARTICLES, Flag
+from .._backend import Array, Backend
+from .._results.flags import MIN_PARTICLES
+from .base import shifted
 from .means import Means
-from .reliability import shifted
 
 # On linear Gaussian models with constant parts, 5% of the intervals miss above this worth, 7% at 6
 # to 10, and over 14% below that.
@@ -60,24 +58,13 @@ def is_stuck(backend: Backend, watch: Watch) -> Array:
     return backend.xp.any(watch.stuck > 0)
 
 
-def stuck_flags(backend: Backend, stuck: Array, degeneracy: Array) -> Array:
-    """The flag of a stuck step. Degenerate weights explain it, and have a cure of their own."""
-    flags = backend.flag(stuck & (degeneracy > 0), Flag.FEW_PARTICLES)
-    return flags | backend.flag(stuck & (degeneracy <= 0), Flag.STUCK)
+def watched(backend: Backend, watch: Watch, means: Means, resampled: Array) -> tuple[Watch, Array]:
+    """Return the watch after a block of steps, and for each step whether any component is stuck.
 
-
-def stuck_part(watch: Watch, x: States) -> str:
-    """For a warning, the name of the component of the states x that has been stuck longest."""
-    return states.row_names(x)[int(to_host(watch.lasted).argmax())]
-
-
-def watched(
-    backend: Backend, watch: Watch, means: Means, variance: Array, ess: Array, resampled: Array
-) -> tuple[Watch, Array]:
-    """The watch after a block of steps, and for each step whether any component is stuck.
-
-    `means` are those of the particles themselves, and `variance` is their F, with time first.
+    `means` are those of the particles themselves, with their variances F and with time first.
     """
+    assert means.variance is not None
+    variance, ess = means.variance.value, means.ess
     xp, highest = backend.xp, backend.tuned.cumulative_max
     varies = means.spread > (_ROUNDING * backend.eps * means.value) ** 2
     spread = xp.where(varies, means.spread, 0.0)

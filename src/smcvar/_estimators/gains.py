@@ -65,7 +65,6 @@ def add_gains(
     traced: Predicate,
     block: Depths,
     resampled: Array,
-    repeats: Array,
     even: Array | None,
     noise: Array | None,
 ) -> tuple[Gains, Array, Array | None]:
@@ -73,7 +72,7 @@ def add_gains(
 
     `traced` says whether the walk followed the ancestors alone. `noise` is the F of the offspring
     noise that began each step's generation, laid out like the profiles, or None under multinomial
-    resampling. A waste-free sampler makes only N / `repeats` draws, whose luck would swamp a gain.
+    resampling. A waste-free sampler makes so few draws that their luck would swamp a gain.
     So there the gain is measured from `even`, the F of the equal weights after the resampling.
     """
     xp = backend.xp
@@ -90,8 +89,8 @@ def add_gains(
         before = before + (1 - before * backend.real(traced)) / n
     gains = backend.pick(block.profiles, lag) - xp.where(lag > 0, before, 1 / n)
     crowding = None
-    if even is not None and not backend.surely(lambda: xp.all(repeats == 1)):
-        crowding = xp.where((repeats > 1) & (lag > 0), backend.pick(even, lag_before), 0.0)
+    if even is not None and not backend.surely(lambda: not xp.any(even)):
+        crowding = xp.where(lag > 0, backend.pick(even, lag_before), 0.0)
         own = (backend.pick(block.profiles, lag) - crowding) / (1 - backend.at_most(crowding, 0.5))
         gains = xp.where(crowding > 0, own, gains)
     both = (

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from .._backend import Array, Backend, Flags
 from .._inputs.settings import checked_integer
@@ -37,7 +37,7 @@ class Genealogy(Lagged):
     0.04
     """
 
-    lag: int | str | None = "adaptive"
+    lag: int | Literal["adaptive"] | None = "adaptive"
     corrected: bool = False
 
     def __post_init__(self) -> None:
@@ -94,7 +94,7 @@ class _WholeGenealogy(Estimator):
             if move.resampling.repeats is not None:
                 kept_apart = xp.log1p(-move.resampling.repeats / context.n)
             if noise is not None:
-                totals = _totals(backend, state, noise[None, :])[0, :]
+                totals = _totals(backend, state, noise)
                 share = backend.tuned.dot(totals, totals) * xp.exp(-state.log_apart)
                 # The bound keeps the logarithm finite once a family or two are left.
                 kept_apart = xp.log1p(-backend.at_most(share, 0.5))
@@ -112,16 +112,21 @@ class _WholeGenealogy(Estimator):
         backend = context.backend
         totals, factor = _totals(backend, state, flows), self._factor(backend, state)
         squares = backend.tuned.inner(totals, totals)
-        flags = backend.flag(squares[0] > 1 / MIN_PARTICLES, Flag.COLLAPSE)
-        likelihood = squares[0] + backend.xp.expm1(state.log_apart)
-        return state, common_flags(backend, factor * squares[1:], factor * likelihood, flags)
+        flags = backend.flag(squares[:, 0] > 1 / MIN_PARTICLES, Flag.COLLAPSE)
+        likelihood = squares[:, 0] + backend.xp.expm1(state.log_apart)
+        return state, common_flags(backend, factor * squares[:, 1:], factor * likelihood, flags)
 
     def _covariances(self, context: Context, state: _Families, flows: Array) -> Array:
         backend = context.backend
         totals = _totals(backend, state, flows)
-        return self._factor(backend, state) * backend.tuned.dot(totals[1:, :], totals[0, :])
+        return self._factor(backend, state) * backend.tuned.inner(
+            totals[:, 1:, :], totals[:, :1, :]
+        )
 
 
 def _totals(backend: Backend, families: _Families, rows: Array) -> Array:
     """The sum of each row over each family."""
-    return backend.tuned.scatter_add(families.eve, rows, rows.shape[1])
+    xp, n = backend.xp, rows.shape[-1]
+    return xp.reshape(
+        backend.tuned.scatter_add(families.eve, xp.reshape(rows, (-1, n)), n), rows.shape
+    )

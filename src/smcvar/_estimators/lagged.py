@@ -3,18 +3,15 @@
 from abc import abstractmethod
 from typing import NamedTuple
 
-from .._backend import Array, Counter, Flags, map_tree
-from .._checks.audit import Reliance
+from .._backend import Array, Backend, Flags, map_tree
 from .._inputs.states import States
-from .._kernels.transition import Context, Move
+from .._kernels.transition import Context, Move, Reliance
 from .._results.flags import Flag
 from .base import Estimator, Variance, Variances
 from .gains import Depths, Gains, add_gains, no_gains
 from .lags import Lags, Profiles, Rule, flagged_variance, lasting_cut
 from .tree import FamilyTree
 from .walk import ParentGraph, walk_block
-
-_TREE_BLOCK = 64  # its notes are small, so a long block only shares the cost of reading
 
 
 class LaggedState(NamedTuple):
@@ -23,10 +20,8 @@ class LaggedState(NamedTuple):
     graph: ParentGraph | FamilyTree
     noise: Array | None
     """F of the offspring noise of the last resampling, unless that is multinomial."""
-    repeats: float | Array
-    """As in the last `Resampling`."""
     even: Array | None
-    """F of the equal weights that it left, if that is above 1. None where it never is."""
+    """This is F of the equal weights that it left, if it was waste-free, and otherwise 0."""
     gains: Gains
     cut_at: Array
     """The last generation at which the cap cut the particles' own variance short."""
@@ -37,9 +32,8 @@ class LaggedNote(NamedTuple):
 
     flows: Array
     """As the graph's `note` gives them."""
-    generation: Counter
+    generation: Array
     noise: Array | None
-    repeats: float | Array
     even: Array | None
 
 
@@ -54,8 +48,8 @@ class Lagged(Estimator):
     def _published(self) -> bool:
         return not self._rule.adaptive
 
-    def _block_size(self, n: int) -> int:
-        return _TREE_BLOCK if self._rule.draws == 1 else walk_block(n)
+    def _block_size(self, backend: Backend, n: int) -> int:
+        return super()._block_size(backend, n) if self._rule.draws == 1 else walk_block(n)
 
     def _start(self, context: Context, particles: States) -> LaggedState:
         backend, rule = context.backend, self._rule
@@ -69,7 +63,6 @@ class Lagged(Estimator):
         return LaggedState(
             graph=graph,
             noise=None if context.scheme.independent else backend.zeros((rule.cap + 1,)),
-            repeats=1.0,
             even=None if context.sorted_ancestors else backend.zeros((rule.cap + 1,)),
             gains=no_gains(backend, rule),
             cut_at=backend.full((1,), -rule.cap - 1, backend.index),
@@ -101,23 +94,28 @@ class Lagged(Estimator):
             shares = backend.cast(backend.tuned.offspring(move.ancestors)) / context.n
             return state.graph.whole_profile(context, self._rule, shares)
 
-        repeats = control.select(resampling.happened, resampling.repeats, state.repeats)
-        if not control.staged and not backend.readable(resampling.repeats):
-            return state._replace(repeats=repeats, even=walked())
-        is_waste_free = resampling.happened & control.decide(backend.scalar(repeats) > 1)
-        even = control.cond(is_waste_free, walked, lambda: state.even)
-        return state._replace(repeats=repeats, even=even)
+        def latest() -> Array:
+            is_waste_free = backend.scalar(resampling.repeats) > 1
+            if not control.staged and not backend.readable(is_waste_free):
+                return walked() * backend.cast(is_waste_free)
+            return control.cond(
+                control.decide(is_waste_free), walked, lambda: backend.xp.zeros_like(state.even)
+            )
+
+        return state._replace(even=control.cond(resampling.happened, latest, lambda: state.even))
 
     def _note(
         self, context: Context, state: LaggedState, flows: Array
     ) -> tuple[LaggedState, LaggedNote]:
-        noted = state.graph.note(context.backend, self._rule, flows)
+        backend, steps = context.backend, flows.shape[0]
+
+        def for_each_step(profile: Array) -> Array:
+            return backend.xp.broadcast_to(profile, (steps, *profile.shape))
+
         return state, LaggedNote(
-            flows=noted,
-            generation=state.graph.generation,
-            noise=state.noise,
-            repeats=state.repeats,
-            even=state.even,
+            state.graph.note(backend, self._rule, flows),
+            backend.full((steps,), state.graph.generation, backend.index),
+            *map_tree(for_each_step, (state.noise, state.even)),
         )
 
     def _walk(
@@ -151,7 +149,6 @@ class Lagged(Estimator):
             traced=False if graph.traced is None else graph.traced,
             block=Depths(profiles=profiles.values[..., 0], depths=depths),
             resampled=resampled,
-            repeats=notes.repeats,
             even=None if notes.even is None else xp.matrix_transpose(notes.even),
             noise=None if notes.noise is None else xp.matrix_transpose(notes.noise),
         )
@@ -165,24 +162,24 @@ class Lagged(Estimator):
         self, context: Context, state: LaggedState, flows: Array, judged: int
     ) -> tuple[Profiles, Lags]:
         """Those of the present step, as a block of one."""
-        noted = state.graph.note(context.backend, self._rule, flows)[None, ...]
+        noted = state.graph.note(context.backend, self._rule, flows)
         return state.graph.profiles(context, self._rule, noted, None, judged)[1:]
 
     def _measure(self, context: Context, state: LaggedState, flows: Array) -> Variance:
         backend, generations = context.backend, context.backend.stack((state.graph.generation,))
-        profiles, lags = self._profiles_now(context, state, flows, flows.shape[0] - 1)
+        profiles, lags = self._profiles_now(context, state, flows, flows.shape[1] - 1)
         found = flagged_variance(backend, self._rule, lags, profiles.crowding, generations)
-        found = lasting_cut(backend, self._rule, found, state.cut_at, generations)
-        return map_tree(lambda x: x[0, :], found)
+        return lasting_cut(backend, self._rule, found, state.cut_at, generations)
 
     def _covariances(self, context: Context, state: LaggedState, flows: Array) -> Array:
         # F is quadratic, so F(v + s W) − F(v) − s² F(W) is 2 s times the covariance. The scale s
         # makes the two flows alike in size, which keeps the digits of the difference.
-        backend, xp, k = context.backend, context.backend.xp, flows.shape[0] - 1
+        backend, xp, k = context.backend, context.backend.xp, flows.shape[1] - 1
+        flows = flows[0, ...]
         sizes = backend.tuned.inner(flows, flows)
         scale = xp.where(sizes[1:] > 0, xp.sqrt(sizes[1:] / sizes[0]), 1.0)
         mixed = xp.concat([flows, flows[1:, :] + scale[:, None] * flows[0, :]])
-        (values, _), lags = self._profiles_now(context, state, mixed, k)
+        (values, _), lags = self._profiles_now(context, state, mixed[None, ...], k)
         weights, own, both = values[..., :1], values[..., 1 : 1 + k], values[..., 1 + k :]
         reach = backend.at_most(lags.reach, state.graph.generation)
-        return backend.pick(both - own - scale * scale * weights, reach)[0, :] / (2 * scale)
+        return backend.pick(both - own - scale * scale * weights, reach) / (2 * scale)

@@ -13,6 +13,7 @@ ancestors, which the walk of the weights gives anyway.
 from typing import NamedTuple
 
 from .._backend import Array, Backend
+from .._filtering.weights import Weights
 
 _GREATEST_LEVERAGE = 0.7  # beyond it one particle is the estimate, and the step is flagged
 # For normal errors of one size Σ a² / (Σ a)² is 3 / n, where 2 / n is right: the terms' own noise
@@ -43,19 +44,15 @@ class Leverage(NamedTuple):
     """The root of Σ a²."""
 
 
-def own_leverage(backend: Backend, v: Array, weights: Array, ess: Array) -> Leverage:
-    """From the rows v = W (h − W·h)."""
-    xp, tuned, terms = backend.xp, backend.tuned, v * v
-    plain = tuned.inner(v, v)
-    # No weight is above 1 / √ESS.
-    if not (backend.on_host and float(ess) * _GREATEST_LEVERAGE**2 > 1):
-        weights = backend.at_most(weights, _GREATEST_LEVERAGE)
-    terms /= 1.0 - weights
-    total = xp.sum(terms, axis=1)
+def own_leverage(backend: Backend, v: Array, weights: Weights) -> Leverage:
+    """Take the leverage off the particles' own terms, given the rows v = W (h − W·h)."""
+    xp, inner, terms = backend.xp, backend.tuned.inner, v * v
+    terms /= backend.at_least(1.0 - weights.value, 1 - _GREATEST_LEVERAGE)[..., None, :]
+    total = xp.sum(terms, axis=-1)
     if backend.itemsize == 4:  # fourth powers would leave the range of float32
-        terms /= total[:, None]
-        return Leverage(plain, total, xp.sqrt(tuned.inner(terms, terms)) * total)
-    return Leverage(plain, total, xp.sqrt(tuned.inner(terms, terms)))
+        terms /= total[..., None]
+        return Leverage(inner(v, v), total, xp.sqrt(inner(terms, terms)) * total)
+    return Leverage(inner(v, v), total, xp.sqrt(inner(terms, terms)))
 
 
 def corrected(

@@ -1,99 +1,108 @@
-"""Weighted means, and the flows that stand for their errors."""
+"""Weighted means, and the flows that stand for their errors.
 
+Everything here may have a leading axis of steps, so that a block of them is averaged at once.
+"""
+
+from dataclasses import dataclass
 from typing import NamedTuple
 
-from .._backend import Array, Backend, map_tree
-from .._filtering.weights import Weights, centre, weighted_mean
+from .._backend import Array, Backend, Counter, map_tree
+from .._filtering.weights import Weights, centre
 from .._inputs import states
-from .._inputs.states import States
+from .._inputs.functions import evaluate
+from .._inputs.settings import check_callable
+from .._inputs.states import States, TestFunction
 from .._results.flags import MIN_PARTICLES, Flag
-from .._results.readings import Reading
+from .._results.outcome import Reading
 from .base import Variance
 from .leverage import Leverage, corrected, own_leverage
-from .quantiles import Levels, Neighbourhood, quantile_variance, weighted_quantiles
+from .quantiles import Levels, Neighbourhood, Quantiles, quantile_variance, weighted_quantiles
+
+
+@dataclass(frozen=True)
+class Summary:
+    """A summary of a cloud is the mean of a test function h, or its quantiles at some levels."""
+
+    function: TestFunction | None = None
+    levels: Levels | None = None
+
+    def form(self, backend: Backend, x: States, t: Counter) -> States:
+        """Return an empty array or dict, shaped like the summary of one step."""
+        tail = (len(self.levels),) if isinstance(self.levels, tuple) else ()
+        return states.none_of(backend, evaluate(backend, self.function, x, t), tail)
+
+    def rows(
+        self, backend: Backend, x: States, weights: Weights, t: Counter, like: States = None
+    ) -> tuple[Array, Neighbourhood | None]:
+        """Return the rows to average at one step. For quantiles they are indicators."""
+        rows = states.as_rows(backend, evaluate(backend, self.function, x, t, like=like))
+        if self.levels is None:
+            return rows, None
+        return weighted_quantiles(backend, rows, weights, self.levels)
+
+
+def checked_summary(function: TestFunction | Quantiles | None) -> Summary:
+    """Make the summary that ``function=`` asks for."""
+    if isinstance(function, Quantiles):
+        return Summary(function.function, function.levels)
+    check_callable("function", function)
+    return Summary(function)
 
 
 class Means(NamedTuple):
-    """An entry for each component of a test function h, or for each of its quantiles."""
+    """Means have an entry for each component of a test function h, or for each of its quantiles."""
 
     value: Array
-    """W·h, or the quantile. For that, h is the indicator of lying below it in all that follows."""
-    spread: Array
-    """The variance of h under W, which is that of a single draw."""
-    leverage: Leverage | None
-    """None for a published estimator, which keeps its formula."""
-    around: Neighbourhood | None
-    """For quantiles."""
-
-
-class Averaged(NamedTuple):
-    """Means, and the rows from which their variances come."""
-
-    means: Means
-    v: Array
-    """W (h − W·h)."""
-    centred: Array
-    """h − W·h."""
+    """This is W·h, or the quantile. For a quantile, h below is the indicator of lying under it."""
+    ess: Array
+    spread: Array | None = None
+    """This is the variance of h under W, which is that of a single draw."""
+    leverage: Leverage | None = None
+    """A published estimator keeps its formula, and has none."""
+    around: Neighbourhood | None = None
+    variance: Variance | None = None
+    """The estimator supplies it, once it has read the flows."""
 
 
 def weighted_means(
     backend: Backend,
-    values: States,
     weights: Weights,
-    published: bool,
-    levels: Levels | None = None,
-) -> Averaged:
-    """The means of the values or, if there are `levels`, their quantiles."""
-    rows, quantiles, around = states.as_rows(backend, values), None, None
-    if levels is not None:
-        quantiles, rows, around = weighted_quantiles(backend, rows, weights, levels)
+    rows: Array,
+    around: Neighbourhood | None = None,
+    *,
+    published: bool = True,
+) -> tuple[Means, Array]:
+    """Return the means of the rows, and the flows v = W (h − W·h) that carry their errors."""
     mean, centred = centre(backend, rows, weights.value)
-    v = centred * weights.value
+    v = centred * weights.value[..., None, :]
     means = Means(
-        value=mean if quantiles is None else quantiles,
+        value=mean if around is None else around.quantiles,
+        ess=weights.ess,
         spread=backend.tuned.inner(v, centred),
-        leverage=None if published else own_leverage(backend, v, weights.value, weights.ess),
+        leverage=None if published else own_leverage(backend, v, weights),
         around=around,
     )
-    return Averaged(means, v, centred)
+    return means, v
 
 
-def plain_values(
-    backend: Backend, values: States, weights: Weights, levels: Levels | None
-) -> Array:
-    """The `value` of `weighted_means`, for a run without error bars."""
-    rows = states.as_rows(backend, values)
-    if levels is None:
-        return weighted_mean(backend, rows, weights.value)[0]
-    return weighted_quantiles(backend, rows, weights, levels)[0]
+def make_flows(backend: Backend, weights: Weights, *v: Array) -> Array:
+    """Stack the weights and the rows v into the array that an estimator is asked about."""
+    return backend.xp.concat([weights.value[..., None, :], *v], axis=-2)
 
 
-def form_of(backend: Backend, values: States, levels: Levels | None) -> States:
-    """No values, in the form that their means or quantiles take."""
-    return states.none_of(backend, values, (len(levels),) if isinstance(levels, tuple) else ())
-
-
-def make_flows(backend: Backend, weights: Array, *v: Array) -> Array:
-    """The array that an estimator is asked about."""
-    return backend.xp.concat([weights[None, :], *v])
-
-
-def mean_reading(
-    backend: Backend, means: Means, variance: Variance, flags: Array, like: States
-) -> Reading:
-    """A reading in the form of the values `like`. The further `flags` apply to every component."""
-    value, flags = variance.value, variance.flags | flags[..., None]
-    degrees, spread = None, means.spread
+def mean_reading(backend: Backend, means: Means, flags: Array, like: States) -> Reading:
+    """Make a reading in the form of `like`. The further `flags` apply to every component."""
+    assert means.variance is not None
+    value, own, crowding, _ = means.variance
+    flags, degrees, spread = own | flags[..., None], None, means.spread
     if means.leverage is not None:
-        value, degrees = corrected(backend, value, means.leverage, variance.crowding)
-        spread = spread if variance.crowding is None else None
+        value, degrees = corrected(backend, value, means.leverage, crowding)
+        spread = spread if crowding is None else None
     if means.around is not None:
         if spread is not None:
             flags = flags | backend.flag(value * MIN_PARTICLES > spread, Flag.IMPRECISE)
         value, noise, extreme = quantile_variance(backend, means.around, value, means.spread)
         degrees = backend.at_least(1 / (noise if degrees is None else noise + 1 / degrees), 1.0)
         flags, spread = flags | extreme, None
-    reading = Reading(
-        value=means.value, variance=value, flags=flags, spread=spread, degrees_of_freedom=degrees
-    )
+    reading = Reading(means.value, value, flags, spread, degrees)
     return map_tree(lambda x: states.from_rows(backend, x, like), reading)

@@ -124,9 +124,13 @@ class Pairwise(Estimator):
         cure = "Use Sweep(), or for a scalar state Backward(), whose memory is linear in N."
         ranking.refuse_if_too_large(backend, n, 6 if self._keeps_meetings else 4, repr(self), cure)
 
-    def _refuse_early(self, context: Context, n: int) -> None:
+    def _refuse_early(self, context: Context) -> None:
         if getattr(self, "rank", None) is None:
-            self._refuse_if_too_large(context.backend, n)
+            self._refuse_if_too_large(context.backend, context.n)
+
+    def _block_size(self, backend: Backend, n: int) -> int:
+        # A compiled run has one rank, and must be able to give up at the step where that fails.
+        return 1 if backend.control.staged else super()._block_size(backend, n)
 
     @abstractmethod
     def _kernel(self, context: Context, state: PairState, move: Move) -> StepKernel:
@@ -221,20 +225,22 @@ class Pairwise(Estimator):
     ) -> tuple[PairState, Variances]:
         backend = context.backend
         squares = bilinear(backend, state.basis, state.overlap, flows, flows)
-        state = state._replace(common=squares[0])
-        v = flows[1:, :]
-        means = self._scaled(backend, state, v, v, squares[1:])
-        likelihood = self._likelihood(backend, state, flows[:1, :])
+        steps, weights, v = state._replace(common=squares[:, :1]), flows[:, :1, :], flows[:, 1:, :]
+        means = self._scaled(backend, steps, v, v, squares[:, 1:])
+        likelihood = self._likelihood(backend, steps, weights)[:, 0]
         if self._normalized:
             # Normalising has allowed for the mean leverage, Σ W², which is taken off exactly later.
-            means = means * (1 - backend.tuned.dot(flows[0, :], flows[0, :]))
-        return state, common_flags(backend, means, likelihood, self._flags(backend, state))
+            means = means * (1 - backend.tuned.inner(weights, weights))
+        flags = self._flags(backend, state._replace(common=squares[:, 0]))
+        return state._replace(common=squares[-1, 0]), common_flags(
+            backend, means, likelihood, flags
+        )
 
     def _covariances(self, context: Context, state: PairState, flows: Array) -> Array:
-        backend, weights = context.backend, flows[:1, :]
+        backend, weights = context.backend, flows[:, :1, :]
         products = bilinear(backend, state.basis, state.overlap, weights, flows)
-        state = state._replace(common=products[0])
-        return self._scaled(backend, state, weights, flows[1:, :], products[1:])
+        state = state._replace(common=products[:, :1])
+        return self._scaled(backend, state, weights, flows[:, 1:, :], products[:, 1:])
 
     def _scaled(self, backend: Backend, state: PairState, u: Array, v: Array, form: Array) -> Array:
         """The covariances of the rows u with the centred rows v, from the `form` uᵀ E v."""
@@ -248,5 +254,5 @@ class Pairwise(Estimator):
         if not self._normalized:
             return -backend.xp.expm1(log_drift)
         # Noise can take a tiny variance below zero. The newest generation's share stands in.
-        newest = backend.tuned.inner(weights, weights)[0] - 1 / weights.shape[1]
+        newest = backend.tuned.inner(weights, weights) - 1 / weights.shape[-1]
         return backend.xp.where(log_drift > 0, newest, -log_drift)

@@ -3,7 +3,7 @@
 import math
 import numbers
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, Literal
 
 from .._inputs.settings import check_memory, check_name, checked_integer
 from .._inputs.states import States
@@ -43,7 +43,7 @@ class Paris(Pairwise):
     """
 
     draws: int = 3
-    sampler: str = "mcmc"
+    sampler: Literal["mcmc", "direct", "rejection"] = "mcmc"
     normalize: bool = True
     _: KW_ONLY
     log_bound: float | None = None

@@ -27,7 +27,7 @@ from typing import Any, NamedTuple, TypeAlias
 from .._backend import Array, Backend, Flags, integer_weights, is_array, to_host
 from .._filtering.weights import Weights
 from .._inputs.settings import check_callable, check_memory
-from .._inputs.states import States, TestFunction
+from .._inputs.states import States
 from .._results.flags import Flag
 
 Levels: TypeAlias = float | tuple[float, ...]
@@ -77,17 +77,10 @@ class Quantiles:
         check_callable("function", self.function)
 
 
-def checked_function(function: Any) -> tuple[TestFunction | None, Levels | None]:
-    """From ``function=``: what gives each particle its values, and the levels of any quantiles."""
-    if isinstance(function, Quantiles):
-        return function.function, function.levels
-    check_callable("function", function)
-    return function, None
-
-
 class Neighbourhood(NamedTuple):
     """The quantile function around each level, with a row for each component and level."""
 
+    quantiles: Array
     unit: Array
     """Of the grid."""
     gaps: Array
@@ -104,8 +97,8 @@ def _distances(count: int) -> list[float]:
 
 def weighted_quantiles(
     backend: Backend, rows: Array, weights: Weights, levels: Levels
-) -> tuple[Array, Array, Neighbourhood]:
-    """The quantiles of each row, a row of indicators for each of them, and their neighbourhoods."""
+) -> tuple[Array, Neighbourhood]:
+    """Return a row of indicators for each row and level, and the quantiles themselves."""
     xp, (count, n) = backend.xp, rows.shape
     check_levels(backend, levels, count * n)
     p = backend.constant(_as_list, levels)[:, None]
@@ -136,17 +129,18 @@ def weighted_quantiles(
     is_lone = xp.sum(up_to - below, axis=-1, keepdims=True) == 1
     indicators = xp.where(is_lone, (below + up_to) / 2, indicators)
     around = Neighbourhood(
+        quantiles=xp.reshape(quantiles, (-1,)),
         unit=xp.tile(unit[:, 0], (count,)),
         gaps=gaps,
         atom=xp.reshape(xp.where(is_lone, 0.0, high - low), (-1,)),
         tail=xp.tile(xp.minimum(p, 1 - p)[:, 0], (count,)),
     )
-    return xp.reshape(quantiles, (-1,)), xp.reshape(indicators, (-1, n)), around
+    return xp.reshape(indicators, (-1, n)), around
 
 
-def check_levels(backend: Backend, levels: Levels, values: int, steps: int = 1) -> None:
+def check_levels(backend: Backend, levels: Levels | None, values: int, steps: int = 1) -> None:
     """Refuse more levels than fit in memory, for so many values in a cloud and so many steps."""
-    count = len(levels) if isinstance(levels, tuple) else 1
+    count = len(levels) if isinstance(levels, tuple) else 0
     needed = _COPIES * count * (values + steps * 2 * _DISTANCES) * backend.itemsize
     work, cure = f"Quantiles at {count} levels", "Use fewer levels or particles."
     check_memory(backend, needed, work, "their errors", cure)

@@ -17,9 +17,13 @@ The functions here take a block of steps with time first, and what the steps bef
 import math
 from typing import NamedTuple
 
-from .._backend import Array, Backend, Flags, Shape
+from .._backend import Array, Backend, Shape
+from .._inputs import states
+from .._inputs.states import States
 from .._results.flags import MIN_PARTICLES, Flag
-from .base import Variance
+from .base import Variance, shifted
+from .forgetting import Watch, start_watch, watched
+from .means import Means
 
 # The degeneracy at an ESS of 1. The error is then of the size of the posterior's spread or more,
 # and must shrink by about e⁶ to drop below an ordinary Monte Carlo error.
@@ -33,160 +37,140 @@ _NOISY_SHARE = 0.3  # a variance with this relative error still gives intervals 
 _HARMLESS_NOISE = 0.003  # a standard error of 0.05 in a log-likelihood, which changes no decision
 
 
+class Troubles(NamedTuple):
+    """Troubles are what the flags of later steps need to know about earlier ones."""
+
+    ess: Array
+    degeneracy: Array
+    watch: Watch
+    variance: Array
+    """This is the variance so far of a sum over time. The next three have its shape."""
+    flagged: Array
+    """This much of that variance came from flagged steps."""
+    causes: Array
+    """These are the flags of one of those steps."""
+    permanent: Array
+    noise: Array
+    """This is roughly the variance of the log-likelihood's estimated variance."""
+    next_noise: Array
+    """A resampling after the last step would add this much to it."""
+
+
+def no_troubles(backend: Backend, particles: States, shape: Shape = ()) -> Troubles:
+    """Make the troubles as they are before the first step, for a sum of the given shape."""
+    zero, zeros, none = backend.zeros(()), backend.zeros(shape), backend.zeros(shape, backend.index)
+    return Troubles(
+        ess=backend.full((), states.count(particles)),
+        degeneracy=zero,
+        watch=start_watch(backend, states.width(particles)),
+        variance=zeros,
+        flagged=zeros,
+        causes=none,
+        permanent=none,
+        noise=zero,
+        next_noise=zero,
+    )
+
+
 def degeneracy_of(backend: Backend, ess: Array) -> Array:
-    """Positive if the effective sample size is too low, and greater the lower it is."""
+    """Return a level that is positive if the ESS is too low, and greater the lower it is."""
     return _GREATEST_DEGENERACY * (1 - backend.xp.log(ess) / math.log(MIN_PARTICLES))
 
 
-def sustained_ess(backend: Backend, previous: Array | float, ess: Array) -> Array:
-    """The effective sample size to judge a step by, given that of the step before.
+def pressures(
+    backend: Backend, n: int, earlier_ess: Array, ess: Array, resampled: Array
+) -> tuple[Array, Array]:
+    """Return the level to which each step raises the degeneracy, and the information it brings.
 
     Where the weights are always very uneven, a fair ESS only means that the heavy particles were
-    not drawn this time. So a step must also pass on the geometric mean of the two.
+    not drawn this time. So a step must also pass on the geometric mean of its ESS and the last.
     """
-    return backend.xp.minimum(ess, backend.xp.sqrt(previous * ess) / _SUSTAINED_MARGIN)
+    xp, previous = backend.xp, shifted(backend, earlier_ess, ess)
+    sustained = xp.minimum(ess, xp.sqrt(previous * ess) / _SUSTAINED_MARGIN)
+    information = xp.log(xp.where(resampled, float(n), previous) / ess)
+    return degeneracy_of(backend, sustained), backend.at_least(information, 0.0)
 
 
-def _information(backend: Backend, ess_before: Array | float, ess: Array) -> Array:
-    return backend.at_least(backend.xp.log(ess_before / ess), 0.0)
-
-
-def next_degeneracy(
-    backend: Backend,
-    level: Array,
-    ess_before: Array | float,
-    ess: Array,
-    judged: Array | None = None,
-) -> Array:
-    """The level after one observation, which took the effective sample size down to `ess`.
-
-    `judged` is the `sustained_ess`, if that is to be used.
-    """
-    relaxed = level - _information(backend, ess_before, ess)
-    return backend.xp.maximum(relaxed, degeneracy_of(backend, ess if judged is None else judged))
+def washed_out(backend: Backend, level: Array, raised: Array, information: Array) -> Array:
+    """Return the degeneracy at each step. Adding the clock makes it a running maximum."""
+    if raised.shape[0] == 1:
+        return backend.xp.maximum(level - information, raised)
+    clock = backend.tuned.cumulative_sum(information)
+    return backend.xp.maximum(backend.tuned.cumulative_max(raised + clock), level) - clock
 
 
 def degeneracy(
-    backend: Backend, level: Array, ess_before: Array, ess: Array, judged: Array | None = None
-) -> Array:
-    """`next_degeneracy` through a block. Adding the clock makes it a running maximum."""
-    if ess.shape[0] == 1:
-        return next_degeneracy(backend, level, ess_before, ess, judged)
-    clock = backend.tuned.cumulative_sum(_information(backend, ess_before, ess))
-    highest = backend.tuned.cumulative_max(
-        degeneracy_of(backend, ess if judged is None else judged) + clock
-    )
-    return backend.xp.maximum(highest, level) - clock
+    backend: Backend, n: int, troubles: Troubles, ess: Array, resampled: Array
+) -> tuple[Troubles, Array]:
+    """Return the troubles after a block, and the level of degeneracy at each of its steps."""
+    steps = pressures(backend, n, troubles.ess, ess, resampled)
+    level = washed_out(backend, troubles.degeneracy, *steps)
+    return troubles._replace(ess=ess[-1], degeneracy=level[-1]), level
 
 
-def degeneracy_flags(backend: Backend, level: Array) -> Flags:
-    """The flag of a mean that is taken at this level."""
-    return backend.flag(level > 0, Flag.FEW_PARTICLES)
+def step_flags(backend: Backend, level: Array, stuck: Array) -> Array:
+    """Flag a mean. Degenerate weights explain a stuck part, and come first in a warning."""
+    return backend.flag(level > 0, Flag.FEW_PARTICLES) | backend.flag(stuck, Flag.STUCK)
 
 
-def harm_flags(backend: Backend, level: Array, has_degrees: bool) -> Flags:
-    """The flag of the log-likelihood's increment at this level."""
-    return backend.flag(level > (_HARMS_LIKELIHOOD if has_degrees else 0), Flag.FEW_PARTICLES)
+def stuck_flags(backend: Backend, level: Array, stuck: Array) -> Array:
+    """Flag a sum in the same way, but only while a part is stuck."""
+    return step_flags(backend, level, stuck) * backend.cast(stuck, backend.index)
 
 
-def fatal_flags(backend: Backend, ess: Array) -> Flags:
-    """The flag that a step leaves on every sum over time, for good."""
-    return backend.flag(ess < _FATAL_ESS, Flag.FEW_PARTICLES)
-
-
-class SumRecord(NamedTuple):
-    """The troubles so far of a sum over time, in the shape of the sum."""
-
-    variance: Array
-    flagged: Array
-    """The part of the variance that came from flagged steps."""
-    causes: Array
-    """The flags of those steps."""
-    permanent: Array
-
-
-def clean_record(backend: Backend, shape: Shape = ()) -> SumRecord:
-    """Before the first step."""
-    zero, none = backend.zeros(shape), backend.zeros(shape, backend.index)
-    return SumRecord(variance=zero, flagged=zero, causes=none, permanent=none)
+def is_fatal(ess: Array) -> Array:
+    """Say whether a step leaves a flag on every sum over time, for good."""
+    return ess < _FATAL_ESS
 
 
 def sum_flags(
-    backend: Backend, record: SumRecord, variance: Variance, fatal: Array
-) -> tuple[SumRecord, Array]:
-    """The flags of a sum, from its variance and from the flags of each step by itself."""
-    xp, value, flags = backend.xp, variance.value, variance.flags
-    if backend.surely(lambda: not xp.any(flags | fatal | record.causes | record.permanent)):
-        return record._replace(variance=value[-1, ...]), flags
-    added = xp.abs(value - shifted(backend, record.variance, value)) * backend.cast(flags != 0)
-    flagged = record.flagged + backend.tuned.cumulative_sum(added)
-    causes = record.causes | _cumulative_or(backend, flags)
-    permanent = record.permanent | backend.tuned.cumulative_max(fatal)
-    later = SumRecord(
-        variance=value[-1, ...],
-        flagged=flagged[-1, ...],
-        causes=causes[-1, ...],
-        permanent=permanent[-1, ...],
+    backend: Backend, troubles: Troubles, variance: Array, flags: Array, fatal: Array
+) -> tuple[Troubles, Array]:
+    """Flag a sum, given its variance and the flags of each step by itself."""
+    xp, fatal = backend.xp, backend.flag(fatal, Flag.FEW_PARTICLES)
+    later = troubles._replace(variance=variance[-1, ...])
+    if backend.surely(lambda: not xp.any(flags | fatal | troubles.causes | troubles.permanent)):
+        return later, flags
+    added = xp.abs(variance - shifted(backend, troubles.variance, variance))
+    flagged = troubles.flagged + backend.tuned.cumulative_sum(added * backend.cast(flags != 0))
+    causes = xp.maximum(troubles.causes, backend.tuned.cumulative_max(flags))
+    permanent = troubles.permanent | backend.tuned.cumulative_max(fatal)
+    later = later._replace(
+        flagged=flagged[-1, ...], causes=causes[-1, ...], permanent=permanent[-1, ...]
     )
-    return later, permanent | causes * backend.flag(flagged > _FLAGGED_SHARE * xp.abs(value), 1)
-
-
-def shifted(backend: Backend, earlier: Array, block: Array) -> Array:
-    """For each step of a block, the value at the step before."""
-    if block.shape[0] == 1:
-        return earlier[None, ...]
-    return backend.xp.concat([earlier[None, ...], block[:-1, ...]])
-
-
-def _cumulative_or(backend: Backend, flags: Array) -> Array:
-    if flags.shape[0] == 1:
-        return flags
-    bits = flags[..., None] & 2 ** backend.arange(len(Flag))
-    return backend.xp.sum(backend.tuned.cumulative_max(bits), axis=-1, dtype=backend.index)
-
-
-class LikelihoodRecord(NamedTuple):
-    """The troubles so far of the log-likelihood."""
-
-    sum: SumRecord
-    noise: Array
-    """Roughly, the variance of its estimated variance."""
-    next_noise: Array
-    """What a resampling after the last step would add to that."""
-
-
-def clean_likelihood_record(backend: Backend) -> LikelihoodRecord:
-    """Before the first step."""
-    zero = backend.zeros(())
-    return LikelihoodRecord(sum=clean_record(backend), noise=zero, next_noise=zero)
-
-
-def merging_noise(backend: Backend, variance: Array, spread: Array, ess: Array, n: int) -> Array:
-    """The noise that resampling after each step would add to the log-likelihood's variance.
-
-    The variance of the mean state over its spread, both of shape (steps, components), is the
-    share of the weight that a family has. Equal weights hold no information, and add none.
-    """
-    xp = backend.xp
-    share = xp.max(xp.where(spread > xp.abs(variance), variance / spread, 0.0), axis=1)
-    return xp.where(ess < n * (1 - 100 * backend.eps), share * share * (2 / n), 0.0)
+    return later, permanent | causes * backend.flag(flagged > _FLAGGED_SHARE * xp.abs(variance), 1)
 
 
 def likelihood_flags(
     backend: Backend,
-    record: LikelihoodRecord,
-    variance: Variance,
+    n: int,
+    troubles: Troubles,
+    own: Means,
+    likelihood: Variance,
     *,
+    level: Array,
     fatal: Array,
-    next_noise: Array,
     resampled: Array,
-) -> tuple[LikelihoodRecord, Array]:
-    """As `sum_flags`, with a flag for noise too."""
-    later, flags = sum_flags(backend, record.sum, variance, fatal)
-    added = shifted(backend, record.next_noise, next_noise) * backend.cast(resampled)
-    noise = record.noise + backend.tuned.cumulative_sum(added)
-    noisy = noise > (_NOISY_SHARE * variance.value) ** 2 + _HARMLESS_NOISE**2
-    return (
-        LikelihoodRecord(sum=later, noise=noise[-1], next_noise=next_noise[-1]),
-        flags | backend.flag(noisy, Flag.NOISY),
-    )
+) -> tuple[Troubles, Variance, Array]:
+    """Flag the log-likelihood's variance, and say at which steps a part of the state is stuck.
+
+    `own` are the means of the particles themselves. Their variance over their spread is the share
+    of the weight that a family has, which sets the noise that the next resampling adds.
+    """
+    assert own.variance is not None
+    xp, variance = backend.xp, own.variance.value
+    harmed = level > (0 if likelihood.degrees is None else _HARMS_LIKELIHOOD)
+    flags = likelihood.flags | backend.flag(harmed, Flag.FEW_PARTICLES)
+    later, flags = sum_flags(backend, troubles, likelihood.value, flags, fatal)
+
+    share = xp.max(xp.where(own.spread > xp.abs(variance), variance / own.spread, 0.0), axis=1)
+    is_informative = own.ess < n * (1 - 100 * backend.eps)  # equal weights add no noise
+    next_noise = xp.where(is_informative, share * share * (2 / n), 0.0)
+    added = xp.where(resampled, shifted(backend, troubles.next_noise, next_noise), 0.0)
+    noise = troubles.noise + backend.tuned.cumulative_sum(added)
+    noisy = noise > (_NOISY_SHARE * likelihood.value) ** 2 + _HARMLESS_NOISE**2
+
+    watch, stuck = watched(backend, troubles.watch, own, resampled)
+    flags = flags | backend.flag(noisy, Flag.NOISY) | stuck_flags(backend, level, stuck)
+    later = later._replace(watch=watch, noise=noise[-1], next_noise=next_noise[-1])
+    return later, likelihood._replace(flags=flags), stuck

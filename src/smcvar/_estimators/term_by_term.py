@@ -1,9 +1,10 @@
 """The estimator that sums one unbiased term for each generation."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 from .._backend import Array, Backend
-from .._inputs.settings import check_name, checked_rank
+from .._inputs.settings import RankOption, check_name, checked_rank
 from .._inputs.states import States
 from .._kernels.pair_matrix import bilinear
 from .._kernels.rank import Rank
@@ -36,8 +37,8 @@ class TermByTerm(Pairwise):
     0.04
     """
 
-    kernel: str = "backward"
-    rank: int | str | None = "auto"
+    kernel: Literal["backward", "paris", "genealogy"] = "backward"
+    rank: RankOption = "auto"
 
     def __post_init__(self) -> None:
         check_name("kernel", self.kernel, ("backward", "paris", "genealogy"))
@@ -65,10 +66,10 @@ class TermByTerm(Pairwise):
     def _scaled(self, backend: Backend, state: PairState, u: Array, v: Array, form: Array) -> Array:
         """cⁿ uᵀ (S − (n + 1) / (N − 1) T) v, where `form` is −uᵀ T v / z."""
         assert state.meetings is not None
-        n = v.shape[1]
+        n = v.shape[-1]
         factor = backend.xp.exp(state.log_scale) * (1 - 1 / n)
         share = (backend.real(state.generation) + 1) / (n - 1)
         return factor * (bilinear(backend, state.basis, state.meetings, u, v) + share * form)
 
     def _likelihood(self, backend: Backend, state: PairState, weights: Array) -> Array:
-        return self._scaled(backend, state, weights, weights, state.common - 1)[0]
+        return self._scaled(backend, state, weights, weights, state.common - 1)

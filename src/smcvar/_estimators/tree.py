@@ -73,14 +73,13 @@ class FamilyTree(NamedTuple):
 
     def note(self, backend: Backend, rule: Rule, flows: Array) -> Array:
         """Half of what each lag adds to F, with a row for each flow. The last is past the cap."""
-        (left, right, bins, order), (count, n) = self.mergers, flows.shape
+        xp, (left, right, bins, order), n = backend.xp, self.mergers, flows.shape[-1]
+        rows, lanes = xp.reshape(flows, (-1, n)), _lanes(backend, n)
         if order is not None:
-            flows = backend.take(flows, order, axis=1)
-        lanes = _lanes(backend, n)
-        halves = backend.tuned.run_products(flows, left, right, bins, (rule.cap + 2) * lanes)
-        if lanes == 1:
-            return halves
-        return backend.xp.sum(backend.xp.reshape(halves, (count, -1, lanes)), axis=-1)
+            rows = backend.take(rows, order, axis=1)
+        halves = backend.tuned.run_products(rows, left, right, bins, (rule.cap + 2) * lanes)
+        halves = xp.reshape(halves, (*flows.shape[:-1], -1, lanes))
+        return halves[..., 0] if lanes == 1 else xp.sum(halves, axis=-1)
 
     def profiles(
         self, context: Context, rule: Rule, notes: Array, generations: Array | None, judged: int
@@ -95,7 +94,7 @@ class FamilyTree(NamedTuple):
     def whole_profile(self, context: Context, rule: Rule, flow: Array) -> Array:
         """F of one flow through the newest generation, at every lag."""
         backend = context.backend
-        return 2 * backend.tuned.cumulative_sum(self.note(backend, rule, flow[None, :])[0, :-1])
+        return 2 * backend.tuned.cumulative_sum(self.note(backend, rule, flow)[:-1])
 
 
 def _lanes(backend: Backend, n: int) -> int:

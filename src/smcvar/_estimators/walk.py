@@ -33,6 +33,7 @@ _SHORTEST_GUESS = 6  # the reach of a plateau at lag 3, which few models beat
 # generations that it does not need. These were the fastest on a CPU.
 _BLOCK = 16
 _LARGE_BLOCK = 4
+_SMALL_BELOW = 300  # with fewer particles, Python costs more than the columns
 _LARGE_FROM = 2**14  # where 16 steps of flows no longer fit in the cache
 
 
@@ -232,8 +233,8 @@ def blank_generation(context: Context, rule: Rule, sums: int = 0) -> Generation:
 
 
 def walk_block(n: int) -> int:
-    """How many steps to walk together."""
-    return _LARGE_BLOCK if n >= _LARGE_FROM else _BLOCK
+    """Say how many steps to walk together."""
+    return _LARGE_BLOCK if n >= _LARGE_FROM else _BLOCK if n >= _SMALL_BELOW else 4 * _BLOCK
 
 
 def _capacity(context: Context, rule: Rule) -> int:

@@ -1,9 +1,9 @@
-"""One step of a bootstrap, guided or auxiliary particle filter.
+"""The steps of a bootstrap, guided or auxiliary particle filter. Nothing here knows of errors.
 
-A step resamples if the effective sample size is low, moves each particle, and weights it. A
-guided filter moves by a proposal q in place of the transition m, and corrects by m / q. An
-auxiliary one (Pitt and Shephard, 1999) also tilts the resampling by a look-ahead, and divides
-that out afterwards.
+A step resamples if the effective sample size is low, moves each particle, and weights it. With
+multinomial resampling at every step, that is the paper's filter. A guided filter moves by a
+proposal q in place of the transition m, and corrects by m / q. An auxiliary one (Pitt and Shephard,
+1999) also tilts the resampling by a look-ahead, and divides that out afterwards.
 """
 
 import math
@@ -11,21 +11,22 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from .._backend import Array, Backend, Counter, Flags, Key, Predicate, Random
+from .._backend import Array, Backend, Counter, Flags, Predicate, Random, Streams
 from .._inputs import states
 from .._inputs.faults import Fault, check_output, require
 from .._inputs.settings import check_memory, checked_integer, checked_threshold
 from .._inputs.states import States
 from ..models._protocol import optional_method
 from .resampling import NO_RESAMPLING, Resampling, Scheme, checked_scheme
-from .weights import Cloud, keep_zeros, normalize
+from .running_sum import RunningSum
+from .weights import Cloud, Weights, keep_zeros, normalize
 
 _ARRAYS_A_STEP = 10  # two clouds, with their weights and logarithms, and the temporaries
 
 
 @dataclass(frozen=True)
 class FilterSettings:
-    """The options of a filter, apart from its model and proposal."""
+    """These are the options of a filter, apart from its model and proposal."""
 
     n: int
     scheme: Scheme
@@ -33,7 +34,7 @@ class FilterSettings:
 
 
 def checked_settings(n_particles: int, resampling: str, ess_threshold: float) -> FilterSettings:
-    """The settings, from the arguments of a public function."""
+    """Make the settings from the arguments of a public function."""
     return FilterSettings(
         scheme=checked_scheme(resampling),
         ess_threshold=checked_threshold(ess_threshold),
@@ -41,26 +42,19 @@ def checked_settings(n_particles: int, resampling: str, ess_threshold: float) ->
     )
 
 
-def check_particles(backend: Backend, n: int) -> None:
-    """Refuse an N for which not even a bare filter of a scalar state has room."""
-    needed = _ARRAYS_A_STEP * n * backend.itemsize
-    check_memory(backend, needed, f"n_particles={n}", "one step", "Use fewer particles.")
-
-
 class Step(NamedTuple):
-    """All that a step of the filter found."""
+    """A step of the filter leaves this record, from which the next one starts."""
 
     cloud: Cloud
     prior: Array
-    """Log-weights before the observation, on the scale that makes them sum to about 1."""
+    """These are the log-weights before the observation, scaled to sum to about 1."""
     resampling: Resampling
-    increment: Array
-    """The logarithm of the estimate of p(y | earlier observations)."""
+    log_likelihood: RunningSum
     fault: Flags
 
 
 class _Unweighted(NamedTuple):
-    """Particles that have not met the observation yet."""
+    """These particles have not met the observation yet."""
 
     particles: States
     prior: Array
@@ -68,193 +62,183 @@ class _Unweighted(NamedTuple):
 
 
 class Filter:
-    """The steps of one filter. They are pure: all that changes is passed in and returned."""
+    """A filter takes steps. Apart from its random streams, all that changes is in the `Step`."""
 
     def __init__(
-        self, backend: Backend, model: Any, proposal: Any, settings: FilterSettings, ragged: bool
+        self,
+        backend: Backend,
+        model: Any,
+        proposal: Any,
+        settings: FilterSettings,
+        streams: Streams,
+        ragged: bool,
     ) -> None:
-        self.ragged = ragged
         self.backend, self.model, self.proposal = backend, model, proposal
         self.n, self.scheme, self.threshold = settings.n, settings.scheme, settings.ess_threshold
+        self.streams, self.ragged = streams, ragged
         self.look_ahead = optional_method(proposal, "log_look_ahead")
         self.is_guided = optional_method(proposal, "sample") is not None
+        needed = _ARRAYS_A_STEP * self.n * backend.itemsize
+        check_memory(backend, needed, f"n_particles={self.n}", "one step", "Use fewer particles.")
 
-    def start(self, key: Key, y: Any, observed: Predicate) -> Step:
+    def start(self, y: Any, observed: Predicate) -> Step:
         """Draw the first particles, and weight them by y if it was `observed`."""
         backend, model, proposal, n = self.backend, self.model, self.proposal, self.n
-        check_particles(backend, n)
-        rng = Random._from_key(key, backend)
-        equal = backend.full((n,), -math.log(n))
+        rng, equal = self.streams.at(0), backend.full((n,), -math.log(n))
 
         def blind() -> _Unweighted:
-            x = states.checked_first(
-                backend, model.sample_initial(rng, n), "model.sample_initial", n
+            x = model.sample_initial(rng, n)
+            return _Unweighted(
+                states.checked_first(backend, x, "model.sample_initial", n), equal, 0
             )
-            return _Unweighted(particles=x, prior=equal, fault=0)
 
         def guided() -> _Unweighted:
             x = proposal.sample_initial(rng, n, y)
             x = states.checked_first(backend, x, "proposal.sample_initial", n)
             target = self._checked("model.log_initial", 0, model.log_initial(x))
             own = self._checked("proposal.log_initial", 0, proposal.log_initial(x, y))
-            return self._corrected(0, x, equal, target - own)
+            return self._corrected(0, _Unweighted(x, equal, 0), target - own)
 
         guide = observed if optional_method(proposal, "sample_initial") else False
-        drawn = backend.control.cond(guide, guided, blind)
-        return self._weigh(0, drawn, NO_RESAMPLING, self._suited(y, drawn.particles), observed)
+        drawn, zero = backend.control.cond(guide, guided, blind), backend.zeros(())
+        y = self._suited(y, drawn.particles)
+        resampling = NO_RESAMPLING
+        if backend.control.staged and self.threshold > 0:  # it must have the form of later steps'
+            resampling = self._identity(False)
+        return self._weigh(0, drawn, resampling, RunningSum(zero, zero), y, observed)
 
-    def advance(self, key: Key, t: Counter, previous: Cloud, y: Any, observed: Predicate) -> Step:
+    def advance(self, previous: Step, t: Counter, y: Any, observed: Predicate) -> Step:
         """Resample if need be, move to step t, and weight."""
-        rng = Random._from_key(key, self.backend)
-        y = self._suited(y, previous.particles)
-        resampling, parents = self._select(rng, t, previous, y, observed)
-        return self._weigh(t, self._move(rng, t, parents, y, observed), resampling, y, observed)
+        rng, y = self.streams.at(t), self._suited(y, previous.cloud.particles)
+        resampling, parents = self._select(rng, t, previous.cloud, y, observed)
+        drawn = self._move(rng, t, parents, y, observed)
+        return self._weigh(t, drawn, resampling, previous.log_likelihood, y, observed)
 
     def replay(
         self,
-        key: Key,
         t: Counter,
         x: States,
-        resampling: tuple[Predicate, Callable[[], Array]],
+        resampled: Predicate,
+        ancestors: Callable[[], Array],
         y: Any,
         observed: Predicate,
     ) -> States:
-        """The particles that `advance` drew, given whether it resampled and with what ancestors."""
-        backend, rng, (happened, ancestors) = (
-            self.backend,
-            Random._from_key(key, self.backend),
-            resampling,
-        )
+        """Draw the particles of step t again, given those before it and how they were resampled."""
+        backend, rng = self.backend, self.streams.at(t)
 
         def draw() -> States:
             self.scheme.uniforms(rng, self.n)  # to leave the stream where the move found it
             return states.gather(backend, x, ancestors())
 
         if self.threshold in (0, 1):
-            happened = self.threshold == 1
-        parents = _Unweighted(
-            backend.control.cond(happened, draw, lambda: x), backend.zeros((self.n,)), 0
-        )
-        return self._move(rng, t, parents, self._suited(y, x), observed, weigh=False).particles
-
-    def _checked(self, name: str, t: Counter, log_densities: Array) -> Array:
-        return self.backend.cast(check_output(self.backend, log_densities, name, t, (self.n,)))
+            resampled = self.threshold == 1
+        parents = backend.control.cond(resampled, draw, lambda: x)
+        unweighted = _Unweighted(parents, backend.full((self.n,), -math.inf), 0)  # none is checked
+        return self._move(rng, t, unweighted, self._suited(y, x), observed).particles
 
     def _select(
         self, rng: Random, t: Counter, previous: Cloud, y: Any, observed: Predicate
     ) -> tuple[Resampling, _Unweighted]:
         """Decide whether to resample, and find each particle's parent and starting weight."""
-        backend, control, scheme, n = self.backend, self.backend.control, self.scheme, self.n
-        x, weights = previous
-        selection, ahead, fault = weights, None, 0
-        if look_ahead := self.look_ahead:
-            ahead = control.cond(
-                observed,
-                lambda: self._checked("proposal.log_look_ahead", t, look_ahead(t, x, y)),
-                lambda: backend.zeros((n,)),
-            )
-            selection, tilt, fault = normalize(
-                backend, weights.log + ahead, t, Fault.LOOK_AHEAD, Fault.LOOK_AHEAD, weights.log
-            )
+        backend, control, (x, weights) = self.backend, self.backend.control, previous
+        selection, tilt, fault = weights, None, 0
+        if self.look_ahead is not None:
+            selection, tilt, fault = self._looked_ahead(t, previous, y, observed)
         if self.threshold in (0, 1):
             needed = self.threshold == 1
         else:
-            needed = control.decide(selection.ess < self.threshold * n)
+            needed = control.decide(selection.ess < self.threshold * self.n)
+        kept = _Unweighted(x, weights.log, fault)
+        if needed is False:
+            return NO_RESAMPLING, kept
 
         def draw() -> tuple[Resampling, _Unweighted]:
-            ancestors = scheme.ancestors(backend, selection.value, scheme.uniforms(rng, n))
-            noise = scheme.noise(backend, selection.value, ancestors)
-            prior = backend.full((n,), -math.log(n))
-            if ahead is not None:
-                prior = prior + (tilt - backend.take(ahead, ancestors))
-            return (
-                Resampling(happened=needed, ancestors=ancestors, noise=noise),
-                _Unweighted(states.gather(backend, x, ancestors), prior, fault),
-            )
+            uniforms = self.scheme.uniforms(rng, self.n)
+            ancestors = self.scheme.ancestors(backend, selection.value, uniforms)
+            prior = backend.full((self.n,), -math.log(self.n))
+            if tilt is not None:
+                prior = prior - backend.take(tilt, ancestors)
+            noise = self.scheme.noise(backend, selection.value, ancestors)
+            parents = _Unweighted(states.gather(backend, x, ancestors), prior, fault)
+            return Resampling(needed, ancestors, noise), parents
 
-        def identity() -> Resampling:
-            noise = scheme.noise(backend, weights.value, None)
-            return Resampling(happened=needed, ancestors=backend.arange(n), noise=noise)
+        return control.cond(needed, draw, lambda: (self._identity(needed), kept))
 
-        def keep() -> tuple[Resampling, _Unweighted]:
-            return control.placeholder(identity) or NO_RESAMPLING, _Unweighted(
-                x, weights.log, fault
-            )
+    def _identity(self, happened: Predicate) -> Resampling:
+        """Make each particle its own parent, where compiled code cannot leave the parents out."""
+        noise = None if self.scheme.independent else self.backend.zeros((self.n,))
+        return Resampling(happened, self.backend.arange(self.n), noise)
 
-        return control.cond(needed, draw, keep)
+    def _looked_ahead(
+        self, t: Counter, previous: Cloud, y: Any, observed: Predicate
+    ) -> tuple[Weights, Array, Flags]:
+        """Return the weights to resample from, the log-factor that tilted them, and any fault."""
+        backend, (x, weights) = self.backend, previous
+        ahead = backend.control.cond(
+            observed,
+            lambda: self._checked(
+                "proposal.log_look_ahead", t, self.proposal.log_look_ahead(t, x, y)
+            ),
+            lambda: backend.zeros((self.n,)),
+        )
+        tilted, log_total, fault = normalize(
+            backend, weights.log + ahead, t, Fault.LOOK_AHEAD, Fault.LOOK_AHEAD, weights.log
+        )
+        return tilted, ahead - log_total, fault
 
     def _move(
-        self,
-        rng: Random,
-        t: Counter,
-        parents: _Unweighted,
-        y: Any,
-        observed: Predicate,
-        weigh: bool = True,
+        self, rng: Random, t: Counter, parents: _Unweighted, y: Any, observed: Predicate
     ) -> _Unweighted:
-        """Draw a child of each parent, and unless told not to `weigh`, correct for a proposal."""
-        backend, model, proposal, before = (
-            self.backend,
-            self.model,
-            self.proposal,
-            parents.particles,
-        )
+        """Draw a child of each parent. Only an observation can guide the draw."""
+        guide = observed if self.is_guided else False
+        return self.backend.control.cond(guide, self._guided, self._blind, rng, t, parents, y)
 
-        def blind() -> _Unweighted:
-            x = model.sample_transition(rng, t, before)
-            x, fault = states.checked_next(backend, x, before, "model.sample_transition", t)
-            return _Unweighted(x, parents.prior, parents.fault | fault)
+    def _blind(self, rng: Random, t: Counter, parents: _Unweighted, y: Any) -> _Unweighted:
+        before, prior, earlier = parents
+        x = self.model.sample_transition(rng, t, before)
+        x, fault = states.checked_next(self.backend, x, before, "model.sample_transition", t)
+        return _Unweighted(x, prior, earlier | fault)
 
-        def guided() -> _Unweighted:
-            x = proposal.sample(rng, t, before, y)
-            x, fault = states.checked_next(backend, x, before, "proposal.sample", t)
-            if not weigh:
-                return parents._replace(particles=x)
-            target = self._checked("model.log_transition", t, model.log_transition(t, before, x))
-            own = self._checked("proposal.log_density", t, proposal.log_density(t, before, x, y))
-            moved = self._corrected(t, x, parents.prior, target - own)
-            return moved._replace(fault=moved.fault | parents.fault | fault)
+    def _guided(self, rng: Random, t: Counter, parents: _Unweighted, y: Any) -> _Unweighted:
+        before, prior, earlier = parents
+        x = self.proposal.sample(rng, t, before, y)
+        x, fault = states.checked_next(self.backend, x, before, "proposal.sample", t)
+        target = self._checked("model.log_transition", t, self.model.log_transition(t, before, x))
+        own = self._checked("proposal.log_density", t, self.proposal.log_density(t, before, x, y))
+        return self._corrected(t, _Unweighted(x, prior, earlier | fault), target - own)
 
-        return backend.control.cond(observed if self.is_guided else False, guided, blind)
-
-    def _corrected(self, t: Counter, x: States, prior: Array, log_ratio: Array) -> _Unweighted:
+    def _corrected(self, t: Counter, proposed: _Unweighted, log_ratio: Array) -> _Unweighted:
         """Weight proposed particles by the model's density over the proposal's."""
-        prior = keep_zeros(self.backend, prior, prior + log_ratio)
-        sound = self.backend.xp.all(prior < math.inf)
-        return _Unweighted(x, prior, require(self.backend, sound, Fault.PROPOSAL, t))
+        prior = keep_zeros(self.backend, proposed.prior, proposed.prior + log_ratio)
+        fault = require(self.backend, self.backend.xp.all(prior < math.inf), Fault.PROPOSAL, t)
+        return _Unweighted(proposed.particles, prior, proposed.fault | fault)
 
     def _weigh(
-        self, t: Counter, drawn: _Unweighted, resampling: Resampling, y: Any, observed: Predicate
+        self,
+        t: Counter,
+        drawn: _Unweighted,
+        resampling: Resampling,
+        total: RunningSum,
+        y: Any,
+        observed: Predicate,
     ) -> Step:
         backend, (x, prior, earlier) = self.backend, drawn
 
         def weighted() -> Array:
-            return prior + self._checked(
-                "model.log_observation", t, self.model.log_observation(t, x, y)
-            )
+            fit = self.model.log_observation(t, x, y)
+            return prior + self._checked("model.log_observation", t, fit)
 
         log_weights = backend.control.cond(observed, weighted, lambda: prior)
-        for part in [] if y is None else states.parts(y):
-            if (
-                (part.ndim or part is not y)
-                and backend.is_real(part)
-                and not backend.all_finite(part)
-            ):
-                undefined = backend.xp.any(backend.xp.isnan(log_weights) & (prior > -math.inf))
-                explained = undefined & backend.xp.any(backend.xp.isnan(part))
-                earlier = earlier | require(backend, ~explained, Fault.PARTLY_MISSING, t)
         weights, increment, fault = normalize(
-            backend, log_weights, t, Fault.MODEL_WEIGHTS, Fault.NO_FIT, prior
+            backend, log_weights, t, Fault.MODEL_WEIGHTS, Fault.NO_FIT, prior, y
         )
-        return Step(
-            cloud=Cloud(x, weights),
-            prior=prior,
-            resampling=resampling,
-            increment=backend.scalar(backend.control.select(observed, increment, 0.0)),
-            fault=earlier | fault,
-        )
+        total = total.plus(backend.scalar(backend.control.select(observed, increment, 0.0)))
+        return Step(Cloud(x, weights), prior, resampling, total, earlier | fault)
+
+    def _checked(self, name: str, t: Counter, log_densities: Array) -> Array:
+        return self.backend.cast(check_output(self.backend, log_densities, name, t, (self.n,)))
 
     def _suited(self, y: Any, x: States) -> Any:
-        """A model with a scalar state sees a column of observations as scalars."""
+        """Give a model with a scalar state a column of observations as scalars."""
         is_column = not self.ragged and getattr(y, "shape", None) == (1,)
         return y[0, ...] if is_column and states.is_flat(x) else y

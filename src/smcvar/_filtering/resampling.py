@@ -44,18 +44,15 @@ class Scheme(ABC):
     def ancestors(self, backend: Backend, weights: Array, uniforms: Array) -> Array:
         """The ancestors that these uniforms select, in rising order."""
 
-    def noise(self, backend: Backend, weights: Array, ancestors: Array | None) -> Array | None:
-        """offspring / N − W for each parent; zeros if there are no ancestors.
+    def noise(self, backend: Backend, weights: Array, ancestors: Array) -> Array | None:
+        """Return offspring / N − W for each parent.
 
         This noise makes families unequal without being an error in the likelihood, so the lagged
         estimators take it off. It is None for independent draws, whose effect is known.
         """
-        n = weights.shape[0]
         if self.independent:
             return None
-        if ancestors is None:
-            return backend.zeros((n,))
-        return backend.cast(backend.tuned.offspring(ancestors)) / n - weights
+        return backend.cast(backend.tuned.offspring(ancestors)) / weights.shape[0] - weights
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,11 @@
 """Weighted particles."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .._backend import Array, Backend, Counter, Flags
 from .._inputs import states
-from .._inputs.faults import Fault, require
+from .._inputs.faults import Fault, refuse, require
 from .._inputs.states import States
 
 
@@ -41,11 +41,12 @@ def normalize(
     invalid: Fault,
     empty: Fault,
     earlier: Array | None = None,
+    y: Any = None,
 ) -> tuple[Weights, Array, Flags]:
     """The weights, the logarithm of the sum that they had, and any fault.
 
     The fault is `invalid` for a NaN or +inf, and `empty` if every weight is zero. Give the
-    `earlier` log-weights, if these are an update of them.
+    `earlier` log-weights, if these are an update of them, and the observation y that made it.
     """
     xp = backend.xp
     top, fault = xp.max(log_weights) if backend.on_host else None, 0
@@ -55,14 +56,19 @@ def normalize(
         top = xp.max(log_weights)
         # Not every device's maximum propagates NaN.
         valid = (top < math.inf) & ~xp.any(xp.isnan(log_weights))
-        fault = require(backend, valid, invalid, t) | require(backend, top != -math.inf, empty, t)
+        for part in [] if y is None else states.parts(y):
+            if (part.ndim or part is not y) and backend.is_real(part):
+                is_to_blame = xp.any(xp.isnan(part)) & xp.any(xp.isnan(log_weights))
+                fault = fault | require(backend, ~is_to_blame, Fault.PARTLY_MISSING, t)
+        fault = fault | require(backend, valid, invalid, t)
+        fault = fault | require(backend, top != -math.inf, empty, t)
     log = log_weights - top
     value = xp.exp(log)
     total = xp.sum(value)
     log_total = xp.log(total)
     value *= 1 / total
     log -= log_total
-    weights = Weights(log=log, value=value, ess=1 / backend.tuned.dot(value, value))
+    weights = Weights(log, value, 1 / backend.tuned.dot(value, value))
     return weights, top + log_total, fault
 
 
@@ -72,23 +78,21 @@ def keep_zeros(backend: Backend, earlier: Array, log_weights: Array) -> Array:
 
 
 def made_finite(backend: Backend, cloud: Cloud, t: Counter) -> tuple[Cloud, Flags]:
-    """The cloud as an estimator wants it: with finite states even where there is no weight."""
-    x, fault = states.made_finite(backend, cloud.particles, cloud.weights.value, t)
-    return (cloud if x is cloud.particles else Cloud(x, cloud.weights)), fault
-
-
-def weighted_mean(backend: Backend, rows: Array, weights: Array) -> tuple[Array, Array]:
-    """The mean of each row, and the rows with any non-finite entries that lack weight zeroed."""
-    dot = backend.tuned.dot
-    mean = dot(rows, weights) if backend.on_host else None
-    if mean is None or not backend.all_finite(mean):
-        rows = backend.xp.where(weights != 0, rows, 0.0)
-        mean = dot(rows, weights)
-    # The second pass makes the mean of a constant exact, and keeps the digits of a far cloud.
-    return mean + dot(rows - mean[:, None], weights), rows
+    """Return the cloud with finite states even where there is no weight, and any fault."""
+    x, fault = states.made_finite(backend, cloud.particles, cloud.weights.value)
+    return Cloud(x, cloud.weights), refuse(backend, fault, t)
 
 
 def centre(backend: Backend, rows: Array, weights: Array) -> tuple[Array, Array]:
-    """The weighted mean of each row, and the rows less their means."""
-    mean, rows = weighted_mean(backend, rows, weights)
-    return mean, rows - mean[:, None]
+    """Return the weighted mean of each row, and the rows less their means.
+
+    An entry without weight may be NaN or infinite. Leading axes are those of a block of steps.
+    """
+    inner, weights = backend.tuned.inner, weights[..., None, :]
+    mean = inner(rows, weights) if backend.on_host else None
+    if mean is None or not backend.all_finite(mean):
+        rows = backend.xp.where(weights != 0, rows, 0.0)
+        mean = inner(rows, weights)
+    # The second pass makes the mean of a constant exact, and keeps the digits of a far cloud.
+    mean = mean + inner(rows - mean[..., None], weights)
+    return mean, rows - mean[..., None]

@@ -16,8 +16,8 @@ from uuid import uuid4
 from .._backend import Array, Backend, Snapshot, backend_of, is_array
 from .._filtering.filter import FilterSettings
 from .._inputs.series import series
-from .._runs.likelihood_report import NAME, LikelihoodReport
-from .._runs.loop import run
+from .._runs.job import run
+from .._runs.likelihood_report import LikelihoodReport
 from ..models._parameters import is_data
 from ..models._protocol import check_model, optional_method
 
@@ -85,19 +85,12 @@ class Likelihood:
         is_one = any(optional_method(self.proposal, x) for x in ("sample", "log_look_ahead"))
         return self.proposal(model) if callable(self.proposal) and not is_one else self.proposal
 
-    def plain(self, model: Any, n: int, rng: Any) -> tuple[Array, Array]:
+    def plain(self, model: Any, n: int, rng: Any) -> tuple[Array, ...]:
         """The log-likelihood and its variance."""
-        estimates, variance = run(
-            LikelihoodReport(),
-            model=model,
-            observations=self.observations,
-            settings=replace(self.settings, n=n),
-            proposal=self.proposal_for(model),
-            rng=rng,
-            progress=False,
-            inputs=self.inputs,
-        )
-        return estimates[NAME].value[-1], variance
+        settings, proposal = replace(self.settings, n=n), self.proposal_for(model)
+        return run(
+            LikelihoodReport(), settings, model, proposal, self.observations, self.inputs, rng
+        ).extra
 
     def forget_programs(self) -> None:
         """Those of this process."""
@@ -117,10 +110,10 @@ class Likelihood:
                 return None
             return known.call(parameters if known.rest is None else numbers, key)
 
-        def by_parameters(traced: dict[str, Array], key: Array) -> tuple[Array, Array]:
+        def by_parameters(traced: dict[str, Array], key: Array) -> tuple[Array, ...]:
             return self.plain(self.make_model(**traced), n, key)
 
-        def by_attributes(traced: dict[str, Array], key: Array) -> tuple[Array, Array]:
+        def by_attributes(traced: dict[str, Array], key: Array) -> tuple[Array, ...]:
             return self.plain(_with_attributes(model, traced), n, key)
 
         program, found = _Program(None), None

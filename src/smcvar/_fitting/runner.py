@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 
 from .._backend import Array, independent_seeds, run_tasks
+from .._inputs.faults import Fault
 from .._warnings import warn
 from .coordinates import Coordinate
 from .likelihood import Evaluation, Likelihood
@@ -46,7 +47,7 @@ class Runner:
                 likelihood.plain(likelihood.make_model(**parameters), n, seed)
                 raise ValueError(found.refusal)
         except ValueError as error:
-            none_fits = "every weight is zero" in str(error)
+            none_fits = getattr(error, "fault", None) is Fault.NO_FIT
             cure = " Or start where the model has more noise." if none_fits else ""
             raise ValueError(f"fit cannot begin at start={parameters}: {error}{cure}") from error
         self.done(n)

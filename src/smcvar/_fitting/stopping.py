@@ -4,10 +4,12 @@ from concurrent.futures import BrokenExecutor
 from dataclasses import replace
 
 from .._backend import Array, Backend
+from .._estimators.auto import EstimatorOption
 from .._results.estimate import Estimate
 from .._results.fitted import Fit
+from .._results.outcome import complaint, finding
 from .._runs.filter_report import checked_report
-from .._runs.loop import run
+from .._runs.job import run
 from .._warnings import warn
 from .coordinates import Coordinate
 from .diagnosis import lone_parameter, misshapen_axis, named_ridge, probes
@@ -19,7 +21,6 @@ _CALM_ROUNDS = 2  # after only one, a fit in twelve stops a standard error short
 _PATIENCE = 10  # rounds on the top without a sure curvature; N has then grown as far as it may
 _MOST_BEND = 0.5  # at a larger κ, the cubic term is a third of the quadratic at 2 standard errors
 _RETRIES = 2  # with four times the particles, after a run whose error bar is flagged
-_FLAGGED = "The error bar of"
 
 
 class Referee:
@@ -31,12 +32,12 @@ class Referee:
         runner: Runner,
         coordinates: list[Coordinate],
         backend: Backend,
-        estimator: object,
+        estimator: EstimatorOption,
     ) -> None:
         self.search, self.runner, self.coordinates = search, runner, coordinates
         self.backend, self.estimator = backend, estimator
         self.checked: Estimate | None = None
-        self.findings: list[str] = []
+        self.finding = ""
 
     def conducted(self, tolerance: float, max_runs: int) -> Fit:
         """The outcome, with its warnings given."""
@@ -46,8 +47,8 @@ class Referee:
             error.fit = self._fit("it was interrupted.", None)  # type: ignore[union-attr]
             error.add_note("The best point so far is this exception's .fit, or sys.last_value.fit.")
             raise
-        for finding in self.findings:
-            warn(finding)
+        if self.finding:
+            warn(self.finding)
         if problem:
             warn(f"fit has not converged: {problem}")
         return self._fit(problem, top)
@@ -80,14 +81,14 @@ class Referee:
             elif search.is_precise(tolerance):
                 if not (flagged := self._check()):
                     return None, search.top()
-                if retries == _RETRIES or search.n == search.most_n or self.findings:
+                if retries == _RETRIES or search.n == search.most_n or self.finding:
                     return self._unreliable(flagged), None
                 retries, search.calm_rounds, self.checked = retries + 1, 0, None
                 search.raise_n(4)
         return self._spent(max_runs, tolerance)
 
-    def _unreliable(self, complaint: str) -> str:
-        return f"its likelihoods are unreliable, even with N = {self.search.n}. {complaint}"
+    def _unreliable(self, reason: str) -> str:
+        return f"its likelihoods are unreliable, even with N = {self.search.n}. {reason}"
 
     def _is_stuck(self) -> bool:
         """Whether the search has been on the top for long, and still cannot see it fall away."""
@@ -140,26 +141,19 @@ class Referee:
     def _check(self) -> str:
         """Run the whole filter at the centre, with its flags and checks. Returns any complaint."""
         search, likelihood = self.search, self.runner.likelihood
-        messages: list[str] = []
-        settings = replace(likelihood.settings, n=search.n)
+        settings, seed = replace(likelihood.settings, n=search.n), self.runner.seeds(1)[0]
         try:
             model = likelihood.make_model(**self.runner.parameters(search.centre))
-            parts = {"model": model, "proposal": likelihood.proposal_for(model)}
-            self.checked = run(
-                checked_report(
-                    settings, function=None, estimator=self.estimator, predicted=False, **parts
-                ),
-                observations=likelihood.observations,
-                settings=settings,
-                rng=self.runner.seeds(1)[0],
-                progress=False,
-                inputs=likelihood.inputs,
-                tell=messages.append,
-                **parts,
-            )[0]["log_likelihood"][-1]
+            proposal, data = (
+                likelihood.proposal_for(model),
+                (likelihood.observations, likelihood.inputs),
+            )
+            report = checked_report(settings, model, proposal, self.estimator)
+            outcome = run(report, settings, model, proposal, *data, seed)
         except ValueError as error:
             return f"A run at the estimate failed. {error}"
         finally:
             self.runner.done(search.n)
-        self.findings = [text for text in messages if not text.startswith(_FLAGGED)]
-        return "" if self.checked.reliable else " ".join(messages)
+        self.checked = outcome.estimates["log_likelihood"][-1]
+        self.finding = finding(outcome.diagnosis)
+        return "" if self.checked.reliable else f"{self.finding} {complaint(outcome)[0]}".strip()

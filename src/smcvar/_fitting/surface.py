@@ -17,7 +17,7 @@ from typing import NamedTuple
 from .._backend import Array, key_backend, triangular_inverse
 
 HOST = key_backend(None)
-xp = HOST.public_xp
+xp = HOST.xp
 
 # With a lower floor, a few lucky runs can make a skewed surface look like a sure quadratic.
 _BENDS = (0.05, 0.08, 0.13, 0.2, 0.3, 0.45, 0.7, 1.1)

@@ -22,7 +22,6 @@ from .._backend import (
 from .._warnings import warn
 from . import states
 from .faults import Fault
-from .guard import copies
 from .narrowing import check_rounding
 from .series import own_dtype, placed
 from .tables import as_cells, as_columns
@@ -90,11 +89,11 @@ def _check_flags(given: Any, array: Array, name: str, may_be_unread: bool) -> No
         warn(message)
 
 
-def rows_of(backend: Backend, inputs: Any, stream: bool = False) -> Rows | None:
-    """Make the function that gives a step's row of checked inputs. A `stream` has only one row."""
+def rows_of(backend: Backend, inputs: Any) -> Rows | None:
+    """Make the function that gives a step's row of checked inputs."""
     if inputs is None:
         return None
-    return lambda t: copies(backend, (inputs if stream else states.row(backend, inputs, t),))[0]
+    return lambda t: states.copy(backend, states.row(backend, inputs, t))
 
 
 def takes_inputs(function: Callable[..., Any], usual: int, name: str, given: bool) -> bool:

@@ -8,7 +8,17 @@ from collections.abc import Sequence
 from enum import IntFlag, auto
 from typing import Any, NoReturn
 
-from .._backend import Array, Backend, Counter, Flags, Shape, backend_of, is_array
+from .._backend import (
+    Array,
+    Backend,
+    Counter,
+    Flags,
+    Shape,
+    backend_of,
+    is_array,
+    is_readable,
+    to_host,
+)
 
 
 class Fault(IntFlag):
@@ -97,29 +107,34 @@ def part_bit(number: int | None) -> int:
     return 0 if number is None or len(Fault) + number > 30 else 1 << (len(Fault) + number)
 
 
-def raise_fault(bits: int, t: int, parts: Sequence[str] = ()) -> NoReturn:
+def _raise(bits: int, t: int, parts: Sequence[str] = ()) -> NoReturn:
     """Raise the error of the lowest bit, with any of these names of `parts` that it points to."""
     named = [name for number, name in enumerate(parts) if bits & part_bit(number)]
     where = f" in part {named[0]}" if named and bits & -bits == Fault.NOT_WHOLE else ""
     error = ValueError(f"{at_step(t)}{where}, {_MESSAGES[Fault(bits & -bits)]}")
-    vars(error).update(fault=Fault(bits & -bits), step=t)  # for `pointing_to_inputs`
+    vars(error).update(fault=Fault(bits & -bits), step=t)  # for whoever adds a cure
     raise error
 
 
-def raise_first(faults: Array, parts: Sequence[str] = ()) -> None:
-    """Raise the earliest of the faults, one for each step on the host, if there is any."""
-    if faults.any():
-        t = int((faults != 0).argmax())
-        raise_fault(int(faults[t]), t, parts)
+def raise_first(faults: Flags, t: Counter = 0, parts: Sequence[str] = ()) -> None:
+    """Raise the earliest of the faults, if any can be read. They belong to the steps from t on."""
+    if faults if isinstance(faults, int) else is_readable(faults):
+        bits = to_host(faults).reshape(-1)
+        if bits.any():
+            first = int((bits != 0).argmax())
+            _raise(int(bits[first]), int(t) + first, parts)
+
+
+def refuse(backend: Backend, faults: Flags, t: Counter) -> Flags:
+    """Raise the first of the faults on the host. Elsewhere return them, to be raised later."""
+    if backend.on_host:
+        raise_first(faults, t)
+    return 0 if backend.on_host else faults
 
 
 def require(backend: Backend, holds: Array, fault: int, t: Counter) -> Flags:
     """Raise the fault unless the 0-d array `holds`, or return it as bits to be raised later."""
-    if not backend.on_host:
-        return backend.flag(~holds, fault)
-    if not holds:
-        raise_fault(fault, t)
-    return 0
+    return 0 if backend.on_host and holds else refuse(backend, backend.flag(~holds, fault), t)
 
 
 def check_output(

@@ -5,8 +5,7 @@ from typing import Any
 
 from .._backend import Backend, Counter, map_tree
 from .faults import at_step, check_output
-from .guard import guarded
-from .states import States, TestFunction, check_names, count, gather, map_named, parts
+from .states import States, TestFunction, check_names, count, gather, lend, map_named, parts
 
 
 def evaluate(
@@ -20,7 +19,7 @@ def evaluate(
     """A test function's values as floats, with any names of those `like`. None is the identity."""
     if function is None:
         return map_tree(backend.cast, x)
-    return _checked(backend, function, x, t, name, guarded(backend, function)(x), like)
+    return _checked(backend, function, x, t, name, lend(backend, function, x), like)
 
 
 def _checked(

@@ -22,7 +22,7 @@ from .._backend import (
     subscripts,
 )
 from . import states
-from .faults import Fault, raise_fault
+from .faults import Fault, refuse
 from .narrowing import check_rounding, fitting_dtype
 from .tables import as_steps, time_labels
 
@@ -204,9 +204,7 @@ def refuse_infinite(backend: Backend, values: Any, first: Counter = 0) -> Flags:
     if all(map(backend.all_finite, parts)):
         return 0
     infinite = xp.any(xp.isinf(xp.concat([states.as_rows(backend, x) for x in parts])), axis=0)
-    if backend.surely(lambda: xp.any(infinite)):
-        raise_fault(Fault.OBSERVATION, first + int(backend.to_host(infinite).argmax()))
-    return backend.flag(infinite, Fault.OBSERVATION)
+    return refuse(backend, backend.flag(infinite, Fault.OBSERVATION), first)
 
 
 def refuse_infinite_step(backend: Backend, y: Any, t: Counter) -> Flags:

@@ -8,6 +8,8 @@ compiling sorts a dict.
 
 import math
 from collections.abc import Callable, Mapping
+from functools import reduce
+from operator import or_
 from typing import Any, TypeAlias
 
 from .._backend import Array, Backend, Counter, Flags, Shape, map_tree, named_leaves, subscripts
@@ -78,9 +80,16 @@ def size_in_bytes(backend: Backend, x: States) -> int:
     )
 
 
-def copy(backend: Backend, x: States) -> States:
-    """The states in memory of their own."""
-    return map_tree(backend.copy, x)
+def copy(backend: Backend, x: Any) -> Any:
+    """Copy each dict and each array that could be overwritten. Anything else stays as it is."""
+    if isinstance(x, dict):
+        return {key: copy(backend, part) for key, part in x.items()}
+    return backend.copy(x) if backend.holds(x) else x
+
+
+def lend(backend: Backend, function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call one of the user's functions on copies, since it may write to its arguments."""
+    return function(*[copy(backend, x) for x in arguments])
 
 
 def gather(backend: Backend, x: States, chosen: Array | slice) -> States:
@@ -102,15 +111,18 @@ def all_pairs(parents: States, children: States) -> tuple[States, States]:
     return map_tree(lambda x: x[None, ...], parents), map_tree(lambda x: x[:, None, ...], children)
 
 
-def as_rows(backend: Backend, x: States) -> Array:
-    """Floats of shape (k, n), with a row for each component."""
+def as_rows(backend: Backend, x: States, axis: int = 0) -> Array:
+    """Return floats of shape (k, n), with a row for each component.
+
+    The particles lie along `axis`. An axis before that is one of steps, and stays in front.
+    """
     xp = backend.xp
     if isinstance(x, dict):
-        return xp.concat([as_rows(backend, part) for part in parts(x)])
+        return xp.concat([as_rows(backend, part, axis) for part in parts(x)], axis=-2)
     x = backend.cast(x)
-    if x.ndim == 1:
-        return x[None, :]
-    rows = xp.matrix_transpose(x if x.ndim == 2 else xp.reshape(x, (x.shape[0], -1)))
+    if x.ndim == axis + 1:
+        return x[..., None, :]
+    rows = xp.matrix_transpose(xp.reshape(x, (*x.shape[: axis + 1], -1)))
     # Flattening puts each row in one piece of memory, along which arithmetic is faster.
     return xp.reshape(xp.reshape(rows, (-1,)), rows.shape)
 
@@ -134,22 +146,25 @@ def from_rows(backend: Backend, entries: Array, like: States) -> States:
     return found
 
 
-def made_finite(backend: Backend, x: States, weights: Array, t: Counter) -> tuple[States, Flags]:
-    """Stand a particle that has weight in for non-finite ones. It is a fault if those have any."""
-    xp, fault = backend.xp, 0
+def made_finite(backend: Backend, x: States, weights: Array) -> tuple[States, Flags]:
+    """Stand a particle that has weight in for non-finite ones. It is a fault if those have any.
+
+    The weights may have a leading axis of steps. Then so have the states and the fault.
+    """
+    xp, axis = backend.xp, weights.ndim - 1
     if isinstance(x, dict):
-        mended = {}
-        for key, part in x.items():
-            mended[key], more = made_finite(backend, part, weights, t)
-            fault = fault | more
-        return (x if all(mended[key] is x[key] for key in x) else mended), fault
+        mended = {key: made_finite(backend, part, weights) for key, part in x.items()}
+        faults = (fault for _, fault in mended.values())
+        return {key: part for key, (part, _) in mended.items()}, reduce(or_, faults)
     if not backend.is_real(x) or backend.all_finite(x):
         return x, 0
-    finite = xp.isfinite(x)
-    sound = finite if x.ndim == 1 else xp.all(finite, axis=tuple(range(1, x.ndim)))
-    fault = require(backend, xp.all(sound | (weights == 0)), Fault.STATE, t)
-    last = xp.max(xp.where(weights > 0, backend.arange(count(x)), 0))
-    return xp.where(finite, x, backend.row(x, last)), fault
+    finite, tail = xp.isfinite(x), tuple(range(axis + 1, x.ndim))
+    sound = xp.all(finite, axis=tail) if tail else finite
+    fault = backend.flag(xp.any(~sound & (weights != 0), axis=axis), Fault.STATE)
+    last = xp.max(xp.where(weights > 0, backend.arange(x.shape[axis]), 0), axis=axis)
+    last = xp.reshape(last, (*last.shape, *[1] * (x.ndim - axis)))
+    last = xp.broadcast_to(last, (*x.shape[:axis], 1, *x.shape[axis + 1 :]))
+    return xp.where(finite, x, xp.take_along_axis(x, last, axis=axis)), fault
 
 
 def map_named(function: Callable[[Any, str], Array], x: Any, name: str, t: Counter) -> States:

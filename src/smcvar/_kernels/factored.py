@@ -5,7 +5,7 @@ from typing import NamedTuple
 from .._backend import Array, Backend
 from .low_rank import Basis
 from .pair_matrix import Pair
-from .transition import Context, Transition, particle_rows
+from .transition import Context, Move, particle_rows
 
 
 class Factor(NamedTuple):
@@ -54,7 +54,7 @@ class FactoredKernel(NamedTuple):
         return self.expand(rows @ backend.xp.matrix_transpose(self.factor.rows))
 
 
-def dense_rows(context: Context, move: Transition) -> Array:
+def dense_rows(context: Context, move: Move) -> Array:
     """The whole N × N kernel."""
     n = move.weights.shape[0]
     return context.backend.tuned.by_blocks(lambda block: particle_rows(context, move, block), n, n)

@@ -13,7 +13,7 @@ from .._inputs.settings import check_memory
 from .._inputs.states import States
 from .factored import FactoredKernel, dense_rows, make_factor
 from .low_rank import amplification, make_basis, make_nodes, row_error
-from .transition import Context, Move, Transition, backward_rows, own_density
+from .transition import Context, Move, backward_rows, own_density
 
 Rank = int | None
 
@@ -131,12 +131,12 @@ def build(
     return CheckedKernel(kernel=kernel, extra=extra, failed=failed, rung=rung, fault=fault)
 
 
-def _defined(backend: Backend, move: Transition, rows: Array, log_sums: Array) -> Array:
+def _defined(backend: Backend, move: Move, rows: Array, log_sums: Array) -> Array:
     """The density may be undefined between particles. The check has then failed."""
     return backend.xp.where(backend.xp.isnan(log_sums)[:, None], move.before.weights.value, rows)
 
 
-def rebuild_rows(context: Context, move: Transition, rank: Rank) -> Array:
+def rebuild_rows(context: Context, move: Move, rank: Rank) -> Array:
     """The rows that `build` made at this rank, without the check."""
     backend = context.backend
     if rank is None:

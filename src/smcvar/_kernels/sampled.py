@@ -65,7 +65,7 @@ def metropolis_draws(context: Context, move: Move, draws: int) -> tuple[Array, F
     if draws == 1:
         return move.ancestors[None, :], 0
     density, fault = own_density(context, move)
-    rng = Random._from_key(move.key, backend)
+    rng = context.random(move.t)
     proposals, densities, log_uniforms = _propose(context, move, rng, draws - 1)
     chain = [move.ancestors]
     for m in range(draws - 1):
@@ -90,7 +90,7 @@ def direct_draws(context: Context, move: Move, draws: int) -> tuple[Array, Flags
     """Independent draws from the exact rows."""
     backend, n = context.backend, move.weights.shape[0]
     fault = own_density(context, move)[1]
-    uniforms = Random._from_key(move.key, backend).uniform((n, draws))
+    uniforms = context.random(move.t).uniform((n, draws))
 
     def block(chosen: slice) -> Array:
         return _draw_from_rows(backend, particle_rows(context, move, chosen), uniforms[chosen, :])
@@ -116,7 +116,7 @@ def rejection_draws(
 
     def try_once(carry: _Rejection) -> _Rejection:
         tries, indices, pending, fault = carry
-        rng = Random._from_key(move.key.fold(tries + 1), backend)
+        rng = context.random(move.t, 1, tries)
         proposals, densities, log_uniforms = _propose(context, move, rng, draws)
         bounded = ~xp.any(densities > log_bound + slack)
         fault = fault | require(backend, bounded, Fault.BOUND, move.t)
@@ -134,7 +134,7 @@ def rejection_draws(
         lambda carry: carry.tries < _REJECTION_ROUNDS, try_once, start
     )
 
-    uniforms = Random._from_key(move.key.fold(0), backend).uniform((n, draws))
+    uniforms = context.random(move.t).uniform((n, draws))
     size = max(1, min(_FALLBACK_ROWS, n // 2))
 
     def settle_some(carry: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -3,9 +3,12 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from enum import Enum, auto
+from functools import reduce
+from typing import NamedTuple
 
-from .._backend import Array, Backend, Counter, Flags, Key, Predicate, Shape
-from .._filtering.resampling import SCHEMES, Resampling, Scheme
+from .._backend import Array, Backend, Counter, Flags, Predicate, Random, Shape, Streams
+from .._filtering.resampling import NO_RESAMPLING, SCHEMES, Resampling, Scheme
 from .._filtering.weights import Cloud
 from .._inputs import states
 from .._inputs.controls import Rows
@@ -15,9 +18,17 @@ from .._inputs.states import States
 LogTransition = Callable[[Counter, States, States], Array]
 
 
+class Reliance(Enum):
+    """Results depend on `log_transition` not at all, until it is found wrong, or throughout."""
+
+    NONE = auto()
+    UNTIL_REFUTED = auto()
+    FULL = auto()
+
+
 @dataclass(frozen=True, kw_only=True)
 class Context:
-    """What stays the same throughout a run."""
+    """The context is what stays the same throughout a run."""
 
     backend: Backend
     n: int
@@ -38,18 +49,31 @@ class Context:
     """Whether `log_transition` is being compared with the moves."""
     bootstrap: bool = False
     """Whether particles are known to move by the model's own transition."""
+    reliance: Reliance = Reliance.NONE
+    streams: Streams | None = None
+    """The estimator and the checks draw from these, and never from the filter's."""
     sorted_ancestors: bool = False
     """Whether ancestors are known to rise, as those of our own filter do."""
 
+    def random(self, t: Counter, *purpose: Counter) -> Random:
+        """Return the estimator's draws for step t, or those of a further stream within the step."""
+        assert self.streams is not None
+        if not purpose:
+            return self.streams.at(t)
+        key = reduce(lambda key, number: key.fold(number), (t, *purpose), self.streams.key)
+        return Random._from_key(key, self.backend)
 
-@dataclass(kw_only=True, slots=True)
-class Transition:
-    """Two consecutive clouds: all that the exact backward kernel depends on."""
+
+class Move(NamedTuple):
+    """A move is two consecutive clouds, and the resampling between them."""
 
     t: Counter
-    """The step of the later one."""
+    """This is the step of the later cloud."""
     before: Cloud
     after: Cloud
+    resampling: Resampling = NO_RESAMPLING
+    density_refuted: Predicate = False
+    """This says whether the check has by now found `log_transition` wrong."""
 
     @property
     def previous(self) -> States:
@@ -66,26 +90,10 @@ class Transition:
         """The children's weights."""
         return self.after.weights.value
 
-
-@dataclass(kw_only=True, slots=True)
-class Move(Transition):
-    """A transition together with the way in which the filter made it."""
-
-    resampling: Resampling
-    key: Key
-    """For the estimator's own draws, which never touch the filter's."""
-    density_refuted: Predicate = False
-    """Whether the check has by now found `log_transition` wrong."""
-
     @property
     def ancestors(self) -> Array:
         """Each child's true parent, at a step that resampled."""
         return self.resampling.ancestors
-
-    def ess_before(self, context: Context) -> Array | float:
-        """The effective sample size that met this step's observation."""
-        select = context.backend.control.select
-        return select(self.resampling.happened, float(context.n), self.before.weights.ess)
 
 
 def log_density(
@@ -121,7 +129,7 @@ def own_density(context: Context, move: Move) -> tuple[Array, Flags]:
     return values, fault | require(backend, possible, Fault.TRANSITION, move.t)
 
 
-def backward_rows(context: Context, move: Transition, points: States) -> tuple[Array, Array]:
+def backward_rows(context: Context, move: Move, points: States) -> tuple[Array, Array]:
     """The rows of the kernel at any points, and the logarithms of their normalising sums.
 
     A point that no particle can reach gets a uniform row and a very negative logarithm.
@@ -145,7 +153,7 @@ def backward_rows(context: Context, move: Transition, points: States) -> tuple[A
     return rows, top + xp.log(total)
 
 
-def particle_rows(context: Context, move: Transition, chosen: Array | slice) -> Array:
+def particle_rows(context: Context, move: Move, chosen: Array | slice) -> Array:
     """Exact rows for a slice or an index vector of the new particles."""
     backend, xp = context.backend, context.backend.xp
     points, weights = (states.gather(backend, x, chosen) for x in (move.particles, move.weights))

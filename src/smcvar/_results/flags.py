@@ -13,8 +13,13 @@ class Flag(IntFlag):
     """In the order in which they explain one another: a warning names the lowest bit."""
 
     FAULT = auto()
-    FINDING = auto()
-    """A check has found the model or the loop wrong, and gives its own warning."""
+    STATE_DIGITS = auto()
+    DENSITY_DIGITS = auto()
+    NOT_LOGS = auto()
+    LOST_ANCESTORS = auto()
+    OTHER_WEIGHTS = auto()
+    OTHER_SCHEME = auto()
+    DENSITY = auto()
     ROUNDING = auto()
     FEW_PARTICLES = auto()
     INTERPOLATION = auto()
@@ -37,11 +42,48 @@ class Flag(IntFlag):
     """There is no estimate or no error bar, by the user's choice. This gives no warning."""
 
 
+FINDINGS = Flag(Flag.ROUNDING - Flag.STATE_DIGITS)
+"""The checks raise the flags from STATE_DIGITS to DENSITY. Those have a warning of their own."""
+
+_FLOAT64 = "pass float64 data (on JAX, set jax_enable_x64 first)"
 EXPLANATIONS = {
     Flag.FAULT: "the step failed inside compiled code. Run it outside jit to see why.",
+    Flag.STATE_DIGITS: (
+        "float32 has too few digits for the state: it lies so far from zero that rounding is "
+        f"larger than the Monte Carlo error. Measure it from a nearby origin, or {_FLOAT64}."
+    ),
+    Flag.DENSITY_DIGITS: (
+        "the log-density of the observation has lost its digits in float32, as when large terms "
+        f"cancel. Rewrite it in terms of a difference, or {_FLOAT64}."
+    ),
+    Flag.NOT_LOGS: (
+        "log_weights are positive and sum to 1, so they seem to be the weights themselves. Pass "
+        "their logarithms."
+    ),
+    Flag.LOST_ANCESTORS: (
+        "the loop seems to have resampled, but the tracker was given no ancestors. Pass them with "
+        "the particles that descend from them."
+    ),
+    Flag.OTHER_WEIGHTS: (
+        "the ancestors were not drawn from the weights of the update before. Likely slips: passing "
+        "this step's indices, when a loop that resamples last must keep them for the next update; "
+        "updating after resampling; passing weights and not their logarithms; or passing only this "
+        "step's factor and not the whole weight. An auxiliary filter must pass "
+        "resampling_log_weights."
+    ),
+    Flag.OTHER_SCHEME: (
+        "the offspring counts are too even for multinomial resampling. Tell the tracker the "
+        "loop's scheme, such as resampling='systematic'."
+    ),
+    Flag.DENSITY: (
+        "log_transition is not the density of the moves that the particles made, most clearly in "
+        "{part} of the state. It must cover the whole state, and be -inf where a "
+        "part without noise does not follow. Check the order of its arguments (t, x_prev, x) and "
+        "its scale too, or leave it out."
+    ),
     Flag.ROUNDING: (
         "float32 rounds the value by more than its standard error. Measure it from a nearby "
-        "origin, or pass float64 data (on JAX, set jax_enable_x64 first)."
+        f"origin, or {_FLOAT64}."
     ),
     Flag.FEW_PARTICLES: (
         "too few effective particles carry the weight (a low ESS), now or at a step that is not "

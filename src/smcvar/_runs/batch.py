@@ -2,21 +2,27 @@
 
 from typing import Any
 
+from .._estimators.auto import EstimatorOption
+from .._estimators.quantiles import Quantiles
 from .._filtering.filter import checked_settings
+from .._inputs.settings import SchemeName
+from .._inputs.states import TestFunction
 from .._results.estimate import FilterResult
+from .._results.outcome import warn_of
+from ..models._protocol import Model, Proposal
 from .filter_report import checked_report, make_result
-from .loop import run
+from .job import run
 
 
 def particle_filter(
-    model: Any,
+    model: Model,
     observations: Any,
     n_particles: int,
     *,
-    function: Any = None,
-    estimator: Any = "auto",
-    proposal: Any = None,
-    resampling: str = "multinomial",
+    function: TestFunction | Quantiles | None = None,
+    estimator: EstimatorOption | None = "auto",
+    proposal: Proposal | None = None,
+    resampling: SchemeName = "multinomial",
     ess_threshold: float = 0.5,
     predicted: bool = False,
     rng: Any = None,
@@ -82,22 +88,7 @@ def particle_filter(
     True
     """
     settings = checked_settings(n_particles, resampling, ess_threshold)
-    report = checked_report(
-        settings,
-        model=model,
-        proposal=proposal,
-        function=function,
-        estimator=estimator,
-        predicted=predicted,
-    )
-    estimates, extra = run(
-        report,
-        model=model,
-        observations=observations,
-        settings=settings,
-        proposal=proposal,
-        rng=rng,
-        progress=progress,
-        inputs=inputs,
-    )
-    return make_result(estimates, *extra)
+    report = checked_report(settings, model, proposal, estimator, function, predicted)
+    outcome = run(report, settings, model, proposal, observations, inputs, rng, progress)
+    warn_of(outcome)
+    return make_result(outcome)

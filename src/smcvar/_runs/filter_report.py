@@ -1,306 +1,292 @@
 """The report of a filter: its means and its log-likelihood, with their errors.
 
-A step only takes the weighted means and hands their flows to the estimator. The variances come
-a block at a time, and the flags for the whole series at once. A stream is a series of one step.
+Each block of steps is read as soon as it is full, which leaves a few numbers for each step. The
+flags come from those, for the whole series at once. A stream is a series of one step.
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
-from .._backend import Array, Backend, Counter, Predicate, map_tree
-from .._checks.audit import Reliance
+from .._backend import Array, Backend, Counter, Predicate, Records, map_tree
+from .._checks.audit import Audit, diagnose, has_checks, start_audit
 from .._estimators import reliability
-from .._estimators.auto import checked_choice
-from .._estimators.base import Estimator, EstimatorState, Note
-from .._estimators.forgetting import Watch, start_watch, stuck_flags, watched
-from .._estimators.means import form_of, make_flows, mean_reading, plain_values, weighted_means
-from .._estimators.quantiles import Levels, check_levels, checked_function
-from .._estimators.reliability import LikelihoodRecord
+from .._estimators.auto import EstimatorOption, checked_choice
+from .._estimators.base import (
+    Estimator,
+    EstimatorState,
+    Note,
+    Variance,
+    cached_block,
+    shifted,
+    steps_that_fit,
+)
+from .._estimators.means import (
+    Means,
+    Summary,
+    checked_summary,
+    make_flows,
+    mean_reading,
+    weighted_means,
+)
+from .._estimators.quantiles import Neighbourhood, Quantiles, check_levels
+from .._estimators.reliability import Troubles
 from .._filtering.filter import FilterSettings, Step
-from .._filtering.running_sum import RunningSum
-from .._filtering.weights import Weights, normalize
+from .._filtering.weights import Cloud, Weights, centre
 from .._inputs import states
-from .._inputs.faults import Fault
-from .._inputs.functions import evaluate
 from .._inputs.states import States, TestFunction
-from .._kernels.transition import Context, Move
-from .._results.estimate import Estimate, FilterResult
+from .._kernels.transition import Context
+from .._results.estimate import FilterResult
 from .._results.flags import Flag
-from .._results.readings import Reading, likelihood_reading, without_error
-from ..models._protocol import check_model, optional_method
-from .report import Conclusion, Finished, Followed, Report
+from .._results.outcome import Outcome, Reading, conclude, likelihood_reading, without_error
+from ..models._protocol import Model, Proposal, check_model, optional_method
+from .block import Block
+from .job import Report
+from .loop import Loop
 
 
-class FilterState(NamedTuple):
-    """What a filter's report carries from step to step."""
+class ReaderState(NamedTuple):
+    """The reading of one block hands this on to the next."""
 
-    log_likelihood: RunningSum
+    last: Cloud
+    audit: Audit
     estimator: EstimatorState
     like: States
-    """No values of the test function, in its form."""
+    """This is an empty array or dict, shaped like the test function's output."""
 
 
-class Measured(NamedTuple):
-    """The means under one set of weights."""
+class Kept(NamedTuple):
+    """This is all that is kept of some steps once they are read, with time first."""
 
-    means: tuple[Any, ...]
-    """The `Means` of each thing averaged, the test function last. Without an estimator, values."""
-    note: Note
-    """After `read`, the estimator's variances."""
-    ess: Array
-
-
-class FilterRecord(NamedTuple):
-    """A step's results."""
-
-    filtered: Measured
-    """Of the particles too, which set the lag of the log-likelihood. One walk serves both."""
-    predicted: Measured | None
+    filtered: Means
+    predicted: Means | None
     log_likelihood: Array
-    resampled: Predicate
-
-
-class Troubles(NamedTuple):
-    """What the flags of later steps need to know about earlier ones."""
-
-    ess: Array
-    degeneracy: Array
-    likelihood: LikelihoodRecord
-    watch: Watch
+    resampled: Array
+    faults: Array
+    own: Means | None = None
+    """These are the means of the particles themselves, which set the log-likelihood's lag."""
+    likelihood: Variance | None = None
+    findings: Array | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class FilterReport(Report):
-    """The options of `particle_filter` that do not bear on the particles."""
+    """These are the options of `particle_filter` that do not bear on the particles."""
 
     estimator: Estimator | None
-    function: TestFunction | None
-    levels: Levels | None
+    summary: Summary
     predicted: bool
-    wants_check: bool
 
-    @property
-    def checks_density(self) -> bool:
-        return self.wants_check
+    def block_size(self, backend: Backend, n: int) -> int:
+        return cached_block(n) if self.estimator is None else self.estimator._block_size(backend, n)
 
-    @property
-    def reliance(self) -> Reliance:
-        return Reliance.NONE if self.estimator is None else self.estimator._reliance
-
-    @property
-    def needs_moves(self) -> bool:
-        return self.estimator is not None
-
-    @property
-    def chooses_rank(self) -> bool:
-        return self.estimator is not None and self.estimator._chooses_rank
+    def outcome(self, context: Context, loop: Loop) -> Outcome:
+        self.refuse_early(context)
+        first, read = loop.start(), partial(self.read, context)
+        state = self.start(context, first)
+        size = steps_that_fit(context, first.cloud.particles, state.like)
+        if size > 1:
+            state, kept = loop.in_blocks(first, state, read, size)
+        else:
+            state, records = loop.by_steps(
+                first,
+                read(state, [first], 0),
+                lambda state, step, t: read(state, [step], t),
+                None if context.attempt is None else _will_be_repeated,
+            )
+            kept = map_tree(lambda x: x[:, 0, ...], context.backend.control.stack(records))
+        kept = kept._replace(faults=kept.faults | loop.infinite)
+        troubles = reliability.no_troubles(context.backend, first.cloud.particles)
+        return self.concluded(context, state, troubles, kept)[0]
 
     def refuse_early(self, context: Context) -> None:
+        """Raise before any particle is drawn, if it is already plain that memory will run out."""
         if self.estimator is not None:
-            self.estimator._refuse_early(context, context.n)
-            if self.levels is not None:
-                check_levels(context.backend, self.levels, context.n, context.length)
+            self.estimator._refuse_early(context)
+            check_levels(context.backend, self.summary.levels, context.n, context.length)
 
-    def block_size(self, n: int) -> int | None:
-        return None if self.estimator is None else self.estimator._block_size(n)
-
-    def levels_of(self, name: str) -> Levels | None:
-        return None if name == "log_likelihood" else self.levels
-
-    def will_be_repeated(self, state: FilterState) -> Predicate:
-        return (state.estimator.flags & int(Flag.RETRY)) != 0
-
-    def start(self, context: Context, step: Step) -> Followed:
-        backend, x = context.backend, step.cloud.particles
+    def start(self, context: Context, first: Step) -> ReaderState:
+        """Make the state in which the first block is read."""
+        backend, (x, weights) = context.backend, first.cloud
+        x = states.made_finite(backend, x, weights.value)[0]
         own = None if self.estimator is None else self.estimator._start(context, x)
-        total = RunningSum(value=step.increment, lost=backend.zeros(()))
-        values = evaluate(backend, self.function, x, 0)
-        own, record = self._record(context, own, step, 0, values, total)
-        state = FilterState(
-            log_likelihood=total, estimator=own, like=form_of(backend, values, self.levels)
-        )
-        return Followed(state=state, record=record, fault=0)
-
-    def advance(
-        self, context: Context, state: FilterState, step: Step, t: Counter, move: Move | None
-    ) -> Followed:
-        own, fault = state.estimator, 0
-        if self.estimator is not None and move is not None:
-            own, fault = self.estimator._update(context, own, move)
-        total = state.log_likelihood.plus(step.increment)
-        values = evaluate(context.backend, self.function, step.cloud.particles, t, like=state.like)
-        own, record = self._record(context, own, step, t, values, total)
-        state = FilterState(log_likelihood=total, estimator=own, like=state.like)
-        return Followed(state=state, record=record, fault=fault)
-
-    def _record(
-        self,
-        context: Context,
-        own: EstimatorState,
-        step: Step,
-        t: Counter,
-        values: States,
-        total: RunningSum,
-    ) -> tuple[EstimatorState, FilterRecord]:
-        predicted = None
-        if self.predicted:
-            prior = normalize(context.backend, step.prior, t, Fault.PROPOSAL, Fault.NO_FIT)[0]
-            predicted = self._measure(context, own, prior, values)[1]
-        is_own = self.function is None and self.levels is None
-        both = self.estimator is not None and not is_own
-        averaged = (step.cloud.particles, values) if both else (values,)
-        own, filtered = self._measure(context, own, step.cloud.weights, *averaged)
-        return own, FilterRecord(
-            filtered=filtered,
-            predicted=predicted,
-            log_likelihood=total.value,
-            resampled=step.resampling.happened,
-        )
-
-    def _measure(
-        self, context: Context, own: EstimatorState, weights: Weights, *averaged: States
-    ) -> tuple[EstimatorState, Measured]:
-        backend, w = context.backend, weights.value
-        if self.estimator is None:
-            mean = plain_values(backend, averaged[0], weights, self.levels)
-            return own, Measured(means=(mean,), note=None, ess=weights.ess)
-        # Only the test function's variance is reported, so only it needs the leverage.
-        *others, values = averaged
-        both = [weighted_means(backend, h, weights, published=True) for h in others]
-        both.append(
-            weighted_means(backend, values, weights, self.estimator._published, self.levels)
-        )
-        means, v, _ = zip(*both, strict=True)
-        own, note = self.estimator._note(context, own, make_flows(backend, w, *v))
-        return own, Measured(means=means, note=note, ess=weights.ess)
+        like = self.summary.form(backend, x, 0)
+        return ReaderState(first.cloud, start_audit(backend, x, context.checks_density), own, like)
 
     def read(
-        self, context: Context, state: FilterState, records: FilterRecord
-    ) -> tuple[FilterState, FilterRecord]:
-        if self.estimator is None:
-            return state, records
-        filtered, predicted = records.filtered, records.predicted
-        k = filtered.means[0].value.shape[1]
-        own, found = self.estimator._read(
-            context, state.estimator, filtered.note, records.resampled, k
+        self, context: Context, state: ReaderState, steps: Records, start: Counter
+    ) -> tuple[ReaderState, Kept]:
+        """Check a block of steps, take their means, and let the estimator follow them."""
+        backend, estimator = context.backend, self.estimator
+        block = Block(context, steps, start, state.last)
+        if estimator is not None:
+            block.make_finite()
+            if has_checks(context):
+                state = state._replace(audit=block.audited(state.audit))
+        (filtered, v), predicted, aside = (
+            self._means(backend, state, block, block.weights),
+            None,
+            None,
         )
-        if predicted is not None:
-            aside = self.estimator._read_aside(context, state.estimator, predicted.note)
-            too_short = (found.likelihood.flags & int(Flag.LAG))[:, None]  # for the predictor too
-            aside = aside._replace(flags=aside.flags | too_short)
-            predicted = predicted._replace(note=found._replace(means=aside))
-        records = records._replace(filtered=filtered._replace(note=found), predicted=predicted)
-        return state._replace(estimator=own), records
+        if self.predicted:
+            prior = block.predictor()
+            predicted, prior_v = self._means(backend, state, block, prior)
+            aside = None if estimator is None else make_flows(backend, prior, prior_v)
+        resampled = backend.control.stack(block.resampled)
+        kept = Kept(filtered, predicted, block.log_likelihood, resampled, block.faults)
+        if estimator is None:
+            return state, kept
 
-    def conclude(self, context: Context, run: Finished) -> Conclusion:
-        records = run.records
-        if self.block_size(context.n) is None:
-            records = context.backend.control.stack(records)
-        return self.assess(context, run.first, no_troubles(context, run.particles), records)[1]
+        own, rows = filtered._replace(leverage=None), [v]
+        if self.summary != Summary():  # one walk then serves the particles and the function
+            own, own_v = weighted_means(
+                backend, block.weights, states.as_rows(backend, block.particles, 1)
+            )
+            rows = [own_v, v]
+        flows = make_flows(backend, block.weights, *rows), aside
+        return _estimated(context, estimator, state, block, flows, kept._replace(own=own))
 
-    def assess(
-        self, context: Context, state: FilterState, earlier: Troubles, records: FilterRecord
-    ) -> tuple[Troubles, Conclusion]:
-        """The readings of a stretch of steps that have been read."""
-        backend, xp, n = context.backend, context.backend.xp, context.n
-        filtered, predicted, total, resampled = records
-        ess, like = backend.cast(filtered.ess), state.like
+    def _means(
+        self, backend: Backend, state: ReaderState, block: Block, weights: Weights
+    ) -> tuple[Means, Array]:
+        """Summarise each step under these weights, and return the rows v of the summary too."""
+
+        def rows_at(i: Counter) -> tuple[Array, Neighbourhood | None]:
+            x, own = map_tree(lambda one: backend.row(one, i), (block.particles, weights))
+            return self.summary.rows(backend, x, own, block.time(i), state.like)
+
+        if self.summary == Summary():
+            rows, around = states.as_rows(backend, block.particles, 1), None
+        else:
+            rows, around = block.each(rows_at)
         if self.estimator is None:
+            value = centre(backend, rows, weights.value)[0] if around is None else around.quantiles
+            return Means(value, weights.ess), None
+        return weighted_means(backend, weights, rows, around, published=self.estimator._published)
+
+    def concluded(
+        self, context: Context, state: ReaderState, earlier: Troubles, kept: Kept
+    ) -> tuple[Outcome, Troubles]:
+        """Flag and finish the steps that have been read. A stream's one step loses its axis."""
+        backend, later = context.backend, earlier
+        if self.estimator is None:
+            both = {"filtered": kept.filtered, "predicted": kept.predicted}
             readings = {
-                name: without_error(backend, states.from_rows(backend, measured.means[0], like))
-                for name, measured in (("filtered", filtered), ("predicted", predicted))
-                if measured is not None
+                name: without_error(backend, states.from_rows(backend, means.value, state.like))
+                for name, means in both.items()
+                if means is not None
             }
-            readings["log_likelihood"] = without_error(backend, total)
-            return earlier, Conclusion(readings, extra=(ess, resampled), watch=earlier.watch)
-
-        previous = reliability.shifted(backend, earlier.ess, ess)
-        ess_before, judged = (
-            xp.where(resampled, float(n), previous),
-            reliability.sustained_ess(backend, previous, ess),
-        )
-        level = reliability.degeneracy(backend, earlier.degeneracy, ess_before, ess, judged)
-        spread, likelihood = filtered.means[0].spread, filtered.note.likelihood
-        own = filtered.note.means.value[:, : spread.shape[1]]
-        watch, stuck = watched(backend, earlier.watch, filtered.means[0], own, ess, resampled)
-        stuck = stuck_flags(backend, stuck, level)
-        degenerate = reliability.degeneracy_flags(backend, level) | stuck
-        readings = {"filtered": _reading(backend, filtered, degenerate, like)}
-        if predicted is not None:
-            before = xp.maximum(
-                reliability.shifted(backend, earlier.degeneracy, level),
-                reliability.degeneracy_of(backend, predicted.ess),
-            )
-            readings["predicted"] = _reading(
-                backend, predicted, reliability.degeneracy_flags(backend, before) | stuck, like
-            )
-
-        harm = reliability.harm_flags(backend, level, likelihood.degrees is not None)
-        record, flags = reliability.likelihood_flags(
-            backend,
-            earlier.likelihood,
-            likelihood._replace(flags=likelihood.flags | harm),
-            fatal=reliability.fatal_flags(backend, ess),
-            next_noise=reliability.merging_noise(backend, own, spread, ess, n),
-            resampled=resampled,
-        )
-        readings["log_likelihood"] = likelihood_reading(
-            backend, total, likelihood.value, flags | stuck, likelihood.degrees
-        )
-        later = Troubles(ess=ess[-1], degeneracy=level[-1], likelihood=record, watch=watch)
-        return later, Conclusion(readings=readings, extra=(ess, resampled), watch=watch)
+            readings["log_likelihood"] = without_error(backend, kept.log_likelihood)
+        else:
+            readings, later = _flagged(context, earlier, kept, state.like)
+        parts = readings, (kept.filtered.ess, kept.resampled), kept.faults, kept.findings
+        if not context.length:
+            parts = map_tree(lambda x: x[0, ...], parts)
+        readings, extra, faults, then = parts
+        x, stuck_for = state.last.particles, later.watch.lasted
+        diagnosis = diagnose(context, state.audit, x, faults, stuck_for, then)
+        return conclude(backend, context.n, readings, diagnosis, self.summary.levels, extra), later
 
 
-def _reading(backend: Backend, measured: Measured, flags: Array, like: States) -> Reading:
-    """That of the test function, which has the last columns of the variances."""
-    means = measured.means[-1]
-    variance = map_tree(lambda x: x[:, -means.value.shape[1] :], measured.note.means)
-    return mean_reading(backend, means, variance, flags, like)
+def _estimated(
+    context: Context,
+    estimator: Estimator,
+    state: ReaderState,
+    block: Block,
+    flows: tuple[Array, Array | None],
+    kept: Kept,
+) -> tuple[ReaderState, Kept]:
+    """Add the variances, from the flows of the filter and of any predictor."""
+    backend, audit = context.backend, state.audit
+    assert kept.own is not None
 
+    def generation(
+        own: EstimatorState, i: Counter, flows: tuple[Array, Array | None]
+    ) -> tuple[EstimatorState, tuple[Note, Note, Array]]:
+        own, fault = estimator._update(context, own, block.move(i, audit.refutes_density))
+        aside = None if flows[1] is None else estimator._note(context, own, flows[1])[1]
+        own, note = estimator._note(context, own, flows[0])
+        return own, (note, aside, backend.full(flows[0].shape[:1], fault, backend.index))
 
-def no_troubles(context: Context, particles: States) -> Troubles:
-    """Before the first step."""
-    backend = context.backend
-    return Troubles(
-        ess=backend.full((), context.n),
-        degeneracy=backend.zeros(()),
-        likelihood=reliability.clean_likelihood_record(backend),
-        watch=start_watch(backend, states.width(particles)),
+    scan_groups, k = backend.control.scan_groups, kept.own.value.shape[1]
+    noted, (notes, asides, faults) = scan_groups(
+        generation, state.estimator, block.resampled, flows
     )
+    later, (means, likelihood) = estimator._read(context, noted, notes, kept.resampled, k)
+    predicted, width = kept.predicted, kept.filtered.value.shape[1]
+    if predicted is not None:
+        aside = estimator._read_aside(context, noted, asides)
+        too_short = (likelihood.flags & int(Flag.LAG))[:, None]  # for the predictor too
+        predicted = predicted._replace(variance=aside._replace(flags=aside.flags | too_short))
+    return state._replace(last=block.cloud(block.size - 1), estimator=later), kept._replace(
+        filtered=kept.filtered._replace(variance=map_tree(lambda x: x[:, -width:], means)),
+        predicted=predicted,
+        faults=kept.faults | faults,
+        own=kept.own._replace(variance=Variance(means.value[:, :k], None)),
+        likelihood=likelihood,
+        findings=backend.full((block.size,), audit.findings, backend.index),
+    )
+
+
+def _flagged(
+    context: Context, earlier: Troubles, kept: Kept, like: States
+) -> tuple[dict[str, Reading], Troubles]:
+    """Make the readings of steps that an estimator has read, given the troubles before them."""
+    backend, n, ess = context.backend, context.n, kept.filtered.ess
+    assert kept.own is not None
+    assert kept.likelihood is not None
+    later, level = reliability.degeneracy(backend, n, earlier, ess, kept.resampled)
+    later, (variance, flags, _, degrees), stuck = reliability.likelihood_flags(
+        backend,
+        n,
+        later,
+        kept.own,
+        kept.likelihood,
+        level=level,
+        fatal=reliability.is_fatal(ess),
+        resampled=kept.resampled,
+    )
+    own_flags = reliability.step_flags(backend, level, stuck)
+    readings = {"filtered": mean_reading(backend, kept.filtered, own_flags, like)}
+    if kept.predicted is not None:
+        now = reliability.degeneracy_of(backend, kept.predicted.ess)
+        level = backend.xp.maximum(shifted(backend, earlier.degeneracy, level), now)
+        own_flags = reliability.step_flags(backend, level, stuck)
+        readings["predicted"] = mean_reading(backend, kept.predicted, own_flags, like)
+    total = likelihood_reading(backend, kept.log_likelihood, variance, flags, degrees)
+    return readings | {"log_likelihood": total}, later
+
+
+def _will_be_repeated(state: ReaderState) -> Predicate:
+    return (state.estimator.flags & int(Flag.RETRY)) != 0
 
 
 def checked_report(
     settings: FilterSettings,
-    *,
-    model: Any,
-    proposal: Any,
-    function: Any,
-    estimator: object,
-    predicted: bool,
+    model: Model,
+    proposal: Proposal | None,
+    estimator: EstimatorOption | None,
+    function: TestFunction | Quantiles | None = None,
+    predicted: bool = False,
 ) -> FilterReport:
-    """The report, from the arguments of a public function."""
+    """Make the report from the arguments of a public function."""
     check_model(model, proposal)
-    function, levels = checked_function(function)
-    chosen, wants_check = None, False
-    if estimator is not None:
-        has_density = optional_method(model, "log_transition") is not None
-        choice = checked_choice(estimator, has_density, settings.scheme)
-        chosen, wants_check = choice.at(settings.n, settings.ess_threshold), choice.checks_density
-    return FilterReport(
+    report = partial(FilterReport, summary=checked_summary(function), predicted=bool(predicted))
+    if estimator is None:
+        return report(estimator=None)
+    has_density = optional_method(model, "log_transition") is not None
+    choice = checked_choice(estimator, has_density, settings.scheme)
+    chosen = choice.at(settings.n, settings.ess_threshold)
+    return report(
         estimator=chosen,
-        function=function,
-        levels=levels,
-        predicted=bool(predicted),
-        wants_check=wants_check,
+        reliance=chosen._reliance,
+        checks_density=choice.checks_density,
+        chooses_rank=chosen._chooses_rank,
     )
 
 
-def make_result(estimates: dict[str, Estimate], ess: Array, resampled: Array) -> FilterResult:
-    """From the estimates and the extra of a filter's report."""
-    return FilterResult(
-        filtered=estimates["filtered"],
-        log_likelihood=estimates["log_likelihood"],
-        predicted=estimates.get("predicted"),
-        ess=ess,
-        resampled=resampled,
-    )
+def make_result(outcome: Outcome) -> FilterResult:
+    """Give the outcome of a filter its public form."""
+    estimates = outcome.estimates
+    parts = estimates["filtered"], estimates["log_likelihood"], estimates.get("predicted")
+    return FilterResult(*parts, *outcome.extra)

@@ -1,161 +1,196 @@
-"""A filter and its report, taken one step on.
+"""From the arguments of a public function to a filter, and from its run to an outcome."""
 
-The steps are pure, so one piece of code serves a Python loop, a stream and a compiled scan.
-"""
-
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
-from .._backend import Array, Backend, Counter, Flags, Key, Predicate
-from .._checks.audit import Audit, Reliance, audited, start_audit
+from .._backend import (
+    Backend,
+    Key,
+    Predicate,
+    Streams,
+    Tick,
+    is_readable,
+    make_key,
+    named_leaves,
+    to_host,
+)
 from .._filtering.filter import Filter, FilterSettings
-from .._filtering.weights import Cloud, made_finite
-from .._inputs.controls import Rows
-from .._kernels.transition import Context, Move
-from ..models._controls import with_inputs
+from .._inputs import states
+from .._inputs.controls import Rows, checked_inputs, pointing_to_inputs, rows_of
+from .._inputs.faults import raise_first
+from .._inputs.series import is_observed, is_ragged, length_of, series
+from .._inputs.times import time_problem
+from .._kernels.transition import Context, Reliance
+from .._results.flags import Flag
+from .._results.labels import Times
+from .._results.optional import progress_bar
+from .._results.outcome import Outcome
+from .._warnings import warn
+from ..models._controls import checked_takers, with_inputs
 from ..models._guard import guarded_model
 from ..models._parameters import bind, is_data
-from ..models._protocol import optional_method
-from .report import Report
+from ..models._protocol import Model, Proposal, optional_method
+from .loop import Loop
+
+_RAGGED = (
+    "The observations differ in shape from step to step, which JAX cannot compile. Pad them to one "
+    "length, and pass a dict such as {'points': padded, 'count': counts}, so that the model can "
+    "leave the padding out. A None among dicts needs every part to be a float."
+)
 
 
-class ModelData(NamedTuple):
-    """A model and a proposal that enter a compiled program as data; None for those that cannot."""
+@dataclass(frozen=True, kw_only=True)
+class Report(ABC):
+    """A report is what one kind of run makes of the filter's steps.
 
-    model: Any
-    proposal: Any
+    It is a frozen record of settings, by which compiled programs are told apart.
+    """
 
+    reliance: Reliance = Reliance.NONE
+    checks_density: bool = False
+    """This says whether `log_transition` is to be compared with the moves."""
+    chooses_rank: bool = False
+    """This says whether a failed interpolation may ask for the run to be repeated."""
 
-def reliance_of(report: Report, proposal: Any) -> Reliance:
-    """How a run depends on `log_transition`. A guided filter's weights contain it."""
-    return Reliance.FULL if optional_method(proposal, "sample") else report.reliance
+    def steps(self, length: int) -> int:
+        """Count the steps of work for a series of this length. Raise if the length will not do."""
+        return length
+
+    def takers(self, given: bool) -> list[str]:
+        """Name the report's own functions that take `u`. Raise if no inputs were given for them."""
+        return []
+
+    def block_size(self, backend: Backend, n: int) -> int:
+        """Return the most steps that are read at a time."""
+        return 1
+
+    @abstractmethod
+    def outcome(self, context: Context, loop: Loop) -> Outcome:
+        """Drive the loop through the series. This looks at no value, so it can be compiled."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Job:
-    """The settings of a run. A compiled program is made for each different one."""
+    """A job is all the settings of a run. A compiled program is made for each different one."""
 
     backend: Backend
     settings: FilterSettings
     report: Report
-    model: Any
-    proposal: Any
+    model: Model | None
+    proposal: Proposal | None
     takers: tuple[str, ...]
-    """The methods that get inputs."""
+    """These methods get inputs."""
     ragged: bool
-    """Whether observations differ in shape."""
+    """This says whether the observations differ in shape."""
     attempt: int | None = 0
-    """As in `Context`."""
+    """It is the same as in `Context`."""
 
-    def reliance(self, data: ModelData) -> Reliance:
-        """How the results depend on `log_transition`."""
-        return reliance_of(self.report, self.proposal if data.proposal is None else data.proposal)
-
-    def split(self) -> tuple[Self, ModelData]:
+    def split(self) -> tuple[Self, dict[str, Any]]:
         """Take out built-in models. They enter as data, so new parameters need no new program."""
         parts = {"model": self.model, "proposal": self.proposal}
         data = {name: bind(self.backend, x) for name, x in parts.items() if is_data(type(x))}
-        job = replace(self, **dict.fromkeys(data, None))  # type: ignore[arg-type]
-        return job, ModelData(model=data.get("model"), proposal=data.get("proposal"))
+        return replace(self, **dict.fromkeys(data, None)), data  # type: ignore[arg-type]
 
+    def built(
+        self, data: dict[str, Any], key: Key, inputs: Rows | None, length: int = 0
+    ) -> tuple[Filter, Context]:
+        """Make the filter, and the context in which it is read. A stream has no `length`."""
+        backend, report, settings = self.backend, self.report, self.settings
 
-class Carry(NamedTuple):
-    """What one step hands to the next."""
+        def ready(role: str, users: object) -> Any:
+            owner = with_inputs(data.get(role, users), role, self.takers, inputs)
+            return owner if users is None else guarded_model(backend, owner, role)
 
-    cloud: Cloud
-    finite: Cloud | None
-    """The cloud as the report saw it, if it needs moves."""
-    state: Any
-    """The report's."""
-    audit: Audit
-
-
-class Outcome(NamedTuple):
-    """All that a step leaves."""
-
-    carry: Carry
-    record: Any
-    """The report's."""
-    ancestors: Array | None
-    fault: Flags
-
-
-class Stepper:
-    """The parts of a job, put together with its data and its random streams."""
-
-    def __init__(
-        self, job: Job, data: ModelData, key: Key, inputs: Rows | None, block: int, length: int = 0
-    ) -> None:
-        def ready(role: str, built_in: Any, users: Any) -> Any:
-            owner = with_inputs(built_in or users, role, job.takers, inputs)
-            return owner if built_in or users is None else guarded_model(job.backend, owner, role)
-
-        model, proposal = (
-            ready("model", data.model, job.model),
-            ready("proposal", data.proposal, job.proposal),
+        model, proposal = ready("model", self.model), ready("proposal", self.proposal)
+        # The filter has streams of its own, so that nothing else changes the particles.
+        filter = Filter(
+            backend, model, proposal, settings, Streams(key.fold(0), backend), self.ragged
         )
-        self.backend, self.report = job.backend, job.report
-        self.filter = Filter(job.backend, model, proposal, job.settings, job.ragged)
-        self.context = Context(
-            backend=job.backend,
-            n=job.settings.n,
+        return filter, Context(
+            backend=backend,
+            n=settings.n,
             log_transition=optional_method(model, "log_transition"),
             log_bound=optional_method(model, "log_transition_bound"),
             inputs=inputs,
-            scheme=job.settings.scheme,
-            attempt=job.attempt,
-            block=block,
+            scheme=settings.scheme,
+            attempt=self.attempt if report.chooses_rank else None,
+            block=report.block_size(backend, settings.n) if length else 1,
             length=length,
             # A built-in model's density is its sampler's by construction.
-            checks_density=job.report.checks_density and data.model is None,
-            bootstrap=not (self.filter.is_guided or self.filter.look_ahead),
+            checks_density=report.checks_density and "model" not in data,
+            bootstrap=not (filter.is_guided or filter.look_ahead),
+            # A guided filter's weights contain the density.
+            reliance=Reliance.FULL if filter.is_guided else report.reliance,
+            streams=Streams(key.fold(1), backend),
             sorted_ancestors=True,
         )
-        # Separate streams, so that nothing else changes the particles. Number 2 is `simulate`'s.
-        self.filter_key, self.report_key, self.audit_key = key.fold(0), key.fold(1), key.fold(3)
 
-    def start(self, y: Any, observed: Predicate) -> Outcome:
-        """Step 0."""
-        self.report.refuse_early(self.context)
-        step = self.filter.start(self.filter_key.fold(0), y, observed)
-        cloud, finite, fault = step.cloud, None, 0
-        if self.report.needs_moves:
-            finite, fault = made_finite(self.backend, cloud, 0)
-            step = step._replace(cloud=finite)
-        followed = self.report.start(self.context, step)
-        return Outcome(
-            carry=Carry(
-                cloud=cloud,
-                finite=finite,
-                state=followed.state,
-                audit=start_audit(self.context, cloud.particles),
-            ),
-            record=followed.record,
-            ancestors=None,
-            fault=step.fault | fault | followed.fault,
-        )
 
-    def advance(self, carry: Carry, t: Counter, y: Any, observed: Predicate) -> Outcome:
-        """Any later step."""
-        step = self.filter.advance(self.filter_key.fold(t), t, carry.cloud, y, observed)
-        cloud, finite, move, fault, audit = step.cloud, None, None, 0, carry.audit
-        if carry.finite is not None:
-            finite, fault = made_finite(self.backend, cloud, t)
-            step = step if finite is cloud else step._replace(cloud=finite)
-            move = Move(
-                t=t,
-                before=carry.finite,
-                after=finite,
-                resampling=step.resampling,
-                key=self.report_key.fold(t),
-            )
-            audit = audited(self.context, audit, move, step.prior, self.audit_key)
-            if audit.density is not None:
-                move.density_refuted = audit.refutes_density
-        followed = self.report.advance(self.context, carry.state, step, t, move)
-        return Outcome(
-            carry=Carry(cloud=cloud, finite=finite, state=followed.state, audit=audit),
-            record=followed.record,
-            ancestors=step.resampling.ancestors,
-            fault=step.fault | fault | followed.fault,
-        )
+def run(
+    report: Report,
+    settings: FilterSettings,
+    model: Model,
+    proposal: Proposal | None,
+    observations: Any,
+    inputs: Any,
+    rng: Any,
+    progress: bool = False,
+) -> Outcome:
+    """Run to the end, and raise any fault. It is for the caller to warn of the flags."""
+    ys, home, labels = series(observations, rng)
+    given = inputs is not None
+    takers = checked_takers(given, model, proposal, report.takers(given), "sample_observation")
+    us, steps = checked_inputs(inputs, length_of(ys), home), report.steps(length_of(ys))
+    if problem := time_problem(observations, inputs):
+        warn(problem)
+    key, backend = make_key(rng, home)
+    control = backend.control
+    if control.staged and is_ragged(ys):
+        raise ValueError(_RAGGED)
+    job, data = Job(
+        backend=backend,
+        settings=settings,
+        report=report,
+        model=model,
+        proposal=proposal,
+        takers=takers,
+        ragged=is_ragged(ys),
+    ).split()
+    attempt = 0 if report.chooses_rank and not control.is_traced((key, ys, us, data)) else None
+    with backend.running(), pointing_to_inputs(us):
+        observed = control.schedule(is_observed(backend, ys))
+        while True:
+            with progress_bar(progress, steps, "step") as tick:
+                program = control.compile(_whole, replace(job, attempt=attempt), tick)
+                outcome = program(data, key, ys, us, observed)
+                particles, faults = outcome.diagnosis[:2]
+                raise_first(faults, 0, states.part_names(particles))
+            if attempt is not None and control.is_traced(outcome):
+                attempt = None  # a tracer came in through the user's own model
+            elif attempt is not None and _asks_for_retry(outcome):
+                attempt += 1
+            else:
+                break
+    estimates = {name: replace(x, _times=Times(labels)) for name, x in outcome.estimates.items()}
+    return outcome._replace(estimates=estimates)
+
+
+def _whole(
+    job: Job,
+    tick: Tick,
+    data: dict[str, Any],
+    key: Key,
+    ys: Any,
+    inputs: Any,
+    observed: Sequence[Predicate] | None,
+) -> Outcome:
+    """Make one attempt at a run. This is what gets compiled."""
+    filter, context = job.built(data, key, rows_of(job.backend, inputs), length_of(ys))
+    return job.report.outcome(context, Loop(filter, ys, observed, tick))
+
+
+def _asks_for_retry(outcome: Outcome) -> bool:
+    flags = [bits for _, bits in named_leaves(outcome.flags) if is_readable(bits)]
+    return any((to_host(bits) & int(Flag.RETRY)).any() for bits in flags)

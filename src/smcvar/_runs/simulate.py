@@ -21,13 +21,13 @@ from .._inputs.states import States
 from ..models._controls import checked_takers, with_inputs
 from ..models._guard import guarded_model
 from ..models._parameters import bind
-from ..models._protocol import require_methods
+from ..models._protocol import Model, require_methods
 
 _BYTES_A_STEP = 16  # a scalar state and its observation
 
 
 def simulate(
-    model: Any, n_steps: int, *, rng: Any = None, like: Array = None, inputs: Any = None
+    model: Model, n_steps: int, *, rng: Any = None, like: Array = None, inputs: Any = None
 ) -> tuple[Any, Any]:
     """Draw the states and the observations of one path, each with time as its first axis.
 
@@ -92,6 +92,5 @@ def _path(backend: Backend, model: Any, key: Key, n_steps: int) -> tuple[Any, An
         return x, (states.row(backend, x, 0), y if isinstance(y, dict) else backend.cast(y), fault)
 
     x, y, faults = backend.control.stack(backend.control.scan(step, *step(None, 0), n_steps)[1])
-    if backend.readable(faults):
-        raise_first(backend.to_host(faults), states.part_names(x))
+    raise_first(faults, 0, states.part_names(x))
     return x, y

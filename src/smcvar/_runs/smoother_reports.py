@@ -1,143 +1,148 @@
 """The reports of the two smoothers. Each hands its steps to the method that suits the state."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
-from .._backend import Counter, Predicate
-from .._checks.audit import Reliance
-from .._estimators.forgetting import is_stuck, start_watch
+from .._backend import Counter, Flags, Predicate, Records
+from .._checks.audit import Audit, audited, diagnose, start_audit
+from .._estimators.forgetting import Watch, is_stuck, start_watch
+from .._estimators.means import Summary
 from .._estimators.pairwise import PairState
-from .._estimators.quantiles import Levels, check_levels
+from .._estimators.quantiles import check_levels
+from .._estimators.reliability import no_troubles
 from .._filtering.filter import Step
+from .._filtering.weights import Cloud, made_finite
 from .._inputs import states
 from .._inputs.settings import check_memory
 from .._kernels.transition import Context, Move
 from .._results.flags import Flag
-from .._smoothing.factored_marginals import FactoredMarginals, backward_pass
-from .._smoothing.functionals import Marginal
+from .._results.outcome import Outcome, conclude
+from .._smoothing.factored_marginals import FactoredMarginals
+from .._smoothing.functionals import Additive, Marginal
 from .._smoothing.kernel_choice import KernelChoice
-from .._smoothing.marginals import Summary, marginal_reading
-from .._smoothing.online import OnlineSmoother
-from .._smoothing.sampled_marginals import SampledForward, SampledMarginals
-from .._smoothing.sum_flags import assess_sum, no_sum_troubles
-from .._smoothing.watching import looked
-from .report import Conclusion, Finished, Followed, Report
+from .._smoothing.marginals import marginal_reading
+from .._smoothing.online import online_method
+from .._smoothing.sampled_marginals import SampledMarginals
+from .._smoothing.sum_flags import sum_reading
+from .._smoothing.watching import Course, looked
+from .job import Report
+from .loop import Loop
 
-NAME = "the smoothed mean"
+
+class _Forward(NamedTuple):
+    """The forward pass carries this from step to step."""
+
+    state: Any
+    """It belongs to the smoothing method."""
+    cloud: Cloud
+    audit: Audit
+    watch: Watch
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class _Smoothing(Report):
     kernel: KernelChoice
 
-    @property
-    def checks_density(self) -> bool:
-        return not self.kernel.traces
+    def _forward(
+        self, context: Context, loop: Loop, first: Step, method: Any
+    ) -> tuple[_Forward, Records, Course, Flags]:
+        """Return the last carry, the method's records, the filter's course and its faults."""
+        backend, control = context.backend, context.backend.control
 
-    @property
-    def reliance(self) -> Reliance:
-        return self.kernel.reliance
+        def paths(carry: _Forward) -> Any:
+            return getattr(carry.state, "paths", carry.state)
 
-    @property
-    def chooses_rank(self) -> bool:
-        return self.kernel.forward._chooses_rank
+        def kept(carry: _Forward, step: Step, record: object, fault: Flags) -> tuple[_Forward, Any]:
+            stuck = is_stuck(backend, carry.watch)
+            course = Course(step.cloud.weights.ess, step.resampling.happened, stuck)
+            return carry, (record, course, step.fault | fault)
 
-    def refuse_early(self, context: Context) -> None:
-        self.kernel.forward._refuse_early(context, context.n)
+        def read(carry: _Forward, step: Step, t: Counter) -> tuple[_Forward, Any]:
+            cloud, fault = made_finite(backend, step.cloud, t)
+            move = Move(t, carry.cloud, cloud, step.resampling)
+            audit = audited(context, carry.audit, move, step.prior)
+            watch = looked(context, self.kernel, paths(carry), carry.watch, move)
+            state, record, more = method.advance(context, carry.state, move)
+            return kept(_Forward(state, cloud, audit, watch), step, record, fault | more)
 
-    def will_be_repeated(self, state: Any) -> Predicate | None:
-        paths = getattr(state[0], "paths", state[0])
-        return (paths.flags & int(Flag.RETRY)) != 0 if isinstance(paths, PairState) else None
+        def will_be_repeated(carry: _Forward) -> Predicate:
+            return (paths(carry).flags & int(Flag.RETRY)) != 0
 
-    def _started(self, context: Context, step: Step, state: Any, record: Any) -> Followed:
-        watch = start_watch(context.backend, states.width(step.cloud.particles))
-        return Followed((state, watch), (record, is_stuck(context.backend, watch)), 0)
+        cloud, fault = made_finite(backend, first.cloud, 0)
+        (state, record), x = method.start(context, cloud), cloud.particles
+        carry = _Forward(
+            state,
+            cloud,
+            start_audit(backend, x, context.checks_density),
+            start_watch(backend, states.width(x)),
+        )
+        may_stop = context.attempt is not None and isinstance(paths(carry), PairState)
+        started = kept(carry, first, record, fault)
+        carry, both = loop.by_steps(first, started, read, will_be_repeated if may_stop else None)
+        records, course, faults = control.unzip(both)
+        return carry, records, control.stack(course), control.stack(faults) | loop.infinite
 
-    def _followed(self, context: Context, method: Any, both: Any, move: Move | None) -> Followed:
-        assert move is not None
-        state, watch = both
-        watch = looked(context, self.kernel, getattr(state, "paths", state), watch, move)
-        state, record, fault = method.advance(context, state, move)
-        return Followed((state, watch), (record, is_stuck(context.backend, watch)), fault)
 
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class AllMarginals(_Smoothing):
-    """That of `smooth`."""
+    """This is the report of `smooth`."""
 
     summary: Summary
 
     def steps(self, length: int) -> int:
         return 2 * length - 1  # there and back
 
-    def levels_of(self, name: str) -> Levels | None:
-        return self.summary.levels
-
-    def refuse_early(self, context: Context) -> None:
-        super().refuse_early(context)
-        n, length = context.n, context.length
+    def outcome(self, context: Context, loop: Loop) -> Outcome:
+        backend, n, length, kernel = context.backend, context.n, context.length, self.kernel
+        kernel.forward._refuse_early(context)
         work = f"Smoothing {length} steps with N = {n} particles"
         cure = "Use fewer particles, or smooth_online, whose memory does not grow."
-        check_memory(context.backend, 4 * n * length, work, "their ancestors alone", cure)
-        if self.summary.levels is not None:
-            check_levels(context.backend, self.summary.levels, n, length)
-
-    def start(self, context: Context, step: Step) -> Followed:
-        method = self._method(self.kernel.samples(context, step.cloud.particles))
-        return self._started(context, step, *method.start(context, step.cloud))
-
-    def advance(
-        self, context: Context, state: Any, step: Step, t: Counter, move: Move | None
-    ) -> Followed:
-        method = self._method(isinstance(state[0], SampledForward))
-        return self._followed(context, method, state, move)
-
-    def conclude(self, context: Context, run: Finished) -> Conclusion:
-        backend, (last, watch) = context.backend, run.last
-        records, stuck = backend.control.unzip(run.records)
-        if isinstance(last, SampledForward):
-            method = self._method(True)
-            found, fault = method.backward(context, last, records, run.tick, run.replay)
-        else:
-            found, fault = backward_pass(context, records, self.summary, run.tick), 0
-        reading = marginal_reading(backend, context.n, found, backend.control.stack(stuck))
-        return Conclusion({NAME: reading}, fault=fault, watch=watch)
-
-    def _method(self, samples: bool) -> Any:
-        if samples:
-            return SampledMarginals(self.summary, self.kernel.rule)
-        return FactoredMarginals(self.kernel.forward)
+        check_memory(backend, 4 * n * length, work, "their ancestors alone", cure)
+        check_levels(backend, self.summary.levels, n, length)
+        first = loop.start()
+        method: SampledMarginals | FactoredMarginals = FactoredMarginals(
+            self.summary, kernel.forward
+        )
+        if kernel.samples(context, first.cloud.particles):
+            method = SampledMarginals(self.summary, kernel.rule, loop.replay)
+        last, records, course, faults = self._forward(context, loop, first, method)
+        loop.filter.streams.rewind(
+            None
+        )  # so that its last stretch, too, is replayed from its start
+        means, fault = method.backward(context, last.state, records, loop.tick)
+        x = last.cloud.particles
+        reading = marginal_reading(
+            backend, n, means, course, self.summary.form(backend, x, length - 1)
+        )
+        diagnosis = diagnose(context, last.audit, x, faults | fault, last.watch.lasted)
+        return conclude(backend, n, {"the smoothed mean": reading}, diagnosis, self.summary.levels)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class OneSum(_Smoothing):
-    """That of `smooth_online`."""
+    """This is the report of `smooth_online`."""
 
-    smoother: OnlineSmoother
+    functional: Marginal | Additive
 
     def takers(self, given: bool) -> list[str]:
-        return self.smoother.functional._takers(given)
+        return self.functional._takers(given)
 
     def steps(self, length: int) -> int:
-        functional = self.smoother.functional
-        if isinstance(functional, Marginal) and functional.at >= length:
+        if isinstance(self.functional, Marginal) and self.functional.at >= length:
             raise ValueError(
-                f"The marginal is at step {functional.at}, but the observations have only {length} "
-                "steps. Steps count from 0."
+                f"The marginal is at step {self.functional.at}, but the observations have only "
+                f"{length} steps. Steps count from 0."
             )
         return length
 
-    def start(self, context: Context, step: Step) -> Followed:
-        return self._started(context, step, *self.smoother.start(context, step.cloud))
-
-    def advance(
-        self, context: Context, state: Any, step: Step, t: Counter, move: Move | None
-    ) -> Followed:
-        return self._followed(context, self.smoother, state, move)
-
-    def conclude(self, context: Context, run: Finished) -> Conclusion:
-        backend, (last, watch) = context.backend, run.last
-        troubles = no_sum_troubles(backend, context.n, last.total.value)
-        steps, stuck = backend.control.stack(run.records)
-        reading = assess_sum(backend, troubles, steps, stuck, last.like)[1]
-        return Conclusion({NAME: reading}, watch=watch)
+    def outcome(self, context: Context, loop: Loop) -> Outcome:
+        self.kernel.forward._refuse_early(context)
+        backend, first = context.backend, loop.start()
+        x = first.cloud.particles
+        method = online_method(context, self.functional._given(context.inputs), self.kernel, x)
+        last, records, course, faults = self._forward(context, loop, first, method)
+        steps = backend.control.stack(records)
+        troubles = no_troubles(backend, x, tuple(steps.value.shape[1:]))
+        reading = sum_reading(backend, context.n, troubles, steps, course, last.state.like)[0]
+        diagnosis = diagnose(context, last.audit, x, faults, last.watch.lasted)
+        return conclude(backend, context.n, {"the smoothed mean": reading}, diagnosis)

@@ -2,32 +2,50 @@
 
 from typing import Any
 
-from .._estimators.quantiles import checked_function
-from .._filtering.filter import checked_settings
+from .._estimators.means import checked_summary
+from .._estimators.quantiles import Quantiles
+from .._filtering.filter import FilterSettings, checked_settings
+from .._inputs.settings import RankOption, SchemeName
+from .._inputs.states import TestFunction
 from .._results.estimate import Estimate
+from .._results.outcome import warn_of
 from .._smoothing.functionals import Additive, Marginal
 from .._smoothing.kernel_choice import checked_kernel
-from .._smoothing.marginals import Summary
-from .._smoothing.online import OnlineSmoother
-from ..models._protocol import check_model, optional_method
-from .loop import run
-from .smoother_reports import NAME, AllMarginals, OneSum
+from .._smoothing.online import check_functional
+from ..models._protocol import Model, Proposal, check_model, optional_method
+from .job import run
+from .smoother_reports import AllMarginals, OneSum
 
 
-def _has_density(model: Any, proposal: Any) -> bool:
+def _options(
+    model: Model,
+    proposal: Proposal | None,
+    settings: FilterSettings,
+    rank: RankOption,
+    normalize: bool,
+    draws: int,
+) -> dict[str, Any]:
+    """Check the arguments that both smoothers have, and return those of their reports."""
     check_model(model, proposal)
-    return optional_method(model, "log_transition") is not None
+    has_density = optional_method(model, "log_transition") is not None
+    kernel = checked_kernel(rank, normalize, draws, has_density, settings.scheme)
+    return {
+        "kernel": kernel,
+        "reliance": kernel.reliance,
+        "checks_density": not kernel.traces,
+        "chooses_rank": kernel.forward._chooses_rank,
+    }
 
 
 def smooth(
-    model: Any,
+    model: Model,
     observations: Any,
     n_particles: int,
     *,
-    function: Any = None,
-    rank: int | str | None = "auto",
-    proposal: Any = None,
-    resampling: str = "multinomial",
+    function: TestFunction | Quantiles | None = None,
+    rank: RankOption = "auto",
+    proposal: Proposal | None = None,
+    resampling: SchemeName = "multinomial",
     ess_threshold: float = 0.5,
     rng: Any = None,
     progress: bool = False,
@@ -67,29 +85,23 @@ def smooth(
     (4,)
     """
     settings = checked_settings(n_particles, resampling, ess_threshold)
-    kernel = checked_kernel(rank, True, draws, _has_density(model, proposal), settings.scheme)
-    return run(
-        AllMarginals(kernel=kernel, summary=Summary(*checked_function(function))),
-        model=model,
-        observations=observations,
-        settings=settings,
-        proposal=proposal,
-        rng=rng,
-        progress=progress,
-        inputs=inputs,
-    )[0][NAME]
+    options = _options(model, proposal, settings, rank, True, draws)
+    report = AllMarginals(summary=checked_summary(function), **options)
+    outcome = run(report, settings, model, proposal, observations, inputs, rng, progress)
+    warn_of(outcome)
+    return outcome.only
 
 
 def smooth_online(
-    model: Any,
+    model: Model,
     observations: Any,
     n_particles: int,
     functional: Marginal | Additive,
     *,
-    rank: int | str | None = "auto",
+    rank: RankOption = "auto",
     normalize: bool = True,
-    proposal: Any = None,
-    resampling: str = "multinomial",
+    proposal: Proposal | None = None,
+    resampling: SchemeName = "multinomial",
     ess_threshold: float = 0.5,
     rng: Any = None,
     progress: bool = False,
@@ -125,14 +137,9 @@ def smooth_online(
     array([nan, 0.7])
     """
     settings = checked_settings(n_particles, resampling, ess_threshold)
-    kernel = checked_kernel(rank, normalize, draws, _has_density(model, proposal), settings.scheme)
-    return run(
-        OneSum(kernel=kernel, smoother=OnlineSmoother(functional, kernel)),
-        model=model,
-        observations=observations,
-        settings=settings,
-        proposal=proposal,
-        rng=rng,
-        progress=progress,
-        inputs=inputs,
-    )[0][NAME]
+    options = _options(model, proposal, settings, rank, normalize, draws)
+    check_functional(functional)
+    report = OneSum(functional=functional, **options)
+    outcome = run(report, settings, model, proposal, observations, inputs, rng, progress)
+    warn_of(outcome)
+    return outcome.only

@@ -2,117 +2,94 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeAlias
 
-from .._backend import Array, Backend, Counter, Flags, Key, Snapshot, make_key, map_tree
-from .._checks.audit import Reliance, verdict_flags
-from .._estimators.forgetting import stuck_part
-from .._filtering.filter import checked_settings
+from .._backend import Array, Backend, Counter, Key, Snapshot, is_readable, make_key
+from .._estimators.auto import EstimatorOption
+from .._estimators.quantiles import Quantiles
+from .._estimators.reliability import Troubles, no_troubles
+from .._filtering.filter import Step, checked_settings
 from .._inputs import states
-from .._inputs.controls import checked_row, pointing_to_inputs, rows_of
-from .._inputs.faults import raise_fault
+from .._inputs.controls import checked_row, pointing_to_inputs
+from .._inputs.faults import raise_first
 from .._inputs.series import is_missing, observation, refuse_infinite_step
-from .._results.estimate import Estimate, FilterResult
+from .._inputs.settings import SchemeName
+from .._inputs.states import TestFunction
+from .._results.estimate import FilterResult
 from .._results.optional import need
-from .._results.readings import Reading, finish, warn_of_verdict, warn_once
+from .._results.outcome import Outcome, warn_of
 from ..models._controls import checked_takers
-from .filter_report import FilterReport, Troubles, checked_report, make_result, no_troubles
-from .job import Carry, Job, ModelData, Stepper, reliance_of
+from ..models._protocol import Model, Proposal
+from .filter_report import FilterReport, ReaderState, checked_report, make_result
+from .job import Job
 
 
 class _Memory(NamedTuple):
-    """The arrays that a stream keeps between steps."""
+    """These are the arrays that a stream keeps between steps."""
 
-    carry: Carry
+    step: Step
+    """Its fault is that of all the steps so far. Only compiled code goes on after one."""
+    reader: ReaderState
     troubles: Troubles
-    fault: Flags
-    """The first one so far. Only a stream inside someone's compiled code goes on after it."""
+    marks: tuple[Any, ...]
+    """They say how far the filter's draws have got, and the estimator's."""
 
 
-class _Answer(NamedTuple):
-    memory: _Memory
-    ancestors: Array | None
-    estimates: dict[str, Estimate]
-    flags: dict[str, Array]
-    ess: Array
-    resampled: Array
+_Program: TypeAlias = Callable[[_Memory | None, Counter, Any, Any], tuple[_Memory, Outcome]]
 
 
-def _one_step(
-    job: Job,
-    observed: bool,
-    data: ModelData,
-    key: Key,
-    memory: _Memory | None,
-    t: Counter,
-    y: Any,
-    inputs: Any,
-) -> _Answer:
-    """Take a step, and read it as a block of one."""
-    backend, control, report = job.backend, job.backend.control, job.report
+def _make_step(job: Job, observed: bool, data: dict[str, Any], key: Key) -> _Program:
+    """Build the filter, and return a function that takes a step and reads it as a block of one."""
+    backend, report, row = job.backend, job.report, [None]
     assert isinstance(report, FilterReport)
-    stepper = Stepper(job, data, key, rows_of(backend, inputs, stream=True), block=1)
-    fault = refuse_infinite_step(backend, y, t)
-    if memory is None:
-        outcome = stepper.start(y, observed)
-        troubles = no_troubles(stepper.context, outcome.carry.cloud.particles)
-        fault = fault | outcome.fault
-    else:
-        t = t if isinstance(t, int) else backend.cast(t, backend.index)
-        outcome, troubles = stepper.advance(memory.carry, t, y, observed), memory.troubles
-        fault = control.select(memory.fault != 0, memory.fault, fault | outcome.fault)
-    block = control.stack([outcome.record])
-    state, block = report.read(stepper.context, outcome.carry.state, block)
-    troubles, (readings, (ess, resampled), *_) = report.assess(
-        stepper.context, state, troubles, block
-    )
+    inputs = (lambda t: states.copy(backend, row[0])) if job.takers else None
+    filter, context = job.built(data, key, inputs)
+    assert context.streams is not None
+    streams = filter.streams, context.streams
 
-    verdict = outcome.carry.audit.verdict
-    common = verdict_flags(backend, job.reliance(data), verdict, verdict)
+    def take(memory: _Memory | None, t: Counter, y: Any, u: Any) -> tuple[_Memory, Outcome]:
+        row[0], fault = u, refuse_infinite_step(backend, y, t)
+        for one, mark in zip(
+            streams, (None, None) if memory is None else memory.marks, strict=True
+        ):
+            one.rewind(mark)  # a step that failed may have drawn, and so may a copy of the stream
+        if memory is None:
+            report.refuse_early(context)
+            step, t = filter.start(y, observed), 0
+            reader, troubles = (
+                report.start(context, step),
+                no_troubles(backend, step.cloud.particles),
+            )
+        else:
+            t = t if isinstance(t, int) else backend.cast(t, backend.index)
+            step, reader, troubles = filter.advance(memory.step, t, y, observed), *memory[1:3]
+            fault = fault | memory.step.fault
+        reader, kept = report.read(context, reader, [step._replace(fault=step.fault | fault)], t)
+        outcome, troubles = report.concluded(context, reader, troubles, kept)
+        step = step._replace(fault=0 if backend.on_host else outcome.diagnosis.faults)
+        later = _Memory(step, reader, troubles, tuple(one.mark() for one in streams))
+        return backend.control.carried(later), outcome
 
-    def finished(name: str, reading: Reading) -> tuple[Estimate, Array]:
-        return finish(
-            backend,
-            map_tree(lambda x: x[0, ...], reading),
-            job.settings.n,
-            fault,
-            common,
-            report.levels_of(name),
-        )
-
-    both = {name: finished(name, reading) for name, reading in readings.items()}
-    memory = _Memory(carry=outcome.carry._replace(state=state), troubles=troubles, fault=fault)
-    return _Answer(
-        memory=control.carried(memory),
-        ancestors=outcome.ancestors,
-        estimates={name: x[0] for name, x in both.items()},
-        flags={name: x[1] for name, x in both.items()},
-        ess=ess[0, ...],
-        resampled=resampled[0, ...],
-    )
+    return take
 
 
-class _Stream(NamedTuple):
-    """All that a step changes, so that one assignment commits it."""
+def _traced_step(
+    job: Job, observed: bool, data: dict[str, Any], key: Key, *arguments: Any
+) -> tuple[_Memory, Outcome]:
+    """Compiled code takes the model's parameters and the key as arguments, and is traced once."""
+    return _make_step(job, observed, data, key)(*arguments)
+
+
+class _Position(NamedTuple):
+    """This is all that a step changes, so that one assignment commits it."""
 
     t: int = 0
     home: Backend | None = None
     memory: _Memory | None = None
-    ancestors: Array | None = None
-    warned: frozenset[bool] = frozenset()
-    verdict: int = 0
-    """The one that has been warned of."""
+    told: int = 0
+    """These flags have been warned of."""
     ragged: bool = False
-    """Whether some observation has had a length other than 1, so that they are no column."""
-
-
-class _Variant(NamedTuple):
-    """What a step's program depends on, besides the settings."""
-
-    home: Backend
-    observed: bool
-    ragged: bool
-    has_inputs: bool
+    """This says whether some observation has had a length other than 1."""
 
 
 class ParticleFilter:
@@ -140,13 +117,13 @@ class ParticleFilter:
 
     def __init__(
         self,
-        model: Any,
+        model: Model,
         n_particles: int,
         *,
-        function: Any = None,
-        estimator: Any = "auto",
-        proposal: Any = None,
-        resampling: str = "multinomial",
+        function: TestFunction | Quantiles | None = None,
+        estimator: EstimatorOption | None = "auto",
+        proposal: Proposal | None = None,
+        resampling: SchemeName = "multinomial",
         ess_threshold: float = 0.5,
         predicted: bool = False,
         rng: Any = None,
@@ -154,17 +131,12 @@ class ParticleFilter:
     ) -> None:
         self._settings = checked_settings(n_particles, resampling, ess_threshold)
         self._report = checked_report(
-            self._settings,
-            model=model,
-            proposal=proposal,
-            function=function,
-            estimator=estimator,
-            predicted=predicted,
+            self._settings, model, proposal, estimator, function, predicted
         )
         self._model, self._proposal, self._rng = model, proposal, rng
-        self._stream = _Stream()
+        self._stream = _Position()
         self._keys: dict[str, tuple[Key, bool]] = {}
-        self._programs: dict[_Variant, Callable[..., _Answer]] = {}
+        self._programs: dict[tuple[object, ...], _Program] = {}
         self._read: Snapshot | None = None
         self._bar = need("tqdm.auto", "progress=True").tqdm(unit="step") if progress else None
 
@@ -181,41 +153,32 @@ class ParticleFilter:
         return twin
 
     def _snapshot(self) -> Snapshot:
-        return Snapshot((self._model, self._proposal, self._report.function))
+        return Snapshot((self._model, self._proposal, self._report.summary.function))
 
-    def _forget_stale_programs(self) -> None:
-        """A compiled step has the values that the model had, and the user may have changed them."""
-        if self._read is not None and not self._read.matches(self._snapshot()):
-            self._programs, self._read = {}, None
-
-    def _remember_what_was_read(self, home: Backend) -> None:
-        # Only after the step, since tracing a model may itself change it.
-        if self._keys[home.name][1]:
-            self._read = self._snapshot()
-
-    def _program(self, variant: _Variant) -> Callable[..., _Answer]:
-        """`_one_step` with its settings, data and key. Each is made when it is first needed."""
-        home, observed, ragged, given = variant
+    def _program(self, home: Backend, observed: bool, ragged: bool, given: bool) -> _Program:
+        """Return the step for this kind of observation. Each is made when it is first needed."""
+        if (variant := (home, observed, ragged, given)) in self._programs:
+            return self._programs[variant]
         if home.name not in self._keys:
             key, backend = make_key(self._rng, home)
             self._keys[home.name] = key, backend is not home
-        if variant not in self._programs:
-            key, compiles = self._keys[home.name]
-            backend = home.compiled() if compiles else home
-            job, data = Job(
-                backend=backend,
-                settings=self._settings,
-                report=self._report,
-                model=self._model,
-                proposal=self._proposal,
-                takers=checked_takers(
-                    given, self._model, self._proposal, unused="sample_observation"
-                ),
-                ragged=ragged,
-                attempt=None,
-            ).split()
-            program = backend.control.compile_step(_one_step, job, observed)
-            self._programs[variant] = partial(program, data, key)
+        key, compiles = self._keys[home.name]
+        backend = home.compiled() if compiles else home
+        job, data = Job(
+            backend=backend,
+            settings=self._settings,
+            report=self._report,
+            model=self._model,
+            proposal=self._proposal,
+            takers=checked_takers(given, self._model, self._proposal, unused="sample_observation"),
+            ragged=ragged,
+            attempt=None,
+        ).split()
+        if backend.control.staged:
+            compiled = backend.control.compile_step(_traced_step, job, observed)
+            self._programs[variant] = partial(compiled, data, key)
+        else:
+            self._programs[variant] = _make_step(job, observed, data, key)
         return self._programs[variant]
 
     def step(self, y: Any, *, inputs: Any = None) -> FilterResult:
@@ -235,63 +198,50 @@ class ParticleFilter:
         FilterResult
             Of this step alone, with no axis of time.
         """
-        t, home, memory, _, warned, known, ragged = self._stream
+        t, home, memory, told, ragged = self._stream
         y, home = observation(y, home, self._rng, t)
         u, shape = checked_row(inputs, home, t), getattr(y, "shape", ())
         with home.running(), pointing_to_inputs(u, t):
-            readable = all(map(home.readable, states.parts(y)))
+            observed, given = not is_missing(home, y), u is not None
             ragged = ragged or (len(shape) > 0 and tuple(shape) != (1,))
-            variant = _Variant(home, not (readable and is_missing(home, y)), ragged, u is not None)
-            self._forget_stale_programs()
+            # A compiled step has the values that the model had, and the user may have changed them.
+            if self._read is not None and not self._read.matches(self._snapshot()):
+                self._programs, self._read = {}, None
             try:
-                answer = self._program(variant)(memory, t, y, u)
+                later, outcome = self._program(home, observed, ragged, given)(memory, t, y, u)
             except (TypeError, IndexError):
                 if ragged or not shape:
                     raise
-                # It went to the model as a scalar, but may be a scan that holds one point.
-                answer, ragged = self._program(variant._replace(ragged=True))(memory, t, y, u), True
-            self._remember_what_was_read(home)
-            x = answer.memory.carry.cloud.particles
-            readable = readable and home.readable(answer.ess)
-            if readable and answer.memory.fault:
-                raise_fault(int(answer.memory.fault), t, states.part_names(x))
-            verdict = int(answer.memory.carry.audit.verdict) if readable else known
-            if verdict != known:
-                relied = reliance_of(self._report, self._proposal) is Reliance.FULL
-                warn_of_verdict(verdict, relied, states.row_names(x))
-            if readable:
-                part = partial(stuck_part, answer.memory.troubles.watch, x)
-                warned = warn_once(answer.flags, part, t, warned)
-        ancestors = None if readable and not answer.resampled else answer.ancestors
-        self._stream = _Stream(
-            t=t + 1,
-            home=home,
-            memory=answer.memory,
-            ancestors=ancestors,
-            warned=warned,
-            verdict=verdict,
-            ragged=ragged,
-        )
+                ragged = True  # it went to the model as a scalar, but may be a scan of one point
+                later, outcome = self._program(home, observed, ragged, given)(memory, t, y, u)
+            if self._keys[home.name][1]:  # only now, since tracing a model may itself change it
+                self._read = self._snapshot()
+            raise_first(later.step.fault, t, states.part_names(later.step.cloud.particles))
+            told = warn_of(outcome, t, told)
+        self._stream = _Position(t + 1, home, later, told, ragged)
         if self._bar is not None:
             self._bar.update()
-        return make_result(answer.estimates, answer.ess, answer.resampled)
+        return make_result(outcome)
+
+    def _shown(self, part: Callable[[Step], Any]) -> Any:
+        """Return a copy of some part of the last step, or None before the first."""
+        home, memory = self._stream.home, self._stream.memory
+        return None if home is None or memory is None else states.copy(home, part(memory.step))
 
     @property
     def particles(self) -> Any:
         """A copy of the particles; None before the first step."""
-        home, memory = self._stream.home, self._stream.memory
-        if home is None or memory is None:
-            return None
-        return states.copy(home, memory.carry.cloud.particles)
+        return self._shown(lambda step: step.cloud.particles)
 
     @property
     def log_weights(self) -> Array | None:
         """The logarithms of the particles' normalised weights."""
-        home, memory = self._stream.home, self._stream.memory
-        return None if home is None or memory is None else home.copy(memory.carry.cloud.weights.log)
+        return self._shown(lambda step: step.cloud.weights.log)
 
     @property
     def ancestors(self) -> Array | None:
         """The index of each particle's parent, or None if the last step did not resample."""
-        home, ancestors = self._stream.home, self._stream.ancestors
-        return None if home is None or ancestors is None else home.copy(ancestors)
+        happened = self._shown(lambda step: step.resampling.happened)
+        if is_readable(happened) and not happened:
+            return None
+        return self._shown(lambda step: step.resampling.ancestors)

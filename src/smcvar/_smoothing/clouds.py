@@ -1,13 +1,13 @@
 """The particles of every step, for a backward pass: kept, or drawn again from a few that were.
 
-Each step draws from a stream of its own, and the graph of parents has its ancestors. So a stretch
+Each stretch of steps has draws of its own, and the graph of parents has its ancestors. So a stretch
 of steps can be replayed from its first cloud, without weighting or resampling anything.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple, Self, TypeAlias
 
-from .._backend import Array, Counter, Flags, History, Predicate
+from .._backend import STRETCH, Array, Counter, Flags, History, Predicate
 from .._inputs import states
 from .._inputs.faults import Fault, require
 from .._inputs.states import States
@@ -15,13 +15,10 @@ from .._kernels.transition import Context
 
 Ancestry: TypeAlias = tuple[Predicate, Callable[[], Array]]
 """Whether a step resampled, and what gives its ancestors if so."""
-Replay: TypeAlias = Callable[[Counter, States, Ancestry], States]
+Replay: TypeAlias = Callable[[Counter, States, Predicate, Callable[[], Array]], States]
 """Draws the particles of a step again, from those of the step before."""
 
 _KEPT_BYTES = 2**29  # clouds that take more are replayed, which adds about a tenth to the time
-# With four-dimensional states the saved clouds then take a tenth of what the parents do. It is a
-# multiple of the walk's blocks.
-_STRETCH = 32
 # Compiled code may round a replayed move otherwise. So up to this share of the weight may be on
 # particles that differ by more than this share of the cloud's width.
 _SLACK = 0.01
@@ -30,7 +27,7 @@ _SLACK = 0.01
 def stride(context: Context, x: States) -> int:
     """One cloud in so many is kept."""
     return (
-        1 if context.length * states.size_in_bytes(context.backend, x) <= _KEPT_BYTES else _STRETCH
+        1 if context.length * states.size_in_bytes(context.backend, x) <= _KEPT_BYTES else STRETCH
     )
 
 
@@ -70,15 +67,15 @@ class Clouds(NamedTuple):
         `weights` are those at the step after it, or at the last one.
         """
         backend, control, last = context.backend, context.backend.control, context.length - 1
-        xp, first = backend.xp, number * _STRETCH
+        xp, first = backend.xp, number * STRETCH
 
         def step(x: States, i: Counter) -> tuple[States, States]:
             t = first + i + 1
-            return control.cond(t <= last, lambda: replay(t, x, ancestry(t)), lambda: x), x
+            return control.cond(t <= last, lambda: replay(t, x, *ancestry(t)), lambda: x), x
 
-        end, clouds = control.repeat(step, self.kept(context, number), _STRETCH)
+        end, clouds = control.repeat(step, self.kept(context, number), STRETCH)
         wanted = control.cond(
-            first + _STRETCH <= last, lambda: self.kept(context, number + 1), lambda: self.last
+            first + STRETCH <= last, lambda: self.kept(context, number + 1), lambda: self.last
         )
         found, wanted = (states.as_rows(backend, x) for x in (end, wanted))
         width = xp.max(wanted, axis=1, keepdims=True) - xp.min(wanted, axis=1, keepdims=True)

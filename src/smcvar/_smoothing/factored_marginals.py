@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 from .._backend import Array, Backend, Counter, Flags, Predicate, Records, Tick
 from .._estimators.base import Variance
-from .._estimators.means import Means
+from .._estimators.means import Means, Summary
 from .._estimators.pairwise import PairState, apart
 from .._filtering.weights import Cloud, Weights
 from .._inputs import states
@@ -26,10 +26,10 @@ from .._kernels.factored import Factor, product
 from .._kernels.low_rank import Basis, make_basis
 from .._kernels.pair_matrix import Pair, bilinear, plus_diagonal
 from .._kernels.rank import rebuild_rows
-from .._kernels.transition import Context, Move, Transition
+from .._kernels.transition import Context, Move
 from .._results.flags import Flag
 from .forward import Forward
-from .marginals import Marginals, Summary
+from .marginals import smoothed_means
 
 _LEAST_WINDOW = 256  # steps; far longer than the memory of a model that can be smoothed at all
 _CUT_SHARE = 0.1  # of a variance; more, still uncollected on leaving the window, gets a flag
@@ -40,7 +40,6 @@ class ForwardStep(NamedTuple):
 
     particles: States
     log_weights: Array
-    ess: Array
     resampled: Predicate
     birth: Counter
     """The step at which this generation was drawn."""
@@ -54,10 +53,9 @@ class ForwardStep(NamedTuple):
 
     def cloud(self, backend: Backend) -> Cloud:
         """The step's cloud, whose plain weights were not worth keeping."""
-        weights = Weights(
-            log=self.log_weights, value=backend.xp.exp(self.log_weights), ess=self.ess
+        return Cloud(
+            self.particles, Weights(self.log_weights, backend.xp.exp(self.log_weights), None)
         )
-        return Cloud(self.particles, weights)
 
 
 class _Window(NamedTuple):
@@ -82,19 +80,16 @@ class _Backward(NamedTuple):
 class _Marginal(NamedTuple):
     means: Means
     variance: Array
-    crowding: Array
-    """Of the smoothing weights."""
     left: tuple[Array, Array] | None
     """What the vector that left the window had collected, and what it still held."""
     flags: Flags
-    ess: Array
-    resampled: Predicate
 
 
 @dataclass(frozen=True)
 class FactoredMarginals:
-    """The forward pass, which keeps the pair matrices."""
+    """The forward pass keeps the pair matrices, and the backward pass reads them."""
 
+    summary: Summary
     forward: Forward
 
     def start(self, context: Context, cloud: Cloud) -> tuple[PairState, ForwardStep]:
@@ -113,6 +108,12 @@ class FactoredMarginals:
         paths, fault = self.forward._update(context, paths, move)
         return *self._keep(context.backend, paths, move.after, move.resampling.happened), fault
 
+    def backward(
+        self, context: Context, paths: PairState, records: Records, tick: Tick
+    ) -> tuple[Means, Flags]:
+        """Return the smoothed means with their variances. This pass has no fault to add."""
+        return _backward_pass(context, records, self.summary, tick), 0
+
     def _keep(
         self, backend: Backend, paths: PairState, cloud: Cloud, resampled: Predicate
     ) -> tuple[PairState, ForwardStep]:
@@ -120,7 +121,6 @@ class FactoredMarginals:
         return paths, ForwardStep(
             particles=cloud.particles,
             log_weights=cloud.weights.log,
-            ess=cloud.weights.ess,
             resampled=resampled,
             birth=paths.birth,
             core=None if paths.basis is None else paths.overlap.core,
@@ -130,12 +130,11 @@ class FactoredMarginals:
         )
 
 
-def backward_pass(context: Context, records: Records, summary: Summary, tick: Tick) -> Marginals:
+def _backward_pass(context: Context, records: Records, summary: Summary, tick: Tick) -> Means:
     """The smoothed means, from a `ForwardStep` for each step."""
     backend, xp, n, length = context.backend, context.backend.xp, context.n, context.length
     last: ForwardStep = backend.control.record(records, length - 1)
-    like = summary.form(backend, last.particles, length - 1)
-    k = states.width(like)
+    k = states.width(summary.form(backend, last.particles, length - 1))
     size = min(length, max(_LEAST_WINDOW, n // k))
 
     def enter(
@@ -165,7 +164,7 @@ def backward_pass(context: Context, records: Records, summary: Summary, tick: Ti
         kept, after = backend.control.record(records, t), backend.control.record(records, t + 1)
 
         def cross() -> _Backward:
-            move = Transition(t=t + 1, before=kept.cloud(backend), after=after.cloud(backend))
+            move = Move(t=t + 1, before=kept.cloud(backend), after=after.cloud(backend))
             parts = _cross(context, carry, move, apart(backend, kept.common))
             return enter(kept, *parts)
 
@@ -193,19 +192,12 @@ def backward_pass(context: Context, records: Records, summary: Summary, tick: Ti
     # A failed interpolation spoils the way back from that step, as well as the way on.
     flags = flags | backend.scalar(last.flags & int(Flag.INTERPOLATION | Flag.RETRY))
     # Normalising has allowed for the mean leverage, Σ w², which is taken off exactly later.
-    variance = variance * (1 - found.crowding[:, None])
-    return Marginals(
-        means=found.means,
-        variance=Variance(value=variance, flags=flags),
-        crowding=found.crowding,
-        ess=found.ess,
-        resampled=found.resampled,
-        like=like,
-    )
+    variance = variance * (1 - 1 / found.means.ess[:, None])
+    return found.means._replace(variance=Variance(value=variance, flags=flags))
 
 
 def _cross(
-    context: Context, carry: _Backward, move: Transition, divisor: Array
+    context: Context, carry: _Backward, move: Move, divisor: Array
 ) -> tuple[Array, Array | None, Array, _Window | None]:
     """Carry w, Z and the window back through one resampling."""
     backend, xp = context.backend, context.backend.xp
@@ -232,7 +224,7 @@ def _visit(
     xp, weights = backend.xp, carry.weights
     # The floor under a kernel's rows leaves a trace of weight where the filter had none.
     weights = xp.where(xp.exp(kept.log_weights) == 0, 0.0, weights)
-    means, v, rows = summary.averaged(backend, kept.particles, weights, t)
+    means, v, rows = smoothed_means(backend, summary, kept.particles, weights, t)
     nothing = None if carry.later_basis is None else backend.zeros(())
     variance = bilinear(backend, carry.later_basis, Pair(carry.later, nothing), rows, rows)
     left = None
@@ -248,12 +240,4 @@ def _visit(
         vectors = backend.set_row(vectors, slot, v / xp.sqrt(carry.apart))
         sums = backend.set_row(sums, slot, backend.zeros(tuple(means.value.shape)))
         carry = carry._replace(window=_Window(vectors, sums))
-    return carry, _Marginal(
-        means=means,
-        variance=variance,
-        crowding=backend.tuned.dot(weights, weights),
-        left=left,
-        flags=kept.flags,
-        ess=kept.ess,
-        resampled=kept.resampled,
-    )
+    return carry, _Marginal(means=means, variance=variance, left=left, flags=kept.flags)

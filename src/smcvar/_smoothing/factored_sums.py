@@ -87,7 +87,7 @@ class FactoredSums:
         state = FactoredSumState(
             paths=paths, moments=moments, total=RunningSum(value=zero, lost=zero), like=like
         )
-        return self._weigh(context, state, 0, cloud.weights, float(n))
+        return self._weigh(context, state, 0, cloud.weights)
 
     def _event(self, paths: PairState) -> Pair:
         """M."""
@@ -116,9 +116,8 @@ class FactoredSums:
             return state.paths, state.moments._replace(pending=state.moments.pending + terms), 0
 
         paths, moments, fault = backend.control.cond(move.resampling.happened, resampled, kept)
-        ess = move.ess_before(context)
         state = state._replace(paths=paths, moments=moments)
-        return *self._weigh(context, state, move.t, move.after.weights, ess), fault
+        return *self._weigh(context, state, move.t, move.after.weights), fault
 
     def _advance(
         self,
@@ -148,12 +147,7 @@ class FactoredSums:
         )
 
     def _weigh(
-        self,
-        context: Context,
-        state: FactoredSumState,
-        t: Counter,
-        weights: Weights,
-        ess_before: Array | float,
+        self, context: Context, state: FactoredSumState, t: Counter, weights: Weights
     ) -> tuple[FactoredSumState, SmoothedSum]:
         """Move what the weights say of the sum into its running value."""
         backend, w = context.backend, weights.value
@@ -172,8 +166,6 @@ class FactoredSums:
             degrees=None,
             flags=flags,
             own_flags=0,
-            ess=weights.ess,
-            ess_before=ess_before,
             waiting=isinstance(self.functional, Marginal) and t < self.functional.at,
         )
 

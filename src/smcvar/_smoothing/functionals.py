@@ -9,7 +9,6 @@ from .._inputs import states
 from .._inputs.controls import Rows, supplied, takes_inputs
 from .._inputs.faults import check_output
 from .._inputs.functions import evaluate
-from .._inputs.guard import guarded
 from .._inputs.settings import check_callable, checked_integer
 from .._inputs.states import States
 
@@ -108,9 +107,9 @@ class Additive:
 
         def probe(x: States) -> States:
             try:
-                return guarded(backend, self.term)(1, x, x)
+                return states.lend(backend, self.term, 1, x, x)
             except LookupError:  # the term reads data that has no step 1 yet
-                return guarded(backend, self.term)(0, x, x)
+                return states.lend(backend, self.term, 0, x, x)
 
         return map_tree(backend.xp.zeros_like, evaluate(backend, probe, x, 1, "term"))
 
@@ -122,7 +121,7 @@ class Additive:
         self, backend: Backend, t: Counter, parents: States, x: States, pairs: Shape, like: States
     ) -> Array:
         """The term at states that broadcast to `pairs`, with the rows of `like` first."""
-        values = guarded(backend, self.term)(t, parents, x)
+        values = states.lend(backend, self.term, t, parents, x)
         rows = _term_rows(backend, values, "term", t, pairs, like)
         return backend.xp.reshape(rows, (-1, *pairs))
 

@@ -2,14 +2,13 @@
 
 from dataclasses import dataclass
 
-from .._checks.audit import Reliance
 from .._estimators.auto import check_backward_sampling
 from .._estimators.lags import Rule
 from .._filtering.resampling import Scheme
 from .._inputs import states
-from .._inputs.settings import checked_integer
+from .._inputs.settings import RankOption, checked_integer
 from .._inputs.states import States
-from .._kernels.transition import Context
+from .._kernels.transition import Context, Reliance
 from .forward import Forward
 
 _CAP = 64  # as for `Sweep`
@@ -44,7 +43,7 @@ class KernelChoice:
 
 
 def checked_kernel(
-    rank: int | str | None, normalize: bool, draws: int, has_density: bool, scheme: Scheme
+    rank: RankOption, normalize: bool, draws: int, has_density: bool, scheme: Scheme
 ) -> KernelChoice:
     """The choice, from the arguments of a public function."""
     forward, draws = Forward(rank, bool(normalize)), checked_integer("draws", draws, 1)

@@ -1,50 +1,25 @@
 """What a backward pass takes of each step's cloud, and the reading that it ends with."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
-
 from .._backend import Array, Backend, Counter
 from .._estimators import reliability
-from .._estimators.base import Variance
-from .._estimators.forgetting import stuck_flags
-from .._estimators.means import Averaged, Means, form_of, mean_reading, weighted_means
-from .._estimators.quantiles import Levels
+from .._estimators.means import Means, Summary, mean_reading, weighted_means
 from .._filtering.weights import Weights
-from .._inputs.functions import evaluate
-from .._inputs.states import States, TestFunction
+from .._inputs.states import States
 from .._results.flags import MIN_PARTICLES, Flag
-from .._results.readings import Reading
+from .._results.outcome import Reading
+from .terms import unless_unused
+from .watching import Course
 
 
-@dataclass(frozen=True)
-class Summary:
-    """The mean of a function, or its quantiles."""
-
-    function: TestFunction | None
-    levels: Levels | None
-
-    def averaged(self, backend: Backend, x: States, weights: Array, t: Counter) -> Averaged:
-        """Under the smoothing weights of step t."""
-        values = evaluate(backend, self.function, x, t)
-        smoothing = Weights(log=None, value=weights, ess=1 / backend.tuned.dot(weights, weights))
-        return weighted_means(backend, values, smoothing, False, self.levels)
-
-    def form(self, backend: Backend, x: States, t: Counter) -> States:
-        """No values, in the form that a step's estimate takes."""
-        return form_of(backend, evaluate(backend, self.function, x, t), self.levels)
-
-
-class Marginals(NamedTuple):
-    """What a backward pass found, with time first."""
-
-    means: Means
-    variance: Variance
-    crowding: Array
-    """Σ w² of the smoothing weights."""
-    ess: Array
-    """Of the filter."""
-    resampled: Array
-    like: States
+def smoothed_means(
+    backend: Backend, summary: Summary, x: States, w: Array, t: Counter
+) -> tuple[Means, Array, Array]:
+    """Return the means of step t under the smoothing weights w, their rows v, and h − w·h."""
+    weights = Weights(log=None, value=w, ess=1 / backend.tuned.dot(w, w))
+    rows, around = summary.rows(backend, x, weights, t)
+    means, v = weighted_means(backend, weights, rows, around, published=False)
+    mean = means.value if around is None else backend.tuned.dot(rows, w)
+    return means, v, unless_unused(backend, rows, lambda: w == 0) - mean[:, None]
 
 
 def _reaching_back(backend: Backend, stuck: Array) -> Array:
@@ -55,16 +30,17 @@ def _reaching_back(backend: Backend, stuck: Array) -> Array:
     return -xp.flip(highest(-xp.flip(reach))) <= steps
 
 
-def marginal_reading(backend: Backend, n: int, found: Marginals, stuck: Array) -> Reading:
-    """With a flag wherever the filter degenerated nearby, on either side, or few paths are left."""
-    xp, ess, zero = backend.xp, found.ess, backend.zeros(())
-    previous = reliability.shifted(backend, zero + n, ess)
-    before = xp.where(found.resampled, float(n), previous)
-    steps = before, ess, reliability.sustained_ess(backend, previous, ess)
-    earlier = reliability.degeneracy(backend, zero, *steps)
-    later = xp.flip(reliability.degeneracy(backend, zero, *map(xp.flip, steps)))
+def marginal_reading(
+    backend: Backend, n: int, means: Means, course: Course, like: States
+) -> Reading:
+    """Flag each step near which the filter was in trouble, or at which few paths are left."""
+    xp, zero = backend.xp, backend.zeros(())
+    steps = reliability.pressures(backend, n, zero + n, course.ess, course.resampled)
+    earlier = reliability.washed_out(backend, zero, *steps)
+    later = xp.flip(reliability.washed_out(backend, zero, *map(xp.flip, steps)))
     level = xp.maximum(earlier, xp.concat([later[1:], zero[None]]))
-    flags = reliability.degeneracy_flags(backend, level)
-    flags = flags | stuck_flags(backend, _reaching_back(backend, stuck), level)
-    flags = flags | backend.flag(found.crowding > 1 / MIN_PARTICLES, Flag.PATHS)
-    return mean_reading(backend, found.means, found.variance, flags, found.like)
+    # Every step depends on the last cloud through a part that has never been free again.
+    stuck = _reaching_back(backend, course.stuck) | (course.stuck[-1] & (level[-1] <= 0))
+    flags = reliability.step_flags(backend, level, stuck)
+    flags = flags | backend.flag(means.ess < MIN_PARTICLES, Flag.PATHS)
+    return mean_reading(backend, means, flags, like)

@@ -19,7 +19,7 @@ from typing import NamedTuple
 from .._backend import Array, Backend, Counter, Flags, History, Records, Tick, map_tree
 from .._estimators.base import Variance
 from .._estimators.lags import Lags, Rule, flagged_variance, lasting_cut
-from .._estimators.means import Averaged, Means
+from .._estimators.means import Means, Summary
 from .._estimators.walk import ParentGraph, walk_block
 from .._filtering.weights import Cloud
 from .._inputs import states
@@ -28,7 +28,7 @@ from .._kernels.generation import edge_squares, step_back
 from .._kernels.transition import Context, Move
 from .._results.flags import Flag
 from .clouds import Ancestry, Clouds, Replay, stride
-from .marginals import Marginals, Summary
+from .marginals import smoothed_means
 
 # The later part is about a tenth of the whole, and fades at least as fast as the earlier one. So it
 # is followed only to the earlier one's plateau, and this many generations more.
@@ -41,11 +41,6 @@ class SampledForward(NamedTuple):
     paths: ParentGraph
     clouds: Clouds
     weights: Array
-
-
-class _Step(NamedTuple):
-    generation: Counter
-    ess: Array
 
 
 class _Backward(NamedTuple):
@@ -65,8 +60,6 @@ class _Block(NamedTuple):
     """With the variance from paths that meet at this generation or before it."""
     later: Array
     """What those that meet later add."""
-    crowding: Array
-    """Σ w²."""
 
 
 @dataclass(frozen=True)
@@ -75,8 +68,9 @@ class SampledMarginals:
 
     summary: Summary
     rule: Rule
+    replay: Replay
 
-    def start(self, context: Context, cloud: Cloud) -> tuple[SampledForward, _Step]:
+    def start(self, context: Context, cloud: Cloud) -> tuple[SampledForward, Counter]:
         """Take in the first cloud."""
         backend, x, n, length = context.backend, cloud.particles, context.n, context.length
         each = n * (4 * self.rule.draws + 1) + states.size_in_bytes(backend, x) / stride(context, x)
@@ -88,20 +82,20 @@ class SampledMarginals:
             clouds=Clouds.start(context, x),
             weights=cloud.weights.value,
         )
-        return state, _Step(generation=0, ess=cloud.weights.ess)
+        return state, 0
 
     def advance(
         self, context: Context, state: SampledForward, move: Move
-    ) -> tuple[SampledForward, _Step, Flags]:
+    ) -> tuple[SampledForward, Counter, Flags]:
         """Take in a move. Any fault comes last."""
         graph, fault = state.paths.grown(context, self.rule, move)
         clouds = state.clouds.added(context, move.t, move.particles)
         state = SampledForward(paths=graph, clouds=clouds, weights=move.weights)
-        return state, _Step(generation=graph.generation, ess=move.after.weights.ess), fault
+        return state, graph.generation, fault
 
     def backward(
-        self, context: Context, state: SampledForward, records: Records, tick: Tick, replay: Replay
-    ) -> tuple[Marginals, Flags]:
+        self, context: Context, state: SampledForward, records: Records, tick: Tick
+    ) -> tuple[Means, Flags]:
         """The backward pass, and any fault."""
         backend, control, xp = context.backend, context.backend.control, context.backend.xp
         context = replace(context, block=walk_block(context.n) // 2)  # for two walks
@@ -110,7 +104,7 @@ class SampledMarginals:
         blocks = max(every // size, 1)
 
         def generation(t: Counter) -> Counter:
-            return control.record(records, t).generation
+            return control.record(records, t)
 
         def ancestry(t: Counter) -> Ancestry:
             def ancestors() -> Array:
@@ -122,9 +116,11 @@ class SampledMarginals:
         def stretch(carry: _Backward, number: Counter) -> tuple[_Backward, tuple[_Block, Flags]]:
             first, replayed, fault = number * blocks * size, None, 0
             if every > 1:
-                replayed, fault = clouds.replayed(context, number, replay, ancestry, carry.weights)
+                replayed, fault = clouds.replayed(
+                    context, number, self.replay, ancestry, carry.weights
+                )
 
-            def visit(carry: _Backward, t: Counter) -> tuple[_Backward, tuple[Averaged, Array]]:
+            def visit(carry: _Backward, t: Counter) -> tuple[_Backward, tuple[Means, Array, Array]]:
                 control.advance_bar(tick, t < length - 1)
                 t = control.lesser(t, length - 1)  # the last step is repeated to fill its block
                 carry = self._reach(context, graph, carry, generation(t))
@@ -133,8 +129,7 @@ class SampledMarginals:
                     if every == 1
                     else states.row(backend, replayed, t - first)
                 )
-                w = carry.weights
-                return carry, (self.summary.averaged(backend, x, w, t), backend.tuned.dot(w, w))
+                return carry, smoothed_means(backend, self.summary, x, carry.weights, t)
 
             def block(carry: _Backward, b: Counter) -> tuple[_Backward, _Block]:
                 start = first + b * size
@@ -145,12 +140,12 @@ class SampledMarginals:
                 generations = backend.take(
                     numbers, backend.at_most(start + backend.arange(size), length - 1)
                 )
-                return self._read(context, graph, carry, *seen, generations, newest)
+                return self._read(context, graph, carry, seen, generations, newest)
 
             carry, found = control.repeat(block, carry, blocks, reverse=True)
             return carry, (found, fault)
 
-        numbers, ess = control.stack(records)
+        numbers = control.stack(records)
         w = state.weights
         later = control.new_history(xp.stack([w * w, 0 * w]), self._capacity(context))
         start = _Backward(weights=w, generation=graph.generation, later=later, depth=0)
@@ -158,14 +153,9 @@ class SampledMarginals:
             1
         ]
         found = map_tree(lambda x: xp.reshape(x, (-1, *x.shape[3:]))[:length, ...], found)
-        return Marginals(
-            means=found.means,
-            variance=self._variance(backend, found, numbers),
-            crowding=found.crowding,
-            ess=ess,
-            resampled=numbers > xp.concat([numbers[:1], numbers[:-1]]),
-            like=self.summary.form(backend, clouds.last, length - 1),
-        ), xp.max(faults)
+        return found.means._replace(variance=self._variance(backend, found, numbers)), xp.max(
+            faults
+        )
 
     def _variance(self, backend: Backend, found: _Block, generations: Array) -> Variance:
         """Of every step, with its flags.
@@ -175,7 +165,7 @@ class SampledMarginals:
         """
         xp, rule, length = backend.xp, self.rule, generations.shape[0]
         firsts = backend.cast(xp.searchsorted(generations, backend.arange(length)), backend.index)
-        by_generation = backend.take(found.crowding, backend.at_most(firsts, length - 1))
+        by_generation = backend.take(1 / found.means.ess, backend.at_most(firsts, length - 1))
         earlier = backend.at_least(generations - backend.arange(rule.cap + 1)[:, None], 0)
         crowding = xp.reshape(backend.take(by_generation, xp.reshape(earlier, (-1,))), (-1, length))
         variance = flagged_variance(backend, rule, found.lags, crowding, generations)
@@ -211,23 +201,22 @@ class SampledMarginals:
         context: Context,
         graph: ParentGraph,
         carry: _Backward,
-        averaged: Averaged,
-        crowding: Array,
+        seen: tuple[Means, Array, Array],
         generations: Array,
         newest: Counter,
     ) -> tuple[_Backward, _Block]:
         """The variances of a block, at whose first step the carry stands."""
         backend, control, xp = context.backend, context.backend.control, context.backend.xp
-        span, v = newest - carry.generation, averaged.v
+        span, (means, v, centred) = newest - carry.generation, seen
         then = graph._replace(generation=newest, unread=span, depth=carry.depth)
         then, profiles, lags = then.profiles(context, self.rule, v, generations, v.shape[1], 0)
         later = xp.zeros_like(lags.variance)
         if self.rule.draws > 1:  # with one parent, paths that have met never part
             ahead = span + control.count(xp.max(lags.plateau)) + _MARGIN
             ahead = control.lesser(ahead, graph.generation - carry.generation)
-            later = _from_here_on(backend, graph, carry, averaged.centred, generations, span, ahead)
+            later = _from_here_on(backend, graph, carry, centred, generations, span, ahead)
             later = later - profiles.values[0, ...]
-        found = _Block(means=averaged.means, lags=lags, later=later, crowding=crowding)
+        found = _Block(means=means, lags=lags, later=later)
         return carry._replace(depth=then.depth), found
 
 

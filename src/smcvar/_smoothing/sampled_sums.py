@@ -23,13 +23,14 @@ from .._estimators.leverage import corrected_sum_gains
 from .._estimators.means import make_flows, weighted_means
 from .._estimators.walk import ParentGraph, blank_generation
 from .._filtering.running_sum import RunningSum
-from .._filtering.weights import Cloud, Weights
+from .._filtering.weights import Cloud, Weights, centre
 from .._inputs import states
 from .._inputs.states import States
 from .._kernels.generation import make_generation
 from .._kernels.sampled import metropolis_draws
 from .._kernels.transition import Context, Move
 from .._results.flags import MIN_PARTICLES, Flag
+from .factored_sums import FactoredSumState
 from .functionals import Additive, Marginal
 from .sum_flags import SmoothedSum
 from .terms import own_terms, unless_unused
@@ -88,20 +89,15 @@ class SampledSums:
         zero = backend.zeros((states.width(values),))
         rows, total = states.as_rows(backend, values), RunningSum(value=zero, lost=zero)
         state = self._fresh(context, rows, total, states.none_of(backend, values))
-        return self._weigh(context, state, 0, cloud.weights, float(context.n))
+        return self._weigh(context, state, 0, cloud.weights)
 
     def take_over(
-        self,
-        context: Context,
-        cloud: Cloud,
-        sums: Array,
-        total: RunningSum,
-        like: States,
-        found: SmoothedSum,
+        self, context: Context, cloud: Cloud, other: FactoredSumState, found: SmoothedSum
     ) -> SampledSumState:
-        """Go on from another smoother's τ and last result, just before a resampling."""
-        state = self._fresh(context, sums, total, like)
-        state = self._weigh(context, state, 0, cloud.weights, float(context.n))[0]
+        """Go on from another smoother's state and last result, just before a resampling."""
+        sums = other.moments.mean + other.moments.pending
+        state = self._fresh(context, sums, other.total, other.like)
+        state = self._weigh(context, state, 0, cloud.weights)[0]
         totals = state.totals._replace(variance=found.variance)
         if found.bias is not None:
             totals = totals._replace(covariance=-found.bias)
@@ -151,15 +147,14 @@ class SampledSums:
         sums, generation, window, fault = control.cond(happened, resampled, kept)
         graph = state.paths.extended(context, rule, lambda: (generation, 0), happened)[0]
         state = state._replace(paths=graph._replace(unread=0), sums=sums, window=window)
-        ess = move.ess_before(context)
-        return *self._weigh(context, state, move.t, move.after.weights, ess), fault
+        return *self._weigh(context, state, move.t, move.after.weights), fault
 
     def _next_window(self, context: Context, state: SampledSumState, cloud: Cloud) -> _Window:
         """Close a generation. The lag moves by one towards the one that its particles need."""
         backend, control, xp = context.backend, context.backend.control, context.backend.xp
         graph, rule, lag = state.paths._replace(depth=state.window.lag), self.rule, state.window.lag
-        v = weighted_means(backend, cloud.particles, cloud.weights, published=True).v
-        flows = make_flows(backend, cloud.weights.value, v)[None, ...]
+        v = weighted_means(backend, cloud.weights, states.as_rows(backend, cloud.particles))[1]
+        flows = make_flows(backend, cloud.weights, v)[None, ...]
         _, profiles, lags = graph.profiles(context, rule, flows, None, v.shape[0])
         generations = backend.stack((graph.generation,))
         flags = flagged_variance(backend, rule, lags, profiles.crowding, generations).flags
@@ -174,24 +169,20 @@ class SampledSums:
         )
 
     def _weigh(
-        self,
-        context: Context,
-        state: SampledSumState,
-        t: Counter,
-        weights: Weights,
-        ess_before: Array | float,
+        self, context: Context, state: SampledSumState, t: Counter, weights: Weights
     ) -> tuple[SampledSumState, SmoothedSum]:
         """Move what the weights say of the sum into its running value, and walk its error."""
         backend, xp, w, window = context.backend, context.backend.xp, weights.value, state.window
         sums = unless_unused(backend, state.sums, lambda: w == 0)
-        means, v, sums = weighted_means(backend, xp.matrix_transpose(sums), weights, published=True)
-        profile = state.paths.sum_profile(context, self.rule, make_flows(backend, w, v), window.lag)
+        change, sums = centre(backend, sums, w)
+        flows = make_flows(backend, weights, sums * w)
+        profile = state.paths.sum_profile(context, self.rule, flows, window.lag)
         waiting = isinstance(self.functional, Marginal) and t < self.functional.at
         crowding = xp.max(profile[:, 0])
         # Merging harms no `Marginal` that is still to come, and within the window it is seen.
         is_seen = waiting | (window.lag == state.paths.generation)
         totals = _with_gains(backend, window, profile, crowding, is_seen)
-        (variance, noise, covariance, _), total = totals, state.total.plus(means.value)
+        (variance, noise, covariance, _), total = totals, state.total.plus(change)
         degrees = xp.where(noise > 0, 2 * variance * variance / noise, xp.inf)
         is_cut = state.paths.generation - window.cut_at <= self.rule.cap
         found = SmoothedSum(
@@ -202,8 +193,6 @@ class SampledSums:
             flags=backend.flag(totals.crowding > 1 / MIN_PARTICLES, Flag.PATHS),
             own_flags=backend.flag(is_cut, Flag.LAG)
             | backend.flag(crowding > 1 / MIN_PARTICLES, Flag.PATHS),
-            ess=weights.ess,
-            ess_before=ess_before,
             waiting=waiting,
         )
         return state._replace(sums=sums, total=total, profile=profile, totals=totals), found

@@ -3,16 +3,29 @@
 A smoother has no other use for the variance of the filter's mean, so it looks only now and then.
 """
 
-from .._backend import map_tree
-from .._estimators.forgetting import Watch, watched
+from typing import NamedTuple
+
+from .._backend import Array, Predicate
+from .._estimators.base import Variance
+from .._estimators.forgetting import Watch, is_stuck, watched
 from .._estimators.means import make_flows, weighted_means
 from .._estimators.pairwise import PairState
 from .._estimators.walk import ParentGraph
+from .._filtering.weights import Weights
+from .._inputs import states
 from .._kernels.transition import Context, Move
 from .._results.flags import MIN_PARTICLES
 from .kernel_choice import KernelChoice
 
 _EVERY = 4  # generations; without a collapse of the weights, a cloud's worth changes more slowly
+
+
+class Course(NamedTuple):
+    """The course of the filter is all that a smoother's flags need to know of it, for each step."""
+
+    ess: Array
+    resampled: Predicate
+    stuck: Array
 
 
 def looked(
@@ -24,17 +37,17 @@ def looked(
         return watch
 
     def look() -> Watch:
-        means, v, _ = weighted_means(backend, x, weights, published=True)
-        flows = make_flows(backend, weights.value, v)
+        block = Weights(None, weights.value[None, :], weights.ess[None])
+        means, v = weighted_means(backend, block, states.as_rows(backend, x)[None, ...])
+        flows = make_flows(backend, block, v)
         if isinstance(paths, PairState):
-            variance = kernel.forward._measure(context, paths, flows).value[None, :]
+            variance = kernel.forward._measure(context, paths, flows).value
         else:
-            lags = paths.profiles(context, kernel.rule, flows[None, ...], None, v.shape[0])[2]
-            variance = lags.variance
-        means, ess = map_tree(lambda one: one[None, ...], (means, weights.ess))
-        return watched(backend, watch, means, variance, ess, ess > 0)[0]
+            variance = paths.profiles(context, kernel.rule, flows, None, v.shape[1])[2].variance
+        means = means._replace(variance=Variance(variance, None))
+        return watched(backend, watch, means, block.ess > 0)[0]
 
     is_due = paths.generation % _EVERY == 0
     if control.staged or backend.on_host:  # elsewhere, asking would make the device wait
-        is_due = is_due | control.decide(weights.ess < MIN_PARTICLES)
+        is_due = is_due | control.decide((weights.ess < MIN_PARTICLES) | is_stuck(backend, watch))
     return control.cond(move.resampling.happened & is_due, look, lambda: watch)

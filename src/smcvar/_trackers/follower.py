@@ -5,287 +5,224 @@ variance needs just the last step of each generation. Those are noted, and read 
 time, or sooner if the variance is asked for.
 """
 
-from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Literal, NamedTuple, TypeAlias
 
-from .._backend import Array, Flags, Predicate, from_container, map_tree
-from .._checks.audit import Reliance
+from .._backend import Array, Backend, Predicate, from_container, map_tree
 from .._estimators import reliability
-from .._estimators.auto import Choice, checked_choice
-from .._estimators.base import Estimator, EstimatorState, Note, Variance
-from .._estimators.forgetting import Watch, is_stuck, start_watch, stuck_flags, stuck_part, watched
-from .._estimators.means import Means, form_of, make_flows, mean_reading, weighted_means
+from .._estimators.auto import EstimatorOption, checked_choice
+from .._estimators.base import Estimator, EstimatorState, Note, Variance, steps_that_fit
+from .._estimators.forgetting import is_stuck
+from .._estimators.means import Means, checked_summary, make_flows, mean_reading, weighted_means
 from .._estimators.quantiles import Quantiles
-from .._estimators.reliability import LikelihoodRecord
-from .._filtering.resampling import checked_scheme
+from .._estimators.reliability import Troubles
+from .._filtering.weights import Weights
 from .._inputs import states
-from .._inputs.functions import evaluate
 from .._inputs.series import placed
-from .._inputs.settings import check_callable, check_name
-from .._kernels.transition import Context, LogTransition, Move
-from .._results.estimate import Estimate
-from .._results.readings import likelihood_reading
-from .foreign import ForeignLoop, Position, Update, checked_values, committed, finished, with_fault
+from .._inputs.settings import check_name
+from .._kernels.transition import Context, LogTransition
+from .._results.outcome import Outcome, likelihood_reading
+from .foreign import ForeignLoop, Position, Update, checked_values, committed, concluded
+
+Target: TypeAlias = Literal["filter", "predictor", "unnormalized"]
 
 
 class _Generation(NamedTuple):
-    """The troubles of a generation's steps, taken together."""
+    """These are the troubles of a generation's steps taken together, as a block of one."""
 
-    resampled: Predicate
-    """False only for the first."""
-    degeneracy: Array
-    """The highest level."""
-    fatal: Flags
-
-
-class _Noted(NamedTuple):
-    """A generation, at its last step."""
-
-    note: Note
-    generation: _Generation
-    means: Means
-    ess: Array
-
-
-class _Ledger(NamedTuple):
-    """The estimator, and what it has yet to read."""
-
-    estimator: EstimatorState
-    unread: tuple[_Noted, ...]
-    record: LikelihoodRecord
-    watch: Watch
+    resampled: Array
+    """It is false only for the first generation."""
+    level: Array
+    """This is the highest level of degeneracy."""
+    fatal: Array
 
 
 class TrackerState(NamedTuple):
-    """All that a tracker remembers."""
+    """This is all that a tracker remembers."""
 
     position: Position
-    ledger: _Ledger
+    estimator: EstimatorState
+    unread: tuple[tuple[Note, Means, _Generation], ...]
+    """Each generation that is over waits here, with the means of its last step."""
+    troubles: Troubles
     generation: _Generation
-    degeneracy: Array
-    degeneracy_before: Array
-    """As it was before this step's observation."""
+    level_before: Array
+    """This was the degeneracy before the present step's observation."""
 
 
-@dataclass(frozen=True)
 class Follower:
-    """The settings of a tracker, and its steps."""
+    """A follower has the settings of a tracker, and takes its steps."""
 
-    loop: ForeignLoop
-    choice: Choice
+    def __init__(
+        self,
+        estimator: EstimatorOption,
+        log_transition: LogTransition | None,
+        resampling: str,
+        pure: bool,
+    ) -> None:
+        self._loop = ForeignLoop(log_transition, resampling, pure)
+        self._choice = checked_choice(estimator, log_transition is not None, self._loop.scheme)
+        self._made: tuple[object, Context, Estimator] | None = None
 
-    @classmethod
-    def checked(
-        cls, estimator: object, log_transition: LogTransition | None, resampling: str, pure: bool
-    ) -> Self:
-        """From the arguments of a public class."""
-        scheme = checked_scheme(resampling)
-        check_callable("log_transition", log_transition)
-        choice = checked_choice(estimator, log_transition is not None, scheme)
-        loop = ForeignLoop(
-            log_transition=log_transition,
-            scheme=scheme,
-            checks_density=choice.checks_density,
-            pure=pure,
-        )
-        return cls(loop=loop, choice=choice)
-
-    def reliance(self, position: Position) -> Reliance:
-        """How the results depend on `log_transition`."""
-        return self._tools(position)[1]._reliance
-
-    def stuck_part(self, state: TrackerState) -> str:
-        """For a warning, the name of the component that has been stuck longest, up to this step."""
-        context, estimator = self._tools(state.position)
-        with context.backend.running():
-            watch = _read(context, estimator, _note(context, estimator, state))[0].watch
-        return stuck_part(watch, state.position.cloud.particles)
-
-    def _tools(self, position: Position) -> tuple[Context, Estimator]:
-        weights = position.cloud.weights.value
-        estimator = self.choice.at(weights.shape[0])
-        block = None if self.loop.pure else estimator._block_size(weights.shape[0])
-        return self.loop.context(position.cloud, block or 1), estimator
+    def tools(self, position: Position) -> tuple[Context, Estimator]:
+        """Return the context and the estimator. Only a pure tracker has to make them anew."""
+        if self._made is not None and self._made[0] is position.key:
+            return self._made[1:]
+        weights, loop = position.cloud.weights.value, self._loop
+        estimator = self._choice.at(weights.shape[0])
+        block = 1 if loop.pure else estimator._block_size(loop.backend(weights), weights.shape[0])
+        context = loop.context(position, self._choice.checks_density, estimator._reliance, block)
+        self._made = None if loop.pure else (position.key, context, estimator)
+        return context, estimator
 
     def start(self, update: Update, rng: object) -> TrackerState:
-        """The state after the first step."""
-        position = self.loop.start(update, rng)
-        context, estimator = self._tools(position)
+        """Return the state after the first step."""
+        position = self._loop.start(update, rng, self._choice.checks_density)
+        (context, estimator), x = self.tools(position), position.cloud.particles
         backend = context.backend
         with backend.running():
-            ledger = _Ledger(
-                estimator=estimator._start(context, position.cloud.particles),
-                unread=(),
-                record=reliability.clean_likelihood_record(backend),
-                watch=start_watch(backend, states.width(position.cloud.particles)),
-            )
-            first = _Generation(resampled=False, degeneracy=backend.zeros(()), fatal=0)
-            return _weighed(context, position, ledger, first, backend.zeros(()), None)
+            troubles, first = reliability.no_troubles(backend, x), _new_generation(backend, False)
+            own = estimator._start(context, x)
+            state = TrackerState(position, own, (), troubles, first, troubles.degeneracy)
+            return _weighed(context, state, False)
 
     def update(self, state: TrackerState, update: Update) -> TrackerState:
-        """The state after a later one."""
-        context, estimator = self._tools(state.position)
+        """Return the state after a later step."""
+        context, estimator = self.tools(state.position)
         backend = context.backend
 
-        def closed() -> tuple[_Ledger, _Generation]:
-            ledger = _note(context, estimator, state)
-            if len(ledger.unread) >= backend.control.records_that_fit(
-                ledger.unread[0], context.block
-            ):
-                ledger = _read(context, estimator, ledger)[0]
-            return ledger, _Generation(resampled=True, degeneracy=backend.zeros(()), fatal=0)
+        def closed() -> TrackerState:
+            later = _noted(context, estimator, state)
+            if len(later.unread) >= steps_that_fit(context, state.position.cloud.particles):
+                later = _read(context, estimator, later)[0]
+            return later._replace(generation=_new_generation(backend, True))
 
         with backend.running():
-            position, move = self.loop.advance(
+            position, move = self._loop.advance(
                 context, state.position, update, estimator._needs_density
             )
-            ledger, generation = backend.control.cond(
-                move.resampling.happened, closed, lambda: (state.ledger, state.generation)
-            )
-            own, fault = estimator._update(context, ledger.estimator, move)
-            position, ledger = with_fault(backend, position, fault), ledger._replace(estimator=own)
-            return _weighed(context, position, ledger, generation, state.degeneracy, move)
+            later = backend.control.cond(move.resampling.happened, closed, lambda: state)
+            own, fault = estimator._update(context, later.estimator, move)
+            later = later._replace(position=position.failing(backend, fault), estimator=own)
+            return _weighed(context, later, move.resampling.happened)
 
-    def estimate(self, state: TrackerState, values: object, target: str) -> tuple[Estimate, Array]:
-        """A weighted mean, and its flags."""
+    def caught_up(self, state: TrackerState) -> TrackerState:
+        """Return the same state with every note read, so that no question walks them again."""
+        if not state.unread:
+            return state
+        context, estimator = self.tools(state.position)
+        with context.backend.running():
+            return _read(context, estimator, state)[0]
+
+    def estimate(self, state: TrackerState, values: object, target: Target) -> Outcome:
+        """Estimate a weighted mean."""
         check_name("target", target, ("filter", "predictor", "unnormalized"))
-        position, own = state.position, state.ledger.estimator
-        context, estimator = self._tools(position)
-        backend, (h, weights), level = context.backend, position.cloud, state.degeneracy
+        (context, estimator), position = self.tools(state.position), state.position
+        backend, (x, weights), level = context.backend, position.cloud, state.troubles.degeneracy
+        summary = checked_summary(values if isinstance(values, Quantiles) else None)
+        if summary.levels is not None and target == "unnormalized":
+            raise ValueError("Quantiles have the target 'filter' or 'predictor'.")
         with backend.running():
-            levels = None
-            if isinstance(values, Quantiles):
-                if target == "unnormalized":
-                    raise ValueError("Quantiles have the target 'filter' or 'predictor'.")
-                h, levels = evaluate(backend, values.function, h, position.t), values.levels
-            elif values is not None:
-                h = checked_values(backend, values, "values", position.t, context.n)
+            if values is not None and summary.levels is None:
+                x = checked_values(backend, values, "values", position.t, context.n)
             if target == "predictor":
                 weights = position.predictor
                 now = reliability.degeneracy_of(backend, weights.ess)
-                level = backend.xp.maximum(state.degeneracy_before, now)
-            means, v, _ = weighted_means(backend, h, weights, estimator._published, levels)
-            flows = make_flows(backend, weights.value, v)
-            variance = estimator._measure(context, own, flows)
-            flags = backend.scalar(reliability.degeneracy_flags(backend, level))
-            flags = flags | stuck_flags(backend, is_stuck(backend, state.ledger.watch), level)
-            reading = mean_reading(backend, means, variance, flags, form_of(backend, h, levels))
+                level = backend.xp.maximum(state.level_before, now)
+            rows, like = (
+                summary.rows(backend, x, weights, position.t),
+                summary.form(backend, x, position.t),
+            )
+            means, v = weighted_means(backend, weights, *rows, published=estimator._published)
+            flows = make_flows(backend, weights, v)[None, ...]
+            variance = map_tree(
+                lambda x: x[0, :], estimator._measure(context, state.estimator, flows)
+            )
+            flags = reliability.step_flags(backend, level, is_stuck(backend, state.troubles.watch))
+            means = means._replace(variance=variance)
+            reading = mean_reading(backend, means, backend.scalar(flags), like)
             if target == "unnormalized":
                 # γ(h) / γ(1) with γ(1) held fixed: the errors of mean and likelihood together.
-                likelihood = _likelihood(context, estimator, state)
-                cross = states.from_rows(backend, estimator._covariances(context, own, flows), h)
+                cross = estimator._covariances(context, state.estimator, flows)[0, :]
+                state, total = _read(context, estimator, _noted(context, estimator, state))
                 reading = reading._replace(
                     variance=map_tree(
-                        lambda own, mean, both: own + mean * (2 * both + mean * likelihood.value),
+                        lambda own, mean, both: own + mean * (2 * both + mean * total.value),
                         reading.variance,
                         reading.value,
-                        cross,
+                        states.from_rows(backend, cross, like),
                     ),
-                    flags=map_tree(lambda own: own | likelihood.flags, reading.flags),
+                    flags=map_tree(lambda own: own | total.flags, reading.flags),
                     spread=None,
                 )
-            return finished(context, position, reading, estimator._reliance, levels)
+            watch = state.troubles.watch
+            return concluded(context, position, watch, f"the {target}", reading, summary.levels)
 
-    def caught_up(self, state: TrackerState) -> TrackerState:
-        """The same state with every note read, so that no later question walks them again."""
-        if not state.ledger.unread:
-            return state
-        context, estimator = self._tools(state.position)
-        with context.backend.running():
-            return state._replace(ledger=_read(context, estimator, state.ledger)[0])
-
-    def log_likelihood(self, state: TrackerState, value: object) -> tuple[Estimate, Array]:
-        """The loop's own total, with its error, and its flags."""
-        context, estimator = self._tools(state.position)
-        backend, (array, plain) = context.backend, from_container(value, "value")
-        if array.ndim:
-            raise ValueError(
-                f"value must be one number, the total so far, got shape {tuple(array.shape)}."
-            )
+    def log_likelihood(self, state: TrackerState, value: object) -> Outcome:
+        """Give the loop's own total its error. With a `value` of ..., the value is the variance."""
+        (context, estimator), position = self.tools(state.position), state.position
+        backend = context.backend
         with backend.running():
-            total = placed(backend, array, plain, "value", state.position.t, backend.dtype)
-            found = _likelihood(context, estimator, state)
+            total = None if value is ... else _checked_total(backend, value, position.t)
+            state, found = _read(context, estimator, _noted(context, estimator, state))
+            total = found.value if total is None else total
             reading = likelihood_reading(backend, total, found.value, found.flags, found.degrees)
-            return finished(context, state.position, reading, estimator._reliance)
-
-    def log_likelihood_variance(self, state: TrackerState) -> tuple[Array, Array]:
-        """The variance so far, and its flags."""
-        context, estimator = self._tools(state.position)
-        with context.backend.running():
-            value, flags = _likelihood(context, estimator, state)[:2]
-            reading = likelihood_reading(context.backend, value, value, flags, None)
-            estimate, flags = finished(context, state.position, reading, estimator._reliance)
-        return estimate.value, flags
+            return concluded(context, position, state.troubles.watch, "the log-likelihood", reading)
 
 
-def _weighed(
-    context: Context,
-    position: Position,
-    ledger: _Ledger,
-    generation: _Generation,
-    degeneracy: Array,
-    move: Move | None,
-) -> TrackerState:
+def _checked_total(backend: Backend, value: object, t: int) -> Array:
+    array, plain = from_container(value, "value")
+    if array.ndim:
+        shape = tuple(array.shape)
+        raise ValueError(f"value must be one number, the total so far, got shape {shape}.")
+    return placed(backend, array, plain, "value", t, backend.dtype)
+
+
+def _new_generation(backend: Backend, resampled: bool) -> _Generation:
+    level = backend.zeros((1,))
+    return _Generation(backend.full((1,), resampled, backend.xp.bool), level, level > 0)
+
+
+def _weighed(context: Context, state: TrackerState, resampled: Predicate) -> TrackerState:
     """Count a step's weights among the troubles, and commit it."""
-    backend, ess = context.backend, position.cloud.weights.ess
-    previous = ess_before = float(context.n)
-    if move is not None:
-        previous, ess_before = move.before.weights.ess, move.ess_before(context)
-    judged = reliability.sustained_ess(backend, previous, ess)
-    level = reliability.next_degeneracy(backend, degeneracy, ess_before, ess, judged)
-    if not backend.surely(lambda: level <= 0):
-        generation = _Generation(
-            resampled=generation.resampled,
-            degeneracy=backend.xp.maximum(generation.degeneracy, level),
-            fatal=generation.fatal | reliability.fatal_flags(backend, ess),
-        )
-    state = TrackerState(
-        position=position,
-        ledger=ledger,
-        generation=generation,
-        degeneracy=level,
-        degeneracy_before=degeneracy,
+    backend, (began, highest, fatal) = context.backend, state.generation
+    ess = backend.cast(state.position.cloud.weights.ess[None])
+    troubles, level = reliability.degeneracy(
+        backend, context.n, state.troubles, ess, backend.stack((resampled,))
     )
-    return committed(backend, position, state)
+    highest, fatal = backend.xp.maximum(highest, level), fatal | reliability.is_fatal(ess)
+    later = state._replace(
+        troubles=troubles,
+        generation=_Generation(began, highest, fatal),
+        level_before=state.troubles.degeneracy,
+    )
+    return committed(backend, state.position, later)
 
 
-def _note(context: Context, estimator: Estimator, state: TrackerState) -> _Ledger:
-    """The ledger as it is if the present generation ends here."""
-    backend, (x, weights), ledger = context.backend, state.position.cloud, state.ledger
-    means, v, _ = weighted_means(backend, x, weights, published=True)
-    own, note = estimator._note(context, ledger.estimator, make_flows(backend, weights.value, v))
-    noted = _Noted(note=note, generation=state.generation, means=means, ess=weights.ess)
-    return ledger._replace(estimator=own, unread=(*ledger.unread, noted))
+def _noted(context: Context, estimator: Estimator, state: TrackerState) -> TrackerState:
+    """Return the state as it is if the present generation ends here."""
+    backend, (x, weights) = context.backend, state.position.cloud
+    weights = Weights(None, weights.value[None, :], weights.ess[None])
+    means, v = weighted_means(backend, weights, states.as_rows(backend, x)[None, ...])
+    own, note = estimator._note(context, state.estimator, make_flows(backend, weights, v))
+    return state._replace(estimator=own, unread=(*state.unread, (note, means, state.generation)))
 
 
-def _read(context: Context, estimator: Estimator, ledger: _Ledger) -> tuple[_Ledger, Variance]:
+def _read(
+    context: Context, estimator: Estimator, state: TrackerState
+) -> tuple[TrackerState, Variance]:
     """Read every note. The variance is the log-likelihood's, as of the last."""
     backend = context.backend
-    notes, generations, particles, ess = backend.control.stack(list(ledger.unread))
-    spread = particles.spread
-    own, (means, likelihood) = estimator._read(
-        context, ledger.estimator, notes, generations.resampled, spread.shape[1]
-    )
-    watch, stuck = watched(
-        backend, ledger.watch, particles, means.value, ess, generations.resampled
-    )
-    stuck = stuck_flags(backend, stuck, generations.degeneracy)
-    harm = reliability.harm_flags(backend, generations.degeneracy, likelihood.degrees is not None)
-    record, flags = reliability.likelihood_flags(
+    notes, means, (resampled, level, fatal) = backend.control.join(state.unread)
+    own, found = estimator._read(context, state.estimator, notes, resampled, means.value.shape[1])
+    troubles, likelihood, _ = reliability.likelihood_flags(
         backend,
-        ledger.record,
-        likelihood._replace(flags=likelihood.flags | harm),
-        fatal=generations.fatal,
-        next_noise=reliability.merging_noise(backend, means.value, spread, ess, context.n),
-        resampled=generations.resampled,
+        context.n,
+        state.troubles,
+        means._replace(variance=found.means),
+        found.likelihood,
+        level=level,
+        fatal=fatal,
+        resampled=resampled,
     )
-    last = Variance(
-        value=likelihood.value[-1],
-        flags=flags[-1] | stuck[-1],
-        degrees=map_tree(lambda x: x[-1], likelihood.degrees),
-    )
-    return _Ledger(estimator=own, unread=(), record=record, watch=watch), last
-
-
-def _likelihood(context: Context, estimator: Estimator, state: TrackerState) -> Variance:
-    return _read(context, estimator, _note(context, estimator, state))[1]
+    later = state._replace(estimator=own, unread=(), troubles=troubles)
+    return later, map_tree(lambda x: x[-1], likelihood)

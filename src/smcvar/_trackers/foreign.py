@@ -1,6 +1,6 @@
 """A filter that someone else runs: from its arrays to the clouds and moves that ours would make."""
 
-from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 from .._backend import (
@@ -11,24 +11,25 @@ from .._backend import (
     Key,
     Predicate,
     Shape,
+    Streams,
     backend_of,
     from_container,
     key_backend,
     make_key,
 )
 from .._checks.ancestors import repeats
-from .._checks.audit import Audit, Reliance, audited, start_audit, verdict_flags, with_findings
+from .._checks.audit import Audit, audited, diagnose, start_audit
+from .._estimators.forgetting import Watch
 from .._estimators.quantiles import Levels
-from .._filtering.resampling import NO_RESAMPLING, Resampling, Scheme
+from .._filtering.resampling import NO_RESAMPLING, Resampling, checked_scheme
 from .._filtering.weights import Cloud, Weights, equal_weights, made_finite, normalize
 from .._inputs import states
-from .._inputs.faults import Fault, check_output, raise_fault, require
-from .._inputs.guard import guarded
+from .._inputs.faults import Fault, check_output, raise_first, require
 from .._inputs.series import own_dtype, placed
+from .._inputs.settings import check_callable
 from .._inputs.states import States
-from .._kernels.transition import Context, LogTransition, Move, own_density
-from .._results.estimate import Estimate
-from .._results.readings import Reading, finish
+from .._kernels.transition import Context, LogTransition, Move, Reliance, own_density
+from .._results.outcome import Outcome, Reading, conclude
 from .loop_checks import LoopTally, check_loop, start_loop_tally
 
 T = TypeVar("T")
@@ -52,6 +53,11 @@ class Position(NamedTuple):
     audit: Audit
     tally: LoopTally
 
+    def failing(self, backend: Backend, fault: Flags) -> "Position":
+        """Return the position with a further fault, unless it has an earlier one."""
+        first = backend.control.select(self.fault != 0, self.fault, fault)
+        return self if first is self.fault else self._replace(fault=first)
+
 
 class Update(NamedTuple):
     """The arguments of `Tracker.update`, unchecked."""
@@ -64,15 +70,14 @@ class Update(NamedTuple):
     resampling_log_weights: Any = None
 
 
-@dataclass(frozen=True, kw_only=True)
 class ForeignLoop:
-    """What a tracker has been told about the loop that it follows."""
+    """This is what a tracker has been told about the loop that it follows."""
 
-    log_transition: LogTransition | None
-    scheme: Scheme
-    checks_density: bool
-    pure: bool
-    """Whether a state must keep its shapes, to be the carry of a compiled loop."""
+    def __init__(self, log_transition: LogTransition | None, resampling: str, pure: bool) -> None:
+        """A `pure` tracker's state keeps its shapes, so that it can be the carry of a scan."""
+        self.scheme = checked_scheme(resampling)
+        check_callable("log_transition", log_transition)
+        self.log_transition, self.pure = log_transition, pure
 
     def backend(self, like: Array) -> Backend:
         """The backend on which to work with such arrays."""
@@ -81,19 +86,24 @@ class ForeignLoop:
             raise TypeError("A tracker cannot be updated inside jit or scan. Use PureTracker.")
         return backend.compiled() if self.pure else backend
 
-    def context(self, cloud: Cloud, block: int = 1) -> Context:
-        """The context of an estimator that reads up to `block` notes at a time."""
-        backend = self.backend(cloud.weights.value)
+    def context(
+        self, position: Position, checks_density: bool, reliance: Reliance, block: int = 1
+    ) -> Context:
+        """Make the context of an estimator that reads up to `block` notes at a time."""
+        backend = self.backend(position.cloud.weights.value)
         return Context(
             backend=backend,
-            n=cloud.weights.value.shape[0],
-            log_transition=self.log_transition and guarded(backend, self.log_transition),
+            n=position.cloud.weights.value.shape[0],
+            log_transition=self.log_transition
+            and partial(states.lend, backend, self.log_transition),
             scheme=self.scheme,
             block=block,
-            checks_density=self.checks_density,
+            checks_density=checks_density,
+            reliance=reliance,
+            streams=Streams(position.key, backend, pure=True),
         )
 
-    def start(self, update: Update, rng: object) -> Position:
+    def start(self, update: Update, rng: object, checks_density: bool) -> Position:
         """The first step, whose arrays decide the library, the device and the dtype."""
         found = states.map_named(from_container, update.particles, "particles", 0)
         given = [*states.parts(found), from_container(update.log_weights, "log_weights")]
@@ -117,7 +127,7 @@ class ForeignLoop:
                 cloud=cloud,
                 predictor=prior,
                 fault=fault | more | last,
-                audit=start_audit(self.context(cloud), x),
+                audit=start_audit(backend, x, checks_density),
                 tally=start_loop_tally(backend),
             )
 
@@ -138,9 +148,7 @@ class ForeignLoop:
         resampling, more = self._resampling(backend, update, selection, t)
         cloud, last = made_finite(backend, Cloud(x, weights), t)
         fault = fault | more | last
-        move = Move(
-            t=t, before=before, after=cloud, resampling=resampling, key=position.key.fold(t)
-        )
+        move = Move(t, before, cloud, resampling)
         if resampling.happened is False and resampling.ancestors is not None and uses_density:
             fault = fault | own_density(context, move)[1]  # they may be another step's indices
         if update.predictor_log_weights is None:
@@ -155,11 +163,9 @@ class ForeignLoop:
         tally, found = check_loop(
             context, position.tally, move, given, selection if shown else None
         )
-        audit = audited(context, position.audit, move, prior.log, position.key.fold(0))
-        audit = with_findings(backend, audit, found)
-        move.density_refuted = audit.refutes_density
+        audit = audited(context, position.audit, move, prior.log).noting(backend, found)
         later = position._replace(t=t, cloud=cloud, predictor=prior, audit=audit, tally=tally)
-        return with_fault(backend, later, fault), move
+        return later.failing(backend, fault), move._replace(density_refuted=audit.refutes_density)
 
     def _resampling(
         self, backend: Backend, update: Update, weights: Weights, t: Counter
@@ -188,32 +194,26 @@ class ForeignLoop:
         return backend.control.decide(backend.xp.any(ancestors != backend.arange(n)))
 
 
-def with_fault(backend: Backend, position: Position, fault: Flags) -> Position:
-    """The position with a further fault, unless it has an earlier one."""
-    first = backend.control.select(position.fault != 0, position.fault, fault)
-    return position if first is position.fault else position._replace(fault=first)
-
-
 def committed(backend: Backend, position: Position, state: T) -> T:
-    """A tracker's new state, unless its position has a fault that can be raised."""
-    fault = position.fault
-    if (isinstance(fault, int) or backend.readable(fault)) and fault:
-        raise_fault(int(fault), int(position.t), states.part_names(position.cloud.particles))
+    """Return a tracker's new state, unless its position has a fault that can be raised."""
+    if not backend.on_host:
+        raise_first(position.fault, position.t, states.part_names(position.cloud.particles))
     return backend.control.carried(state)
 
 
-def finished(
+def concluded(
     context: Context,
     position: Position,
+    watch: Watch,
+    name: str,
     reading: Reading,
-    reliance: Reliance,
     levels: Levels | None = None,
-) -> tuple[Estimate, Array]:
-    """An estimate that shares no memory with the tracker, and its flags."""
-    reading = reading._replace(value=states.copy(context.backend, reading.value))
-    verdict = position.audit.verdict
-    common = verdict_flags(context.backend, reliance, verdict, verdict)
-    return finish(context.backend, reading, context.n, position.fault, common, levels)
+) -> Outcome:
+    """Finish an estimate, which shares no memory with the tracker."""
+    backend, x = context.backend, position.cloud.particles
+    reading = reading._replace(value=states.copy(backend, reading.value))
+    diagnosis = diagnose(context, position.audit, x, position.fault, watch.lasted)
+    return conclude(backend, context.n, {name: reading}, diagnosis, levels)
 
 
 def checked_values(backend: Backend, x: object, name: str, t: Counter, n: int) -> States:

@@ -7,7 +7,7 @@ from .._checks import ancestors
 from .._checks.audit import is_due
 from .._filtering.weights import Weights
 from .._kernels.transition import Context, Move
-from .._results.findings import Finding
+from .._results.flags import Flag
 
 _RISE = 1.1  # without resampling the effective sample size seldom rises by this much
 _SHUFFLES = 2  # one could be a coincidence of the observations
@@ -55,12 +55,10 @@ def check_loop(
 
         rose = control.decide(move.after.weights.ess > _RISE * move.before.weights.ess)
         count = tally.shuffles + control.cond(rose, shuffled, lambda: False)
-        return tally._replace(shuffles=count), backend.flag(
-            count >= _SHUFFLES, Finding.LOST_ANCESTORS
-        )
+        return tally._replace(shuffles=count), backend.flag(count >= _SHUFFLES, Flag.LOST_ANCESTORS)
 
     def not_logs() -> Flags:
-        return backend.flag(ancestors.looks_like_weights(backend, log_weights), Finding.NOT_LOGS)
+        return backend.flag(ancestors.looks_like_weights(backend, log_weights), Flag.NOT_LOGS)
 
     later, found = control.cond(move.resampling.happened, resampled, kept)
     return later, found | control.cond(is_due(move.t), not_logs, lambda: 0)

@@ -1,11 +1,13 @@
 """The tracker as pure functions, for a compiled loop."""
 
-from collections.abc import Callable
 from typing import Any
 
 from .._backend import Array
+from .._estimators.auto import EstimatorOption
+from .._inputs.settings import SchemeName
+from .._kernels.transition import LogTransition
 from .._results.estimate import Estimate
-from .follower import Follower
+from .follower import Follower, Target
 from .foreign import Update
 
 
@@ -32,12 +34,12 @@ class PureTracker:
 
     def __init__(
         self,
-        estimator: Any = "auto",
+        estimator: EstimatorOption = "auto",
         *,
-        log_transition: Callable[[Any, Array, Array], Array] | None = None,
-        resampling: str = "multinomial",
+        log_transition: LogTransition | None = None,
+        resampling: SchemeName = "multinomial",
     ) -> None:
-        self._follower = Follower.checked(estimator, log_transition, resampling, pure=True)
+        self._follower = Follower(estimator, log_transition, resampling, pure=True)
 
     def init(
         self,
@@ -94,17 +96,11 @@ class PureTracker:
         object
             The new state.
         """
-        update = Update(
-            particles=particles,
-            log_weights=log_weights,
-            ancestors=ancestors,
-            resampled=resampled,
-            predictor_log_weights=predictor_log_weights,
-            resampling_log_weights=resampling_log_weights,
-        )
+        weights = predictor_log_weights, resampling_log_weights
+        update = Update(particles, log_weights, ancestors, resampled, *weights)
         return self._follower.update(state, update)
 
-    def estimate(self, state: Any, values: Any = None, *, target: str = "filter") -> Estimate:
+    def estimate(self, state: Any, values: Any = None, *, target: Target = "filter") -> Estimate:
         """A weighted mean, with its error.
 
         Parameters
@@ -119,7 +115,7 @@ class PureTracker:
         Estimate
             With no axis of time.
         """
-        return self._follower.estimate(state, values, target)[0]
+        return self._follower.estimate(state, values, target).only
 
     def log_likelihood(self, state: Any, value: Any) -> Estimate:
         """The loop's own log-likelihood, with its error.
@@ -136,7 +132,7 @@ class PureTracker:
         Estimate
             With no axis of time.
         """
-        return self._follower.log_likelihood(state, value)[0]
+        return self._follower.log_likelihood(state, value).only
 
     def log_likelihood_variance(self, state: Any) -> Array:
         """The variance of the log-likelihood so far.
@@ -151,4 +147,4 @@ class PureTracker:
         0-d array
             It is not multiplied by N.
         """
-        return self._follower.log_likelihood_variance(state)[0]
+        return self._follower.log_likelihood(state, ...).only.value

@@ -1,31 +1,57 @@
 """Error bars for a filter loop that the user already has."""
 
-from collections.abc import Callable
-from functools import partial
-from typing import Any, Generic, TypeVar
+from abc import ABC, abstractmethod
+from typing import Any, Generic, NamedTuple, TypeVar
 
-from .._backend import Array, backend_of
-from .._checks.audit import Reliance
-from .._inputs import states
+from .._backend import Array, Predicate, map_tree
+from .._checks.audit import diagnose
+from .._estimators.auto import EstimatorOption
+from .._estimators.forgetting import is_stuck
+from .._estimators.reliability import Troubles, no_troubles
+from .._inputs.settings import RankOption, SchemeName
+from .._kernels.transition import Context, LogTransition
 from .._results.estimate import Estimate
-from .._results.readings import warn_of_verdict, warn_once
+from .._results.flags import Flag
+from .._results.outcome import Outcome, Reading, warn_of, warn_of_findings
+from .._smoothing.factored_sums import FactoredSums
 from .._smoothing.functionals import Additive, Marginal
-from .follower import Follower, TrackerState
-from .foreign import Position, Update
-from .smoothing import SmoothingFollower, SmoothingState
+from .._smoothing.kernel_choice import checked_kernel
+from .._smoothing.online import check_functional, online_method
+from .._smoothing.sampled_sums import SampledSums
+from .._smoothing.sum_flags import SmoothedSum, sum_reading
+from .._smoothing.watching import Course, looked
+from .follower import Follower, Target, TrackerState
+from .foreign import ForeignLoop, Position, Update, committed, concluded
+
+
+class SmoothingState(NamedTuple):
+    """This is all that a smoothing tracker remembers."""
+
+    position: Position
+    context: Context
+    method: FactoredSums | SampledSums
+    sums: Any
+    """This is the method's own state."""
+    found: SmoothedSum
+    troubles: Troubles
+    reading: Reading | None = None
+
 
 S = TypeVar("S", TrackerState, SmoothingState)
-T = TypeVar("T")
 
 
-class _Stateful(Generic[S]):
-    """Holds the state of a follower, whose steps are pure, and warns once."""
+class _Stateful(ABC, Generic[S]):
+    """This holds a tracker's state, which only an update that succeeds replaces, and warns once."""
 
-    def __init__(self, follower: Any, rng: Any) -> None:
-        self._follower, self._rng = follower, rng
-        self._state: S | None = None
-        self._warned: frozenset[bool] = frozenset()
-        self._verdict = 0
+    _rng: Any
+    _state: S | None = None
+    _told = 0
+
+    @abstractmethod
+    def _start(self, update: Update) -> S: ...
+
+    @abstractmethod
+    def _advance(self, state: S, update: Update) -> tuple[S, Context]: ...
 
     def update(
         self,
@@ -56,42 +82,26 @@ class _Stateful(Generic[S]):
             The weights from which the ancestors were drawn. An auxiliary filter must give
             them, since the tracker checks the ancestors against them.
         """
-        update = Update(
-            particles=particles,
-            log_weights=log_weights,
-            ancestors=ancestors,
-            predictor_log_weights=predictor_log_weights,
-            resampling_log_weights=resampling_log_weights,
-        )
+        weights = predictor_log_weights, resampling_log_weights
+        update = Update(particles, log_weights, ancestors, None, *weights)
         if self._state is not None:
-            state = self._follower.update(self._state, update)
-            self._warn_of_findings(state.position)
+            state, context = self._advance(self._state, update)
+            audit, x = state.position.audit, state.position.cloud.particles
+            self._told = warn_of_findings(diagnose(context, audit, x, 0, None), self._told)
             self._state = state
         elif ancestors is None:
-            self._state = self._follower.start(update, self._rng)
+            self._state = self._start(update)
         else:
             raise ValueError("At step 0, ancestors must be None: the first particles have none.")
-
-    def _warn_of_findings(self, position: Position) -> None:
-        verdict = position.audit.verdict
-        known = isinstance(verdict, int) or backend_of(verdict).readable(verdict)
-        if known and int(verdict) != self._verdict:
-            relied = self._follower.reliance(position) is Reliance.FULL
-            warn_of_verdict(int(verdict), relied, states.row_names(position.cloud.particles))
-            self._verdict = int(verdict)
 
     def _current(self) -> S:
         if self._state is None:
             raise ValueError("There is nothing to estimate yet. Call update first.")
         return self._state
 
-    def _checked(self, name: str, result: T, flags: Array) -> T:
-        some = states.parts(flags)[0]
-        if backend_of(some).readable(some):
-            state = self._current()
-            part = partial(self._follower.stuck_part, state)
-            self._warned = warn_once({name: flags}, part, state.position.t, self._warned)
-        return result
+    def _warned(self, outcome: Outcome) -> Estimate:
+        self._told = warn_of(outcome, self._current().position.t, self._told)
+        return outcome.only
 
 
 class Tracker(_Stateful[TrackerState]):
@@ -123,15 +133,25 @@ class Tracker(_Stateful[TrackerState]):
 
     def __init__(
         self,
-        estimator: Any = "auto",
+        estimator: EstimatorOption = "auto",
         *,
-        log_transition: Callable[[Any, Array, Array], Array] | None = None,
-        resampling: str = "multinomial",
+        log_transition: LogTransition | None = None,
+        resampling: SchemeName = "multinomial",
         rng: Any = None,
     ) -> None:
-        super().__init__(Follower.checked(estimator, log_transition, resampling, pure=False), rng)
+        self._follower, self._rng = Follower(estimator, log_transition, resampling, pure=False), rng
 
-    def estimate(self, values: Any = None, *, target: str = "filter") -> Estimate:
+    def _start(self, update: Update) -> TrackerState:
+        return self._follower.start(update, self._rng)
+
+    def _advance(self, state: TrackerState, update: Update) -> tuple[TrackerState, Context]:
+        return self._follower.update(state, update), self._follower.tools(state.position)[0]
+
+    def _caught_up(self) -> TrackerState:
+        self._state = self._follower.caught_up(self._current())
+        return self._state
+
+    def estimate(self, values: Any = None, *, target: Target = "filter") -> Estimate:
         """The weighted mean of `values`, with its error. Asking changes no later answer.
 
         Parameters
@@ -147,8 +167,7 @@ class Tracker(_Stateful[TrackerState]):
         Estimate
             With no axis of time.
         """
-        self._state = self._follower.caught_up(self._current())
-        return self._checked(f"the {target}", *self._follower.estimate(self._state, values, target))
+        return self._warned(self._follower.estimate(self._caught_up(), values, target))
 
     def log_likelihood(self, value: Any) -> Estimate:
         """Your loop's running total of the log-likelihood, or of the log-evidence, with its error.
@@ -165,10 +184,7 @@ class Tracker(_Stateful[TrackerState]):
         Estimate
             The value, with its standard error and its flag.
         """
-        self._state = self._follower.caught_up(self._current())
-        return self._checked(
-            "the log-likelihood", *self._follower.log_likelihood(self._state, value)
-        )
+        return self._warned(self._follower.log_likelihood(self._caught_up(), value))
 
     def log_likelihood_variance(self) -> Array:
         """The variance of the log-likelihood so far.
@@ -178,9 +194,7 @@ class Tracker(_Stateful[TrackerState]):
         0-d array
             It is not multiplied by N.
         """
-        self._state = self._follower.caught_up(self._current())
-        both = self._follower.log_likelihood_variance(self._state)
-        return self._checked("the log-likelihood", *both)
+        return self._warned(self._follower.log_likelihood(self._caught_up(), ...)).value
 
 
 class SmoothingTracker(_Stateful[SmoothingState]):
@@ -210,22 +224,50 @@ class SmoothingTracker(_Stateful[SmoothingState]):
         self,
         functional: Marginal | Additive,
         *,
-        log_transition: Callable[[Any, Array, Array], Array] | None = None,
-        rank: int | str | None = "auto",
+        log_transition: LogTransition | None = None,
+        rank: RankOption = "auto",
         normalize: bool = True,
-        resampling: str = "multinomial",
+        resampling: SchemeName = "multinomial",
         rng: Any = None,
         draws: int = 3,
     ) -> None:
-        follower = SmoothingFollower.checked(
-            functional,
-            log_transition=log_transition,
-            rank=rank,
-            normalize=normalize,
-            draws=draws,
-            resampling=resampling,
-        )
-        super().__init__(follower, rng)
+        self._loop, self._rng = ForeignLoop(log_transition, resampling, pure=False), rng
+        has_density = log_transition is not None
+        self._kernel = checked_kernel(rank, normalize, draws, has_density, self._loop.scheme)
+        check_functional(functional)
+        self._functional = functional
+
+    def _start(self, update: Update) -> SmoothingState:
+        kernel = self._kernel
+        position = self._loop.start(update, self._rng, not kernel.traces)
+        context = self._loop.context(position, not kernel.traces, kernel.reliance)
+        with context.backend.running():
+            x = position.cloud.particles
+            method = online_method(context, self._functional, kernel, x)
+            sums, found = method.start(context, position.cloud)
+            troubles = no_troubles(context.backend, x, tuple(found.value.shape))
+            return _flagged(SmoothingState(position, context, method, sums, found, troubles), False)
+
+    def _advance(self, state: SmoothingState, update: Update) -> tuple[SmoothingState, Context]:
+        context, method, kernel = state.context, state.method, self._kernel
+        backend = context.backend
+        with backend.running():
+            position, move = self._loop.advance(context, state.position, update, not kernel.traces)
+            watch = looked(context, kernel, state.sums.paths, state.troubles.watch, move)
+            sums, found, fault = method.advance(context, state.sums, move)
+            if isinstance(method, FactoredSums) and kernel.forward.may_sample:
+                # This loop cannot be run again, so a failed interpolation is not kept.
+                failed = backend.scalar((found.flags & int(Flag.INTERPOLATION)) != 0)
+                if backend.readable(failed) and failed:
+                    method = SampledSums(self._functional, kernel.rule)
+                    taken = method.take_over(context, move.before, state.sums, state.found)
+                    sums, found, fault = method.advance(context, taken, move)
+            position, troubles = (
+                position.failing(backend, fault),
+                state.troubles._replace(watch=watch),
+            )
+            later = SmoothingState(position, context, method, sums, found, troubles)
+            return _flagged(later, move.resampling.happened), context
 
     def estimate(self) -> Estimate:
         """The smoothed mean of the functional, given the observations so far.
@@ -235,4 +277,20 @@ class SmoothingTracker(_Stateful[SmoothingState]):
         Estimate
             With no axis of time.
         """
-        return self._checked("the smoothed mean", *self._follower.estimate(self._current()))
+        position, context, *_, troubles, reading = self._current()
+        assert reading is not None
+        with context.backend.running():
+            outcome = concluded(context, position, troubles.watch, "the smoothed mean", reading)
+        return self._warned(outcome)
+
+
+def _flagged(state: SmoothingState, resampled: Predicate) -> SmoothingState:
+    """Read the step as a block of one, and commit it."""
+    backend, ess = state.context.backend, state.position.cloud.weights.ess
+    course = Course(ess, resampled, is_stuck(backend, state.troubles.watch))
+    steps, course = backend.control.stack([(state.found, course)])
+    reading, troubles = sum_reading(
+        backend, state.context.n, state.troubles, steps, course, state.sums.like
+    )
+    later = state._replace(troubles=troubles, reading=map_tree(lambda x: x[0, ...], reading))
+    return committed(backend, state.position, later)

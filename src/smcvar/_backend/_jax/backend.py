@@ -44,8 +44,6 @@ def register_tree(cls: type) -> None:
 class JaxBackend(Backend):
     """JAX arrays, under Python's control flow or, if `staged`, that of `jax.lax`."""
 
-    mutable = False
-
     def __init__(self, device: Device, dtype: DType, x64: bool, staged: bool) -> None:
         control = StagedControl if staged else Control
         super().__init__(jnp, device, jnp.dtype(dtype), tuned=JaxTuned, control=control)

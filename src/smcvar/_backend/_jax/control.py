@@ -80,11 +80,13 @@ class StagedControl(Control):
     def placeholder(self, make: Callable[[], T]) -> T | None:
         return make()
 
-    def cond(self, predicate: Predicate, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    def cond(
+        self, predicate: Predicate, yes: Callable[..., T], no: Callable[..., T], *arguments: object
+    ) -> T:
         if isinstance(predicate, bool):
-            return super().cond(predicate, if_true, if_false)
+            return super().cond(predicate, yes, no, *arguments)
         return lax.cond(
-            predicate, lambda: self.carried(if_true()), lambda: self.carried(if_false())
+            predicate, lambda: self.carried(yes(*arguments)), lambda: self.carried(no(*arguments))
         )
 
     def lesser(self, a: Counter, b: Counter) -> Counter:
@@ -134,6 +136,9 @@ class StagedControl(Control):
         *,
         reverse: bool = False,
     ) -> tuple[T, R]:
+        if count == 1:
+            return super().repeat(step, carry, count)
+
         def body(state: T, i: Array) -> tuple[T, R]:
             return self.carried(step(state, i))
 
@@ -145,42 +150,54 @@ class StagedControl(Control):
 
     def scan_blocks(
         self,
-        step: Callable[[T, Counter], tuple[T, R]],
-        read: Callable[[T, R], tuple[T, S]],
-        carry: T,
+        step: Callable[[R, Counter], R],
+        read: Callable[[T, Records, Counter], tuple[T, S]],
+        state: T,
         first: R,
         length: int,
         *,
         size: int,
         tick: Tick = None,
-    ) -> S:
-        if length == 1:
-            return read(carry, jax.tree.map(lambda x: x[None], self.carried(first)))[1]
-
+    ) -> tuple[T, S]:
         # Each step gives out the record of the one before it, so that the first record needs no
         # reading of its own. The blocks are of one size: the last step is repeated to fill them.
-        def one(both: tuple[T, R], t: Array) -> tuple[tuple[T, R], R]:
+        def one(last: R, t: Array) -> tuple[R, R]:
             self.advance_bar(tick, t < length)
-            return self.carried(step(both[0], jnp.minimum(t, length - 1))), both[1]
+            return self.carried(step(last, jnp.minimum(t, length - 1))), last
 
         def block(both: tuple[T, R], times: Array) -> tuple[tuple[T, R], S]:
-            (state, waiting), records = lax.scan(one, both, times)
-            state, found = self.carried(read(state, records))
-            return (state, waiting), found
+            last, records = lax.scan(one, both[1], times + 1)
+            state, found = self.carried(read(both[0], records, times[0]))
+            return (state, last), found
 
         count = -(-length // size)
-        times = self.arrays.arange(count * -(-length // count)).reshape(count, -1) + 1
-        found = lax.scan(block, self.carried((carry, first)), times)[1]
-        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:length], found)
+        times = self.arrays.arange(count * -(-length // count)).reshape(count, -1)
+        (state, _), found = lax.scan(block, self.carried((state, first)), times)
+        return state, jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:length], found)
 
+    def scan_groups(
+        self, step: Callable[[T, Counter, R], tuple[T, S]], carry: T, starts: Records, rows: R
+    ) -> tuple[T, S]:
+        if isinstance(starts, list):
+            return super().scan_groups(step, carry, starts, rows)
+
+        def one(carry: T, i: Counter) -> tuple[T, S]:
+            return step(carry, i, jax.tree.map(lambda x: self.arrays.row(x, i)[None], rows))
+
+        carry, found = self.repeat(one, carry, len(starts))
+        return carry, jax.tree.map(lambda x: x[:, 0], found)
+
+    # A list of records, such as a stream's one step, stays a list.
     def record(self, records: Records, t: Counter) -> Any:
+        if isinstance(records, list):
+            return records[t]
         return jax.tree.map(lambda x: self.arrays.row(x, t), records)
 
     def stack(self, records: Records) -> Any:
         return super().stack(records) if isinstance(records, list) else records
 
     def unzip(self, records: Records) -> tuple[Records, ...]:
-        return records
+        return super().unzip(records) if isinstance(records, list) else records
 
     def compile(self, function: Callable[..., T], *static: object) -> Callable[..., T]:
         fresh = jax.jit(partial(function, *static))

@@ -1,0 +1,54 @@
+"""The random numbers of a run, step by step.
+
+JAX folds the step into its key, and PyTorch and CuPy seed a generator for each step. Seeding one of
+NumPy's takes longer than a small filter's step, so there one generator serves a stretch of steps.
+Either way a stream draws what a whole run does, and a stretch can be drawn again from its start.
+"""
+
+from typing import TypeAlias
+
+from ._arrays import Counter
+from ._base import Backend
+from ._draws import Key
+from ._numpy import NumpyKey
+from ._random import Random
+
+STRETCH = 32
+"""Step 0 has a generator of its own. The next ones begin at the steps 1, 33, 65 and so on.
+
+A smoother that replays stretches then keeps one cloud in 32, which in four dimensions takes a tenth
+of what its parents do. The number is a multiple of the blocks in which it walks.
+"""
+
+Mark: TypeAlias = tuple[int, dict[str, object]] | None
+"""A mark says how far the draws have got: the number of the stretch, and its generator's state."""
+
+
+class Streams:
+    """The source of each step's `Random`. Steps must come in order, unless it is `pure`."""
+
+    def __init__(self, key: Key, backend: Backend, pure: bool = False) -> None:
+        self.key, self._backend = key, backend
+        self._shares = isinstance(key, NumpyKey) and not pure
+        self._stretch = -1
+
+    def at(self, t: Counter) -> Random:
+        """Return the draws of step t."""
+        if not self._shares:
+            return Random._from_key(self.key.fold(t), self._backend)
+        if (stretch := (t + STRETCH - 1) // STRETCH) != self._stretch:
+            self._random = Random._from_key(self.key.fold(stretch), self._backend)
+            self._stretch = stretch
+        return self._random
+
+    def mark(self) -> Mark:
+        """Note how far the draws have got, so that a step which fails can be taken back."""
+        started = self._stretch >= 0
+        return (self._stretch, self._random.native.bit_generator.state) if started else None
+
+    def rewind(self, mark: Mark) -> None:
+        """Go back to a mark."""
+        if mark is None:
+            self._stretch = -1
+        else:
+            self.at(mark[0] * STRETCH).native.bit_generator.state = mark[1]
