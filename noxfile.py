@@ -178,10 +178,10 @@ def benchmark(session, library):
 
 
 @nox.session(default=False)
-@each("peer", "particles", "smoothing", "jax")
+@each("peer", "plain", "particles", "smoothing", "jax")
 def peers(session, peer):
-    """Speed against other packages."""
-    install(session, *(["smcx", "cuthbert"] if peer == "jax" else ["particles"]))
+    """Speed against a plain NumPy loop, and against other packages."""
+    install(session, *{"plain": [], "jax": ["smcx", "cuthbert"]}.get(peer, ["particles"]))
     session.run("python", "benchmarks/peers.py", peer)
 
 

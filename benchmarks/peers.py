@@ -1,13 +1,16 @@
 """The filter with its error bars against other packages' bare filters, on the paper's model.
 
-`python peers.py particles|smoothing|jax`. Each peer keeps its own default scheme, which is
+`python peers.py plain|particles|smoothing|jax`. Each peer keeps its own default scheme, which is
 systematic, and gets our threshold. Times are medians of runs taken in turns.
 """
 
+import cProfile
 import math
+import pstats
 import sys
 from functools import partial
 from importlib.metadata import version
+from pathlib import Path
 
 import numpy as np
 from harness import MODEL, Library, hardware, quiet, returns, side_by_side, table
@@ -42,6 +45,47 @@ def compare(name, threshold, n, ours, against, theirs):
 def our_filter(y, name, threshold, n, seed):
     options = {"estimator": OURS[name], "ess_threshold": threshold, "rng": seed}
     return smcvar.particle_filter(MODEL, y, n, **options).log_likelihood.value[-1]
+
+
+def plain_loop(y, threshold, n, seed):
+    """What a NumPy user would write by hand: the means and the log-likelihood, with no checks."""
+    rng, (phi, beta, sigma) = np.random.default_rng(seed), (MODEL.phi, MODEL.beta, MODEL.sigma)
+    x = rng.normal(0, sigma / math.sqrt(1 - phi**2), n)
+    w, means, total = np.full(n, 1 / n), np.empty(len(y)), 0.0
+    for t, one in enumerate(y):
+        if t:
+            if 1 / (w @ w) < threshold * n or threshold == 1:
+                places = (rng.random() + np.arange(n)) / n
+                x, w = (
+                    x[np.minimum(np.searchsorted(np.cumsum(w), places), n - 1)],
+                    np.full(n, 1 / n),
+                )
+            x = phi * x + sigma * rng.standard_normal(n)
+        fit = -0.5 * (x + (one / beta) ** 2 * np.exp(-x))
+        top = fit.max()
+        w = w * np.exp(fit - top)
+        mass = w.sum()
+        w /= mass
+        means[t], total = w @ x, total + top + math.log(mass / beta / math.sqrt(2 * math.pi))
+    return total
+
+
+def against_plain_loop():
+    y = returns(STEPS)
+    print(Library())
+    cases = [("default", 0.5, n) for n in (100, 10**3, 10**4)]
+    for case in [*cases, ("default", 1, 10**3), ("`estimator=None`", 0.5, 10**3)]:
+        theirs = partial(plain_loop, y, *case[1:])
+        yield compare(*case, partial(our_filter, y, *case), "the plain loop", theirs)
+    print(f"Calls of our own functions a step, by default at N = 1000: {calls_a_step(y):.0f}")
+
+
+def calls_a_step(y):
+    profile = cProfile.Profile()
+    profile.runcall(our_filter, y, "default", 0.5, 1000, 0)
+    home = str(Path(smcvar.__file__).parent)
+    calls = pstats.Stats(profile).stats.items()
+    return sum(x[1] for (file, *_), x in calls if file.startswith(home)) / len(y)
 
 
 def against_particles():
@@ -201,6 +245,7 @@ if __name__ == "__main__":
     quiet()
     print(hardware())
     header, rows = {
+        "plain": (HEADER, against_plain_loop),
         "particles": (HEADER, against_particles),
         "smoothing": (SMOOTHING_HEADER, smoothing_against_particles),
         "jax": (HEADER, against_jax),

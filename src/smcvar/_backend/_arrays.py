@@ -86,9 +86,8 @@ class Arrays:
         )
 
     def is_ready(self, x: Any, shape: Shape) -> bool:
-        """Say whether x needs no conversion: it has this shape, the run's dtypes, and no mask."""
-        is_plain = self.holds(x) and not isinstance(x, np.ma.MaskedArray | np.matrix)
-        return is_plain and x.shape == shape and x.dtype in (self.dtype, self.index)
+        """Say whether x needs no conversion, having this shape and the run's floating dtype."""
+        return self.holds(x) and x.shape == shape and x.dtype == self.dtype
 
     def readable(self, x: Array) -> bool:
         """Whether x has values at all: a tracer or a meta tensor has none."""

@@ -60,6 +60,10 @@ class NumpyBackend(Backend):
     def holds(self, x: object) -> bool:
         return isinstance(x, (np.ndarray, np.generic))
 
+    def is_ready(self, x: Any, shape: Shape) -> bool:
+        # A subclass may have a mask.
+        return type(x) is np.ndarray and x.shape == shape and x.dtype is self.dtype
+
     def all_finite(self, x: Array) -> bool:
         return math.isfinite(x.item() if x.size == 1 else np.add.reduce(x, None))
 

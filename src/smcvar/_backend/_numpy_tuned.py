@@ -49,6 +49,15 @@ def _with_indices(like: Sharing, indices: Array) -> Sharing:
 class NumpyTuned(Tuned):
     """In place where possible, and on one thread where more would not pay."""
 
+    def normalized(self, log_weights: Array) -> tuple[Array, Array, Array, Array]:
+        top = log_weights[log_weights.argmax()]  # several times as fast as `max`
+        log = log_weights - top
+        value = np.exp(log)
+        total = np.add.reduce(value)
+        value *= 1 / total
+        log -= (log_total := np.log(total))
+        return log, value, 1 / self.dot(value, value), top + log_total
+
     def scatter_add(self, indices: Array, rows: Array, size: int) -> Array:
         out = np.zeros((len(rows), size), rows.dtype)
         for sums, row in zip(out, rows, strict=True):

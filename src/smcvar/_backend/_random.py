@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, Self
 
@@ -87,8 +87,6 @@ class Random:
     ((5,), (5, 3))
     """
 
-    _started: Draws | None = None
-
     def __init__(self, rng: Any = None, *, like: Array = None) -> None:
         self._backend = key_backend(rng) if like is None else backend_of(like)
         with self._backend.running():
@@ -104,11 +102,9 @@ class Random:
         random._key, random._backend = key, backend
         return random
 
-    @property
+    @cached_property
     def _draws(self) -> Draws:
-        if self._started is None:  # seeding a generator is dear, and some steps draw nothing
-            self._started = self._key.draws(self._backend)
-        return self._started
+        return self._key.draws(self._backend)  # seeding is dear, and some steps draw nothing
 
     @property
     def xp(self) -> ModuleType:

@@ -22,6 +22,19 @@ class Tuned:
         self.arrays = arrays
         self.xp = arrays.xp
 
+    def normalized(self, log_weights: Array) -> tuple[Array, Array, Array, Array]:
+        """Return log W, the weights W, their effective sample size, and the log of their old sum.
+
+        That last is finite unless a log-weight is NaN or +inf, or all are −inf.
+        """
+        xp, top = self.xp, self.xp.max(log_weights)
+        log = log_weights - top
+        value = xp.exp(log)
+        total = xp.sum(value)
+        value *= 1 / total
+        log -= xp.log(total)
+        return log, value, 1 / self.dot(value, value), top + xp.log(total)
+
     def scatter_add(self, indices: Array, rows: Array, size: int) -> Array:
         """For each of the rows (k, n), `size` sums: entry i is added to sum number indices[i]."""
         xp, arrays = self.xp, self.arrays

@@ -9,7 +9,8 @@ proposal q in place of the transition m, and corrects by m / q. An auxiliary one
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias
 
 from .._backend import Array, Backend, Counter, Flags, Predicate, Random, Streams
 from .._inputs import states
@@ -53,12 +54,8 @@ class Step(NamedTuple):
     fault: Flags
 
 
-class _Unweighted(NamedTuple):
-    """These particles have not met the observation yet."""
-
-    particles: States
-    prior: Array
-    fault: Flags
+_Unweighted: TypeAlias = tuple[States, Array, Flags]
+"""These are particles that have not met the observation yet, their log-weights, and any fault."""
 
 
 class Filter:
@@ -88,23 +85,21 @@ class Filter:
 
         def blind() -> _Unweighted:
             x = model.sample_initial(rng, n)
-            return _Unweighted(
-                states.checked_first(backend, x, "model.sample_initial", n), equal, 0
-            )
+            return (states.checked_first(backend, x, "model.sample_initial", n), equal, 0)
 
         def guided() -> _Unweighted:
             x = proposal.sample_initial(rng, n, y)
             x = states.checked_first(backend, x, "proposal.sample_initial", n)
             target = self._checked("model.log_initial", 0, model.log_initial(x))
             own = self._checked("proposal.log_initial", 0, proposal.log_initial(x, y))
-            return self._corrected(0, _Unweighted(x, equal, 0), target - own)
+            return self._corrected(0, (x, equal, 0), target - own)
 
         guide = observed if optional_method(proposal, "sample_initial") else False
         drawn, zero = backend.control.cond(guide, guided, blind), backend.zeros(())
-        y = self._suited(y, drawn.particles)
+        y = self._suited(y, drawn[0])
         resampling = NO_RESAMPLING
         if backend.control.staged and self.threshold > 0:  # it must have the form of later steps'
-            resampling = self._identity(False)
+            resampling = self._kept(drawn)[0]
         return self._weigh(0, drawn, resampling, RunningSum(zero, zero), y, observed)
 
     def advance(self, previous: Step, t: Counter, y: Any, observed: Predicate) -> Step:
@@ -133,14 +128,14 @@ class Filter:
         if self.threshold in (0, 1):
             resampled = self.threshold == 1
         parents = backend.control.cond(resampled, draw, lambda: x)
-        unweighted = _Unweighted(parents, backend.full((self.n,), -math.inf), 0)  # none is checked
-        return self._move(rng, t, unweighted, self._suited(y, x), observed).particles
+        unweighted = (parents, backend.full((self.n,), -math.inf), 0)  # none is checked
+        return self._move(rng, t, unweighted, self._suited(y, x), observed)[0]
 
     def _select(
         self, rng: Random, t: Counter, previous: Cloud, y: Any, observed: Predicate
     ) -> tuple[Resampling, _Unweighted]:
         """Decide whether to resample, and find each particle's parent and starting weight."""
-        backend, control, (x, weights) = self.backend, self.backend.control, previous
+        control, (x, weights) = self.backend.control, previous
         selection, tilt, fault = weights, None, 0
         if self.look_ahead is not None:
             selection, tilt, fault = self._looked_ahead(t, previous, y, observed)
@@ -148,26 +143,30 @@ class Filter:
             needed = self.threshold == 1
         else:
             needed = control.decide(selection.ess < self.threshold * self.n)
-        kept = _Unweighted(x, weights.log, fault)
+        kept = x, weights.log, fault
         if needed is False:
             return NO_RESAMPLING, kept
+        return control.cond(
+            needed,
+            partial(self._resampled, rng, kept, selection.value, tilt),
+            partial(self._kept, kept),
+        )
 
-        def draw() -> tuple[Resampling, _Unweighted]:
-            uniforms = self.scheme.uniforms(rng, self.n)
-            ancestors = self.scheme.ancestors(backend, selection.value, uniforms)
-            prior = backend.full((self.n,), -math.log(self.n))
-            if tilt is not None:
-                prior = prior - backend.take(tilt, ancestors)
-            noise = self.scheme.noise(backend, selection.value, ancestors)
-            parents = _Unweighted(states.gather(backend, x, ancestors), prior, fault)
-            return Resampling(needed, ancestors, noise), parents
+    def _resampled(
+        self, rng: Random, parents: _Unweighted, weights: Array, tilt: Array | None
+    ) -> tuple[Resampling, _Unweighted]:
+        backend, scheme, (x, _, fault) = self.backend, self.scheme, parents
+        ancestors = scheme.ancestors(backend, weights, scheme.uniforms(rng, self.n))
+        prior = backend.full((self.n,), -math.log(self.n))
+        if tilt is not None:
+            prior = prior - backend.take(tilt, ancestors)
+        resampling = Resampling(True, ancestors, scheme.noise(backend, weights, ancestors))
+        return resampling, (states.gather(backend, x, ancestors), prior, fault)
 
-        return control.cond(needed, draw, lambda: (self._identity(needed), kept))
-
-    def _identity(self, happened: Predicate) -> Resampling:
-        """Make each particle its own parent, where compiled code cannot leave the parents out."""
+    def _kept(self, parents: _Unweighted) -> tuple[Resampling, _Unweighted]:
+        """Make each particle its own parent, since compiled code cannot leave the parents out."""
         noise = None if self.scheme.independent else self.backend.zeros((self.n,))
-        return Resampling(happened, self.backend.arange(self.n), noise)
+        return Resampling(False, self.backend.arange(self.n), noise), parents
 
     def _looked_ahead(
         self, t: Counter, previous: Cloud, y: Any, observed: Predicate
@@ -190,14 +189,15 @@ class Filter:
         self, rng: Random, t: Counter, parents: _Unweighted, y: Any, observed: Predicate
     ) -> _Unweighted:
         """Draw a child of each parent. Only an observation can guide the draw."""
-        guide = observed if self.is_guided else False
-        return self.backend.control.cond(guide, self._guided, self._blind, rng, t, parents, y)
+        if not self.is_guided:
+            return self._blind(rng, t, parents, y)
+        return self.backend.control.cond(observed, self._guided, self._blind, rng, t, parents, y)
 
     def _blind(self, rng: Random, t: Counter, parents: _Unweighted, y: Any) -> _Unweighted:
         before, prior, earlier = parents
         x = self.model.sample_transition(rng, t, before)
         x, fault = states.checked_next(self.backend, x, before, "model.sample_transition", t)
-        return _Unweighted(x, prior, earlier | fault)
+        return (x, prior, earlier | fault)
 
     def _guided(self, rng: Random, t: Counter, parents: _Unweighted, y: Any) -> _Unweighted:
         before, prior, earlier = parents
@@ -205,13 +205,14 @@ class Filter:
         x, fault = states.checked_next(self.backend, x, before, "proposal.sample", t)
         target = self._checked("model.log_transition", t, self.model.log_transition(t, before, x))
         own = self._checked("proposal.log_density", t, self.proposal.log_density(t, before, x, y))
-        return self._corrected(t, _Unweighted(x, prior, earlier | fault), target - own)
+        return self._corrected(t, (x, prior, earlier | fault), target - own)
 
     def _corrected(self, t: Counter, proposed: _Unweighted, log_ratio: Array) -> _Unweighted:
         """Weight proposed particles by the model's density over the proposal's."""
-        prior = keep_zeros(self.backend, proposed.prior, proposed.prior + log_ratio)
+        x, prior, earlier = proposed
+        prior = keep_zeros(self.backend, prior, prior + log_ratio)
         fault = require(self.backend, self.backend.xp.all(prior < math.inf), Fault.PROPOSAL, t)
-        return _Unweighted(proposed.particles, prior, proposed.fault | fault)
+        return x, prior, earlier | fault
 
     def _weigh(
         self,
@@ -223,19 +224,22 @@ class Filter:
         observed: Predicate,
     ) -> Step:
         backend, (x, prior, earlier) = self.backend, drawn
-
-        def weighted() -> Array:
-            fit = self.model.log_observation(t, x, y)
-            return prior + self._checked("model.log_observation", t, fit)
-
-        log_weights = backend.control.cond(observed, weighted, lambda: prior)
+        log_weights = backend.control.cond(observed, self._fitted, lambda *_: prior, t, x, prior, y)
         weights, increment, fault = normalize(
             backend, log_weights, t, Fault.MODEL_WEIGHTS, Fault.NO_FIT, prior, y
         )
-        total = total.plus(backend.scalar(backend.control.select(observed, increment, 0.0)))
-        return Step(Cloud(x, weights), prior, resampling, total, earlier | fault)
+        if observed is not True:
+            increment = backend.scalar(backend.control.select(observed, increment, 0.0))
+        return Step(Cloud(x, weights), prior, resampling, total.plus(increment), earlier | fault)
+
+    def _fitted(self, t: Counter, x: States, prior: Array, y: Any) -> Array:
+        return prior + self._checked(
+            "model.log_observation", t, self.model.log_observation(t, x, y)
+        )
 
     def _checked(self, name: str, t: Counter, log_densities: Array) -> Array:
+        if self.backend.is_ready(log_densities, (self.n,)):
+            return log_densities
         return self.backend.cast(check_output(self.backend, log_densities, name, t, (self.n,)))
 
     def _suited(self, y: Any, x: States) -> Any:

@@ -48,28 +48,22 @@ def normalize(
     The fault is `invalid` for a NaN or +inf, and `empty` if every weight is zero. Give the
     `earlier` log-weights, if these are an update of them, and the observation y that made it.
     """
-    xp = backend.xp
-    top, fault = xp.max(log_weights) if backend.on_host else None, 0
-    if top is None or not backend.all_finite(top):
-        if earlier is not None:
-            log_weights = keep_zeros(backend, earlier, log_weights)
-        top = xp.max(log_weights)
-        # Not every device's maximum propagates NaN.
-        valid = (top < math.inf) & ~xp.any(xp.isnan(log_weights))
-        for part in [] if y is None else states.parts(y):
-            if (part.ndim or part is not y) and backend.is_real(part):
-                is_to_blame = xp.any(xp.isnan(part)) & xp.any(xp.isnan(log_weights))
-                fault = fault | require(backend, ~is_to_blame, Fault.PARTLY_MISSING, t)
-        fault = fault | require(backend, valid, invalid, t)
-        fault = fault | require(backend, top != -math.inf, empty, t)
-    log = log_weights - top
-    value = xp.exp(log)
-    total = xp.sum(value)
-    log_total = xp.log(total)
-    value *= 1 / total
-    log -= log_total
-    weights = Weights(log, value, 1 / backend.tuned.dot(value, value))
-    return weights, top + log_total, fault
+    if backend.on_host:
+        log, value, ess, log_total = backend.tuned.normalized(log_weights)
+        if math.isfinite(log_total):
+            return Weights(log, value, ess), log_total, 0
+    xp, fault = backend.xp, 0
+    if earlier is not None:
+        log_weights = keep_zeros(backend, earlier, log_weights)
+    top, has_nan = xp.max(log_weights), xp.any(xp.isnan(log_weights))
+    for part in [] if y is None else states.parts(y):
+        if (part.ndim or part is not y) and backend.is_real(part):
+            is_to_blame = has_nan & xp.any(xp.isnan(part))
+            fault = fault | require(backend, ~is_to_blame, Fault.PARTLY_MISSING, t)
+    fault = fault | require(backend, (top < math.inf) & ~has_nan, invalid, t)
+    fault = fault | require(backend, top != -math.inf, empty, t)
+    log, value, ess, log_total = backend.tuned.normalized(log_weights)
+    return Weights(log, value, ess), log_total, fault
 
 
 def keep_zeros(backend: Backend, earlier: Array, log_weights: Array) -> Array:

@@ -207,6 +207,8 @@ def checked_next(
     Integers may come back as floats, such as counts drawn by `rng`, if those are whole. Within a
     dict, `number` is that of the first part.
     """
+    if type(before) is not dict and backend.is_ready(x, before.shape) and x.dtype == before.dtype:
+        return x, 0
     if isinstance(before, dict) or isinstance(x, dict):
         check_names(x, before, name, t)
         found, fault, number = dict.fromkeys(before), 0, number or 0

@@ -1,9 +1,10 @@
 """The loop over a whole series. It only filters: whoever drives it reads its steps."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
-from .._backend import Array, Counter, Predicate, Records, Tick
+from .._backend import Array, Counter, Predicate, Records, Tick, is_array
 from .._filtering.filter import Filter, Step
 from .._inputs.series import length_of, refuse_infinite, step_of
 from .._inputs.states import States
@@ -20,12 +21,15 @@ class Loop:
     ) -> None:
         """`observed` says for each step whether it is no gap. It is None if there are no gaps."""
         self.filter, self.backend, self.tick = filter, filter.backend, tick
-        self._ys, self._observed, self._length = ys, observed, length_of(ys)
+        self._observed, self._length = observed, length_of(ys)
+        self._y = (
+            partial(self.backend.row, ys) if is_array(ys) else partial(step_of, self.backend, ys)
+        )
         self.infinite = refuse_infinite(self.backend, ys)
         """These are the faults of the observations, where they could not be raised yet."""
 
     def _at(self, t: Counter) -> tuple[Any, Predicate]:
-        return step_of(self.backend, self._ys, t), self._observed is None or self._observed[t]
+        return self._y(t), self._observed is None or self._observed[t]
 
     def start(self) -> Step:
         """Take step 0."""

@@ -100,7 +100,7 @@ def normal_log_density(x: Array, mean: Array, scale: Parameter) -> Array:
 def one_number(model: BuiltIn, backend: Backend, y: Any) -> Array:
     """Return an observation as a scalar. It may come from a column of shape (T, 1)."""
     y = backend.asarray(y)
-    if math.prod(y.shape) != 1:
+    if y.ndim and math.prod(y.shape) != 1:
         raise ValueError(
             f"{type(model).__name__} observes one number a step, but the observations have "
             f"shape {tuple(y.shape)} a step. Pass an array of shape (T,)."
