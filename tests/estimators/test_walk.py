@@ -68,7 +68,7 @@ def followed(estimator, steps, lib):
             continue
         indices = step.ancestors[None]
         if estimator._rule.draws > 1:
-            newest = tracker._state.ledger.estimator.graph.history[0].parents
+            newest = tracker._state.estimator.graph.history[0].parents
             indices = host(backend_of(lib.array([0.0])).tuned.shared_indices(newest))
             assert np.array_equal(indices[0], step.ancestors)
         draws.insert(0, indices)
@@ -197,6 +197,7 @@ def test_the_function_changes_nothing_of_the_likelihood(lib):
 def test_a_tracker_walks_only_when_it_must(monkeypatch):
     walks, profiles = [], walk.ParentGraph.profiles
     monkeypatch.setattr(walk.ParentGraph, "profiles", lambda *a: walks.append(1) or profiles(*a))
+    monkeypatch.setattr(walk, "_SMALL_BELOW", 0)  # so that a block has 16 generations
     steps = recorded(SCALAR, N, 20)
     tracker = feed(smcvar.Tracker(log_transition=SCALAR.log_transition, rng=0), steps[:16])
     assert not walks

@@ -22,7 +22,8 @@ THINGS = dict(public(smcvar))
 
 
 @pytest.mark.parametrize(
-    "name", [name for name, x in THINGS.items() if inspect.isfunction(x) or ">>>" in x.__doc__]
+    "name",
+    [name for name, x in THINGS.items() if inspect.isfunction(x) or ">>>" in (x.__doc__ or "")],
 )
 def test_docstring(name):
     text = inspect.getdoc(THINGS[name])

@@ -22,6 +22,8 @@ def surface(module):
         thing, path = getattr(module, name), f"{module.__name__}.{name}"
         if inspect.ismodule(thing):
             yield from surface(thing)
+        elif thing in (smcvar.Estimator, smcvar.Proposal):  # only for annotations
+            yield path
         elif not inspect.isclass(thing):
             yield path + signature(thing)
         elif issubclass(thing, Warning):

@@ -38,7 +38,7 @@ def tracked(estimator="auto", values=None):
         ("draws=1000000", lambda: tracked(Sweep(10**6))),
         ("max_lag of 10000000", run(estimator=Sweep(max_lag=10**7))),
         ("lag of 10000000", run(estimator=Genealogy(10**7))),
-        ("lag of 10000000", lambda: tracked(Genealogy(10**7))),
+        ("lag of 100000000", lambda: tracked(Genealogy(10**8))),
         ("rank=1000000", run(estimator=Backward(10**6))),
         ("10000 levels", run(10**5, function=LEVELS)),
         ("10000 levels", run(y=LONG, function=LEVELS)),

@@ -91,7 +91,7 @@ def test_a_sum_by_enumeration(lib, draws, functional, m):
     w, f = paths.law, paths.flow(values)
     close(found.value, w @ values)
     close(found.asymptotic_variance, n * paths.form(f, f))
-    for lag, row in enumerate(host(tracker._state.smoother.profile)[:4]):
+    for lag, row in enumerate(host(tracker._state.sums.profile)[:4]):
         crowding = (np.bincount(paths.indices[:, 3 - lag], w) ** 2).sum()
         close(row, [crowding, paths.form(f, f, 3 - lag), paths.form(w, f, 3 - lag)])
     if functional is CROSS:
@@ -100,10 +100,11 @@ def test_a_sum_by_enumeration(lib, draws, functional, m):
 
 @tiny
 @op_by_op
-@pytest.mark.parametrize("m", [1, 3])
-def test_every_marginal_by_enumeration(lib, draws, monkeypatch, m):
+@pytest.mark.parametrize(("m", "block"), [(1, 2), (3, 2), (3, 4), (3, 16)])
+def test_every_marginal_by_enumeration(lib, draws, monkeypatch, m, block):
     monkeypatch.setattr(kernel_choice, "Rule", lambda **_: Rule(draws=m, cap=8, adaptive=False))
-    monkeypatch.setattr(walk, "_BLOCK", 3)
+    monkeypatch.setattr(walk, "_BLOCK", block)
+    monkeypatch.setattr(walk, "_SMALL_BELOW", 0)
     n, y, steps = 5, data(VECTOR, 5), []
     stream = smcvar.ParticleFilter(
         VECTOR, n, estimator=None, ess_threshold=1, rng=np.random.default_rng(0)
@@ -118,7 +119,9 @@ def test_every_marginal_by_enumeration(lib, draws, monkeypatch, m):
         close(host(found.value)[t, j], paths.law @ paths.x[:, t, j])
         if w.max() < 0.999:
             factor = leverage_factor(np.bincount(paths.indices[:, t], f, n), w)
-            close(host(found.asymptotic_variance)[t, j], n * factor * paths.form(f, f))
+            # This fixed lag lies past the first generation, whose own squares it has left behind.
+            first = np.sum(np.bincount(paths.indices[:, 0], f, n) ** 2)
+            close(host(found.asymptotic_variance)[t, j], n * factor * (paths.form(f, f) - first))
 
 
 @tiny

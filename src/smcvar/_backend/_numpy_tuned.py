@@ -7,6 +7,7 @@ import numpy as np
 from ._arrays import Array, DType
 from ._tuned import Sharing, Tuned
 
+_CACHED_NUMBERS = 2**15  # three arrays of this size stay in a core's cache
 _SYMMETRIC_BLOCK = 384  # large enough for BLAS to run at full speed
 _GUIDED_SEARCH_FROM = 600  # with fewer targets, making the table costs more than it saves
 # BLAS shares a product among threads from these sizes on. That gains little, and when the other
@@ -25,13 +26,13 @@ def _products_in_pieces(a: Array, b: Array, size: int) -> Array:
 
 
 @lru_cache(4)
-def _equal_shares(draws: int, n: int, dtype: DType) -> Sharing:
+def _equal_shares(draws: int, n: int, dtype: DType, size: int | None = None) -> Sharing:
     """A sparse matrix whose entries and column starts all generations can share."""
     from scipy.sparse import csc_array
 
     starts = np.arange(0, draws * n + 1, draws, np.int32)
     places = np.zeros(draws * n, np.int32)
-    return csc_array((np.full(draws * n, 1 / draws, dtype), places, starts), (n, n))
+    return csc_array((np.full(draws * n, 1 / draws, dtype), places, starts), (size or n, n))
 
 
 @lru_cache(2)
@@ -109,24 +110,22 @@ class NumpyTuned(Tuned):
         return out
 
     def run_products(self, rows: Array, left: Array, right: Array, bins: Array, size: int) -> Array:
-        # A cumulative sum, a gather and a scatter take as long on complex numbers as on real ones.
-        # So two rows go through at a time, as real and imaginary parts, in double precision.
-        count, running = len(rows), np.empty(len(left) + 1, complex)
-        sums = np.zeros(((count + 1) // 2, size), complex)
-        running[0], entries, at_cuts = 0, running[1:], running[:-1]
-        for pair, first in enumerate(range(0, count, 2)):
-            one, other = rows[first], rows[min(first + 1, count - 1)]
-            entries.real, entries.imag = one, other
-            np.add.accumulate(running, out=running)
-            before, after = running.take(left, mode="wrap"), running.take(right, mode="wrap")
-            np.subtract(at_cuts, before, before)
-            after -= at_cuts
-            products = after.view(float)
-            products *= before.view(float)
-            np.add.at(sums[pair], bins, after)
-            sums[pair, 0] = complex(self.dot(one, one), self.dot(other, other)) / 2
-        parts = sums.view(float).reshape(-1, size, 2).swapaxes(1, 2).reshape(-1, size)
-        return parts[:count].astype(rows.dtype, copy=False)
+        # The rows become columns, so that a gather moves many numbers at once, and the scatter is
+        # a sparse product. The sums are in double precision.
+        count, n = rows.shape
+        scatter = _with_indices(_equal_shares(1, n, np.float64, size), bins.astype(np.int32))
+        sums, together = np.empty((count, size), rows.dtype), max(2, _CACHED_NUMBERS // n)
+        for first in range(0, count, together):
+            some = rows[first : first + together]
+            running = np.zeros((n + 1, len(some)))
+            np.add.accumulate(some, 1, float, out=running[1:].T)
+            before, after = running.take(left, 0, mode="wrap"), running.take(right, 0, mode="wrap")
+            np.subtract(running[:-1], before, before)
+            after -= running[:-1]
+            after *= before
+            sums[first : first + together] = (scatter @ after).T
+        sums[:, 0] = self.inner(rows, rows) / 2
+        return sums
 
     def cumulative_sum(self, x: Array) -> Array:
         return np.add.accumulate(x, 0, x.dtype)

@@ -32,9 +32,9 @@ class Genealogy(Lagged):
     Examples
     --------
     >>> model, y = smcvar.models.LinearGaussian(0.9), [0.3, 1.1, None, 0.8]
-    >>> result = smcvar.particle_filter(model, y, 500, estimator=smcvar.Genealogy(lag=20), rng=0)
+    >>> result = smcvar.particle_filter(model, y, 900, estimator=smcvar.Genealogy(lag=20), rng=0)
     >>> round(float(result.filtered.std_error[-1]), 2)
-    0.04
+    0.03
     """
 
     lag: int | Literal["adaptive"] | None = "adaptive"

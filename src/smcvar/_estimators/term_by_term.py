@@ -32,9 +32,9 @@ class TermByTerm(Pairwise):
     Examples
     --------
     >>> model, y = smcvar.models.LinearGaussian(0.9), [0.3, 1.1, None, 0.8]
-    >>> result = smcvar.particle_filter(model, y, 500, estimator=smcvar.TermByTerm(), rng=0)
+    >>> result = smcvar.particle_filter(model, y, 900, estimator=smcvar.TermByTerm(), rng=0)
     >>> round(float(result.filtered.std_error[-1]), 2)
-    0.04
+    0.03
     """
 
     kernel: Literal["backward", "paris", "genealogy"] = "backward"

@@ -75,12 +75,12 @@ class Filter:
         self.streams, self.ragged = streams, ragged
         self.look_ahead = optional_method(proposal, "log_look_ahead")
         self.is_guided = optional_method(proposal, "sample") is not None
-        needed = _ARRAYS_A_STEP * self.n * backend.itemsize
-        check_memory(backend, needed, f"n_particles={self.n}", "one step", "Use fewer particles.")
 
     def start(self, y: Any, observed: Predicate) -> Step:
         """Draw the first particles, and weight them by y if it was `observed`."""
         backend, model, proposal, n = self.backend, self.model, self.proposal, self.n
+        needed = _ARRAYS_A_STEP * n * backend.itemsize
+        check_memory(backend, needed, f"n_particles={n}", "one step", "Use fewer particles.")
         rng, equal = self.streams.at(0), backend.full((n,), -math.log(n))
 
         def blind() -> _Unweighted:

@@ -61,12 +61,14 @@ def _log_observation(backend: Backend, owner: Any, role: str, name: str, *argume
     try:
         values = owner.log_observation(t, lent, copy(backend, y))
     except (IndexError, TypeError, ValueError, RuntimeError) as error:
-        is_row = getattr(y, "ndim", 0) == 1 and isinstance(error, IndexError | TypeError)
-        cure = " For a table's columns by name, pass dict(table)." if is_row else ""
-        error.add_note(
-            f"{at_step(t)}, model.log_observation got a y of shape {shapes(y)}: one step's row."
-            + cure
-        )
+        note = f"{at_step(t)}, model.log_observation got a y of shape {shapes(y)}: one step's row."
+        if isinstance(error, IndexError | TypeError) and not isinstance(y, dict):
+            note = (
+                f"{at_step(t)}, model.log_observation failed, perhaps by indexing y by name. y is "
+                f"a plain row of shape {shapes(y)}, even if the observations are a table. A dict "
+                "of columns gives names: pass dict(table)."
+            )
+        error.add_note(note)
         raise
     # The method may have meant the change to last, and a copy would quietly drop it.
     if backend.on_host and t < _WATCHED_STEPS and _changed(backend, x, lent):
