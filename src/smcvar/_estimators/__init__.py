@@ -1,1 +1,1 @@
-"""The variance estimators: frozen settings, whose private methods are pure steps."""
+"""Each variance estimator is a frozen set of options, whose private methods are pure functions."""

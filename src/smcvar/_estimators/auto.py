@@ -1,4 +1,4 @@
-"""Which estimator a run or a tracker gets."""
+"""Choose the variance estimator that a run or a tracker uses."""
 
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
@@ -24,7 +24,7 @@ _ONE_DRAW_FROM_IF_SPARING = 1000
 
 @dataclass(frozen=True)
 class _GuardedSweep(Sweep):
-    """A sweep that goes on along the genealogy if the density is found wrong."""
+    """This `Sweep` falls back on genealogy tracing if the transition density is found wrong."""
 
     @property
     def _reliance(self) -> Reliance:
@@ -33,22 +33,22 @@ class _GuardedSweep(Sweep):
 
 @dataclass(frozen=True)
 class Choice:
-    """What ``estimator=`` asked for. A tracker learns N only later."""
+    """A choice holds an estimator for small N and one for large N, as a tracker learns N late."""
 
     small: Estimator
     large: Estimator
     checks_density: bool
-    """Whether to check `log_transition`. "auto" does even where it has no use for it."""
+    """If true, `log_transition` is checked. "auto" checks it even when it does not use it."""
 
     def at(self, n: int, ess_threshold: float = 1.0) -> Estimator:
-        """The estimator that does the work. Someone else's loop may resample at every step."""
+        """Return the estimator for N particles. By default, assume resampling at every step."""
         sparing = ess_threshold <= _SPARING_THRESHOLD
         enough = _ONE_DRAW_FROM_IF_SPARING if sparing else _ONE_DRAW_FROM
         return (self.large if n >= enough else self.small)._resolve()
 
 
 def checked_choice(estimator: object, has_density: bool, scheme: Scheme) -> Choice:
-    """The choice, once it is known to suit the filter."""
+    """Return what ``estimator=`` asks for, and raise if it does not suit the filter."""
     if isinstance(estimator, str) and estimator == "auto":
         can_sweep = has_density and scheme.independent
         return Choice(
@@ -68,7 +68,10 @@ def checked_choice(estimator: object, has_density: bool, scheme: Scheme) -> Choi
 
 
 def check_backward_sampling(name: str, has_density: bool, scheme: Scheme) -> None:
-    """The backward kernel needs a density, and its theory needs independent ancestors."""
+    """Raise if there is no transition density, and warn if ancestors are not independent draws.
+
+    The backward kernel needs the density, and its theory needs multinomial resampling.
+    """
     if not has_density:
         raise TypeError(
             f"{name} needs the transition density, but there is no log_transition. "

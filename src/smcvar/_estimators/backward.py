@@ -1,4 +1,4 @@
-"""The disjoint estimator on the exact backward kernel."""
+"""`Backward` is the paper's disjoint estimator on the exact backward kernel (Algorithm 1)."""
 
 from dataclasses import dataclass
 
@@ -11,10 +11,11 @@ from .pairwise import PairState, Pairwise, StepKernel, factored
 
 @dataclass(frozen=True)
 class Backward(Pairwise):
-    """The disjoint backward-sampling estimator of Janati, Le Corff and Petetin.
+    """Estimate variances with Janati, Le Corff and Petetin's disjoint backward sampling.
 
-    ``Backward(rank=None, normalize=False)`` is the published and proved estimator. The low
-    rank and the normalisation are ours, and are measured, not proved.
+    ``Backward(rank=None, normalize=False)`` is the published and proved estimator: equations (4.27)
+    to (4.29) of their paper, computed as in its Algorithms 1 and 3. The low rank and the
+    normalisation are ours, and are measured, not proved.
 
     Parameters
     ----------

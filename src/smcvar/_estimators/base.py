@@ -1,4 +1,4 @@
-"""What every estimator provides.
+"""Every variance estimator implements the interface in this module.
 
 An estimator follows the filter with a state of its own, and is asked about *flows*: an array
 of shape (steps, 1 + k, N), whose row 0 is the weights W and whose other rows are v = W (h − W·h),
@@ -18,9 +18,9 @@ from .._inputs.states import States
 from .._kernels.transition import Context, Move, Reliance
 
 EstimatorState: TypeAlias = Any
-"""A tree of arrays that only its own estimator looks into."""
+"""An estimator's state is a tree of arrays that no other code looks into."""
 Note: TypeAlias = Any
-"""Likewise: what an estimator keeps of one step until it is read."""
+"""A note is the tree of arrays that an estimator keeps of some steps until they are read."""
 
 _BLOCK_PARTICLES = 2**17  # with their weights and flows, about what a processor's cache holds
 _BLOCK_BYTES = 2**26  # a block then never rivals a large filter's own memory
@@ -29,27 +29,27 @@ _LONGEST_BLOCK = 64  # the cost of reading is then a few percent, and a fault is
 
 
 class Variance(NamedTuple):
-    """A plain variance, not multiplied by N, and the estimator's own flags on it."""
+    """An estimated variance, not multiplied by N, comes with the estimator's own flags."""
 
     value: Array
     flags: Array
     crowding: Array | None = None
-    """For a mean, from an estimator that counts its ancestors; see `leverage.corrected`."""
+    """An estimator that counts ancestors gives a mean's crowding; see `leverage.corrected`."""
     degrees: Array | None = None
-    """For the log-likelihood, the degrees of freedom, if the estimator knows them."""
+    """The log-likelihood's variance has these degrees of freedom, if the estimator knows them."""
 
 
 class Variances(NamedTuple):
-    """All that an estimator says of a step, or with time first of a block of steps."""
+    """An estimator reports these variances for a block of steps, with time as the first axis."""
 
     means: Variance
-    """An entry for each of the rows v."""
+    """The variances of the weighted means have an entry for each of the rows v."""
     likelihood: Variance
-    """Of the log-likelihood so far."""
+    """The variance of the log-likelihood covers all the observations up to each step."""
 
 
 def common_flags(backend: Backend, means: Array, likelihood: Array, flags: Flags) -> Variances:
-    """The variances of a step, for an estimator whose flags apply to them all alike."""
+    """Return the variances of a block, with each step's flags applied to all of them alike."""
     each = backend.zeros(tuple(likelihood.shape), backend.index) | flags
     return Variances(
         means=Variance(value=means, flags=backend.xp.broadcast_to(each[:, None], means.shape)),
@@ -77,21 +77,21 @@ def steps_that_fit(context: Context, *averaged: States) -> int:
 
 
 class Estimator(ABC):
-    """The base of `Sweep`, `Genealogy`, `Backward`, `Paris` and `TermByTerm`."""
+    """`Sweep`, `Genealogy`, `Backward`, `Paris` and `TermByTerm` derive from this base class."""
 
     @property
     def _needs_density(self) -> bool:
-        """Whether it uses the backward kernel, whose theory is for multinomial resampling."""
+        """Say whether the estimator uses the backward kernel, and so the transition density."""
         return True
 
     @property
     @abstractmethod
     def _published(self) -> bool:
-        """Whether it is from the literature, and so must keep its formula exactly."""
+        """Say whether the estimator is from the literature, and must keep its formula exactly."""
 
     @property
     def _reliance(self) -> Reliance:
-        """What becomes of its variances if `log_transition` is found wrong."""
+        """Say how the variances are affected if `log_transition` is found wrong."""
         return Reliance.FULL if self._needs_density else Reliance.NONE
 
     @property
@@ -99,7 +99,7 @@ class Estimator(ABC):
         return getattr(self, "rank", None) == "auto"
 
     def _resolve(self) -> "Estimator":
-        """The estimator that does the work for these settings."""
+        """Return the estimator that implements these settings, which is usually this one."""
         return self
 
     def _refuse_early(self, context: Context) -> None:  # noqa: B027
@@ -111,19 +111,22 @@ class Estimator(ABC):
 
     @abstractmethod
     def _start(self, context: Context, particles: States) -> EstimatorState:
-        """The state for a cloud of independent particles."""
+        """Return the estimator's state for a first cloud of independent particles."""
 
     @abstractmethod
     def _update(
         self, context: Context, state: EstimatorState, move: Move
     ) -> tuple[EstimatorState, Flags]:
-        """The state after a move, and any fault. Without resampling it stays as it is."""
+        """Return the state after a move, and any fault. Only a resampling adds a generation."""
 
     @abstractmethod
     def _note(
         self, context: Context, state: EstimatorState, flows: Array
     ) -> tuple[EstimatorState, Note]:
-        """Take note of a step. Only the last step before each resampling must be noted."""
+        """Return the state, and notes on the flows of some steps of the present generation.
+
+        Only the last step before each resampling has to be noted.
+        """
 
     def _read(
         self, context: Context, state: EstimatorState, notes: Note, resampled: Array, own: int
@@ -136,7 +139,7 @@ class Estimator(ABC):
         return state, notes
 
     def _read_aside(self, context: Context, state: EstimatorState, notes: Note) -> Variance:
-        """Read the means of notes that leave no trace, such as those of the predictor."""
+        """Return the means' variances from notes that leave no trace, such as a predictor's."""
         return notes.means
 
     def _measure(self, context: Context, state: EstimatorState, flows: Array) -> Variance:
@@ -145,4 +148,4 @@ class Estimator(ABC):
 
     @abstractmethod
     def _covariances(self, context: Context, state: EstimatorState, flows: Array) -> Array:
-        """The covariance of each mean with the log-likelihood, likewise."""
+        """Return the covariance of each mean with the log-likelihood, as a block of one step."""

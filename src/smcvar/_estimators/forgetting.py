@@ -31,30 +31,30 @@ _ROUNDING = 16  # in spacings of the floats; equal states may come to differ by 
 
 
 class Watch(NamedTuple):
-    """What the earlier steps have shown, with an entry for each component of the state."""
+    """The watch remembers what earlier steps have shown about each component of the state."""
 
     spread: Array
-    """V at the last step."""
+    """The component had this variance V under the weights at the last step."""
     widest: Array
-    """The greatest V so far."""
+    """Its variance V has never been greater than this."""
     was_low: Array
-    """Whether the worth was low at the last step."""
+    """This is true if the cloud was worth few independent draws at the last step."""
     owed: Array
-    """The greatest V with which it has got stuck."""
+    """The greatest V with which the component has got stuck sets how far it must grow back."""
     stuck: Array
-    """1 for a component that is stuck, and otherwise 0."""
+    """The entry is 1 for a component that is stuck, and otherwise 0."""
     lasted: Array
-    """For how many steps it has been stuck in all."""
+    """The component has been stuck for this many steps in all."""
 
 
 def start_watch(backend: Backend, components: int) -> Watch:
-    """The watch before the first step."""
+    """Return a watch that has seen no step yet."""
     zero, none = backend.zeros((components,)), backend.zeros((components,), backend.index)
     return Watch(spread=zero, widest=zero, was_low=none > 0, owed=zero, stuck=none, lasted=none)
 
 
 def is_stuck(backend: Backend, watch: Watch) -> Array:
-    """Whether any component was stuck at the last step that was looked at."""
+    """Say whether any component was stuck at the last step that was looked at."""
     return backend.xp.any(watch.stuck > 0)
 
 

@@ -1,5 +1,6 @@
-"""The variance of the log-likelihood, from the walk of the weights.
+"""Estimate the variance of the log-likelihood by walking the weights back through the parents.
 
+F(λ) is the sum of squares at lag λ that `walk` defines.
 The F of the weights, less what resampling alone adds, is the variance that the last λ
 generations give the log-likelihood. No lag is long enough for all of it, since a sum never
 forgets. But what a generation adds does settle: its *gain* is the change in F from the end of
@@ -15,34 +16,34 @@ from .leverage import corrected_gains
 
 
 class Depths(NamedTuple):
-    """F of the weights at some steps, as far as it is known."""
+    """Each of some steps has the F of its weights, which is known up to a certain lag."""
 
     profiles: Array
-    """Shape (lags, steps)."""
+    """The values of F have the shape (lags, steps)."""
     depths: Array
-    """For each step, the greatest lag."""
+    """Each step's F is known up to this lag."""
 
 
 class Gains(NamedTuple):
-    """What the steps read so far hand on to the next block. Each part is that of one step."""
+    """The steps read so far hand these sums and profiles on, each as a block of one step."""
 
     origin: Depths
     last: Depths
     closed: Array
-    """The sum of the gains of the generations that are over, and the variance of that sum."""
+    """The finished generations give this sum of gains, and this variance of that sum."""
     open: Array
-    """The gain so far of the present one, and its variance."""
+    """The present generation has this gain so far, and this variance of that gain."""
 
 
 def no_gains(backend: Backend, rule: Rule) -> Gains:
-    """Before the first step."""
+    """Return the gains as they are before the first step, when all are zero."""
     nothing = Depths(backend.zeros((rule.cap + 1, 1)), backend.zeros((1,), backend.index))
     zero = backend.zeros((1, 2))
     return Gains(origin=nothing, last=nothing, closed=zero, open=zero)
 
 
 def _origins(backend: Backend, earlier: Gains, block: Depths, resampled: Array) -> Depths:
-    """The origin of each step of a block."""
+    """Return, for each step of a block, the weights' F at the end of the generation before."""
     xp = backend.xp
     steps = backend.arange(resampled.shape[0]) + 1
     places = backend.tuned.cumulative_max(steps * backend.cast(resampled, backend.index))
@@ -68,7 +69,9 @@ def add_gains(
     even: Array | None,
     noise: Array | None,
 ) -> tuple[Gains, Array, Array | None]:
-    """The variance at each step of a block and, unless the lag is fixed, its degrees of freedom.
+    """Return the new gains, and the log-likelihood's variance and degrees of freedom at each step.
+
+    The degrees of freedom are None if the lag is fixed.
 
     `traced` says whether the walk followed the ancestors alone. `noise` is the F of the offspring
     noise that began each step's generation, laid out like the profiles, or None under multinomial

@@ -1,4 +1,4 @@
-"""Estimators that trace the ancestors, and need no transition density."""
+"""These estimators trace the particles' ancestors, and need no transition density."""
 
 import math
 from dataclasses import dataclass
@@ -18,7 +18,9 @@ _ADAPTIVE_CAP = 100  # longer than that of `Sweep`, since here a lag takes no me
 
 @dataclass(frozen=True)
 class Genealogy(Lagged):
-    """Genealogy tracing: sum the test function over each family, and add the squares.
+    """Trace the genealogy: sum the centred test function over each family, and add the squares.
+
+    The lags None and λ give equations (3.11) and (3.12) of Janati, Le Corff and Petetin.
 
     Parameters
     ----------
@@ -63,14 +65,14 @@ class Genealogy(Lagged):
 
 class _Families(NamedTuple):
     eve: Array
-    """Each particle's ancestor at the first step."""
+    """Each particle's ancestor at the first step is its Eve index, the paper's equation (3.10)."""
     log_apart: Array
-    """The log-probability that resampling alone keeps two given lines apart."""
+    """Resampling alone keeps two given ancestral lines apart with this log-probability."""
 
 
 @dataclass(frozen=True)
 class _WholeGenealogy(Estimator):
-    """Chan–Lai and Lee–Whiteley, in O(N) a step whatever the time."""
+    """Compute the estimators of Chan and Lai (3.11) or Lee and Whiteley, in O(N) at every step."""
 
     corrected: bool
 
@@ -125,7 +127,7 @@ class _WholeGenealogy(Estimator):
 
 
 def _totals(backend: Backend, families: _Families, rows: Array) -> Array:
-    """The sum of each row over each family."""
+    """Return the sum of each row over each family."""
     xp, n = backend.xp, rows.shape[-1]
     return xp.reshape(
         backend.tuned.scatter_add(families.eve, xp.reshape(rows, (-1, n)), n), rows.shape

@@ -1,4 +1,4 @@
-"""What `Sweep` and `Genealogy` share: a graph of parents, a rule for the lag, and the gains."""
+"""`Sweep` and `Genealogy` share a graph of parents, a rule for the lag, and a sum of gains."""
 
 from abc import abstractmethod
 from typing import NamedTuple
@@ -15,30 +15,30 @@ from .walk import ParentGraph, walk_block
 
 
 class LaggedState(NamedTuple):
-    """The state of a lagged estimator."""
+    """A lagged estimator carries its graph of parents and its gains from step to step."""
 
     graph: ParentGraph | FamilyTree
     noise: Array | None
-    """F of the offspring noise of the last resampling, unless that is multinomial."""
+    """Unless it was multinomial, the last resampling's offspring noise has this F at each lag."""
     even: Array | None
-    """This is F of the equal weights that it left, if it was waste-free, and otherwise 0."""
+    """The equal weights after a waste-free resampling have this F. Other resamplings give 0."""
     gains: Gains
     cut_at: Array
-    """The last generation at which the cap cut the particles' own variance short."""
+    """The cap on the lag last cut the particles' own variance short at this generation."""
 
 
 class LaggedNote(NamedTuple):
-    """A step that waits to be read."""
+    """A lagged estimator keeps this record of some steps until their block is read."""
 
     flows: Array
-    """As the graph's `note` gives them."""
+    """The flows are in the form that the graph's `note` method gives them."""
     generation: Array
     noise: Array | None
     even: Array | None
 
 
 class Lagged(Estimator):
-    """An estimator that looks back through a bounded number of generations."""
+    """A lagged estimator looks back through a bounded number of generations."""
 
     @property
     @abstractmethod
@@ -161,7 +161,7 @@ class Lagged(Estimator):
     def _profiles_now(
         self, context: Context, state: LaggedState, flows: Array, judged: int
     ) -> tuple[Profiles, Lags]:
-        """Those of the present step, as a block of one."""
+        """Return F at every lag, and the chosen lags, for the present step as a block of one."""
         noted = state.graph.note(context.backend, self._rule, flows)
         return state.graph.profiles(context, self._rule, noted, None, judged)[1:]
 

@@ -1,4 +1,4 @@
-"""How far back to look: from the variance at every lag to the one that is reported.
+"""Choose how far back to look, given the variance at every lag.
 
 F(λ) is the variance that the last λ generations give a mean. It grows with λ until the model
 has forgotten, and beyond that more lag only adds noise. So the adaptive rule finds the first lag,
@@ -26,16 +26,16 @@ _TABLES = 12  # numbers for each lag and step, while the lag of a scalar state i
 
 
 class Rule(NamedTuple):
-    """The settings of a lagged estimator."""
+    """A rule says how many parents a lagged estimator draws, and how far back it looks."""
 
     draws: int
-    """M, the parents kept for each particle."""
+    """Each particle keeps this many possible parents, the paper's M."""
     cap: int
-    """The greatest lag."""
+    """The lag never exceeds this cap."""
     adaptive: bool
-    """Whether to stop at the plateau, and not at the cap."""
+    """An adaptive rule stops at the plateau, and a fixed one goes on to the cap."""
     even: bool = False
-    """Whether to allow for offspring counts that are more even than independent draws."""
+    """If true, the walk allows for offspring counts that are more even than independent draws."""
 
 
 def check_rule(context: Context, rule: Rule, bytes_a_particle: float) -> None:
@@ -48,22 +48,22 @@ def check_rule(context: Context, rule: Rule, bytes_a_particle: float) -> None:
 
 
 class Profiles(NamedTuple):
-    """F at every lag from 0 to the cap, for a block of steps."""
+    """A profile is the variance F at every lag from 0 to the cap, here for a block of steps."""
 
     values: Array
-    """Shape (lags, steps, flows). Flow 0 is that of the weights."""
+    """F has the shape (lags, steps, flows), and flow 0 is the weights."""
     crowding: Array
-    """Shape (lags, steps): Σ w² over the ancestors, one over the number that carry the weight."""
+    """Σ w² over the ancestors, of shape (lags, steps), is one over their effective number."""
 
 
 class Lags(NamedTuple):
-    """What the rule chose, for each step and each of the rows v."""
+    """The rule chooses a plateau, a reach and a variance for each step and each of the rows v."""
 
     plateau: Array
     reach: Array
     variance: Array
     earlier: Array
-    """The largest F at clearly shorter lags than the cap, to tell whether it still grew."""
+    """The largest F at lags well short of the cap tells whether F was still growing there."""
 
 
 def _reaches(cap: int) -> list[int]:
@@ -95,7 +95,7 @@ def choose_lags(backend: Backend, rule: Rule, values: Array) -> Lags:
 def flagged_variance(
     backend: Backend, rule: Rule, lags: Lags, crowding: Array, generations: Array
 ) -> Variance:
-    """The chosen variances, flagged where the cap cut them short or few ancestors carry them."""
+    """Return the chosen variances, flagged if the cap cut them short or few ancestors remain."""
     xp = backend.xp
     growing = (
         lags.variance > (_STILL_GROWING if rule.adaptive else _FIXED_LAG_GROWING) * lags.earlier

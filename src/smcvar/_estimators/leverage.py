@@ -1,4 +1,6 @@
-"""Two mends from regression, for when few particles carry a variance.
+"""Apply the HC2 leverage correction, and find Satterthwaite's degrees of freedom.
+
+Both come from regression, and matter when few particles carry a variance.
 
 A heavy particle pulls the mean towards itself, so its own term v² comes out too small. As for a
 robust standard error (MacKinnon and White, 1985), each term is divided by 1 − W, its *leverage*
@@ -25,27 +27,28 @@ _LEVERAGE_PER_CROWDING = 1.5
 # Likewise their 1 / ν lies between 1.3 times the crowding, if the terms go with the weights, and
 # 6 times, if with their squares.
 _NOISE_PER_CROWDING = 3.0
-# The same for a generation's gain in the log-likelihood's variance. It is set by the tail of the
-# weights, which is why it is far larger. It was set in 4 and 8 dimensions.
+# This factor gives 1 / ν for a generation's gain in the log-likelihood's variance. The tail of the
+# weights decides it, which is why it is far larger. It was set in 4 and 8 dimensions.
 _NOISE_PER_GAIN = 20.0
-# Between the two rules of `corrected_gains`. With 2, bars in four dimensions are a fifth too wide.
+# This power lies between the jackknife's 2 and the regression's 1; see `corrected_gains`. With 2,
+# bars in four dimensions are a fifth too wide.
 _GAIN_POWER = 1.5
 _GREATEST_GAIN_LEVERAGE = 0.5  # with that power, this has about the effect of the bound above
 
 
 class Leverage(NamedTuple):
-    """Of the particles' own terms, with an entry for each of the rows v."""
+    """These sums over the particles' own terms have an entry for each of the rows v."""
 
     plain: Array
-    """Σ v²."""
+    """The uncorrected terms add up to Σ v²."""
     total: Array
-    """Σ a, for the terms a with their leverage taken off."""
+    """The corrected terms a = v² / (1 − W) add up to Σ a."""
     norm: Array
-    """The root of Σ a²."""
+    """Their Euclidean norm is the square root of Σ a²."""
 
 
 def own_leverage(backend: Backend, v: Array, weights: Weights) -> Leverage:
-    """Take the leverage off the particles' own terms, given the rows v = W (h − W·h)."""
+    """Return the sums for the leverage correction, given the rows v = W (h − W·h)."""
     xp, inner, terms = backend.xp, backend.tuned.inner, v * v
     terms /= backend.at_least(1.0 - weights.value, 1 - _GREATEST_LEVERAGE)[..., None, :]
     total = xp.sum(terms, axis=-1)
@@ -58,7 +61,9 @@ def own_leverage(backend: Backend, v: Array, weights: Weights) -> Leverage:
 def corrected(
     backend: Backend, variance: Array, own: Leverage, crowding: Array | None
 ) -> tuple[Array, Array]:
-    """The variance, and its degrees of freedom. A constant keeps its variance of 0, known exactly.
+    """Return the variance corrected for leverage, and its degrees of freedom.
+
+    A constant keeps its variance of 0, which is known exactly.
 
     `crowding` is that of the ancestors at the chosen lag, less that of the particles. It is None
     if the estimator does not count its ancestors.
@@ -74,7 +79,7 @@ def corrected(
 
 
 def corrected_gains(backend: Backend, gains: Array, crowding: Array | None) -> Array:
-    """Two columns: each generation's gain with the leverage taken off, and the variance of that.
+    """Return two columns: each generation's gain corrected for leverage, and its variance.
 
     A gain is a sum of squared shares of the weight, so its root is at least the largest share w.
     A jackknife would divide that share's term by (1 − w)², and a regression by 1 − w.
@@ -91,7 +96,10 @@ def corrected_gains(backend: Backend, gains: Array, crowding: Array | None) -> A
 
 
 def corrected_sum_gains(backend: Backend, gains: Array, crowding: Array) -> tuple[Array, Array]:
-    """The same for a smoothed sum, from the greatest crowding that its walk met."""
+    """Return a smoothed sum's gains corrected for leverage, and their variances.
+
+    `crowding` is the greatest Σ w² that the sum's walk met.
+    """
     share = backend.at_most(_LEVERAGE_PER_CROWDING * crowding, _GREATEST_GAIN_LEVERAGE)
     gains = gains / (1 - share) ** _GAIN_POWER
     return gains, 2 * gains * gains * backend.at_most(_NOISE_PER_GAIN * crowding, 1.0)

@@ -1,4 +1,4 @@
-"""Weighted means, and the flows that stand for their errors.
+"""Compute weighted means, and the flows that stand for their errors.
 
 Everything here may have a leading axis of steps, so that a block of them is averaged at once.
 """
@@ -53,15 +53,15 @@ class Means(NamedTuple):
     """Means have an entry for each component of a test function h, or for each of its quantiles."""
 
     value: Array
-    """This is W·h, or the quantile. For a quantile, h below is the indicator of lying under it."""
+    """The value is W·h, or a quantile, for which h below is the indicator of lying under it."""
     ess: Array
     spread: Array | None = None
-    """This is the variance of h under W, which is that of a single draw."""
+    """The variance of h under the weights W is the variance of a single draw."""
     leverage: Leverage | None = None
-    """A published estimator keeps its formula, and has none."""
+    """A published estimator keeps its formula, so it has no leverage correction."""
     around: Neighbourhood | None = None
     variance: Variance | None = None
-    """The estimator supplies it, once it has read the flows."""
+    """The estimator supplies the Monte Carlo variance, once it has read the flows."""
 
 
 def weighted_means(

@@ -1,9 +1,12 @@
-"""The pair recursion of Janati, Le Corff and Petetin, written once for every kernel.
+"""The pair recursion of Janati, Le Corff and Petetin is written here once, for every kernel.
 
 T[k, l] is the probability that backward paths from particles k and l never meet, and S[k, l]
 sums, over the generations, the terms for paths that meet only there:
 
     T ← off(B T Bᵀ)          S ← off(B S Bᵀ) + diag(B T W)
+
+These are the paper's equations (4.24) and (4.26). It writes T⁰ for T and β for the backward kernel
+B, and `off` sets a diagonal to zero. The matrix E below is ours, and is not its Eve index.
 
 T decays, and what matters is how little its entries differ. So it is stored as z (11ᵀ − E),
 with log z apart, and each update moves the common part of E into z. S is stored divided by z.
@@ -28,38 +31,38 @@ _LOG_MAX_DRIFT = math.log(1.25)
 
 
 class PairState(NamedTuple):
-    """The pair matrices of the present generation."""
+    """The pair recursion carries these matrices and scales for the present generation."""
 
     basis: Array | None
     overlap: Pair
-    """E."""
+    """The overlap E gives the paper's T⁰ of equation (4.24), as z (11ᵀ − E)."""
     added: Array
-    """What the last update added to the diagonal of E."""
+    """The last update added this vector, δ, to the diagonal of E."""
     meetings: Pair | None
-    """S / z, if the estimator needs it."""
+    """The paper's S of equation (4.21) is kept divided by z, if the estimator needs it."""
     log_scale: Array
-    """log(cⁿ⁺¹ z), with c = N / (N − 1)."""
+    """The scale is kept as log(cⁿ⁺¹ z), with c = N / (N − 1)."""
     common: Array
-    """Wᵀ E W for the last weights seen."""
+    """The common part of E is its mean Wᵀ E W under the last weights seen."""
     generation: Counter
-    """n, the resampling steps so far."""
+    """The number n of resamplings so far takes the place of the paper's time t."""
     birth: Counter
-    """The step of the last resampling."""
+    """The last resampling happened at this step."""
     rung: Counter
-    """Where on the ladder of ranks the next kernel starts."""
+    """The next kernel starts at this place on the ladder of ranks."""
     flags: Flags
-    """These stay for good."""
+    """These flags apply to every later step."""
 
 
 class StepKernel(NamedTuple):
-    """A step's kernel, and what making it turned up."""
+    """A step's backward kernel comes with any fault or flag that building it raised."""
 
     kernel: FactoredKernel | SampledKernel
     fault: Flags
     flags: Flags = 0
     rung: Counter = 0
     extra: Any = None
-    """What a smoother interpolated along with the kernel."""
+    """A smoother may have interpolated its terms along with the kernel."""
 
 
 def factored(
@@ -69,7 +72,7 @@ def factored(
     ranks: ranking.Ranks,
     extend: ranking.Extend | None = None,
 ) -> StepKernel:
-    """The dense or low-rank kernel of a move."""
+    """Build the dense or low-rank backward kernel of a move, flagged if it fails its check."""
     checked = ranking.build(context, move, ranks, state.rung, state.basis, extend)
     bits = Flag.INTERPOLATION | (Flag.RETRY if ranks.more else 0)
     flags = context.backend.flag(checked.failed, bits)
@@ -83,27 +86,27 @@ def factored(
 
 
 def apart(backend: Backend, common: Array) -> Array:
-    """ρ = 1 − Wᵀ E W, kept above the level at which it is only rounding."""
+    """Return ρ = 1 − Wᵀ E W, kept above the level at which it is only rounding error."""
     return backend.at_least(1 - common, math.sqrt(backend.eps))
 
 
 def _log_drift(backend: Backend, state: PairState) -> Array:
-    """log(cⁿ⁺¹ Wᵀ T W)."""
+    """Return log(cⁿ⁺¹ Wᵀ T W), which stays near zero while the published estimator is sound."""
     return state.log_scale + backend.xp.log1p(-backend.at_most(state.common, 1 - backend.eps))
 
 
 class Advanced(NamedTuple):
-    """The outcome of a resampling, with what a smoother needs to follow it."""
+    """A resampling gives a new state, and two by-products that a smoother's recursion needs."""
 
     state: PairState
     divisor: Array
-    """The factor that moved into z."""
+    """The scale z was multiplied by this factor, and the stored matrices divided by it."""
     meeting: Array | None
-    """The new diagonal of S / z."""
+    """The new diagonal of S / z is the case t = s of equation (4.25), divided by z."""
 
 
 class Pairwise(Estimator):
-    """The disjoint estimator, over the kernel that a subclass makes."""
+    """Compute the disjoint estimator of Algorithm 1, on the kernel that a subclass builds."""
 
     @property
     def _normalized(self) -> bool:
@@ -134,7 +137,7 @@ class Pairwise(Estimator):
 
     @abstractmethod
     def _kernel(self, context: Context, state: PairState, move: Move) -> StepKernel:
-        """The backward kernel of a move that resampled."""
+        """Return the backward kernel of a move that resampled."""
 
     def _start(self, context: Context, particles: States) -> PairState:
         backend, n = context.backend, context.n
@@ -169,7 +172,7 @@ class Pairwise(Estimator):
     def _advance(
         self, backend: Backend, state: PairState, move: Move, made: StepKernel
     ) -> Advanced:
-        """One turn of the recursion."""
+        """Update T by equation (4.24), and S by equation (4.26) if it is kept."""
         xp, kernel, n = backend.xp, made.kernel, move.weights.shape[0]
         # Any shift keeps T exact. When all paths have met there is nothing to divide by: the
         # published estimators then carry on unshifted, and the normalised ones start afresh.
@@ -209,7 +212,7 @@ class Pairwise(Estimator):
         return Advanced(state=new, divisor=divisor, meeting=meeting)
 
     def _weigh(self, backend: Backend, state: PairState, weights: Array) -> tuple[PairState, Flags]:
-        """Take in a step's weights, for a smoother, which wants no variance of the filter."""
+        """Return the state and flags under new weights, without the variances of a filter."""
         row = weights[None, :]
         state = state._replace(common=bilinear(backend, state.basis, state.overlap, row, row)[0])
         return state, self._flags(backend, state)
@@ -243,13 +246,20 @@ class Pairwise(Estimator):
         return self._scaled(backend, state, weights, flows[:, 1:, :], products[:, 1:])
 
     def _scaled(self, backend: Backend, state: PairState, u: Array, v: Array, form: Array) -> Array:
-        """The covariances of the rows u with the centred rows v, from the `form` uᵀ E v."""
+        """Return the covariances of the rows u with the centred rows v, given `form` = uᵀ E v.
+
+        Without normalising, u = v gives equation (4.29) divided by N, or (4.28) for the predictor.
+        """
         if self._normalized:
             return form / apart(backend, state.common)
         return form * backend.xp.exp(state.log_scale)
 
     def _likelihood(self, backend: Backend, state: PairState, weights: Array) -> Array:
-        """The log-likelihood's variance, given W as a row."""
+        """Return the log-likelihood's variance, given the weights W as a row.
+
+        Without normalising, it is equation (4.27) for h = 1, divided by N γ(1)², once the last
+        weights are included in γ.
+        """
         log_drift = _log_drift(backend, state)
         if not self._normalized:
             return -backend.xp.expm1(log_drift)

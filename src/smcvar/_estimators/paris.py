@@ -1,4 +1,4 @@
-"""The disjoint estimator on a sampled backward kernel."""
+"""`Paris` is the disjoint estimator on a sampled backward kernel: Algorithm 1's PaRIS branch."""
 
 import math
 import numbers
@@ -16,20 +16,21 @@ _BYTES_A_DRAW = 32  # a uniform, a proposal, its density and the parent that is 
 
 @dataclass(frozen=True)
 class Paris(Pairwise):
-    """The PaRIS version of `Backward`, for any state space, at ``draws`` N² a step.
+    """Estimate variances with the PaRIS version of `Backward`, at ``draws`` N² a step.
 
-    With direct or rejection draws and ``normalize=False`` it is published and proved. The
-    Metropolis draws and the normalisation are ours, and are measured, not proved.
+    It suits any state space. With direct or rejection draws and ``normalize=False`` it is published
+    and proved, as equation (4.33) of Janati, Le Corff and Petetin. The Metropolis draws and the
+    normalisation are ours, and are measured, not proved.
 
     Parameters
     ----------
     draws : int
-        Draws from each row of the backward kernel; at least 2.
+        The number M of draws from each row of the backward kernel, at least 2.
     sampler : {"mcmc", "direct", "rejection"}
         "mcmc" takes Metropolis steps from the ancestor, and "direct" evaluates each whole
         row. "rejection" tries 32 times, and then draws directly.
     normalize : bool
-        As for `Backward`.
+        Divide by the probability that two backward paths never meet, as `Backward` does.
     log_bound : float, optional
         For "rejection", an upper bound on ``log_transition``. By default the model's
         ``log_transition_bound(t)`` is used, which every built-in model has.

@@ -1,4 +1,4 @@
-"""Weighted quantiles, and their Monte Carlo errors.
+"""Compute weighted quantiles, and their Monte Carlo errors.
 
 The quantile q at level p is off because the weight below it is. That weight is the mean of an
 indicator, whose standard error s any estimator can give. With Q the weighted quantile function,
@@ -41,7 +41,7 @@ _COPIES = 6  # of the indicators, or of the grids, that are in memory at once
 
 @dataclass(frozen=True)
 class Quantiles:
-    """Posterior quantiles in place of a mean. Pass it as ``function=``, or to a tracker's estimate.
+    """Ask for posterior quantiles in place of a mean, as ``function=`` or in a tracker's estimate.
 
     The value of the `Estimate` is then the quantile, and its error is as always the simulation's.
     `smcvar.plot.estimate` draws such an estimate as a posterior band. The variance estimator is
@@ -50,9 +50,10 @@ class Quantiles:
     Parameters
     ----------
     levels : float or sequence of float
-        Each between 0 and 1. A sequence becomes the last axis of the estimate.
+        Each level lies between 0 and 1. A sequence becomes the last axis of the estimate.
     function : callable, optional
-        Of which values to take the quantiles, component by component. By default the states.
+        The quantiles are taken of its values, component by component. By default they are
+        those of the states.
 
     Examples
     --------
@@ -78,17 +79,17 @@ class Quantiles:
 
 
 class Neighbourhood(NamedTuple):
-    """The quantile function around each level, with a row for each component and level."""
+    """The quantile function Q is kept near each level, in a row for each component and level."""
 
     quantiles: Array
     unit: Array
-    """Of the grid."""
+    """The grid's unit is the standard error s that independent draws would give."""
     gaps: Array
-    """Q(p + d) − q and Q(p − d) − q, each with a column for each distance d."""
+    """The gaps Q(p + d) − q and Q(p − d) − q each have a column for each distance d."""
     atom: Array
-    """The weight of the particles that tie at q."""
+    """The particles that tie at q have this total weight."""
     tail: Array
-    """The lesser of p and 1 − p."""
+    """The tail's probability is the lesser of p and 1 − p."""
 
 
 def _distances(count: int) -> list[float]:
@@ -151,7 +152,7 @@ def _as_list(levels: Levels) -> list[float]:
 
 
 def _invert(backend: Backend, values: Array, masses: Array, places: Array) -> Array:
-    """For each place, the least value up to which the weight reaches it."""
+    """Return, for each probability, the least value whose cumulative weight reaches it."""
     xp, order = backend.xp, backend.xp.argsort(values, stable=False)
     cumulative = backend.tuned.cumulative_sum(backend.take(masses, order))
     targets = backend.cast(places * backend.cast(cumulative[-1]), backend.wide_integer)
@@ -162,10 +163,10 @@ def _invert(backend: Backend, values: Array, masses: Array, places: Array) -> Ar
 def quantile_variance(
     backend: Backend, around: Neighbourhood, variance: Array, spread: Array
 ) -> tuple[Array, Array, Flags]:
-    """From the variance and the spread of each indicator, those of steps with time first too.
+    """Turn each indicator's variance and spread into its quantile's variance. Time may be first.
 
-    Returns the quantile's variance, what the noise of Q adds to one over its degrees of freedom,
-    and a flag for a level that too few particles lie beyond.
+    Return that variance, what the noise of Q adds to one over its degrees of freedom, and a flag
+    for a level that too few particles lie beyond.
     """
     xp, s = backend.xp, backend.xp.sqrt(variance)
     z = backend.constant(_distances, _DISTANCES) * (around.unit / s)[..., None]

@@ -1,4 +1,4 @@
-"""A memory of past trouble, shared by all estimators.
+"""Flag the estimates that earlier steps have made unreliable, whatever the estimator.
 
 When the weights degenerate, the cloud is left in the wrong place, and it stays there for some
 steps after its effective sample size (ESS) has recovered. So a low ESS raises a level of
@@ -44,14 +44,14 @@ class Troubles(NamedTuple):
     degeneracy: Array
     watch: Watch
     variance: Array
-    """This is the variance so far of a sum over time. The next three have its shape."""
+    """A sum over time has this variance so far. The next three fields have the same shape."""
     flagged: Array
     """This much of that variance came from flagged steps."""
     causes: Array
-    """These are the flags of one of those steps."""
+    """One of those steps had these flags, which the sum reports as the cause."""
     permanent: Array
     noise: Array
-    """This is roughly the variance of the log-likelihood's estimated variance."""
+    """The log-likelihood's estimated variance has roughly this variance itself."""
     next_noise: Array
     """A resampling after the last step would add this much to it."""
 
@@ -109,12 +109,12 @@ def degeneracy(
 
 
 def step_flags(backend: Backend, level: Array, stuck: Array) -> Array:
-    """Flag a mean. Degenerate weights explain a stuck part, and come first in a warning."""
+    """Return a mean's flags. Degenerate weights explain a stuck part, and are reported first."""
     return backend.flag(level > 0, Flag.FEW_PARTICLES) | backend.flag(stuck, Flag.STUCK)
 
 
 def stuck_flags(backend: Backend, level: Array, stuck: Array) -> Array:
-    """Flag a sum in the same way, but only while a part is stuck."""
+    """Return the flags of `step_flags` for a sum, but only at steps where a part is stuck."""
     return step_flags(backend, level, stuck) * backend.cast(stuck, backend.index)
 
 

@@ -1,4 +1,4 @@
-"""Backward sampling in O(N)."""
+"""`Sweep` estimates variances by backward sampling, at a cost of O(N) a step."""
 
 from dataclasses import dataclass
 
@@ -9,7 +9,7 @@ from .lags import Rule
 
 @dataclass(frozen=True)
 class Sweep(Lagged):
-    """Backward sampling in O(N), for any state space.
+    """Estimate variances by backward sampling in O(N), for any state space.
 
     The test function is swept back through the last few resampling steps, along `draws`
     possible parents of each particle. The lag is chosen anew for each estimate. This
@@ -18,7 +18,7 @@ class Sweep(Lagged):
     Parameters
     ----------
     draws : int
-        Parents for each particle: its ancestor, and one Metropolis step for each further one.
+        Each particle has this many parents: its ancestor, then one for each Metropolis step.
     max_lag : int
         The most resampling steps to go back. Each takes ``4 * draws + 1`` bytes a particle.
 

@@ -1,4 +1,4 @@
-"""The estimator that sums one unbiased term for each generation."""
+"""The term-by-term estimator sums one unbiased term for each generation (equation 4.17)."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -17,17 +17,18 @@ from .paris import Paris
 
 @dataclass(frozen=True)
 class TermByTerm(Pairwise):
-    """The term-by-term estimator, as published: unbiased for γ at any N.
+    """Estimate variances term by term, as published, which is unbiased for γ at any N.
 
-    It costs about twice its kernel's disjoint estimator. It goes negative, and is flagged,
-    once the number of resamplings is a few times N.
+    This is equation (4.22) of Janati, Le Corff and Petetin, or (4.32) on the PaRIS kernel. It costs
+    about twice its kernel's disjoint estimator. It goes negative, and is flagged, once the number
+    of resamplings is a few times N.
 
     Parameters
     ----------
     kernel : {"backward", "paris", "genealogy"}
         The exact backward kernel, three direct draws from each of its rows, or the ancestors.
     rank : "auto", int or None
-        As for `Backward`. Only the "backward" kernel uses it.
+        The number of interpolation nodes, as for `Backward`. Only the "backward" kernel uses it.
 
     Examples
     --------
@@ -64,7 +65,7 @@ class TermByTerm(Pairwise):
         return source._kernel(context, state, move)
 
     def _scaled(self, backend: Backend, state: PairState, u: Array, v: Array, form: Array) -> Array:
-        """cⁿ uᵀ (S − (n + 1) / (N − 1) T) v, where `form` is −uᵀ T v / z."""
+        """Return cⁿ uᵀ (S − (n + 1) / (N − 1) T) v, given `form` = −uᵀ T v / z (equation 4.22)."""
         assert state.meetings is not None
         n = v.shape[-1]
         factor = backend.xp.exp(state.log_scale) * (1 - 1 / n)

@@ -1,8 +1,9 @@
-"""The walk with one parent for each particle, at every lag at once and in O(N).
+"""Trace the genealogy at every lag at once, in O(N).
 
-With M = 1 the walk of `walk` is genealogy tracing: F(λ) is the sum over the families at lag λ
-of their total flow, squared. If ancestors rise, every family is a run of neighbours, so its
-total is a difference of two entries of one cumulative sum C.
+With one parent for each particle, the walk of `walk` is genealogy tracing, the paper's equation
+(3.12): F(λ) is the sum over the families at lag λ of their total flow, squared. If ancestors rise,
+every family is a run of neighbours, so its total is a difference of two entries of one cumulative
+sum C.
 
 Going back, families merge two at a time. Each of the N − 1 *cuts* between neighbours vanishes in
 exactly one merger, which joins the runs [left, cut) and [cut, right) at some lag. Hence
@@ -27,30 +28,33 @@ _BYTES_A_PARTICLE = 100  # the mergers of two generations, and the indices that 
 
 
 class Mergers(NamedTuple):
-    """An entry for the cut before each particle. That of particle 0 joins nothing."""
+    """The cut before each particle has one merger of two runs. Particle 0's joins nothing."""
 
     left: Array
     right: Array
     bin: Array
-    """The lag times the number of lanes, plus the lane. Beyond the cap all lags are one."""
+    """A merger's bin is its lag times the number of lanes, plus its lane.
+
+    All lags beyond the cap count as one.
+    """
     order: Array | None
-    """The particle at each place, if ancestors may come in any order."""
+    """If ancestors may come in any order, this says which particle stands at each place."""
 
 
 class FamilyTree(NamedTuple):
-    """The genealogy of the present particles. Its methods are those of `ParentGraph`."""
+    """A family tree holds the present particles' genealogy, with the methods of `ParentGraph`."""
 
     mergers: Mergers
     generation: Counter
 
     @property
     def traced(self) -> bool:
-        """Only the ancestors are followed."""
+        """Return True, since a family tree follows only the true ancestors."""
         return True
 
     @classmethod
     def start(cls, context: Context, rule: Rule) -> Self:
-        """Independent particles, which merge only beyond the cap."""
+        """Return the tree of independent particles, whose families merge only beyond the cap."""
         check_rule(context, rule, _BYTES_A_PARTICLE)
         backend, n, cuts = context.backend, context.n, context.backend.arange(context.n)
         mergers = Mergers(
@@ -62,7 +66,7 @@ class FamilyTree(NamedTuple):
         return cls(mergers=mergers, generation=0)
 
     def grown(self, context: Context, rule: Rule, move: Move) -> tuple[Self, Flags]:
-        """With a further generation, if the move resampled."""
+        """Return the tree with a further generation if the move resampled, and no fault."""
         backend, added = context.backend, move.resampling.happened
         mergers = backend.control.cond(
             added,
@@ -72,7 +76,7 @@ class FamilyTree(NamedTuple):
         return type(self)(mergers=mergers, generation=self.generation + added), 0
 
     def note(self, backend: Backend, rule: Rule, flows: Array) -> Array:
-        """Half of what each lag adds to F, with a row for each flow. The last is past the cap."""
+        """Return half of what each lag adds to each flow's F. The last entry is past the cap."""
         xp, (left, right, bins, order), n = backend.xp, self.mergers, flows.shape[-1]
         rows, lanes = xp.reshape(flows, (-1, n)), _lanes(backend, n)
         if order is not None:
@@ -92,7 +96,7 @@ class FamilyTree(NamedTuple):
         return self, Profiles(values=values, crowding=values[..., 0]), lags
 
     def whole_profile(self, context: Context, rule: Rule, flow: Array) -> Array:
-        """F of one flow through the newest generation, at every lag."""
+        """Return F at every lag, for one flow that starts at the newest generation."""
         backend = context.backend
         return 2 * backend.tuned.cumulative_sum(self.note(backend, rule, flow)[:-1])
 
@@ -102,7 +106,7 @@ def _lanes(backend: Backend, n: int) -> int:
 
 
 def _descend(backend: Backend, old: Mergers, ancestors: Array, cap: int) -> Mergers:
-    """The mergers of the next generation."""
+    """Return the mergers of the next generation, given its ancestors."""
     xp, tuned, take, n = backend.xp, backend.tuned, backend.take, ancestors.shape[0]
     cuts, order, lanes = backend.arange(n), None, _lanes(backend, n)
     if old.order is not None:

@@ -1,4 +1,4 @@
-"""The walk back through the graph of possible parents.
+"""Walk the error of an estimate back through the graph of possible parents.
 
 Each resampling leaves a `Generation` of edges, and the error f of a quantity flows back through
 them. At lag λ,
@@ -39,36 +39,36 @@ _LARGE_FROM = 2**14  # where 16 steps of flows no longer fit in the cache
 
 class _Walk(NamedTuple):
     age: Counter
-    """The generations passed."""
+    """The walk has gone back this many generations."""
     flows: Array
-    """At that age. Under even resampling they have already taken the next step back."""
+    """The flows stand at that age, or under even resampling one generation further back."""
     table: Array
-    """Shape (ages, 2, columns): the `squares` at each age so far."""
+    """The table holds the `squares` at each age so far, in the shape (ages, 2, columns)."""
 
 
 class _Progress(NamedTuple):
     walk: _Walk
     found: tuple[Profiles, Lags] | None
     needed: Counter
-    """The age that the rule asks for, having seen that."""
+    """Given the profiles so far, the rule asks the walk to go on to this age."""
 
 
 class ParentGraph(NamedTuple):
-    """The last few generations, with M parents for each particle."""
+    """The graph holds the last few generations, with M possible parents for each particle."""
 
     history: History
     generation: Counter
-    """The resampling steps so far."""
+    """The filter has resampled this many times."""
     unread: Counter
-    """How many of them came since a block was last read."""
+    """This many of those resamplings came after a block was last read."""
     depth: Counter
-    """The lag that the last block needed, from which the next starts."""
+    """The last block needed this lag, which is the first guess for the next."""
     traced: Predicate | None = None
-    """Whether to follow the ancestors alone, the other draws being wrong. None for never."""
+    """If true, the other draws are wrong, so only ancestors are followed. None means never."""
 
     @classmethod
     def start(cls, context: Context, rule: Rule, *, sums: int = 0, whole: bool = False) -> Self:
-        """Independent particles. Their parents are never followed.
+        """Return the graph of independent particles, whose parents are never followed.
 
         The generations have deviations for so many `sums`. A `whole` graph forgets none, and can
         be walked from any of them.
@@ -82,7 +82,7 @@ class ParentGraph(NamedTuple):
         return cls(history=history, generation=0, unread=0, depth=0)
 
     def grown(self, context: Context, rule: Rule, move: Move) -> tuple[Self, Flags]:
-        """With a further generation, if the move resampled."""
+        """Return the graph with a further generation if the move resampled, and any fault."""
 
         def make() -> tuple[Generation, Flags]:
             indices, fault = metropolis_draws(context, move, rule.draws)
@@ -97,7 +97,7 @@ class ParentGraph(NamedTuple):
         make: Callable[[], tuple[Generation, Flags]],
         added: Predicate,
     ) -> tuple[Self, Flags]:
-        """With the generation that `make` gives, if one is to be `added`."""
+        """Return the graph with the generation from `make` if one is `added`, and any fault."""
         history, fault = context.backend.control.push(
             self.history, self.generation, make, added, _capacity(context, rule)
         )
@@ -105,7 +105,7 @@ class ParentGraph(NamedTuple):
         return self._replace(history=history, generation=counts[0], unread=counts[1]), fault
 
     def note(self, backend: Backend, rule: Rule, flows: Array) -> Array:
-        """The flows themselves wait for the walk."""
+        """Return the flows unchanged, since they are walked only when their block is read."""
         return flows
 
     def profiles(
@@ -159,7 +159,7 @@ class ParentGraph(NamedTuple):
         return self._replace(unread=0, depth=done.needed - behind), *done.found
 
     def whole_profile(self, context: Context, rule: Rule, flow: Array) -> Array:
-        """F of one flow through the newest generation, at every lag that there is."""
+        """Return F at every lag so far, for one flow that starts at the newest generation."""
         backend, columns = context.backend, flow[None, :]
         depth = backend.control.lesser(self.generation, rule.cap)
         walk = self._walk(
@@ -199,7 +199,7 @@ class ParentGraph(NamedTuple):
         entries: Array | None,
         of_sums: bool = False,
     ) -> _Walk:
-        """Go on to the given age. Each step's `columns` enter at the age in `entries`."""
+        """Continue a walk to the given age. Each step's `columns` enter at its age in `entries`."""
         xp, recall = backend.xp, partial(self._recall, backend, of_sums)
         if entries is not None:
             each = xp.broadcast_to(
@@ -226,7 +226,7 @@ class ParentGraph(NamedTuple):
 
 
 def blank_generation(context: Context, rule: Rule, sums: int = 0) -> Generation:
-    """One that stands where there was no resampling."""
+    """Return a placeholder generation, which stands where there was no resampling."""
     backend, shape = context.backend, (rule.draws, context.n)
     delta = backend.zeros((sums, *shape)) if sums else None
     return make_generation(backend, backend.zeros(shape, backend.index), delta, even=rule.even)
@@ -238,7 +238,7 @@ def walk_block(n: int) -> int:
 
 
 def _capacity(context: Context, rule: Rule) -> int:
-    """The oldest step of a block may be a whole block behind, and then go back by the cap."""
+    """Return how many generations to keep: a step may wait a block, then go back by the cap."""
     return rule.cap + context.block + 1
 
 
@@ -251,7 +251,7 @@ def _unstarted(context: Context, rule: Rule, columns: Array, entries: Array | No
 def _by_lag(
     backend: Backend, rule: Rule, table: Array, entries: Array | None, rows: int
 ) -> Profiles:
-    """Count each step's lags from its own generation. Past the walk's end, F is too low."""
+    """Return F by lag from each step's own generation. Past the walk's end, F is too low."""
     xp, lags = backend.xp, rule.cap + 1
     nodes, edges = table[:, 0, :], table[:, 1, :]
     values = nodes + (backend.tuned.cumulative_sum(edges) - edges) / rule.draws**2

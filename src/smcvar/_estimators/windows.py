@@ -1,4 +1,4 @@
-"""The variance of the whole log-likelihood, for one gather at each resampling.
+"""Estimate the variance of the whole log-likelihood, at the cost of one gather a resampling.
 
 Lee and Whiteley's estimate from some *origin* on is −log(1 − Σ w²), for the weights w of the
 families that begin there, less what resampling alone would give. It fails once few families are
@@ -16,29 +16,29 @@ _STRIDE = 16  # resamplings; the adaptive lag of `Genealogy` seldom passes 16 to
 
 
 class Windows(NamedTuple):
-    """The families from the last two origins. Pairs are of the older one, and the newer."""
+    """Two windows hold the families from the last two origins. In a pair, the older comes first."""
 
     eve: Array
-    """Each particle's ancestor at the newer origin."""
+    """Each particle descends from this ancestor at the newer origin."""
     link: Array
-    """For each of those, its ancestor at the older one."""
+    """Each particle of the newer origin descends from this ancestor at the older one."""
     log_apart: Array
-    """The pair of log-probabilities that resampling alone keeps two given lines apart."""
+    """Resampling alone keeps two given lines apart with this pair of log-probabilities."""
     closed: Array
-    """What the strides before the older origin have added."""
+    """The strides before the older origin have added this much variance."""
     age: Counter
-    """The resamplings since the newer origin."""
+    """The filter has resampled this many times since the newer origin."""
 
 
 def start_windows(backend: Backend, n: int) -> Windows:
-    """At the first step, which is both origins."""
+    """Return the windows at the first step, which serves as both origins."""
     own = backend.arange(n)
     apart = backend.full((2,), math.log1p(-1 / n))
     return Windows(eve=own, link=own, log_apart=apart, closed=backend.zeros(()), age=0)
 
 
 def _squares(backend: Backend, windows: Windows, values: Array) -> Array:
-    """The pair of sums of the families' squared totals."""
+    """Return, for each origin, the sum of the families' squared totals of the values."""
     tuned, n = backend.tuned, values.shape[0]
     newer = tuned.scatter_add(windows.eve, values[None, :], n)
     totals = backend.xp.concat([tuned.scatter_add(windows.link, newer, n), newer])
@@ -54,7 +54,7 @@ def _variances(backend: Backend, windows: Windows, weights: Array) -> Array:
 def resampled(
     backend: Backend, windows: Windows, weights: Array, resampling: Resampling
 ) -> Windows:
-    """After a resampling from these weights."""
+    """Return the windows after a resampling from these weights."""
     xp, n = backend.xp, weights.shape[0]
     if resampling.noise is None:
         log_apart = windows.log_apart + math.log1p(-1 / n)
@@ -81,5 +81,5 @@ def resampled(
 
 
 def likelihood_variance(backend: Backend, windows: Windows, weights: Array) -> Array:
-    """Of all the steps so far, given the present weights."""
+    """Return the variance of the log-likelihood of all steps so far, given the present weights."""
     return windows.closed + _variances(backend, windows, weights)[0]
