@@ -1,4 +1,4 @@
-"""A kernel held as matrices: B = basisᵀ rows in low rank, and B = rows if it is dense."""
+"""Hold the backward kernel as matrices: B = basisᵀ rows in low rank, and B = rows if dense."""
 
 from typing import NamedTuple
 
@@ -9,11 +9,11 @@ from .transition import Context, Move, particle_rows
 
 
 class Factor(NamedTuple):
-    """Rows that act on the previous step's pair matrices."""
+    """A factor holds rows of a kernel, ready to multiply the previous step's pair matrices."""
 
     rows: Array
     reduced: Array | None
-    """The rows times the transpose of the previous basis, if there was one."""
+    """If the previous step had a basis, the rows are also kept multiplied by its transpose."""
 
 
 def make_factor(backend: Backend, rows: Array, previous_basis: Array | None) -> Factor:
@@ -24,7 +24,7 @@ def make_factor(backend: Backend, rows: Array, previous_basis: Array | None) -> 
 
 
 def product(backend: Backend, left: Factor, pair: Pair, right: Factor, symmetric: bool) -> Array:
-    """The core of left X rightᵀ."""
+    """Return the core of the product left X rightᵀ, where X is the pair matrix."""
     outer = backend.tuned.symmetric_product if symmetric else backend.tuned.row_products
     if pair.diagonal is None:
         return outer(left.rows @ pair.core, right.rows)
@@ -33,28 +33,28 @@ def product(backend: Backend, left: Factor, pair: Pair, right: Factor, symmetric
 
 
 class FactoredKernel(NamedTuple):
-    """Exact rows at some points, and the basis that interpolates them; None if dense."""
+    """The kernel is held as exact rows, and a basis that interpolates them unless it is dense."""
 
     basis: Basis | None
     factor: Factor
 
     def sandwich(self, backend: Backend, pair: Pair, shift: Array | float, factor: Array) -> Array:
-        """The core of (B X Bᵀ − shift) factor, for a symmetric X."""
+        """Return the core of (B X Bᵀ − shift) factor for a symmetric X, as in equation (4.24)."""
         core = product(backend, self.factor, pair, self.factor, symmetric=True)
         core -= shift
         core *= factor
         return core
 
     def expand(self, rows: Array) -> Array:
-        """From values at the nodes to values at the particles."""
+        """Interpolate values at the nodes to values at the particles."""
         return rows if self.basis is None else rows @ self.basis.values
 
     def apply(self, backend: Backend, rows: Array) -> Array:
-        """B u for each row u."""
+        """Return B u for each row u, which is the mean of u over each particle's parents."""
         return self.expand(rows @ backend.xp.matrix_transpose(self.factor.rows))
 
 
 def dense_rows(context: Context, move: Move) -> Array:
-    """The whole N × N kernel."""
+    """Return the whole N × N backward kernel."""
     n = move.weights.shape[0]
     return context.backend.tuned.by_blocks(lambda block: particle_rows(context, move, block), n, n)

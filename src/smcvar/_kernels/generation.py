@@ -1,4 +1,4 @@
-"""The edges between two generations, and how a flow crosses them.
+"""Build the edges between two generations, and carry flows back across them.
 
 At a resampling, particle k keeps M possible parents J¹[k] … Jᴹ[k], drawn from its row of the
 backward kernel. Two flows go back through them: the weights w, and the error f of some quantity.
@@ -18,32 +18,32 @@ from .._backend import Array, Backend, DType, Sharing
 
 
 class Deviations(NamedTuple):
-    """δ, with a row for each component of a sum, and its sums over the pairs of unequal edges."""
+    """The deviations δ of a smoothed sum are kept with their sums over pairs of unequal edges."""
 
     edges: Array
-    """Shape (k, M N)."""
+    """Each of the k components has a δ for each edge, in the shape (k, M N)."""
     linear: Array
-    """Shape (k, N): of δᵐ + δᵐ′."""
+    """The sums of δᵐ + δᵐ′ over each particle's pairs have the shape (k, N)."""
     square: Array
-    """Of δᵐ δᵐ′."""
+    """The sums of δᵐ δᵐ′ over the same pairs have the same shape."""
 
 
 class Generation(NamedTuple):
-    """The edges from one generation to the one before it."""
+    """A generation holds the edges from its particles to their possible parents."""
 
     parents: Sharing
     unequal: Array | None
-    """For each particle, the ordered pairs of its draws that differ, if the walk will ask."""
+    """Each particle has this many ordered pairs of draws that differ. It is None if unneeded."""
     deviations: Deviations | None = None
-    """If they are given, the first column of the flows is w, and the others are the sum's f."""
+    """With deviations, the first column of the flows is w, and the others are the sum's f."""
 
 
 def make_generation(
     backend: Backend, indices: Array, delta: Array | None = None, *, even: bool = False
 ) -> Generation:
-    """From the draws J, of shape (M, N), and any δ, of shape (k, M, N).
+    """Build a generation from the draws J, of shape (M, N), and any δ, of shape (k, M, N).
 
-    An `even` one is for `cross_evenly` alone.
+    An `even` generation can be used only by `cross_evenly`.
     """
     xp, (draws, n) = backend.xp, indices.shape
     if even and delta is None:
@@ -64,19 +64,19 @@ def make_generation(
 
 
 def _counts(backend: Backend, draws: int) -> DType:
-    """The type that counts pairs of draws. Bytes are added several times as fast as words."""
+    """Return a dtype to count pairs of draws. Bytes are added several times as fast as words."""
     return backend.xp.int8 if draws * draws < 2**7 else backend.xp.int32
 
 
 def _repeats(backend: Backend, indices: Array) -> Array:
-    """For each draw, how many of its particle's draws are the same parent."""
+    """Count, for each draw, how many of its particle's draws are the same parent."""
     small, narrow = _counts(backend, indices.shape[0]), backend.cast(indices, backend.xp.int32)
     same = backend.cast(narrow[:, None, :] == narrow[None, ...], small)
     return backend.xp.sum(same, axis=0, dtype=small)
 
 
 def squares(backend: Backend, generation: Generation, flows: Array) -> Array:
-    """For each column of the flows (N, c): Σ f², and M² times what the edges add.
+    """Return Σ f², and M² times what the edges add, for each column of the flows (N, c).
 
     With deviations, k further columns have the same for the products of w with each f.
     """
@@ -95,9 +95,9 @@ def squares(backend: Backend, generation: Generation, flows: Array) -> Array:
 def cross_evenly(
     backend: Backend, generation: Generation, draws: int, flows: Array
 ) -> tuple[Array, Array]:
-    """`squares` as they are under even resampling, and `step_back`, which shares their work.
+    """Return the `squares` under low-variance resampling, and `step_back`, which shares work.
 
-    Other schemes give fewer pairs of siblings, and that is how they lower the variance. But a
+    Such schemes give fewer pairs of siblings, and that is how they lower the variance. But a
     further draw is independent whatever the scheme, so the graph shows only a part of that. Its
     pairs of particles that share a parent are therefore exchanged for the true siblings.
     """
@@ -117,7 +117,7 @@ def cross_evenly(
 
 
 def step_back(backend: Backend, generation: Generation, flows: Array) -> Array:
-    """The flows one generation earlier."""
+    """Return the flows one generation earlier, each shared among its particle's parents."""
     xp, tuned, n = backend.xp, backend.tuned, flows.shape[0]
     earlier = tuned.share(generation.parents, flows)
     if generation.deviations is None:
@@ -129,7 +129,7 @@ def step_back(backend: Backend, generation: Generation, flows: Array) -> Array:
 
 
 def edge_squares(backend: Backend, generation: Generation, weights: Array) -> Array:
-    """For each parent, the sum over its children of the squared weight that they send it."""
+    """Return, for each parent, the sum of the squared weights that its children send it."""
     xp, indices = backend.xp, backend.tuned.shared_indices(generation.parents)
     draws, n = indices.shape
     sent = xp.reshape(backend.cast(_repeats(backend, indices)) * (weights / draws) ** 2, (1, -1))

@@ -1,4 +1,4 @@
-"""The backward kernel of a scalar state, interpolated between a few exact rows.
+"""Approximate the backward kernel of a scalar state by interpolating between a few exact rows.
 
 A row of B is a smooth function of where the new particle is. So B ≈ basisᵀ rows, with exact
 rows at r nodes and the barycentric weights of each particle as the basis.
@@ -21,7 +21,7 @@ _ENOUGH_NODES = 8  # measured: under fewer nodes than this, row errors stop canc
 
 
 def _stretch(s: Array | float) -> Array:
-    """Close to sin(1.2 s) / sin(1.2), but cheap enough for a compiler to repeat in each row."""
+    """Approximate sin(1.2 s) / sin(1.2), cheaply enough for a compiler to repeat in each row."""
     square = s * s
     return s * (1.2875 - square * (0.308 - square * 0.0205))
 
@@ -35,22 +35,22 @@ def _unstretch(z: float) -> float:
 
 
 def _nodes(rank: int) -> list[float]:
-    """Chebyshev points of the first kind, in z."""
+    """Return the Chebyshev points of the first kind, which are the nodes in z."""
     return [math.cos(math.pi * (j + 0.5) / rank) for j in range(rank)]
 
 
 def _places(rank: int) -> list[float]:
-    """The nodes in s."""
+    """Return the nodes in the coordinate s, which is linear in the state."""
     return [_unstretch(z) for z in _nodes(rank)]
 
 
 def _weights(rank: int) -> list[float]:
-    """Their barycentric weights (Berrut and Trefethen, 2004)."""
+    """Return the barycentric weights of the nodes (Berrut and Trefethen, 2004)."""
     return [(-1) ** j * math.sin(math.pi * (j + 0.5) / rank) for j in range(rank)]
 
 
 def _couplings(rank: int) -> list[list[float]]:
-    """w[j] / (z[i] − z[j]) off the diagonal."""
+    """Return the matrix with w[j] / (z[i] − z[j]) off the diagonal, and zeros on it."""
     pairs = list(zip(_nodes(rank), _weights(rank), strict=True))
     return [[0.0 if z == other else w / (z - other) for other, w in pairs] for z, _ in pairs]
 
@@ -62,32 +62,32 @@ def _span(backend: Backend, particles: States) -> tuple[Array, Array]:
 
 
 def make_nodes(backend: Backend, particles: States, rank: int) -> States:
-    """The points at which rows are exact, shaped like particles."""
+    """Return the nodes, shaped like particles, at which the kernel's rows are exact."""
     middle, radius = _span(backend, particles)
     nodes = middle + radius * backend.constant(_places, rank)
     return states.from_rows(backend, nodes[:, None], particles)
 
 
 class Basis(NamedTuple):
-    """Interpolation weights, whose quadratic forms cost N rank and not N rank².
+    """A basis holds interpolation weights ℓ, whose quadratic forms cost N rank, not N rank².
 
     That is because ℓ[i] ℓ[j] = ω (w[j] ℓ[i] − w[i] ℓ[j]) / (z[i] − z[j]) if i ≠ j.
     """
 
     values: Array
-    """Shape (rank, N): ℓ[i] = ω w[i] / (z − z[i]) for each particle. Each column sums to 1."""
+    """Each particle has a column ℓ[i] = ω w[i] / (z − z[i]), of length rank, that sums to 1."""
     nodal: Array
-    """ω, a polynomial in z that is zero at each node."""
+    """The nodal polynomial ω, which is zero at each node, has this value at each particle."""
 
     def diagonal(self, backend: Backend, core: Array) -> Array:
-        """ℓᵀ core ℓ for each particle."""
+        """Return the quadratic form ℓᵀ core ℓ for each particle."""
         xp, couplings = backend.xp, backend.constant(_couplings, self.values.shape[0])
         slopes = xp.sum((core + xp.matrix_transpose(core)) * couplings, axis=-1)
         squares = xp.linalg.diagonal(core) @ (self.values * self.values)
         return squares + self.nodal * (slopes @ self.values)
 
     def gram(self, backend: Backend, factors: Array) -> Array:
-        """The sum over the particles of factor ℓ ℓᵀ."""
+        """Return the sum of ℓ ℓᵀ over the particles, each multiplied by its factor."""
         rank = self.values.shape[0]
         half = backend.constant(_couplings, rank) * (self.values @ (factors * self.nodal))[:, None]
         squares = (self.values * self.values) @ factors
@@ -95,7 +95,7 @@ class Basis(NamedTuple):
 
 
 def make_basis(backend: Backend, particles: States, rank: int) -> Basis:
-    """The weights with which each particle mixes the rows at `make_nodes`."""
+    """Return the weights with which each particle mixes the exact rows at the nodes."""
     nodes, weights = backend.constant(_nodes, rank), backend.constant(_weights, rank)
     middle, radius = _span(backend, particles)
     scale = 1 / backend.at_least(radius, 1e-35)
@@ -138,6 +138,9 @@ def row_error(
 
 
 def amplification(backend: Backend, basis: Array, weights: Array) -> Array:
-    """Errors change sign at each node, so they cancel only if the weight spans several nodes."""
+    """Return the factor by which to raise the row error when the weight spans few nodes.
+
+    Errors change sign at each node, so they cancel only if the weight spans several nodes.
+    """
     shares = basis @ weights
     return backend.at_most(backend.at_least(_ENOUGH_NODES * (shares @ shares), 1.0), 5.0) ** 2

@@ -1,4 +1,4 @@
-"""Pair matrices: one number for each pair of particles.
+"""A pair matrix has one number for each pair of particles, as the paper's T⁰ and S do.
 
 In low rank a pair matrix is diag(diagonal) + basisᵀ core basis, where the basis, of shape
 (r, N), is shared by all the pair matrices of a step. Without a basis the core is the matrix
@@ -13,7 +13,7 @@ from .low_rank import Basis
 
 
 class Pair(NamedTuple):
-    """A pair matrix. The diagonal is None if it is dense."""
+    """A pair matrix is held as a core and a diagonal, which is None if the matrix is dense."""
 
     core: Array
     diagonal: Array | None
@@ -22,9 +22,9 @@ class Pair(NamedTuple):
 def with_diagonal(
     backend: Backend, basis: Basis | None, core: Array, wanted: Array
 ) -> tuple[Pair, Array]:
-    """The matrix that has the core's entries off the diagonal, and `wanted` on it.
+    """Return the matrix that has the core's entries off the diagonal, and `wanted` on it.
 
-    Also returns what that added to the diagonal. The core may be overwritten.
+    Also return what that added to the diagonal. The core may be overwritten.
     """
     if basis is None:
         added = wanted - backend.xp.linalg.diagonal(core)
@@ -34,7 +34,7 @@ def with_diagonal(
 
 
 def plus_diagonal(backend: Backend, basis: Array | None, core: Array, added: Array) -> Pair:
-    """The core's matrix with `added` on its diagonal. The core may be overwritten."""
+    """Return the core's matrix with `added` added to its diagonal. It may overwrite the core."""
     if basis is None:
         return Pair(
             backend.tuned.set_diagonal(core, backend.xp.linalg.diagonal(core) + added), None
@@ -43,7 +43,7 @@ def plus_diagonal(backend: Backend, basis: Array | None, core: Array, added: Arr
 
 
 def complement(pair: Pair) -> Pair:
-    """11ᵀ minus the matrix. The columns of a basis sum to 1, so 11ᵀ has a core of ones."""
+    """Return 11ᵀ minus the matrix. A basis's columns sum to 1, so 11ᵀ has a core of ones."""
     return Pair(1 - pair.core, None if pair.diagonal is None else -pair.diagonal)
 
 
@@ -52,7 +52,7 @@ def _times(rows: Array, core: Array) -> Array:
 
 
 def left_multiply(backend: Backend, basis: Array | None, pair: Pair, rows: Array) -> Array:
-    """uᵀ X for each row u."""
+    """Return uᵀ X for each row u, where X is the pair matrix."""
     if basis is None:
         return _times(rows, pair.core)
     reduced = rows @ backend.xp.matrix_transpose(basis)
@@ -60,7 +60,7 @@ def left_multiply(backend: Backend, basis: Array | None, pair: Pair, rows: Array
 
 
 def bilinear(backend: Backend, basis: Array | None, pair: Pair, left: Array, right: Array) -> Array:
-    """uᵀ X v for the matching rows u and v."""
+    """Return uᵀ X v for each row u of `left` and the matching row v of `right`."""
     if basis is None:
         return backend.tuned.inner(_times(left, pair.core), right)
     across = backend.xp.matrix_transpose(basis)

@@ -18,7 +18,7 @@ from .transition import Context, Move, backward_rows, own_density
 Rank = int | None
 
 TOLERANCE = 0.015
-"""The largest mean L¹ error of a row. Row errors oscillate and mostly cancel in a variance."""
+"""A row's mean L¹ error may be this large. Row errors oscillate and mostly cancel in a variance."""
 
 _LADDER = (16, 24, 32, 48, 64, 96, 128, 192, 256)
 # Fewer rungs, since each is compiled and run anew. The first step is short: a larger N widens the
@@ -32,14 +32,14 @@ _SPARE = 0.02  # about the factor by which the error falls from one rung to the 
 
 
 class Ranks(NamedTuple):
-    """The ranks that are open to one attempt at a run."""
+    """One attempt at a run may choose among these ranks."""
 
     now: tuple[Rank, ...]
-    """In rising order. None is dense."""
+    """The ranks come in rising order, and None stands for the dense kernel."""
     more: bool
-    """Whether a further attempt would have something better."""
+    """This is true if a further attempt would have a more accurate kernel."""
     strictness: float
-    """By how much the tolerance on the rows is tightened."""
+    """The tolerance on the rows is divided by this factor."""
 
 
 def choose_ranks(
@@ -49,7 +49,10 @@ def choose_ranks(
     strictness: float = 1,
     then_sampled: bool = False,
 ) -> Ranks:
-    """With `then_sampled` the last resort is not the dense kernel, but an attempt with no ranks."""
+    """Return the ranks that the present attempt at a run may use.
+
+    With `then_sampled` the last resort is not the dense kernel, but an attempt with no ranks.
+    """
     attempts = _attempts(context, rank, particles, then_sampled, strictness > 1)
     last = 0 if context.attempt is None else len(attempts) - 1
     attempt = min(context.attempt or 0, last)
@@ -76,14 +79,14 @@ def _attempts(
 
 
 class CheckedKernel(NamedTuple):
-    """A step's kernel, and the outcome of its check."""
+    """A step's kernel comes with the outcome of its interpolation check."""
 
     kernel: FactoredKernel
     extra: Any
-    """What `extend` interpolated."""
+    """The caller's `extend` function interpolated this along with the kernel."""
     failed: Predicate
     rung: Counter
-    """Where on the ladder the next step should start."""
+    """The next step should start at this place on the ladder of ranks."""
     fault: Flags
 
 
@@ -98,7 +101,10 @@ def build(
     previous_basis: Array | None,
     extend: Extend | None = None,
 ) -> CheckedKernel:
-    """`extend(kernel, points)` may interpolate something more, and return that and its error."""
+    """Build the kernel of a move at the first rank, from `rung` on, that passes the check.
+
+    `extend(kernel, points)` may interpolate something more, and return that and its error.
+    """
     backend = context.backend
     own, fault = own_density(context, move)
 
@@ -132,12 +138,15 @@ def build(
 
 
 def _defined(backend: Backend, move: Move, rows: Array, log_sums: Array) -> Array:
-    """The density may be undefined between particles. The check has then failed."""
+    """Put the previous weights in place of rows at nodes where the density is undefined.
+
+    That can happen between particles, and the check has then failed.
+    """
     return backend.xp.where(backend.xp.isnan(log_sums)[:, None], move.before.weights.value, rows)
 
 
 def rebuild_rows(context: Context, move: Move, rank: Rank) -> Array:
-    """The rows that `build` made at this rank, without the check."""
+    """Return the rows that `build` made at this rank, without checking them again."""
     backend = context.backend
     if rank is None:
         return dense_rows(context, move)
@@ -148,7 +157,7 @@ def rebuild_rows(context: Context, move: Move, rank: Rank) -> Array:
 
 
 def blank(backend: Backend, rank: Rank, n: int) -> tuple[Array | None, Array]:
-    """A basis and a zero core of the given rank."""
+    """Return a placeholder basis, and a core of zeros, of the given rank."""
     if rank is None:
         return None, backend.zeros((n, n))
     needed = _BASES * rank * (n + rank) * backend.itemsize

@@ -1,4 +1,7 @@
-"""A kernel held as M draws from each row, in an (M, N) array of indices."""
+"""Hold the backward kernel as M draws from each row, as PaRIS does (the paper's section 4.4).
+
+The draws are an (M, N) array of indices, which the paper calls J.
+"""
 
 from typing import NamedTuple
 
@@ -13,13 +16,16 @@ _FALLBACK_ROWS = 32  # exact rows made at once for those few; each costs N densi
 
 
 class SampledKernel(NamedTuple):
-    """Row k puts 1 / M on each of indices[:, k]."""
+    """Row k of a sampled kernel puts the probability 1 / M on each of indices[:, k]."""
 
     indices: Array
     basis: None = None
 
     def sandwich(self, backend: Backend, pair: Pair, shift: Array | float, factor: Array) -> Array:
-        """The mean over draws J of (X[J, J] − shift) factor, in one pass over memory."""
+        """Return the mean over draws J of (X[J, J] − shift) factor, in one pass over memory.
+
+        This is the PaRIS update of Algorithm 1, before the diagonal is set.
+        """
         draws, n = self.indices.shape
         places = [self.indices[m, :] for m in range(draws)]
 
@@ -35,14 +41,14 @@ class SampledKernel(NamedTuple):
         return backend.tuned.by_blocks(rows, n, n)
 
     def apply(self, backend: Backend, rows: Array) -> Array:
-        """The mean over draws J of u[J], for each row u."""
+        """Return the mean of u[J] over the draws J, for each row u."""
         xp = backend.xp
         picked = backend.take(rows, xp.reshape(self.indices, (-1,)), axis=1)
         return xp.mean(xp.reshape(picked, (-1, *self.indices.shape)), axis=1)
 
 
 def _propose(context: Context, move: Move, rng: Random, draws: int) -> tuple[Array, Array, Array]:
-    """Parents drawn from the weights, their log-densities, and log-uniforms to judge them by."""
+    """Return parents drawn from the weights, their log-densities, and log-uniforms to test them."""
     backend, xp = context.backend, context.backend.xp
     n = move.weights.shape[0]
     proposals = rng.categorical(move.before.weights.value, (draws, n))
@@ -79,7 +85,7 @@ def metropolis_draws(context: Context, move: Move, draws: int) -> tuple[Array, F
 
 
 def _draw_from_rows(backend: Backend, rows: Array, uniforms: Array) -> Array:
-    """Invert each of the rows (b, N) at its uniforms (b, M)."""
+    """Draw from each of the rows (b, N) by inverting its distribution at the uniforms (b, M)."""
     xp = backend.xp
     cumulative = backend.tuned.running_sums(rows)[:, 1:]
     passed = cumulative[:, None, :-1] <= (uniforms * cumulative[:, -1:])[..., None]
@@ -87,7 +93,7 @@ def _draw_from_rows(backend: Backend, rows: Array, uniforms: Array) -> Array:
 
 
 def direct_draws(context: Context, move: Move, draws: int) -> tuple[Array, Flags]:
-    """Independent draws from the exact rows."""
+    """Return independent draws from the kernel's exact rows, and any fault."""
     backend, n = context.backend, move.weights.shape[0]
     fault = own_density(context, move)[1]
     uniforms = context.random(move.t).uniform((n, draws))
@@ -102,14 +108,14 @@ class _Rejection(NamedTuple):
     tries: Counter
     indices: Array
     pending: Array
-    """Which draws have not been accepted yet."""
+    """This marks the draws that have not been accepted yet."""
     fault: Flags
 
 
 def rejection_draws(
     context: Context, move: Move, draws: int, log_bound: float | Array
 ) -> tuple[Array, Flags]:
-    """Independent draws by rejection. Those still open after 32 tries are drawn directly."""
+    """Draw independent parents by rejection, and directly where 32 tries have all failed."""
     backend, xp = context.backend, context.backend.xp
     n = move.weights.shape[0]
     slack = 100 * backend.eps * (1 + abs(log_bound))

@@ -1,4 +1,4 @@
-"""What a kernel is built from, and its exact rows."""
+"""Compute exact rows of the backward kernel, from a run's context and one move of its filter."""
 
 import math
 from collections.abc import Callable
@@ -32,28 +32,28 @@ class Context:
 
     backend: Backend
     n: int
-    """The number of particles."""
+    """The filter has this many particles, N."""
     log_transition: LogTransition | None
     log_bound: Callable[[Counter], float | Array] | None = None
-    """An upper bound on `log_transition` at a step, if the model knows one."""
+    """If the model knows an upper bound on `log_transition` at a step, this function gives it."""
     inputs: Rows | None = None
-    """The inputs of a step. The model's methods already get them, and a term may ask."""
+    """This gives a step's inputs. The model's methods already get them, and a term may ask."""
     scheme: Scheme = SCHEMES["multinomial"]
     attempt: int | None = None
-    """How many times this run has been restarted to get a higher rank; None if it cannot be."""
+    """The run has been restarted this often to get a higher rank. It is None if it cannot be."""
     block: int = 1
-    """The most steps that may wait to be read."""
+    """At most this many steps may wait to be read."""
     length: int = 0
-    """The steps of a whole run. A stream or a tracker does not know them."""
+    """A whole run has this many steps. It is 0 for a stream or a tracker, which cannot know."""
     checks_density: bool = False
-    """Whether `log_transition` is being compared with the moves."""
+    """If true, `log_transition` is being checked against the particles' moves."""
     bootstrap: bool = False
-    """Whether particles are known to move by the model's own transition."""
+    """If true, the particles are known to move by the model's own transition."""
     reliance: Reliance = Reliance.NONE
     streams: Streams | None = None
     """The estimator and the checks draw from these, and never from the filter's."""
     sorted_ancestors: bool = False
-    """Whether ancestors are known to rise, as those of our own filter do."""
+    """If true, ancestors are known to come in rising order, as those of our own filter do."""
 
     def random(self, t: Counter, *purpose: Counter) -> Random:
         """Return the estimator's draws for step t, or those of a further stream within the step."""
@@ -68,7 +68,7 @@ class Move(NamedTuple):
     """A move is two consecutive clouds, and the resampling between them."""
 
     t: Counter
-    """This is the step of the later cloud."""
+    """The later of the two clouds belongs to this step."""
     before: Cloud
     after: Cloud
     resampling: Resampling = NO_RESAMPLING
@@ -77,22 +77,22 @@ class Move(NamedTuple):
 
     @property
     def previous(self) -> States:
-        """The possible parents."""
+        """Return the particles before the move, which are the possible parents."""
         return self.before.particles
 
     @property
     def particles(self) -> States:
-        """The children."""
+        """Return the particles after the move, which are the children."""
         return self.after.particles
 
     @property
     def weights(self) -> Array:
-        """The children's weights."""
+        """Return the normalised weights of the children."""
         return self.after.weights.value
 
     @property
     def ancestors(self) -> Array:
-        """Each child's true parent, at a step that resampled."""
+        """Return the index of each child's true parent, at a step that resampled."""
         return self.resampling.ancestors
 
 
@@ -117,7 +117,7 @@ def log_density(
 
 
 def own_density(context: Context, move: Move) -> tuple[Array, Flags]:
-    """log m(ancestor, particle), and a fault if a particle that has weight could not be there."""
+    """Return log m(ancestor, particle), and a fault if a weighted particle could not be there."""
     backend, xp = context.backend, context.backend.xp
     parents = states.gather(backend, move.previous, move.ancestors)
     values = log_density(context, move.t, parents, move.particles, tuple(move.weights.shape))
@@ -130,7 +130,7 @@ def own_density(context: Context, move: Move) -> tuple[Array, Flags]:
 
 
 def backward_rows(context: Context, move: Move, points: States) -> tuple[Array, Array]:
-    """The rows of the kernel at any points, and the logarithms of their normalising sums.
+    """Return the kernel's rows (equation 4.6) at any points, and their log normalising sums.
 
     A point that no particle can reach gets a uniform row and a very negative logarithm.
     """
@@ -154,7 +154,7 @@ def backward_rows(context: Context, move: Move, points: States) -> tuple[Array, 
 
 
 def particle_rows(context: Context, move: Move, chosen: Array | slice) -> Array:
-    """Exact rows for a slice or an index vector of the new particles."""
+    """Return the kernel's exact rows for a slice or an index vector of the new particles."""
     backend, xp = context.backend, context.backend.xp
     points, weights = (states.gather(backend, x, chosen) for x in (move.particles, move.weights))
     rows, log_sums = backward_rows(context, move, points)
