@@ -1,7 +1,7 @@
-"""Smoothed means, with the variance of their estimates.
+"""Compute smoothed means, and the Monte Carlo variance of each.
 
 There are two tasks: every marginal after the run, and one sum online. Each is done on two kinds
-of backward kernel, between which `choice` decides.
+of backward kernel, between which `kernel_choice` decides.
 
 | | dense or low rank | sampled |
 |---|---|---|

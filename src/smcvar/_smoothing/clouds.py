@@ -1,4 +1,4 @@
-"""The particles of every step, for a backward pass: kept, or drawn again from a few that were.
+"""Give a backward pass the particles of every step, either stored or drawn again from a few.
 
 Each stretch of steps has draws of its own, and the graph of parents has its ancestors. So a stretch
 of steps can be replayed from its first cloud, without weighting or resampling anything.
@@ -14,9 +14,9 @@ from .._inputs.states import States
 from .._kernels.transition import Context
 
 Ancestry: TypeAlias = tuple[Predicate, Callable[[], Array]]
-"""Whether a step resampled, and what gives its ancestors if so."""
+"""An ancestry says whether a step resampled, and has a function that gives its ancestors if so."""
 Replay: TypeAlias = Callable[[Counter, States, Predicate, Callable[[], Array]], States]
-"""Draws the particles of a step again, from those of the step before."""
+"""A replay draws the particles of a step again, from those of the step before."""
 
 _KEPT_BYTES = 2**29  # clouds that take more are replayed, which adds about a tenth to the time
 # Compiled code may round a replayed move otherwise. So up to this share of the weight may be on
@@ -25,33 +25,33 @@ _SLACK = 0.01
 
 
 def stride(context: Context, x: States) -> int:
-    """One cloud in so many is kept."""
+    """Return the steps between stored clouds, which is 1 unless they would take too much memory."""
     return (
         1 if context.length * states.size_in_bytes(context.backend, x) <= _KEPT_BYTES else STRETCH
     )
 
 
 class Clouds(NamedTuple):
-    """Those that are kept."""
+    """The forward pass stores one cloud in each stride, and the latest one."""
 
     saved: History
     last: States
 
     @classmethod
     def start(cls, context: Context, x: States) -> Self:
-        """With the first step's."""
+        """Return a store that holds the particles of the first step."""
         count = (context.length - 1) // stride(context, x) + 1
         return cls(saved=context.backend.control.new_history(x, count, whole=True), last=x)
 
     def added(self, context: Context, t: Counter, x: States) -> Self:
-        """With those of step t."""
+        """Return the store with the particles of step t, which are saved if a stride begins."""
         every = stride(context, x)
         due, count = every == 1 or t % every == 0, (t - 1) // every
         saved = context.backend.control.push(self.saved, count, lambda: (x, 0), due, context.length)
         return type(self)(saved=saved[0], last=x)
 
     def kept(self, context: Context, number: Counter) -> States:
-        """The cloud of step `number` times the stride."""
+        """Return the stored particles of the step that is `number` times the stride."""
         return context.backend.control.recall(self.saved, number, 0)
 
     def replayed(
@@ -62,9 +62,9 @@ class Clouds(NamedTuple):
         ancestry: Callable[[Counter], Ancestry],
         weights: Array,
     ) -> tuple[States, Flags]:
-        """The clouds of a stretch, stacked, and a fault if they are not the run's.
+        """Replay a stretch's clouds. Return them stacked, and a fault if they are not the run's.
 
-        `weights` are those at the step after it, or at the last one.
+        `weights` are those at the step after the stretch, or at the last step.
         """
         backend, control, last = context.backend, context.backend.control, context.length - 1
         xp, first = backend.xp, number * STRETCH

@@ -1,11 +1,13 @@
-"""Every smoothed marginal and its variance, on a dense or low-rank kernel (FFBS).
+"""Compute every smoothed marginal and its variance by FFBS, on a dense or low-rank kernel.
 
 The smoothing weights go back by w ← Bᵀ w. With h̃ = h − w·h and v = w h̃, the variance at a step is
 
     vᵀ E v / ρ + h̃ᵀ Z h̃,        Z ← Bᵀ (diag(w² δ / ρ) + Z) B.
 
-The first part is for backward paths that meet at this generation or before it, and the second
-for paths that meet later. E, δ and ρ are the forward pass's, just before its next resampling.
+The first part is for backward paths that meet at this generation or before it, and the second for
+paths that meet later. They are our normalised counterparts of the two sums in the paper's equation
+(5.11). E, δ and ρ are the forward pass's, just before its next resampling; `_estimators.pairwise`
+defines them.
 
 Kernels are built again on the way back. In low rank, E is kept for each step, as an r × r core.
 A dense E is too large to keep, so there each v is carried back instead, collecting Σ δ v².
@@ -36,30 +38,30 @@ _CUT_SHARE = 0.1  # of a variance; more, still uncollected on leaving the window
 
 
 class ForwardStep(NamedTuple):
-    """What the forward pass keeps of a step."""
+    """The forward pass keeps this record of each step for the backward pass."""
 
     particles: States
     log_weights: Array
     resampled: Predicate
     birth: Counter
-    """The step at which this generation was drawn."""
+    """The step's generation was drawn at this step."""
     core: Array | None
-    """Of E, unless it is dense."""
+    """The core of the overlap E is kept in low rank, and is None if E is dense."""
     added: Array
-    """δ."""
+    """The last resampling added this vector, δ, to the diagonal of E."""
     common: Array
-    """1 − ρ."""
+    """The common part of E is Wᵀ E W, which is 1 − ρ."""
     flags: Flags
 
     def cloud(self, backend: Backend) -> Cloud:
-        """The step's cloud, whose plain weights were not worth keeping."""
+        """Rebuild the step's cloud, whose plain weights were not worth keeping."""
         return Cloud(
             self.particles, Weights(self.log_weights, backend.xp.exp(self.log_weights), None)
         )
 
 
 class _Window(NamedTuple):
-    """The vectors v of the next few steps, in a ring, and what they have collected so far."""
+    """A ring holds the vectors v of the next few steps, and the variance each has collected."""
 
     rows: Array
     sums: Array
@@ -68,12 +70,12 @@ class _Window(NamedTuple):
 class _Backward(NamedTuple):
     weights: Array
     basis: Basis | None
-    """Of this generation's E."""
+    """This generation's E has this basis, unless it is dense."""
     overlap: Pair
     apart: Array
     later_basis: Array | None
     later: Array
-    """The core of Z."""
+    """This is the core of Z, the matrix for the paths that meet later."""
     window: _Window | None
 
 
@@ -81,7 +83,7 @@ class _Marginal(NamedTuple):
     means: Means
     variance: Array
     left: tuple[Array, Array] | None
-    """What the vector that left the window had collected, and what it still held."""
+    """The vector that left the window had collected the first variance, and held the second."""
     flags: Flags
 
 
@@ -93,7 +95,7 @@ class FactoredMarginals:
     forward: Forward
 
     def start(self, context: Context, cloud: Cloud) -> tuple[PairState, ForwardStep]:
-        """Take in the first cloud."""
+        """Return the pair matrices for the first cloud, and the record of its step."""
         backend, n, length = context.backend, context.n, context.length
         each = states.size_in_bytes(backend, cloud.particles) + 2 * n * backend.itemsize
         work = f"Smoothing {length} steps with N = {n} particles"
@@ -104,7 +106,7 @@ class FactoredMarginals:
     def advance(
         self, context: Context, paths: PairState, move: Move
     ) -> tuple[PairState, ForwardStep, Flags]:
-        """Take in a move. Any fault comes last."""
+        """Return the pair matrices after a move, the record of its step, and any fault."""
         paths, fault = self.forward._update(context, paths, move)
         return *self._keep(context.backend, paths, move.after, move.resampling.happened), fault
 
@@ -131,7 +133,7 @@ class FactoredMarginals:
 
 
 def _backward_pass(context: Context, records: Records, summary: Summary, tick: Tick) -> Means:
-    """The smoothed means, from a `ForwardStep` for each step."""
+    """Return the smoothed means with their variances, from a `ForwardStep` for each step."""
     backend, xp, n, length = context.backend, context.backend.xp, context.n, context.length
     last: ForwardStep = backend.control.record(records, length - 1)
     k = states.width(summary.form(backend, last.particles, length - 1))
@@ -144,7 +146,7 @@ def _backward_pass(context: Context, records: Records, summary: Summary, tick: T
         later: Array,
         window: _Window | None,
     ) -> _Backward:
-        """Reach a generation, at its last step."""
+        """Return the backward state on reaching a generation, at its last step."""
         own = None
         if kept.core is not None:
             born = backend.control.record(records, kept.birth).particles
@@ -220,7 +222,7 @@ def _cross(
 def _visit(
     backend: Backend, carry: _Backward, kept: ForwardStep, t: Counter, summary: Summary
 ) -> tuple[_Backward, _Marginal]:
-    """The mean at step t, and as much of its variance as is known by then."""
+    """Return the backward state, step t's mean, and as much of its variance as is known yet."""
     xp, weights = backend.xp, carry.weights
     # The floor under a kernel's rows leaves a trace of weight where the filter had none.
     weights = xp.where(xp.exp(kept.log_weights) == 0, 0.0, weights)

@@ -1,4 +1,4 @@
-"""Forward-only FFBS for a sum of terms, with its variance, on a dense or low-rank kernel.
+"""Smooth a sum of terms by forward-only FFBS, with its variance, on a dense or low-rank kernel.
 
 τ[k] is the mean of the sum H along the backward path of particle k. For two backward paths, from
 k and l, and an event whose weight is the pair matrix M, the recursion carries the moments
@@ -13,6 +13,10 @@ off the diagonal. In the published estimator the event is that the paths meet on
 the variance is the second moment. In the normalised one the event is that they never meet
 (M = T), and the variance is minus the covariance of Hᵏ and Hˡ given that. The first moment
 gives the covariance with the log-likelihood in the same way, and minus that is the bias.
+
+The update of τ is the paper's equation (5.6), and the published variance is its equation (5.9). For
+a marginal, that is Algorithm 2. The paper's S¹ is C (`second`), and its S² is A + Aᵀ (A is
+`first`), except that ours are centred, and divided by the scale z of `_estimators.pairwise`.
 
 Terms that belong to one particle wait in a vector until the next resampling. The running value
 is taken off through that vector too, so the moments stay small however long the sum.
@@ -40,37 +44,37 @@ from .terms import Terms, kernel_terms, own_terms, unless_unused
 
 
 class Moments(NamedTuple):
-    """The moments of the sum along backward paths, with a leading axis for its components."""
+    """The sum's moments along backward paths have a leading axis for its components."""
 
     mean: Array
-    """τ."""
+    """Each particle has the mean τ of the sum along its backward paths, as in equation (5.6)."""
     pending: Array
-    """The terms since the last resampling, less the running value."""
+    """The terms since the last resampling wait here, less the running value."""
     first: Pair
-    """A."""
+    """The first moment is A. For a published marginal, A + Aᵀ is the S² of equation (5.15)."""
     second: Pair
-    """C."""
+    """The second moment is C. For a published marginal, it is the S¹ of equation (5.14)."""
 
 
 class FactoredSumState(NamedTuple):
-    """What the smoother carries from step to step."""
+    """The FFBS smoother carries this state from step to step."""
 
     paths: PairState
     moments: Moments
     total: RunningSum
     like: States
-    """No values of the functional, in its form."""
+    """This empty array or dict is shaped like the functional's output."""
 
 
 @dataclass(frozen=True)
 class FactoredSums:
-    """The pure steps of the recursion above."""
+    """These pure functions start and update the FFBS smoother and its variance (Algorithm 2)."""
 
     functional: Marginal | Additive
     forward: Forward
 
     def start(self, context: Context, cloud: Cloud) -> tuple[FactoredSumState, SmoothedSum]:
-        """Take in the first cloud."""
+        """Return the smoother's state and its result for the first cloud."""
         backend, n, particles = context.backend, context.n, cloud.particles
         values = self.functional._first(backend, particles)
         pending = as_rows(backend, values)
@@ -90,13 +94,13 @@ class FactoredSums:
         return self._weigh(context, state, 0, cloud.weights)
 
     def _event(self, paths: PairState) -> Pair:
-        """M."""
+        """Return the pair matrix M of the event: S if published, and T if normalised, over z."""
         return complement(paths.overlap) if paths.meetings is None else paths.meetings
 
     def advance(
         self, context: Context, state: FactoredSumState, move: Move
     ) -> tuple[FactoredSumState, SmoothedSum, Flags]:
-        """Take in a move. Any fault comes last."""
+        """Return the smoother's state and its result after a move, and any fault."""
         backend, like = context.backend, state.like
 
         def resampled() -> tuple[PairState, Moments, Flags]:
@@ -149,7 +153,7 @@ class FactoredSums:
     def _weigh(
         self, context: Context, state: FactoredSumState, t: Counter, weights: Weights
     ) -> tuple[FactoredSumState, SmoothedSum]:
-        """Move what the weights say of the sum into its running value."""
+        """Add the sum's weighted mean to the running value, and find its variance and bias."""
         backend, w = context.backend, weights.value
         paths, flags = self.forward._weigh(backend, state.paths, w)
         pending = unless_unused(backend, state.moments.pending, lambda: w == 0)
@@ -172,7 +176,7 @@ class FactoredSums:
     def _errors(
         self, backend: Backend, paths: PairState, moments: Moments, weights: Array
     ) -> tuple[Array, Array]:
-        """The variance, and the bias."""
+        """Return the sum's variance and its bias. The published variance is (5.9) divided by N."""
         form, event = partial(bilinear, backend, paths.basis), self._event(paths)
         u = weights * moments.pending
         w = backend.xp.broadcast_to(weights, u.shape)

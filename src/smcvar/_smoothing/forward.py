@@ -1,4 +1,4 @@
-"""The pair matrices that a smoother needs from the forward pass."""
+"""A smoother's forward pass keeps the pair matrices of `Backward`."""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -17,7 +17,7 @@ _FIXED_RANK_STRICTNESS = 4.0
 
 @dataclass(frozen=True, repr=False)
 class Forward(Backward):
-    """`Backward`, with the stricter check and the extra matrix that smoothing needs."""
+    """This `Backward` checks its kernel more strictly, and keeps S for the published smoother."""
 
     CURE: ClassVar[str] = "Use fewer particles, or rank='auto' with normalize=True."
 
@@ -30,7 +30,7 @@ class Forward(Backward):
 
     @property
     def may_sample(self) -> bool:
-        """Whether the user has left the choice of kernel to us."""
+        """Say whether the user has left the choice of kernel to us, so that it may be sampled."""
         return self.rank == "auto" and self.normalize
 
     def _ranks(self, context: Context, particles: States) -> Ranks:

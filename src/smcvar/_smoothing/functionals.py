@@ -1,4 +1,4 @@
-"""What can be smoothed online, and the terms that it adds at each step."""
+"""Define the functionals that can be smoothed online, and the terms that they add at each step."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,14 +15,15 @@ from .._inputs.states import States
 
 @dataclass(frozen=True)
 class Marginal:
-    """The functional h(X[at]). Its estimate is NaN before step `at`.
+    """Smooth the functional h(X[at]) of one step's state. Its estimate is NaN before step `at`.
 
     Parameters
     ----------
     at : int
-        The step, counted from 0.
+        The step whose state is smoothed, counted from 0.
     function : callable, optional
-        h, from states to shape ``(n, ...)`` or a dict of such arrays. The identity by default.
+        The function h maps states to shape ``(n, ...)``, or to a dict of such arrays. It is the
+        identity by default.
 
     Examples
     --------
@@ -50,7 +51,7 @@ class Marginal:
         return values if self.at == 0 else map_tree(backend.xp.zeros_like, values)
 
     def _own(self, backend: Backend, t: Counter, parents: States, x: States, like: States) -> Array:
-        """What step t adds for each particle and its parent, as rows."""
+        """Return what step t adds for each particle and its parent, a row for each component."""
         return backend.control.cond(
             t == self.at,
             lambda: states.as_rows(backend, evaluate(backend, self.function, x, t, like=like)),
@@ -60,7 +61,9 @@ class Marginal:
 
 @dataclass(frozen=True)
 class Additive:
-    """The functional ``initial(X[0]) + term(1, X[0], X[1]) + … + term(t, X[t-1], X[t])``.
+    """Smooth the sum ``initial(X[0]) + term(1, X[0], X[1]) + … + term(t, X[t-1], X[t])``.
+
+    This is the additive functional of Janati, Le Corff and Petetin's equation (5.5).
 
     Parameters
     ----------
@@ -87,12 +90,12 @@ class Additive:
         check_callable("initial", self.initial)
 
     def _takers(self, given: bool) -> list[str]:
-        """Which of the two have a parameter u."""
+        """Return the names of those of `term` and `initial` that take the inputs u."""
         both = ("term", self.term, 3), ("initial", self.initial, 1)
         return [name for name, f, usual in both if f and takes_inputs(f, usual, name, given)]
 
     def _given(self, inputs: Rows | None) -> Self:
-        """The same functional, supplied with any inputs that it takes."""
+        """Return the same functional, supplied with any inputs that it takes."""
         if inputs is None:
             return self
         takers, term, initial = self._takers(True), self.term, self.initial
@@ -114,13 +117,13 @@ class Additive:
         return map_tree(backend.xp.zeros_like, evaluate(backend, probe, x, 1, "term"))
 
     def _own(self, backend: Backend, t: Counter, parents: States, x: States, like: States) -> Array:
-        """What step t adds for each particle and its parent, as rows."""
+        """Return what step t adds for each particle and its parent, a row for each component."""
         return self._terms(backend, t, parents, x, (states.count(x),), like)
 
     def _terms(
         self, backend: Backend, t: Counter, parents: States, x: States, pairs: Shape, like: States
     ) -> Array:
-        """The term at states that broadcast to `pairs`, with the rows of `like` first."""
+        """Evaluate the term at states that broadcast to `pairs`, with its components first."""
         values = states.lend(backend, self.term, t, parents, x)
         rows = _term_rows(backend, values, "term", t, pairs, like)
         return backend.xp.reshape(rows, (-1, *pairs))
@@ -129,7 +132,7 @@ class Additive:
 def _term_rows(
     backend: Backend, values: Any, name: str, t: Counter, pairs: Shape, like: States
 ) -> Array:
-    """Spread over any axis that belongs to an argument which the term ignores."""
+    """Return a term's values as rows, broadcast over the axis of any argument that it ignores."""
     xp = backend.xp
     if isinstance(like, dict) or isinstance(values, dict):
         states.check_names(values, like, name, t)

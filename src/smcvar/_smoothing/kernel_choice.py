@@ -1,4 +1,4 @@
-"""Which backward kernel a smoother works on."""
+"""Choose the backward kernel that a smoother works on."""
 
 from dataclasses import dataclass
 
@@ -16,25 +16,25 @@ _CAP = 64  # as for `Sweep`
 
 @dataclass(frozen=True, kw_only=True)
 class KernelChoice:
-    """What ``rank=``, ``normalize=`` and ``draws=`` asked for."""
+    """A kernel choice holds what ``rank=``, ``normalize=`` and ``draws=`` asked for."""
 
     forward: Forward
-    """The settings of a dense or low-rank kernel."""
+    """These settings apply to a dense or low-rank kernel."""
     rule: Rule
-    """Those of a sampled one, and of the walk through it."""
+    """These settings apply to a sampled kernel, and to the walk through it."""
 
     @property
     def traces(self) -> bool:
-        """Whether the paths are those of the genealogy."""
+        """Say whether the backward paths are simply the ancestral lines."""
         return self.forward.may_sample and self.rule.draws == 1
 
     @property
     def reliance(self) -> Reliance:
-        """How the results depend on `log_transition`."""
+        """Say how the results depend on `log_transition`."""
         return Reliance.NONE if self.traces else Reliance.FULL
 
     def samples(self, context: Context, particles: States) -> bool:
-        """Whether this attempt at a run uses sampled kernels."""
+        """Say whether this attempt at a run uses sampled kernels."""
         if not self.forward.may_sample:
             return False
         if self.traces or not states.is_scalar(context.backend, particles):
@@ -45,7 +45,7 @@ class KernelChoice:
 def checked_kernel(
     rank: RankOption, normalize: bool, draws: int, has_density: bool, scheme: Scheme
 ) -> KernelChoice:
-    """The choice, from the arguments of a public function."""
+    """Check a smoother's arguments, and return the choice of kernel that they make."""
     forward, draws = Forward(rank, bool(normalize)), checked_integer("draws", draws, 1)
     if not forward.may_sample:
         if not has_density:

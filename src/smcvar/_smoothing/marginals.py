@@ -1,4 +1,4 @@
-"""What a backward pass takes of each step's cloud, and the reading that it ends with."""
+"""Average each step's cloud in a backward pass, and flag the smoothed means at its end."""
 
 from .._backend import Array, Backend, Counter
 from .._estimators import reliability

@@ -19,7 +19,7 @@ def check_functional(functional: object) -> None:
 def online_method(
     context: Context, functional: Marginal | Additive, kernel: KernelChoice, particles: States
 ) -> SampledSums | FactoredSums:
-    """Return the steps of PaRIS, or of forward-only FFBS."""
+    """Return the smoother to use: PaRIS on a sampled kernel, and otherwise forward-only FFBS."""
     if kernel.samples(context, particles):
         return SampledSums(functional, kernel.rule)
     return FactoredSums(functional, kernel.forward)

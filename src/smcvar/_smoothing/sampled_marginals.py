@@ -1,4 +1,4 @@
-"""Every smoothed marginal and its variance, on sampled kernels, in O(N).
+"""Compute every smoothed marginal and its variance on sampled kernels, in O(N).
 
 The smoothing weights w go back through the graph of parents. With h̃ = h − w·h, the variance at a
 step has two parts.
@@ -36,7 +36,7 @@ _MARGIN = 2
 
 
 class SampledForward(NamedTuple):
-    """What the forward pass keeps."""
+    """The forward pass keeps the graph of parents, the clouds and the latest weights."""
 
     paths: ParentGraph
     clouds: Clouds
@@ -47,31 +47,31 @@ class _Backward(NamedTuple):
     weights: Array
     generation: Counter
     later: History
-    """For this and the next few generations: w², and the `edge_squares` of their children."""
+    """This and the next few generations each have their w², and their children's `edge_squares`."""
     depth: Counter
-    """The lag that the last block needed."""
+    """The last block needed this lag, which is the first guess for the next."""
 
 
 class _Block(NamedTuple):
-    """The results of some steps, with time first."""
+    """The backward pass gives these results for a block of steps, with time first."""
 
     means: Means
     lags: Lags
-    """With the variance from paths that meet at this generation or before it."""
+    """The lags come with the variance from paths that meet at this generation or before it."""
     later: Array
-    """What those that meet later add."""
+    """The paths that meet later add this much variance."""
 
 
 @dataclass(frozen=True)
 class SampledMarginals:
-    """The two passes."""
+    """The forward pass draws each particle's parents, and the backward pass walks through them."""
 
     summary: Summary
     rule: Rule
     replay: Replay
 
     def start(self, context: Context, cloud: Cloud) -> tuple[SampledForward, Counter]:
-        """Take in the first cloud."""
+        """Return the forward state for the first cloud, and the number of its generation."""
         backend, x, n, length = context.backend, cloud.particles, context.n, context.length
         each = n * (4 * self.rule.draws + 1) + states.size_in_bytes(backend, x) / stride(context, x)
         work = f"Smoothing {length} steps with N = {n} particles and draws={self.rule.draws}"
@@ -87,7 +87,7 @@ class SampledMarginals:
     def advance(
         self, context: Context, state: SampledForward, move: Move
     ) -> tuple[SampledForward, Counter, Flags]:
-        """Take in a move. Any fault comes last."""
+        """Return the forward state after a move, the number of its generation, and any fault."""
         graph, fault = state.paths.grown(context, self.rule, move)
         clouds = state.clouds.added(context, move.t, move.particles)
         state = SampledForward(paths=graph, clouds=clouds, weights=move.weights)
@@ -96,7 +96,7 @@ class SampledMarginals:
     def backward(
         self, context: Context, state: SampledForward, records: Records, tick: Tick
     ) -> tuple[Means, Flags]:
-        """The backward pass, and any fault."""
+        """Return the smoothed means with their variances, and any fault in replaying the clouds."""
         backend, control, xp = context.backend, context.backend.control, context.backend.xp
         context = replace(context, block=walk_block(context.n) // 2)  # for two walks
         graph, clouds, length, size = state.paths, state.clouds, context.length, context.block
@@ -158,7 +158,7 @@ class SampledMarginals:
         )
 
     def _variance(self, backend: Backend, found: _Block, generations: Array) -> Variance:
-        """Of every step, with its flags.
+        """Return the variance of every step's mean, with its flags.
 
         A step's weights, walked back, are the smoothing weights of earlier steps. So their
         crowding at every lag is known by now, and they need no walk of their own.
@@ -205,7 +205,7 @@ class SampledMarginals:
         generations: Array,
         newest: Counter,
     ) -> tuple[_Backward, _Block]:
-        """The variances of a block, at whose first step the carry stands."""
+        """Return the carry and the variances of a block, at whose first step the carry stands."""
         backend, control, xp = context.backend, context.backend.control, context.backend.xp
         span, (means, v, centred) = newest - carry.generation, seen
         then = graph._replace(generation=newest, unread=span, depth=carry.depth)
@@ -222,12 +222,12 @@ class SampledMarginals:
 
 class _Ahead(NamedTuple):
     age: Counter
-    """The generations passed."""
+    """The walk has gone forward this many generations."""
     values: Array
-    """τ, with a column for each step and component."""
+    """The values τ have a column for each step and component."""
     total: Array
     edges: Array
-    """What the edges to the next generation take off the total."""
+    """The edges to the next generation take this much off the total."""
 
 
 def _from_here_on(
@@ -239,7 +239,7 @@ def _from_here_on(
     span: Counter,
     ahead: Counter,
 ) -> Array:
-    """Σ v², and what the next generations add. `centred` has the shape (steps, components, N)."""
+    """Return Σ v² plus what later generations add. `centred` has shape (steps, components, N)."""
     xp, control, tuned, (steps, k, n) = backend.xp, backend.control, backend.tuned, centred.shape
     columns = xp.reshape(centred, (steps * k, n))
     entries = xp.reshape(

@@ -1,4 +1,4 @@
-"""PaRIS (Olsson and Westerborn, 2017) for a sum of terms, with its variance, in O(N).
+"""Smooth a sum of terms by PaRIS (Olsson and Westerborn, 2017), with its variance, in O(N).
 
 Each particle has τ, the mean of the sum along its backward paths. With its parents J¹ … Jᴹ,
 
@@ -39,51 +39,51 @@ _SHORTEST_LAG = 8  # a sum forgets more slowly than a mean: at 4, its variance i
 
 
 class Totals(NamedTuple):
-    """The sums of the gains. All but the crowding have an entry for each component."""
+    """The totals add up the gains. All but the crowding have an entry for each component."""
 
     variance: Array
     noise: Array
-    """The variance of that variance."""
+    """The estimated variance has this variance itself."""
     covariance: Array
     crowding: Array
 
 
 class _Window(NamedTuple):
-    """What changes only at a resampling."""
+    """The window of generations that the walk covers changes only at a resampling."""
 
     lag: Counter
     origin: Array
-    """The row of the last generation's profile that goes back to the same ancestors."""
+    """This row of the last generation's profile goes back to the same ancestors."""
     closed: Totals
-    """Of the generations that are over."""
+    """The generations that are over have these totals."""
     cut_at: Counter
-    """The last generation at which the cap cut the lag short."""
+    """The cap last cut the lag short at this generation."""
 
 
 class SampledSumState(NamedTuple):
-    """What the smoother carries from step to step."""
+    """The PaRIS smoother carries this state from step to step."""
 
     paths: ParentGraph
     sums: Array
-    """τ less the running value, as rows."""
+    """Each particle's τ is kept less the running value, with a row for each component."""
     total: RunningSum
     like: States
-    """No values of the functional, in its form."""
+    """This empty array or dict is shaped like the functional's output."""
     window: _Window
     profile: Array
-    """As `ParentGraph.sum_profile` gave it at this step."""
+    """`ParentGraph.sum_profile` gave this profile at the present step."""
     totals: Totals
 
 
 @dataclass(frozen=True)
 class SampledSums:
-    """The pure steps of the recursion above."""
+    """These pure functions start and update the PaRIS smoother and its variance."""
 
     functional: Marginal | Additive
     rule: Rule
 
     def start(self, context: Context, cloud: Cloud) -> tuple[SampledSumState, SmoothedSum]:
-        """Take in the first cloud."""
+        """Return the smoother's state and its result for the first cloud."""
         backend = context.backend
         values = self.functional._first(backend, cloud.particles)
         zero = backend.zeros((states.width(values),))
@@ -94,7 +94,7 @@ class SampledSums:
     def take_over(
         self, context: Context, cloud: Cloud, other: FactoredSumState, found: SmoothedSum
     ) -> SampledSumState:
-        """Go on from another smoother's state and last result, just before a resampling."""
+        """Continue from the FFBS smoother's state and last result, just before a resampling."""
         sums = other.moments.mean + other.moments.pending
         state = self._fresh(context, sums, other.total, other.like)
         state = self._weigh(context, state, 0, cloud.weights)[0]
@@ -123,7 +123,7 @@ class SampledSums:
     def advance(
         self, context: Context, state: SampledSumState, move: Move
     ) -> tuple[SampledSumState, SmoothedSum, Flags]:
-        """Take in a move. Any fault comes last."""
+        """Return the smoother's state and its result after a move, and any fault."""
         backend, control, rule = context.backend, context.backend.control, self.rule
         xp, like, happened = backend.xp, state.like, move.resampling.happened
 
@@ -171,7 +171,7 @@ class SampledSums:
     def _weigh(
         self, context: Context, state: SampledSumState, t: Counter, weights: Weights
     ) -> tuple[SampledSumState, SmoothedSum]:
-        """Move what the weights say of the sum into its running value, and walk its error."""
+        """Add the weighted mean of τ to the running value, and walk the error that is left."""
         backend, xp, w, window = context.backend, context.backend.xp, weights.value, state.window
         sums = unless_unused(backend, state.sums, lambda: w == 0)
         change, sums = centre(backend, sums, w)
@@ -201,7 +201,7 @@ class SampledSums:
 def _with_gains(
     backend: Backend, window: _Window, profile: Array, crowding: Array, is_seen: Predicate
 ) -> Totals:
-    """The totals, with the gains so far of the present generation."""
+    """Return the totals, including the gains so far of the present generation."""
     now, closed, k = backend.row(profile, window.lag), window.closed, profile.shape[1] // 2
     gains = now - window.origin
     variance, noise = corrected_sum_gains(backend, gains[1 : 1 + k], crowding)

@@ -1,4 +1,4 @@
-"""What an online smoother finds at each step, and the flags that it gets over time."""
+"""Flag an online smoother's results, in view of the trouble at earlier steps."""
 
 import math
 from typing import NamedTuple
@@ -15,19 +15,19 @@ _GREATEST_BIAS = 0.5  # in standard errors; a 95% interval then still covers 92%
 
 
 class SmoothedSum(NamedTuple):
-    """A step's result, before the troubles of earlier steps are counted. Arrays have rows."""
+    """A step's result has an entry for each component, and does not yet count earlier troubles."""
 
     value: Array
     variance: Array
     bias: Array | None
-    """Minus the covariance with the log-likelihood. None for a marginal, whose bias stays small."""
+    """The bias is minus the covariance with the log-likelihood. A marginal's is small, so None."""
     degrees: Array | None
     flags: Flags
-    """These apply to the whole sum so far."""
+    """These flags apply to the whole sum so far."""
     own_flags: Flags
-    """And these only to what this step added."""
+    """These flags apply only to what this step added."""
     waiting: Predicate
-    """Whether the step of a `Marginal` is still to come."""
+    """This is true while the step of a `Marginal` is still to come."""
 
 
 def sum_reading(

@@ -1,4 +1,4 @@
-"""A term of two consecutive states, laid out like the rows of the kernel.
+"""Evaluate a term of two consecutive states, laid out like the rows of the backward kernel.
 
 Interpolating the term between nodes would blur an indicator or a kink. So each node's row is
 centred on its own mean, and what remains is found exactly at each particle and its ancestor,
@@ -21,16 +21,16 @@ _NEGLIGIBLE = 1e-12  # a parent this unlikely is one that the model rules out, b
 
 
 class Terms(NamedTuple):
-    """What one step adds to the sum."""
+    """One step adds these terms to the smoothed sum."""
 
     pairs: Array | None
-    """Shape (k, nodes, N): the part that depends on the parent."""
+    """The part that depends on the parent has the shape (k, nodes, N)."""
     own: Array
-    """Shape (k, N): the part that belongs to each new particle."""
+    """The part that belongs to each new particle alone has the shape (k, N)."""
 
 
 def unless_unused(backend: Backend, values: Array, unused: Callable[[], Array]) -> Array:
-    """Zero in place of each non-finite value at which `unused()` holds."""
+    """Replace each non-finite value by zero where `unused()` is true."""
     xp = backend.xp
     if backend.all_finite(values):
         return values
@@ -40,7 +40,7 @@ def unless_unused(backend: Backend, values: Array, unused: Callable[[], Array]) 
 def own_terms(
     backend: Backend, functional: Marginal | Additive, move: Move, parents: States, like: States
 ) -> Array:
-    """The term between each particle and the given parent, as the rows of `like`."""
+    """Return the term between each particle and its given parent, with a row for each component."""
     values = functional._own(backend, move.t, parents, move.particles, like)
     return unless_unused(backend, values, lambda: move.weights == 0)
 
@@ -53,7 +53,7 @@ def kernel_terms(
     kernel: FactoredKernel,
     points: States,
 ) -> tuple[Terms, Array | float]:
-    """The terms of a step that resampled, and their error relative to their spread."""
+    """Return the terms of a step that resampled, and their error relative to their spread."""
     rows = kernel.factor.rows
     if not isinstance(functional, Additive):
         return Terms(None, own_terms(backend, functional, move, move.previous, like)), 0.0
@@ -87,7 +87,7 @@ def _error(
     terms: Terms,
     exact: Array,
 ) -> Array:
-    """Compare with the exact term at some particles, each paired with a neighbour's ancestor."""
+    """Return the terms' relative error at some particles, each with a neighbour's ancestor."""
     xp, n = backend.xp, move.weights.shape[0]
     probes = backend.arange(n)[:: max(1, n // _PROBES)]
     order = xp.argsort(as_rows(backend, states.gather(backend, move.particles, probes))[0, :])

@@ -1,4 +1,4 @@
-"""The watch for parts that never forget, as a smoother keeps it.
+"""Watch, during smoothing, for parts of the state that never forget.
 
 A smoother has no other use for the variance of the filter's mean, so it looks only now and then.
 """
@@ -31,7 +31,7 @@ class Course(NamedTuple):
 def looked(
     context: Context, kernel: KernelChoice, paths: ParentGraph | PairState, watch: Watch, move: Move
 ) -> Watch:
-    """The watch after a look, if one is due, at the generation that this move ends."""
+    """Return the watch after looking, if that is due, at the generation that this move ends."""
     backend, control, (x, weights) = context.backend, context.backend.control, move.before
     if move.resampling.happened is False or not (control.staged or backend.readable(weights.ess)):
         return watch
