@@ -1,1 +1,1 @@
-"""Checks, made as the filter runs, of what the estimators have to take on trust."""
+"""Check, as the filter runs, the assumptions that the estimators have to take on trust."""

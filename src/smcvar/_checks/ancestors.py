@@ -1,4 +1,4 @@
-"""Did someone else's loop draw its ancestors from the weights that it showed us?
+"""Check that someone else's loop drew its ancestors from the weights that it showed us.
 
 With c the offspring counts of n independent draws from W, and Sₖ = Σ Wᵏ,
 
@@ -26,7 +26,7 @@ _VISIBLE = 8.0  # standard errors by which the weights' memory would have shown,
 
 
 class OffspringTally(NamedTuple):
-    """The first statistic so far, with each resampling scaled to a variance of 1."""
+    """The tally sums Σ (c − n W)² over resamplings, each scaled to mean 0 and variance 1."""
 
     total: Array
     steps: Array
@@ -34,13 +34,13 @@ class OffspringTally(NamedTuple):
 
 
 def empty_tally(backend: Backend) -> OffspringTally:
-    """Before the first resampling."""
+    """Return a tally that has seen no resampling yet."""
     zero = backend.zeros(())
     return OffspringTally(total=zero, steps=zero, largest=zero)
 
 
 def repeats(backend: Backend, counts: Array) -> Array:
-    """How many offspring each draw had: more than one in a waste-free sampler."""
+    """Return how many offspring each draw had, which is more than one in a waste-free sampler."""
     xp, n = backend.xp, counts.shape[0]
     if backend.surely(lambda: xp.any(counts == 1)):
         return backend.full((), 1)
@@ -53,7 +53,7 @@ def repeats(backend: Backend, counts: Array) -> Array:
 def add_resampling(
     context: Context, tally: OffspringTally, weights: Weights, ancestors: Array
 ) -> tuple[OffspringTally, Flags]:
-    """The tally with one more resampling, and any finding."""
+    """Return the tally with one more resampling, and flags for whatever it shows to be wrong."""
     backend, xp, dot, w = (
         context.backend,
         context.backend.xp,
@@ -85,7 +85,7 @@ def add_resampling(
 
 
 def looks_shuffled(context: Context, move: Move) -> Array:
-    """Whether a step that claims no resampling has lost all memory of both states and weights.
+    """Say whether a step that claims no resampling has forgotten both its states and its weights.
 
     States may be independent from one step to the next, but then the new log-weights are the old
     ones plus something independent, and must be correlated with them.
@@ -110,7 +110,7 @@ def looks_shuffled(context: Context, move: Move) -> Array:
 
 
 def looks_like_weights(backend: Backend, log_weights: Array) -> Array:
-    """Whether these are unequal, not negative, and sum to 1, as logarithms all but never do."""
+    """Say whether the values are unequal, not negative and sum to 1, as logarithms rarely do."""
     xp, low = backend.xp, backend.xp.min(log_weights)
     sums_to_one = xp.abs(xp.sum(log_weights) - 1) < math.sqrt(backend.eps)
     return (low >= 0) & (low < xp.max(log_weights)) & sums_to_one

@@ -1,7 +1,7 @@
-"""The checks that every run and tracker makes of its model, and when it makes them.
+"""Decide when a run or a tracker checks its model, and keep what the checks find.
 
-They only look: their draws come from a stream of their own, and no sampler is called. A finding is
-a flag that stays for good.
+The checks only look: their draws come from a stream of their own, and they call none of the model's
+samplers. A finding is a flag that stays for good.
 """
 
 from typing import NamedTuple
@@ -24,7 +24,7 @@ class Audit(NamedTuple):
     """An audit holds the evidence so far, and what follows from it."""
 
     density: density.DensityTally | None
-    """It is None if the density is not checked."""
+    """The evidence about the transition density is None if that is not checked."""
     findings: Flags = 0
     misfit: Flags = 0
     """This component of the state spoke most against the density, when that was refuted."""

@@ -1,4 +1,4 @@
-"""Is `log_transition` the density of the sampler?
+"""Check that `log_transition` is the density of the model's sampler.
 
 Take a particle x, its parent a, and another parent j drawn from the previous weights. If m is the
 true density then, given x and the unordered pair, j is the real parent with probability
@@ -34,7 +34,7 @@ _LEAST_ERROR = 0.1
 
 
 class DensityTally(NamedTuple):
-    """The sums so far, with a column for each feature of each component, and the odds last."""
+    """The tally's sums have a column for each feature of each component, and the odds last."""
 
     totals: Array
     """Row 0 is for the features alone, and row 1 + c for their products with component c's side."""
@@ -43,7 +43,7 @@ class DensityTally(NamedTuple):
 
 
 def empty_tally(backend: Backend, components: int) -> DensityTally:
-    """Before the first step."""
+    """Return a tally that has seen no step yet."""
     return DensityTally(
         totals=backend.zeros((1 + components, 3 * components + 1)),
         variances=backend.zeros((3 * components + 1,)),
@@ -52,17 +52,17 @@ def empty_tally(backend: Backend, components: int) -> DensityTally:
 
 
 def probes(n: int) -> slice:
-    """About a thousand particles, spread evenly over the families."""
+    """Return a slice that picks about a thousand particles, spread evenly over the families."""
     return slice(None, None, max(1, n // _PROBES))
 
 
 def faded(backend: Backend, tally: DensityTally, is_old: Predicate) -> DensityTally:
-    """The tally as it counts at a later check."""
+    """Return the tally, with its evidence discounted if it `is_old`."""
     return DensityTally(*(x * _FADING ** backend.real(is_old) for x in tally))
 
 
 def add_step(context: Context, tally: DensityTally, move: Move, prior: Array) -> DensityTally:
-    """The tally with one more step, whether or not that resampled.
+    """Return the tally with the evidence of one more step, whether or not that resampled.
 
     The log-weights before the observation, `prior`, are more even than those after it. But only of
     our own bootstrap filter is it known that they are right.
@@ -104,7 +104,7 @@ def add_step(context: Context, tally: DensityTally, move: Move, prior: Array) ->
 
 
 def judge(backend: Backend, tally: DensityTally) -> tuple[Array, Array]:
-    """Whether the density is refuted, and the component that speaks most against it."""
+    """Return whether the density is refuted, and the component that speaks most against it."""
     xp, (rows, columns) = backend.xp, tally.totals.shape
     totals = xp.max(xp.abs(tally.totals), axis=0)
     found = excess(backend, totals, tally.variances, tally.largest, sums=rows * columns)

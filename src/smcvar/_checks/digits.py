@@ -1,4 +1,4 @@
-"""Does float32 hold the state, and the log-density of the observation?"""
+"""Check that float32 has enough digits for the state and for the observation's log-density."""
 
 from .._backend import Array, Backend
 from .._filtering.weights import Cloud, centre
@@ -12,7 +12,7 @@ _NEGLIGIBLE_LOG_WEIGHT = -30.0  # below this, normalising has rounded it too
 
 
 def state_is_coarse(backend: Backend, cloud: Cloud) -> Array:
-    """Whether some component varies, but has a standard error below the spacing of its floats."""
+    """Say whether a component varies, but has a standard error below the spacing of its floats."""
     xp, (x, weights) = backend.xp, cloud
     rows = states.real_rows(backend, x)
     if rows is None:
@@ -23,7 +23,7 @@ def state_is_coarse(backend: Backend, cloud: Cloud) -> Array:
 
 
 def density_is_coarse(backend: Backend, cloud: Cloud, prior: Array) -> Array:
-    """Whether the log-densities lie on a coarse binary grid, though the states do not.
+    """Say whether the log-densities lie on a coarse binary grid, though the states do not.
 
     A difference of large floats is a multiple of their spacing. A density that has just two
     levels, or a state in whole numbers, may be such a multiple by right.

@@ -1,4 +1,4 @@
-"""When a sum that should be near zero is too far from it."""
+"""Test whether a sum that should be near zero is too far from it to be chance."""
 
 import math
 
@@ -12,10 +12,11 @@ _LOG_ODDS = 15.0
 def excess(
     backend: Backend, total: Array, variance: Array, largest: Array | float, sums: int = 3
 ) -> Array:
-    """Above 1 if Bernstein's inequality rules the total out, for terms no larger than `largest`.
+    """Return a ratio that is above 1 if Bernstein's inequality rules the total out.
 
-    With many small terms this asks for about 6 standard deviations. It asks for more with a few
-    large ones, or if the total is one of many `sums` that are tested together.
+    No term may exceed `largest`. With many small terms this asks for about 6 standard deviations.
+    It asks for more with a few large ones, or if the total is one of many `sums` that are tested
+    together.
     """
     bound = 2 * (_LOG_ODDS + math.log(sums)) * (variance + largest * backend.xp.abs(total) / 3)
     return backend.xp.where(bound > 0, total * total / bound, 0.0)
