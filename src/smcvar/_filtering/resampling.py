@@ -1,6 +1,6 @@
-"""Resampling schemes. Each gives particle i, on average, N W[i] offspring.
+"""A resampling scheme gives particle i, on average, N W[i] offspring.
 
-They differ in how much the counts vary (Douc, Cappé and Moulines, 2005). To add one, subclass
+Schemes differ in how much the counts vary (Douc, Cappé and Moulines, 2005). To add one, subclass
 `Scheme` and list it in `SCHEMES`. Ancestors come in rising order, so that every family is a
 run of neighbours.
 """
@@ -14,15 +14,15 @@ from .._inputs.settings import check_name
 
 
 class Resampling(NamedTuple):
-    """How a step chose its parents."""
+    """A resampling records how a step chose its parents."""
 
     happened: Predicate
     ancestors: Array | None
-    """Each particle's parent. None if it is known that there was no resampling."""
+    """Each particle has this parent. It is None if it is known that there was no resampling."""
     noise: Array | None
-    """See `Scheme.noise`."""
+    """The noise is offspring / N − W, or None for independent draws; see `Scheme.noise`."""
     repeats: float | Array | None = None
-    """The offspring of each draw, if it may be more than one."""
+    """Each draw had this many offspring. It is None where that cannot be more than one."""
 
 
 NO_RESAMPLING = Resampling(happened=False, ancestors=None, noise=None)
@@ -30,19 +30,19 @@ NO_RESAMPLING = Resampling(happened=False, ancestors=None, noise=None)
 
 @dataclass(frozen=True)
 class Scheme(ABC):
-    """A way to turn weights into N ancestors."""
+    """A scheme is a way to turn weights into N ancestors."""
 
     name: ClassVar[str]
     independent: ClassVar[bool] = False
-    """Whether the ancestors are independent draws, as the theory of backward sampling assumes."""
+    """If true, the ancestors are independent draws, as the theory of backward sampling assumes."""
 
     def uniforms(self, rng: Random, n: int) -> Array:
-        """The randomness that one resampling takes."""
+        """Draw the uniform numbers that one resampling takes."""
         return rng.uniform((n,))
 
     @abstractmethod
     def ancestors(self, backend: Backend, weights: Array, uniforms: Array) -> Array:
-        """The ancestors that these uniforms select, in rising order."""
+        """Return the ancestors that these uniforms select, in rising order."""
 
     def noise(self, backend: Backend, weights: Array, ancestors: Array) -> Array | None:
         """Return offspring / N − W for each parent.
@@ -57,7 +57,7 @@ class Scheme(ABC):
 
 @dataclass(frozen=True)
 class Multinomial(Scheme):
-    """N independent draws from the weights."""
+    """Multinomial resampling makes N independent draws from the weights."""
 
     name = "multinomial"
     independent = True
@@ -71,7 +71,7 @@ class Multinomial(Scheme):
 
 @dataclass(frozen=True)
 class Stratified(Scheme):
-    """One draw from each of N equal strata of the cumulative weights."""
+    """Stratified resampling draws once from each of N equal strata of the cumulative weights."""
 
     name = "stratified"
 
@@ -81,7 +81,7 @@ class Stratified(Scheme):
 
 @dataclass(frozen=True)
 class Systematic(Stratified):
-    """The same place in every stratum."""
+    """Systematic resampling draws at the same place in every stratum."""
 
     name = "systematic"
 
@@ -91,7 +91,7 @@ class Systematic(Stratified):
 
 @dataclass(frozen=True)
 class Residual(Scheme):
-    """⌊N W[i]⌋ copies of each particle for certain, and independent draws for the rest."""
+    """Residual resampling keeps ⌊N W[i]⌋ copies of particle i, and draws the rest independently."""
 
     name = "residual"
 
@@ -111,6 +111,6 @@ SCHEMES = {s.name: s for s in (Multinomial(), Systematic(), Stratified(), Residu
 
 
 def checked_scheme(name: str) -> Scheme:
-    """The scheme that ``resampling=`` names."""
+    """Return the scheme that ``resampling=`` names, and raise if there is none."""
     check_name("resampling", name, SCHEMES)
     return SCHEMES[name]

@@ -1,4 +1,4 @@
-"""Sums over many steps, which must keep their digits in float32."""
+"""Add up terms over many steps without losing digits in float32."""
 
 from typing import NamedTuple
 
@@ -6,14 +6,14 @@ from .._backend import Array
 
 
 class RunningSum(NamedTuple):
-    """Kahan's compensated sum."""
+    """A running sum is compensated for rounding by Kahan's method."""
 
     value: Array
     lost: Array
-    """What rounding has added to the value."""
+    """Rounding has added this much to the value, and it is taken off the next term."""
 
     def plus(self, term: Array) -> "RunningSum":
-        """The sum with one more term."""
+        """Return the sum with one more term added."""
         addend = term - self.lost
         value = self.value + addend
         return RunningSum(value, (value - self.value) - addend)

@@ -1,4 +1,4 @@
-"""Weighted particles."""
+"""Normalise the particles' weights, and take weighted means."""
 
 import math
 from typing import Any, NamedTuple
@@ -10,23 +10,23 @@ from .._inputs.states import States
 
 
 class Weights(NamedTuple):
-    """Normalised weights W."""
+    """The normalised weights W are kept with their logarithms and their effective sample size."""
 
     log: Array
     value: Array
     ess: Array
-    """The effective sample size, 1 / Σ W²."""
+    """The effective sample size is 1 / Σ W²."""
 
 
 class Cloud(NamedTuple):
-    """The filter's approximation at one step."""
+    """A cloud is the weighted particles that approximate the filtering distribution at one step."""
 
     particles: States
     weights: Weights
 
 
 def equal_weights(backend: Backend, n: int) -> Weights:
-    """The weights just after resampling."""
+    """Return the weights 1 / N that the particles have just after resampling."""
     return Weights(
         log=backend.full((n,), -math.log(n)),
         value=backend.full((n,), 1 / n),
@@ -43,7 +43,7 @@ def normalize(
     earlier: Array | None = None,
     y: Any = None,
 ) -> tuple[Weights, Array, Flags]:
-    """The weights, the logarithm of the sum that they had, and any fault.
+    """Return the normalised weights, the logarithm of the sum that they had, and any fault.
 
     The fault is `invalid` for a NaN or +inf, and `empty` if every weight is zero. Give the
     `earlier` log-weights, if these are an update of them, and the observation y that made it.
@@ -67,7 +67,7 @@ def normalize(
 
 
 def keep_zeros(backend: Backend, earlier: Array, log_weights: Array) -> Array:
-    """A weight that was zero `earlier` stays zero, whatever its particle has become."""
+    """Return log-weights in which any weight that was zero `earlier` is still zero."""
     return backend.xp.where(earlier == -math.inf, earlier, log_weights)
 
 

@@ -1,4 +1,4 @@
-"""The values of a user's test function."""
+"""Evaluate a user's test function, and check the values that it gives."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -16,7 +16,10 @@ def evaluate(
     name: str = "function",
     like: States = None,
 ) -> States:
-    """A test function's values as floats, with any names of those `like`. None is the identity."""
+    """Return a test function's values as floats. A function of None is the identity.
+
+    If `like` is a dict, the values must have the same keys.
+    """
     if function is None:
         return map_tree(backend.cast, x)
     return _checked(backend, function, x, t, name, lend(backend, function, x), like)
@@ -54,7 +57,7 @@ def _checked(
 def _is_of_the_cloud(
     backend: Backend, function: TestFunction, x: States, t: Counter, values: Any
 ) -> bool:
-    """Whether the values are all one number, which changes with the other particles."""
+    """Say whether the values are all one number, which depends on the other particles."""
     xp = backend.xp
     if backend.holds(values) and values.ndim == 0:
         return True

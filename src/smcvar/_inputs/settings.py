@@ -1,4 +1,4 @@
-"""Checks of the options that a user sets. Each error says what would do instead."""
+"""Check the options that a user sets. Each error says what would do instead."""
 
 import numbers
 from collections.abc import Collection
@@ -13,7 +13,10 @@ _SURELY_FITS = 10**6  # bytes; a small step is not worth asking the system about
 
 
 def checked_integer(name: str, value: Any, least: int, others: str = "") -> int:
-    """`value` as an int. `others` lists, for the message, what else the caller accepts."""
+    """Return `value` as an int, and raise unless it is an integer of at least `least`.
+
+    `others` lists, for the message, what else the caller accepts.
+    """
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         error = ValueError if isinstance(value, str | float) else TypeError
         raise error(f"{name} must be {others}an integer of at least {least}, got {value!r}.")
@@ -23,7 +26,7 @@ def checked_integer(name: str, value: Any, least: int, others: str = "") -> int:
 
 
 def check_callable(name: str, value: object, optional: bool = True) -> None:
-    """Refuse what cannot be called."""
+    """Raise unless the value can be called, or is None and `optional`."""
     if type(value).__name__ == "Quantiles":
         raise TypeError(
             f"{name} cannot be Quantiles here. Filters, trackers and smcvar.smooth take them."
@@ -33,20 +36,20 @@ def check_callable(name: str, value: object, optional: bool = True) -> None:
 
 
 def check_name(name: str, value: object, known: Collection[str]) -> None:
-    """Refuse anything but one of the known strings."""
+    """Raise unless the value is one of the known strings."""
     if not isinstance(value, str) or value not in known:
         raise ValueError(f"Unknown {name} {value!r}. Use one of {', '.join(map(repr, known))}.")
 
 
 def checked_rank(rank: object) -> int | str | None:
-    """The number of interpolation nodes, "auto", or None for the dense kernel."""
+    """Return a valid rank: a number of interpolation nodes, "auto", or None for a dense kernel."""
     if rank is None or (isinstance(rank, str) and rank == "auto"):
         return rank
     return checked_integer("rank", rank, 2, "'auto', None or ")
 
 
 def checked_threshold(ess_threshold: object) -> float:
-    """The share of N below which the effective sample size triggers resampling."""
+    """Return a valid share of N, below which the effective sample size triggers resampling."""
     if not isinstance(ess_threshold, numbers.Real) or not 0 <= float(ess_threshold) <= 1:
         raise ValueError(f"ess_threshold must be a share of N, 0 to 1, got {ess_threshold!r}.")
     return float(ess_threshold)

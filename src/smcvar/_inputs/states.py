@@ -1,4 +1,4 @@
-"""What a state is made of. The rest of the package handles particles through this module.
+"""The rest of the package handles particles through this module, whatever a state is made of.
 
 The states of n particles are an array of shape (n, ...), real, integer or boolean, or a dict of
 such *parts*, nested if need be. The values of a test function have the same form. The estimators
@@ -20,19 +20,19 @@ TestFunction: TypeAlias = Callable[[States], States]
 
 
 def parts(x: States) -> list[Array]:
-    """The arrays, in the order of the rows."""
+    """Return the arrays that make up the states, in the order of the rows."""
     if not isinstance(x, dict):
         return [x]
     return [part for key in sorted(x) for part in parts(x[key])]
 
 
 def part_names(x: States) -> list[str]:
-    """For a message, in the same order. A bare array has an empty name."""
+    """Return the name of each part for a message, in the order of the rows. A bare array has ""."""
     return [subscripts(path) for path in sorted(path for path, _ in named_leaves(x))]
 
 
 def row_names(x: States) -> list[str]:
-    """For a message: "component 1", or "part ['I']"."""
+    """Return the name of each row for a message, such as "component 1" or "part ['I']"."""
     if not isinstance(x, dict):
         return [f"component {j}" for j in range(width(x))]
     return [
@@ -43,37 +43,37 @@ def row_names(x: States) -> list[str]:
 
 
 def count(x: States) -> int:
-    """The number of particles."""
+    """Return the number of particles."""
     return parts(x)[0].shape[0]
 
 
 def width(x: States) -> int:
-    """The numbers in one state, which are its rows."""
+    """Return how many numbers make up one state, which is the number of rows."""
     return sum(math.prod(part.shape[1:]) for part in parts(x))
 
 
 def shapes(x: States) -> Any:
-    """A shape, or a dict of them."""
+    """Return the shape of the states, or a dict of the shapes of their parts."""
     return map_tree(lambda part: tuple(part.shape), x)
 
 
 def is_flat(x: States) -> bool:
-    """Whether each state is one bare number, without an axis of components."""
+    """Say whether each state is one bare number, without an axis of components."""
     return x.ndim == 1 if not isinstance(x, dict) else [part.ndim for part in parts(x)] == [1]
 
 
 def is_scalar(backend: Backend, x: States) -> bool:
-    """Whether the state is one real number, so that a kernel can be interpolated over it."""
+    """Say whether the state is one real number, so that a kernel can be interpolated over it."""
     return width(x) == 1 and backend.is_real(parts(x)[0])
 
 
 def none_of(backend: Backend, x: States, tail: Shape = ()) -> States:
-    """The states of no particles, with any further axes. They keep the form, for `from_rows`."""
+    """Return an empty array or dict shaped like x, with any further axes, for `from_rows`."""
     return map_tree(lambda part: backend.zeros((0, *part.shape[1:], *tail)), x)
 
 
 def size_in_bytes(backend: Backend, x: States) -> int:
-    """The memory that the states take, at most."""
+    """Return an upper bound on the memory that the states take."""
     return sum(
         math.prod(part.shape) * (backend.itemsize if backend.is_real(part) else 8)
         for part in parts(x)
@@ -93,21 +93,21 @@ def lend(backend: Backend, function: Callable[..., Any], *arguments: Any) -> Any
 
 
 def gather(backend: Backend, x: States, chosen: Array | slice) -> States:
-    """The states of the chosen particles."""
+    """Return the states of the chosen particles."""
     if isinstance(x, dict):
         return {key: gather(backend, part, chosen) for key, part in x.items()}
     return x[chosen, ...] if isinstance(chosen, slice) else backend.take(x, chosen)
 
 
 def row(backend: Backend, stacked: States, i: Counter) -> States:
-    """Entry i along the first axis of each part."""
+    """Return entry i along the first axis of each part."""
     if isinstance(stacked, dict):
         return {key: row(backend, part, i) for key, part in stacked.items()}
     return backend.row(stacked, i)
 
 
 def all_pairs(parents: States, children: States) -> tuple[States, States]:
-    """Views that broadcast to every pair, with a row for each child."""
+    """Return views of parents and children that broadcast to every pair, a row for each child."""
     return map_tree(lambda x: x[None, ...], parents), map_tree(lambda x: x[:, None, ...], children)
 
 
@@ -128,13 +128,13 @@ def as_rows(backend: Backend, x: States, axis: int = 0) -> Array:
 
 
 def real_rows(backend: Backend, x: States) -> Array | None:
-    """The rows of the parts that are floats, if there are any."""
+    """Return the rows of the parts that are floats, or None if there are no such parts."""
     rows = [as_rows(backend, part) for part in parts(x) if backend.is_real(part)]
     return backend.xp.concat(rows) if rows else None
 
 
 def from_rows(backend: Backend, entries: Array, like: States) -> States:
-    """Give a last axis, with an entry for each of the rows, the form of the states `like`."""
+    """Reshape a last axis, which has an entry for each row, into the form of the states `like`."""
     if not isinstance(like, dict):
         if like.ndim < 3:
             return entries[..., 0] if like.ndim == 1 else entries
@@ -147,9 +147,10 @@ def from_rows(backend: Backend, entries: Array, like: States) -> States:
 
 
 def made_finite(backend: Backend, x: States, weights: Array) -> tuple[States, Flags]:
-    """Stand a particle that has weight in for non-finite ones. It is a fault if those have any.
+    """Replace non-finite entries by those of a particle that has weight, and return any fault.
 
-    The weights may have a leading axis of steps. Then so have the states and the fault.
+    It is a fault if a particle with a non-finite entry has weight itself. The weights may have a
+    leading axis of steps, and then so have the states and the fault.
     """
     xp, axis = backend.xp, weights.ndim - 1
     if isinstance(x, dict):
@@ -177,7 +178,7 @@ def map_named(function: Callable[[Any, str], Array], x: Any, name: str, t: Count
 
 
 def checked_first(backend: Backend, x: object, name: str, n: int) -> States:
-    """The states that `name` drew at the first step. They set the form of all later ones."""
+    """Check and return the states that `name` drew first, which set the form of all later ones."""
     return map_named(
         lambda part, own: check_output(backend, part, own, 0, (n,), vector=True), x, name, 0
     )
@@ -202,10 +203,10 @@ def check_names(x: Any, like: States, name: str, t: Counter) -> None:
 def checked_next(
     backend: Backend, x: Any, before: States, name: str, t: Counter, number: int | None = None
 ) -> tuple[States, Flags]:
-    """The states that `name` gave at step t, in the form and dtypes of those `before`.
+    """Return the states that `name` gave at step t, in the form and dtypes of those `before`.
 
-    Integers may come back as floats, such as counts drawn by `rng`, if those are whole. Within a
-    dict, `number` is that of the first part.
+    Any fault comes with them. Integers may come back as floats, such as counts drawn by `rng`, if
+    those are whole. Within a dict, `number` is that of the first part.
     """
     if type(before) is not dict and backend.is_ready(x, before.shape) and x.dtype == before.dtype:
         return x, 0

@@ -1,4 +1,4 @@
-"""A filter that someone else runs: from its arrays to the clouds and moves that ours would make."""
+"""Turn the arrays of a filter that someone else runs into the clouds and moves that ours makes."""
 
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
@@ -37,19 +37,19 @@ T = TypeVar("T")
 _IDENTITY_IS_NO_DRAW_FROM = 32
 """From this N, multinomial resampling returns 0, …, N − 1 with a probability below 10⁻¹²."""
 _OWN_STREAM = 2**31 - 19
-"""The loop may have the tracker's seed, and split it by step. No loop gets as far as this."""
+"""The loop may split the tracker's own seed by step, so the tracker uses a step beyond reach."""
 
 
 class Position(NamedTuple):
-    """Where the loop has got to."""
+    """A position records how far the loop has got, and what the checks have found so far."""
 
     t: Counter
     key: Key
     cloud: Cloud
     predictor: Weights
-    """The weights before the observation."""
+    """The particles had these weights before the observation."""
     fault: Flags
-    """The first one so far. Only compiled code goes on after it."""
+    """Only the first fault is kept, and only compiled code goes on after it."""
     audit: Audit
     tally: LoopTally
 
@@ -60,7 +60,7 @@ class Position(NamedTuple):
 
 
 class Update(NamedTuple):
-    """The arguments of `Tracker.update`, unchecked."""
+    """An update holds the arguments of `Tracker.update`, before they are checked."""
 
     particles: Any
     log_weights: Any
@@ -71,7 +71,7 @@ class Update(NamedTuple):
 
 
 class ForeignLoop:
-    """This is what a tracker has been told about the loop that it follows."""
+    """A foreign loop holds what a tracker has been told about the filter that it follows."""
 
     def __init__(self, log_transition: LogTransition | None, resampling: str, pure: bool) -> None:
         """A `pure` tracker's state keeps its shapes, so that it can be the carry of a scan."""
@@ -80,7 +80,7 @@ class ForeignLoop:
         self.log_transition, self.pure = log_transition, pure
 
     def backend(self, like: Array) -> Backend:
-        """The backend on which to work with such arrays."""
+        """Return the backend on which to work with arrays like this one."""
         backend = backend_of(like)
         if backend.control.staged and not self.pure:
             raise TypeError("A tracker cannot be updated inside jit or scan. Use PureTracker.")
@@ -104,7 +104,7 @@ class ForeignLoop:
         )
 
     def start(self, update: Update, rng: object, checks_density: bool) -> Position:
-        """The first step, whose arrays decide the library, the device and the dtype."""
+        """Return the position at step 0, whose arrays decide the library, device and dtype."""
         found = states.map_named(from_container, update.particles, "particles", 0)
         given = [*states.parts(found), from_container(update.log_weights, "log_weights")]
         typed = [array for array, plain in given if not plain]
@@ -134,7 +134,7 @@ class ForeignLoop:
     def advance(
         self, context: Context, position: Position, update: Update, uses_density: bool
     ) -> tuple[Position, Move]:
-        """A later step."""
+        """Check a later step's arrays, and return the new position and the move that led to it."""
         backend, n, t, before = context.backend, context.n, position.t + 1, position.cloud
         x = checked_values(backend, update.particles, "particles", t, n)
         x, fault = states.checked_next(backend, x, before.particles, "particles", t)
@@ -183,7 +183,7 @@ class ForeignLoop:
         return resampling, fault
 
     def _resampled(self, backend: Backend, ancestors: Array, told: Predicate | None) -> Predicate:
-        """Many loops pass 0, …, N − 1 at a step without resampling."""
+        """Say whether a step resampled. Many loops pass 0, …, N − 1 at a step that did not."""
         n = ancestors.shape[0]
         if told is not None:
             return told if isinstance(told, bool) else backend.control.decide(told)
@@ -217,7 +217,7 @@ def concluded(
 
 
 def checked_values(backend: Backend, x: object, name: str, t: Counter, n: int) -> States:
-    """The loop's particles, or a function of them."""
+    """Check and return the loop's particles, or the values of a function of them."""
 
     def checked(part: Any, own: str) -> Array:
         return checked_array(
@@ -230,7 +230,7 @@ def checked_values(backend: Backend, x: object, name: str, t: Counter, n: int) -
 def checked_array(
     backend: Backend, x: object, name: str, t: Counter, shape: Shape, vector: bool = False
 ) -> Array:
-    """One of the loop's arrays, with an entry for each particle, on the tracker's backend."""
+    """Return one of the loop's arrays on the tracker's backend, checked for an entry a particle."""
     if backend.is_ready(x, shape):
         return backend.detach(x)
     array, plain = from_container(x, f"At step {t}, {name}")

@@ -1,4 +1,4 @@
-"""When to check that someone else's loop has told us what it did."""
+"""Decide when to check that someone else's loop did what it told the tracker."""
 
 from typing import NamedTuple
 
@@ -14,23 +14,23 @@ _SHUFFLES = 2  # one could be a coincidence of the observations
 
 
 class LoopTally(NamedTuple):
-    """The evidence so far."""
+    """The tally holds the evidence so far about how the loop resamples."""
 
     offspring: ancestors.OffspringTally
     resamplings: Counter
     shuffles: Counter
-    """Steps that claimed no resampling, but looked as if there had been."""
+    """This many steps claimed no resampling, but looked as if there had been one."""
 
 
 def start_loop_tally(backend: Backend) -> LoopTally:
-    """Before the first move."""
+    """Return a tally that has seen no move yet."""
     return LoopTally(offspring=ancestors.empty_tally(backend), resamplings=0, shuffles=0)
 
 
 def check_loop(
     context: Context, tally: LoopTally, move: Move, log_weights: Array, selection: Weights | None
 ) -> tuple[LoopTally, Flags]:
-    """The tally after a move, and any finding.
+    """Return the tally after a move, and flags for whatever the checks found wrong.
 
     `log_weights` are as the loop gave them. `selection` is what the ancestors should have been
     drawn from, or None if that is not known.

@@ -1,4 +1,4 @@
-"""Handing a model and a proposal their inputs."""
+"""Pass the inputs u to those methods of a model and a proposal that take them."""
 
 from collections.abc import Sequence
 from types import SimpleNamespace
@@ -8,7 +8,7 @@ from .._inputs.controls import Rows, supplied, takes_inputs
 from ._parameters import is_data
 from ._protocol import optional_method
 
-# For each method: how many arguments it usually has, and which of them is the step.
+# Each method has its usual number of arguments, and the position of the step among them.
 _METHODS: dict[str, dict[str, tuple[int, int | None]]] = {
     "model": {
         "sample_initial": (2, None),
@@ -32,9 +32,10 @@ _METHODS: dict[str, dict[str, tuple[int, int | None]]] = {
 def checked_takers(
     given: bool, model: Any, proposal: Any = None, others: Sequence[str] = (), unused: str = ""
 ) -> tuple[str, ...]:
-    """The methods that get inputs, such as "model.log_observation".
+    """Return the names of the methods that take inputs, such as "model.log_observation".
 
-    `others` are any further functions that do, and the model's method `unused` is never called.
+    Raise if inputs are needed but not `given`, or given but not taken. `others` are any further
+    functions that take them, and the model's method `unused` is never called.
     """
     found = list(others)
     for role, owner in (("model", model), ("proposal", proposal)):
@@ -57,7 +58,7 @@ def checked_takers(
 
 
 def with_inputs(owner: Any, role: str, takers: tuple[str, ...], rows: Rows | None) -> Any:
-    """An object with the same methods, which need only their usual arguments."""
+    """Return an object with the owner's methods, whose inputs u are already supplied."""
     if rows is None or owner is None:
         return owner
     methods = {name: optional_method(owner, name) for name in _METHODS[role]}
