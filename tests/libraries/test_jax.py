@@ -60,7 +60,7 @@ def test_nor_do_those_of_a_stream():
 
 def test_a_stream_updates_its_history_in_place_and_a_copy_has_its_own():
     def history(stream):
-        return stream._stream.memory.reader.estimator.graph.history.slots.parents
+        return stream._memory.reader.estimator.graph.history.slots.parents
 
     y = jnp.asarray(Y)
     stream = smcvar.ParticleFilter(SCALAR, 100, ess_threshold=1, rng=0)

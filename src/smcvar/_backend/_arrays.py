@@ -138,8 +138,10 @@ class Arrays:
         dtype = self.dtype if dtype is None else dtype
         return self.xp.zeros(shape, dtype=dtype, device=self.device)
 
-    def full(self, shape: Shape, value: float, dtype: DType = None) -> Array:
+    def full(self, shape: Shape, value: float | Array, dtype: DType = None) -> Array:
         dtype = self.dtype if dtype is None else dtype
+        if not isinstance(value, int | float):
+            return self.xp.broadcast_to(self.cast(value, dtype), shape)
         return self.xp.full(shape, value, dtype=dtype, device=self.device)
 
     def arange(self, n: int, dtype: DType = None) -> Array:

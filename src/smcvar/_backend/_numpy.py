@@ -85,7 +85,7 @@ class NumpyBackend(Backend):
     def zeros(self, shape: Shape, dtype: DType = None) -> Array:
         return np.zeros(shape, self.dtype if dtype is None else dtype)
 
-    def full(self, shape: Shape, value: float, dtype: DType = None) -> Array:
+    def full(self, shape: Shape, value: float | Array, dtype: DType = None) -> Array:
         out = np.empty(shape, self.dtype if dtype is None else dtype)
         out.fill(value)
         return out

@@ -151,13 +151,6 @@ class NumpyTuned(Tuned):
         np.einsum("...ii->...i", owned)[...] = diagonal
         return owned
 
-    def floored_exp(self, owned: Array, floor: float) -> Array:
-        return np.exp(np.maximum(owned, floor, out=owned), out=owned)
-
-    def divide_by_nonzero(self, x: Array, owned: Array) -> Array:
-        owned += 1e-30
-        return np.divide(x, owned, out=owned)
-
     def inner(self, a: Array, b: Array, axis: int = -1) -> Array:
         if axis != -1:
             return np.einsum("...ij,...ij->...j", a, b)

@@ -144,9 +144,6 @@ class _TorchTuned(Tuned):
         owned.diagonal(dim1=-2, dim2=-1).copy_(diagonal)
         return owned
 
-    def floored_exp(self, owned: Array, floor: float) -> Array:
-        return owned.clamp_(min=floor).exp_()
-
     def inner(self, a: Array, b: Array, axis: int = -1) -> Array:
         return (a * b).sum(axis)
 

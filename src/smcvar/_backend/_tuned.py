@@ -131,10 +131,6 @@ class Tuned:
         """Replace the diagonal of each matrix in the last two axes."""
         return self.xp.where(self.arrays.eye(owned.shape[-1]) > 0, diagonal[..., None], owned)
 
-    def floored_exp(self, owned: Array, floor: float) -> Array:
-        """exp(max(owned, floor))."""
-        return self.xp.exp(self.arrays.at_least(owned, floor))
-
     def divide_by_nonzero(self, x: Array, owned: Array) -> Array:
         """x / owned, with a tiny number standing in for an exact zero."""
         owned += 1e-30
@@ -160,17 +156,13 @@ class Tuned:
         """a bᵀ, when it is known to be symmetric."""
         return self.row_products(a, b)
 
-    def rows_in_cache(self, width: int) -> int:
-        """How many rows of `width` floats to work on at a time."""
-        room = _CACHE_BYTES if self.arrays.on_host else _DEVICE_BYTES
-        return max(8, room // (width * self.arrays.itemsize))  # fewer would be all overhead
-
     def by_blocks(self, rows: Callable[[slice], Array], count: int, width: int) -> Array:
         """`rows(slice(0, count))`, computed in pieces that stay in the cache.
 
         One row takes `width` floats of working space.
         """
-        size = self.rows_in_cache(width)
+        room = _CACHE_BYTES if self.arrays.on_host else _DEVICE_BYTES
+        size = max(8, room // (width * self.arrays.itemsize))  # fewer would be all overhead
         if size >= count:
             return rows(slice(0, count))
         first = rows(slice(0, size))

@@ -147,7 +147,7 @@ def backward_rows(context: Context, move: Move, points: States) -> tuple[Array, 
     top = backend.at_least(top, -1e30)
     scores -= top[:, None]
     # The floor is far below rounding. It keeps slow subnormal numbers out of the products.
-    rows = backend.tuned.floored_exp(scores, -30.0 if backend.itemsize == 4 else -100.0)
+    rows = xp.exp(backend.at_least(scores, -30.0 if backend.itemsize == 4 else -100.0))
     total = xp.sum(rows, axis=1)
     rows *= (1 / total)[:, None]
     return rows, top + xp.log(total)

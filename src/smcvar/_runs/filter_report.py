@@ -123,11 +123,8 @@ class FilterReport(Report):
             block.make_finite()
             if has_checks(context):
                 state = state._replace(audit=block.audited(state.audit))
-        (filtered, v), predicted, aside = (
-            self._means(backend, state, block, block.weights),
-            None,
-            None,
-        )
+        filtered, v = self._means(backend, state, block, block.weights)
+        predicted = aside = None
         if self.predicted:
             prior = block.predictor()
             predicted, prior_v = self._means(backend, state, block, prior)

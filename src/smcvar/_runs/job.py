@@ -28,10 +28,10 @@ from .._results.labels import Times
 from .._results.optional import progress_bar
 from .._results.outcome import Outcome
 from .._warnings import warn
-from ..models._controls import checked_takers, with_inputs
 from ..models._guard import guarded_model
 from ..models._parameters import bind, is_data
 from ..models._protocol import Model, Proposal, optional_method
+from ..models._takers import checked_takers, with_inputs
 from .loop import Loop
 
 _RAGGED = (

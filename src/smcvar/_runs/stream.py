@@ -18,8 +18,8 @@ from .._inputs.states import TestFunction
 from .._results.estimate import FilterResult
 from .._results.optional import need
 from .._results.outcome import Outcome, warn_of
-from ..models._controls import checked_takers
 from ..models._protocol import Model, Proposal
+from ..models._takers import checked_takers
 from .filter_report import FilterReport, ReaderState, checked_report, make_result
 from .job import Job
 
@@ -80,18 +80,6 @@ def _traced_step(
     return _make_step(job, observed, data, key)(*arguments)
 
 
-class _Position(NamedTuple):
-    """This is all that a step changes, so that one assignment commits it."""
-
-    t: int = 0
-    home: Backend | None = None
-    memory: _Memory | None = None
-    told: int = 0
-    """These flags have been warned of."""
-    ragged: bool = False
-    """This says whether some observation has had a length other than 1."""
-
-
 class ParticleFilter:
     """`particle_filter`, one observation at a time, in constant memory.
 
@@ -134,7 +122,9 @@ class ParticleFilter:
             self._settings, model, proposal, estimator, function, predicted
         )
         self._model, self._proposal, self._rng = model, proposal, rng
-        self._stream = _Position()
+        self._t, self._told, self._ragged = 0, 0, False
+        self._home: Backend | None = None
+        self._memory: _Memory | None = None
         self._keys: dict[str, tuple[Key, bool]] = {}
         self._programs: dict[tuple[object, ...], _Program] = {}
         self._read: Snapshot | None = None
@@ -146,10 +136,10 @@ class ParticleFilter:
     def __copy__(self) -> Self:
         twin = object.__new__(type(self))
         vars(twin).update(vars(self))
-        home, memory = self._stream.home, self._stream.memory
-        if home is not None:  # compiled steps update a history in place, so twins cannot share it
-            memory = home.compiled().control.with_own_histories(memory)
-            twin._stream = self._stream._replace(memory=memory)
+        if (
+            self._home is not None
+        ):  # a compiled step updates its history in place
+            twin._memory = self._home.compiled().control.with_own_histories(self._memory)
         return twin
 
     def _snapshot(self) -> Snapshot:
@@ -198,12 +188,12 @@ class ParticleFilter:
         FilterResult
             Of this step alone, with no axis of time.
         """
-        t, home, memory, told, ragged = self._stream
-        y, home = observation(y, home, self._rng, t)
+        t, memory = self._t, self._memory
+        y, home = observation(y, self._home, self._rng, t)
         u, shape = checked_row(inputs, home, t), getattr(y, "shape", ())
         with home.running(), pointing_to_inputs(u, t):
             observed, given = not is_missing(home, y), u is not None
-            ragged = ragged or (len(shape) > 0 and tuple(shape) != (1,))
+            ragged = self._ragged or (len(shape) > 0 and tuple(shape) != (1,))
             # A compiled step has the values that the model had, and the user may have changed them.
             if self._read is not None and not self._read.matches(self._snapshot()):
                 self._programs, self._read = {}, None
@@ -217,15 +207,16 @@ class ParticleFilter:
             if self._keys[home.name][1]:  # only now, since tracing a model may itself change it
                 self._read = self._snapshot()
             raise_first(later.step.fault, t, states.part_names(later.step.cloud.particles))
-            told = warn_of(outcome, t, told)
-        self._stream = _Position(t + 1, home, later, told, ragged)
+            told = warn_of(outcome, t, self._told)
+        # One call commits the step, so that no interruption can leave half of it.
+        vars(self).update(_t=t + 1, _home=home, _memory=later, _told=told, _ragged=ragged)
         if self._bar is not None:
             self._bar.update()
         return make_result(outcome)
 
     def _shown(self, part: Callable[[Step], Any]) -> Any:
         """Return a copy of some part of the last step, or None before the first."""
-        home, memory = self._stream.home, self._stream.memory
+        home, memory = self._home, self._memory
         return None if home is None or memory is None else states.copy(home, part(memory.step))
 
     @property

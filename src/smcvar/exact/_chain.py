@@ -13,10 +13,10 @@ from .._inputs.states import States, TestFunction, as_rows, none_of
 from .._kernels.transition import Context, log_density
 from .._smoothing.functionals import Additive
 from ..models import FiniteState
-from ..models._controls import checked_takers, with_inputs
 from ..models._guard import guarded_model
 from ..models._parameters import bind
 from ..models._protocol import Model, require_methods
+from ..models._takers import checked_takers, with_inputs
 
 
 class Chain:

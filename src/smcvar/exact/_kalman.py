@@ -7,9 +7,9 @@ from .._backend import Array
 from .._inputs.controls import checked_inputs, rows_of
 from .._inputs.series import is_ragged, series
 from ..models import LinearGaussian
-from ..models._controls import checked_takers
 from ..models._gaussian import KalmanUpdate
 from ..models._parameters import bind
+from ..models._takers import checked_takers
 
 
 @dataclass(frozen=True, eq=False)
