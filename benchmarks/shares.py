@@ -34,15 +34,15 @@ def tracked(y, n):
 
 
 # Each part is the time inside some functions. No two parts of a run overlap.
-FILTER = {"the filter": ["step.py:advance"]}
+FILTER = {"the filter": ["filter.py:advance"]}
 MEANS = {"the means and their flows": ["means.py:weighted_means", "means.py:make_flows"]}
 RUNS = {
     "`estimator=None`, N = 10⁵": (
         (200, 10**5, {"estimator": None}),
         {
             "NumPy's normal draws": ["_numpy.py:normal"],
-            "weighting": ["step.py:_weigh"],
-            "resampling": ["step.py:_select"],
+            "weighting": ["filter.py:_weigh"],
+            "resampling": ["filter.py:_select"],
         },
     ),
     "default, N = 10⁵": (
@@ -54,14 +54,24 @@ RUNS = {
             "moving them": ["tree.py:grown"],
         },
     ),
+    "default, N = 1000": (
+        (500, 1000, {}),
+        {
+            "the model": [
+                "_autoregressive.py:sample_transition",
+                "_autoregressive.py:log_observation",
+            ],
+            "normalising": ["weights.py:normalize"],
+            "resampling": ["filter.py:_select"],
+            "reading the blocks": ["filter_report.py:read"],
+        },
+    ),
     "default, N = 1000, as a stream": (
         (500, 1000, {"how": streamed}),
         {
             **FILTER,
-            **MEANS,
-            "the mergers": ["tree.py:note", "tree.py:grown"],
-            "reading a block of one": ["filter_report.py:read", "_control.py:stack"],
-            "flags and results": ["filter_report.py:assess", "stream.py:finished"],
+            "reading a block of one": ["filter_report.py:read"],
+            "flags and results": ["filter_report.py:concluded", "outcome.py:warn_of"],
         },
     ),
     "a `Tracker`, N = 1000, asked at every step": (
@@ -72,8 +82,8 @@ RUNS = {
             "the walk": ["lagged.py:_measure"],
             "flags and results": [
                 "means.py:mean_reading",
-                "foreign.py:finished",
-                "stateful.py:_checked",
+                "foreign.py:concluded",
+                "stateful.py:_warned",
             ],
         },
     ),
@@ -98,7 +108,7 @@ RUNS = {
     ),
     "`Paris()`, N = 3000": (
         (20, 3000, {"estimator": smcvar.Paris(), "ess_threshold": 1}),
-        {"gathering X[J, J]": ["sampled.py:sandwich"], "reading it": ["pair.py:bilinear"]},
+        {"gathering X[J, J]": ["sampled.py:sandwich"], "reading it": ["pair_matrix.py:bilinear"]},
     ),
 }
 

@@ -26,7 +26,7 @@ from ._draws import Key
 from ._random import Random
 from ._snapshot import Snapshot
 from ._special import student_series, triangular_inverse
-from ._streams import STRETCH, Streams
-from ._trees import map_tree, named_leaves, subscripts
+from ._streams import STRETCH, Mark, Streams
+from ._trees import Tree, map_tree, named_leaves, subscripts
 from ._tuned import Sharing
 from ._workers import run_tasks

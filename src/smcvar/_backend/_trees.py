@@ -1,14 +1,17 @@
 """Trees: nested tuples and dicts, whose leaves are arrays. None has no leaves."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeAlias
 
 from ._arrays import Array
+
+Tree: TypeAlias = Any
+"""A tree is an array, None, or a tuple or dict of trees."""
 
 _BRANCHES = (tuple, dict, type(None))
 
 
-def map_tree(function: Callable[..., Array], *trees: Any) -> Any:
+def map_tree(function: Callable[..., Array], *trees: Tree) -> Tree:
     """Apply a function to the matching leaves."""
     first = trees[0]
     if first is None:
@@ -26,7 +29,7 @@ def map_tree(function: Callable[..., Array], *trees: Any) -> Any:
     return type(first)(*children) if hasattr(first, "_fields") else tuple(children)
 
 
-def named_leaves(x: Any, path: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], Array]]:
+def named_leaves(x: Tree, path: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], Array]]:
     """Each array of an array or a nested dict, with the keys that lead to it."""
     if isinstance(x, dict):
         for key, part in x.items():

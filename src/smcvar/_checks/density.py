@@ -23,7 +23,7 @@ from .._kernels.transition import Context, Move, log_density
 from .._results.flags import MIN_PARTICLES
 from .evidence import excess
 
-_PROBES = 1024  # particles looked at in one step: enough to settle gross errors at once
+PROBES = 1024  # particles looked at in one step: enough to settle gross errors at once
 _LEAST_SHARE = 32  # a large bootstrap filter can spare one in so many, and has finer bars to guard
 _FEATURE_BOUND = 2.0  # in root mean squares, so that no single particle decides
 
@@ -51,11 +51,6 @@ def empty_tally(backend: Backend, components: int) -> DensityTally:
     )
 
 
-def probes(n: int) -> slice:
-    """Return a slice that picks about a thousand particles, spread evenly over the families."""
-    return slice(None, None, max(1, n // _PROBES))
-
-
 def faded(backend: Backend, tally: DensityTally, is_old: Predicate) -> DensityTally:
     """Return the tally, with its evidence discounted if it `is_old`."""
     return DensityTally(*(x * _FADING ** backend.real(is_old) for x in tally))
@@ -67,7 +62,7 @@ def add_step(context: Context, tally: DensityTally, move: Move, prior: Array) ->
     The log-weights before the observation, `prior`, are more even than those after it. But only of
     our own bootstrap filter is it known that they are right.
     """
-    backend, xp, chosen = context.backend, context.backend.xp, probes(context.n)
+    backend, xp, chosen = context.backend, context.backend.xp, states.probes(context.n, PROBES)
     if context.bootstrap:
         chosen = slice(None, None, min(chosen.step, _LEAST_SHARE))
     weights = xp.exp(prior[chosen]) if context.bootstrap else move.weights[chosen]

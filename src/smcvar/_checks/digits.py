@@ -3,7 +3,7 @@
 from .._backend import Array, Backend
 from .._filtering.weights import Cloud, centre
 from .._inputs import states
-from .density import probes
+from .density import PROBES
 
 # Log-weights that are rounded to 1 / 64 come from terms above 10⁵. Their constant part is then off
 # by about 0.01 a step, which over a hundred steps rivals the Monte Carlo error.
@@ -28,7 +28,7 @@ def density_is_coarse(backend: Backend, cloud: Cloud, prior: Array) -> Array:
     A difference of large floats is a multiple of their spacing. A density that has just two
     levels, or a state in whole numbers, may be such a multiple by right.
     """
-    xp, chosen = backend.xp, probes(prior.shape[0])
+    xp, chosen = backend.xp, states.probes(prior.shape[0], PROBES)
     logs = cloud.weights.log[chosen]
     counted = logs > _NEGLIGIBLE_LOG_WEIGHT
     fit = xp.where(counted, logs - prior[chosen], -xp.inf)

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 from .._inputs.settings import RankOption, checked_rank
 from .._inputs.states import States
-from .._kernels.rank import Rank, Ranks, choose_ranks
+from .._kernels.rank import Rank, Ranks, StepKernel, build, choose_ranks
 from .._kernels.transition import Context, Move
-from .pairwise import PairState, Pairwise, StepKernel, factored
+from .pairwise import PairState, Pairwise
 
 
 @dataclass(frozen=True)
@@ -48,4 +48,4 @@ class Backward(Pairwise):
         return self._ranks(context, particles).now[0]
 
     def _kernel(self, context: Context, state: PairState, move: Move) -> StepKernel:
-        return factored(context, state, move, self._ranks(context, move.particles))
+        return build(context, move, self._ranks(context, move.particles), state.rung, state.basis)

@@ -10,16 +10,16 @@ block of notes. Every method is pure, so that the same code serves a loop, a str
 """
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
-from .._backend import Array, Backend, Flags
+from .._backend import Array, Backend, Flags, Tree
 from .._inputs import states
 from .._inputs.states import States
 from .._kernels.transition import Context, Move, Reliance
 
-EstimatorState: TypeAlias = Any
+EstimatorState: TypeAlias = Tree
 """An estimator's state is a tree of arrays that no other code looks into."""
-Note: TypeAlias = Any
+Note: TypeAlias = Tree
 """A note is the tree of arrays that an estimator keeps of some steps until they are read."""
 
 _BLOCK_PARTICLES = 2**17  # with their weights and flows, about what a processor's cache holds
@@ -39,21 +39,13 @@ class Variance(NamedTuple):
     """The log-likelihood's variance has these degrees of freedom, if the estimator knows them."""
 
 
-class Variances(NamedTuple):
-    """An estimator reports these variances for a block of steps, with time as the first axis."""
-
-    means: Variance
-    """The variances of the weighted means have an entry for each of the rows v."""
-    likelihood: Variance
-    """The variance of the log-likelihood covers all the observations up to each step."""
-
-
-def common_flags(backend: Backend, means: Array, likelihood: Array, flags: Flags) -> Variances:
+def common_flags(
+    backend: Backend, means: Array, likelihood: Array, flags: Flags
+) -> tuple[Variance, Variance]:
     """Return the variances of a block, with each step's flags applied to all of them alike."""
     each = backend.zeros(tuple(likelihood.shape), backend.index) | flags
-    return Variances(
-        means=Variance(value=means, flags=backend.xp.broadcast_to(each[:, None], means.shape)),
-        likelihood=Variance(value=likelihood, flags=each),
+    return Variance(means, backend.xp.broadcast_to(each[:, None], means.shape)), Variance(
+        likelihood, each
     )
 
 
@@ -130,17 +122,17 @@ class Estimator(ABC):
 
     def _read(
         self, context: Context, state: EstimatorState, notes: Note, resampled: Array, own: int
-    ) -> tuple[EstimatorState, Variances]:
+    ) -> tuple[EstimatorState, Variance, Variance]:
         """Turn the next notes, stacked with time first, into variances.
 
         `resampled` says which notes began a generation. The first `own` of the rows v are those
         of the particles themselves, and only they may bear on the log-likelihood's variance.
         """
-        return state, notes
+        return state, *notes
 
     def _read_aside(self, context: Context, state: EstimatorState, notes: Note) -> Variance:
         """Return the means' variances from notes that leave no trace, such as a predictor's."""
-        return notes.means
+        return notes[0]
 
     def _measure(self, context: Context, state: EstimatorState, flows: Array) -> Variance:
         """Return the variance of each mean at the present step, as a block of one."""

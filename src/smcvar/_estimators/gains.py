@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from .._backend import Array, Backend, Predicate
 from .lags import Rule
-from .leverage import corrected_gains
+from .leverage import corrected_gains, degrees_of_freedom
 
 
 class Depths(NamedTuple):
@@ -113,5 +113,4 @@ def add_gains(
     variance = xp.maximum(totals[:, 0], backend.at_least(block.profiles[0, :] - 1 / n, 0.0))
     if not rule.adaptive:
         return later, variance, None
-    degrees = xp.where(totals[:, 1] > 0, 2 * variance * variance / totals[:, 1], xp.inf)
-    return later, variance, backend.at_least(degrees, 1.0)
+    return later, variance, degrees_of_freedom(backend, variance, totals[:, 1])

@@ -9,7 +9,7 @@ from .._inputs.settings import checked_integer
 from .._inputs.states import States
 from .._kernels.transition import Context, Move
 from .._results.flags import MIN_PARTICLES, Flag
-from .base import Estimator, Variances, common_flags
+from .base import Estimator, Note, common_flags
 from .lagged import Lagged
 from .lags import Rule
 
@@ -108,9 +108,7 @@ class _WholeGenealogy(Estimator):
     def _factor(self, backend: Backend, state: _Families) -> Array | float:
         return backend.xp.exp(-state.log_apart) if self.corrected else 1.0
 
-    def _note(
-        self, context: Context, state: _Families, flows: Array
-    ) -> tuple[_Families, Variances]:
+    def _note(self, context: Context, state: _Families, flows: Array) -> tuple[_Families, Note]:
         backend = context.backend
         totals, factor = _totals(backend, state, flows), self._factor(backend, state)
         squares = backend.tuned.inner(totals, totals)

@@ -6,10 +6,9 @@ from typing import NamedTuple
 from .._backend import Array, Backend, Flags, map_tree
 from .._inputs.states import States
 from .._kernels.transition import Context, Move, Reliance
-from .._results.flags import Flag
-from .base import Estimator, Variance, Variances
+from .base import Estimator, Variance
 from .gains import Depths, Gains, add_gains, no_gains
-from .lags import Lags, Profiles, Rule, flagged_variance, lasting_cut
+from .lags import Lags, Profiles, Rule, flagged_variance, last_cuts, lasting_cut
 from .tree import FamilyTree
 from .walk import ParentGraph, walk_block
 
@@ -119,10 +118,10 @@ class Lagged(Estimator):
         )
 
     def _walk(
-        self, context: Context, state: LaggedState, notes: LaggedNote
+        self, context: Context, state: LaggedState, notes: LaggedNote, in_block: bool = True
     ) -> tuple[ParentGraph | FamilyTree, Profiles, Lags, Variance]:
         rule, judged = self._rule, notes.flows.shape[1] - 1
-        behind = notes.generation if context.block > 1 else None
+        behind = notes.generation if in_block and context.block > 1 else None
         graph, profiles, lags = state.graph.profiles(context, rule, notes.flows, behind, judged)
         means = flagged_variance(context.backend, rule, lags, profiles.crowding, notes.generation)
         return graph, profiles, lags, means
@@ -132,13 +131,12 @@ class Lagged(Estimator):
 
     def _read(
         self, context: Context, state: LaggedState, notes: LaggedNote, resampled: Array, own: int
-    ) -> tuple[LaggedState, Variances]:
+    ) -> tuple[LaggedState, Variance, Variance]:
         backend, xp, rule = context.backend, context.backend.xp, self._rule
         graph, profiles, lags, means = self._walk(context, state, notes)
         generations, cut_at = notes.generation, state.cut_at
         if not backend.surely(lambda: not xp.any(means.flags) and cut_at[0] < 0):
-            cut = xp.any((means.flags[:, :own] & int(Flag.LAG)) != 0, axis=1)
-            cut_at = backend.tuned.cumulative_max(xp.where(cut, generations, cut_at))
+            cut_at = last_cuts(backend, means.flags[:, :own], generations, cut_at)
             means = lasting_cut(backend, rule, means, cut_at, generations)
         depths = xp.minimum(xp.max(lags.reach[:, :own], axis=1), generations)
         gains, value, degrees = add_gains(
@@ -156,20 +154,12 @@ class Lagged(Estimator):
             value=value, flags=xp.max(means.flags[:, :own], axis=1), degrees=degrees
         )
         later = state._replace(graph=graph, gains=gains, cut_at=cut_at[-1:])
-        return later, Variances(means=means, likelihood=likelihood)
-
-    def _profiles_now(
-        self, context: Context, state: LaggedState, flows: Array, judged: int
-    ) -> tuple[Profiles, Lags]:
-        """Return F at every lag, and the chosen lags, for the present step as a block of one."""
-        noted = state.graph.note(context.backend, self._rule, flows)
-        return state.graph.profiles(context, self._rule, noted, None, judged)[1:]
+        return later, means, likelihood
 
     def _measure(self, context: Context, state: LaggedState, flows: Array) -> Variance:
-        backend, generations = context.backend, context.backend.stack((state.graph.generation,))
-        profiles, lags = self._profiles_now(context, state, flows, flows.shape[1] - 1)
-        found = flagged_variance(backend, self._rule, lags, profiles.crowding, generations)
-        return lasting_cut(backend, self._rule, found, state.cut_at, generations)
+        note = self._note(context, state, flows)[1]
+        found = self._walk(context, state, note, in_block=False)[3]
+        return lasting_cut(context.backend, self._rule, found, state.cut_at, note.generation)
 
     def _covariances(self, context: Context, state: LaggedState, flows: Array) -> Array:
         # F is quadratic, so F(v + s W) − F(v) − s² F(W) is 2 s times the covariance. The scale s
@@ -179,7 +169,8 @@ class Lagged(Estimator):
         sizes = backend.tuned.inner(flows, flows)
         scale = xp.where(sizes[1:] > 0, xp.sqrt(sizes[1:] / sizes[0]), 1.0)
         mixed = xp.concat([flows, flows[1:, :] + scale[:, None] * flows[0, :]])
-        (values, _), lags = self._profiles_now(context, state, mixed[None, ...], k)
+        noted = state.graph.note(backend, self._rule, mixed[None, ...])
+        _, (values, _), lags = state.graph.profiles(context, self._rule, noted, None, k)
         weights, own, both = values[..., :1], values[..., 1 : 1 + k], values[..., 1 + k :]
         reach = backend.at_most(lags.reach, state.graph.generation)
         return backend.pick(both - own - scale * scale * weights, reach) / (2 * scale)

@@ -109,6 +109,12 @@ def flagged_variance(
     return Variance(value=lags.variance, flags=flags, crowding=chosen - crowding[0, :, None])
 
 
+def last_cuts(backend: Backend, flags: Array, generations: Array, earlier: Array | int) -> Array:
+    """Return, for each step, the last generation at which the cap cut a variance short."""
+    cut = backend.xp.any((flags & int(Flag.LAG)) != 0, axis=1)
+    return backend.tuned.cumulative_max(backend.xp.where(cut, generations, earlier))
+
+
 def lasting_cut(
     backend: Backend, rule: Rule, found: Variance, cut_at: Array, generations: Array
 ) -> Variance:

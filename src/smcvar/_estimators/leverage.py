@@ -12,6 +12,7 @@ triple the cost of the walk. So the older generations enter through their *crowd
 ancestors, which the walk of the weights gives anyway.
 """
 
+import math
 from typing import NamedTuple
 
 from .._backend import Array, Backend
@@ -76,6 +77,13 @@ def corrected(
         noise = noise + _NOISE_PER_CROWDING * older
     degrees = backend.at_least(1 / xp.where(varies, noise, 0.0), 1.0)
     return xp.where(varies, variance * factor, variance), degrees
+
+
+def degrees_of_freedom(backend: Backend, variance: Array, noise: Array) -> Array:
+    """Return Satterthwaite's degrees of freedom of a variance, whose own variance is `noise`."""
+    return backend.at_least(
+        backend.xp.where(noise > 0, 2 * variance * variance / noise, math.inf), 1.0
+    )
 
 
 def corrected_gains(backend: Backend, gains: Array, crowding: Array | None) -> Array:

@@ -14,17 +14,16 @@ with log z apart, and each update moves the common part of E into z. S is stored
 
 import math
 from abc import abstractmethod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from .._backend import Array, Backend, Counter, Flags
 from .._inputs.states import States
 from .._kernels import rank as ranking
-from .._kernels.factored import FactoredKernel
 from .._kernels.pair_matrix import Pair, bilinear, left_multiply, plus_diagonal, with_diagonal
-from .._kernels.sampled import SampledKernel
+from .._kernels.rank import StepKernel
 from .._kernels.transition import Context, Move
 from .._results.flags import Flag
-from .base import Estimator, Variances, common_flags
+from .base import Estimator, Note, common_flags
 
 # cⁿ⁺¹ Wᵀ T W should stay near 1. Off by a quarter, it puts a standard error off by a tenth.
 _LOG_MAX_DRIFT = math.log(1.25)
@@ -52,37 +51,6 @@ class PairState(NamedTuple):
     """The next kernel starts at this place on the ladder of ranks."""
     flags: Flags
     """These flags apply to every later step."""
-
-
-class StepKernel(NamedTuple):
-    """A step's backward kernel comes with any fault or flag that building it raised."""
-
-    kernel: FactoredKernel | SampledKernel
-    fault: Flags
-    flags: Flags = 0
-    rung: Counter = 0
-    extra: Any = None
-    """A smoother may have interpolated its terms along with the kernel."""
-
-
-def factored(
-    context: Context,
-    state: PairState,
-    move: Move,
-    ranks: ranking.Ranks,
-    extend: ranking.Extend | None = None,
-) -> StepKernel:
-    """Build the dense or low-rank backward kernel of a move, flagged if it fails its check."""
-    checked = ranking.build(context, move, ranks, state.rung, state.basis, extend)
-    bits = Flag.INTERPOLATION | (Flag.RETRY if ranks.more else 0)
-    flags = context.backend.flag(checked.failed, bits)
-    return StepKernel(
-        kernel=checked.kernel,
-        fault=checked.fault,
-        flags=flags,
-        rung=checked.rung,
-        extra=checked.extra,
-    )
 
 
 def apart(backend: Backend, common: Array) -> Array:
@@ -223,9 +191,7 @@ class Pairwise(Estimator):
         drifted = backend.xp.abs(_log_drift(backend, state)) > _LOG_MAX_DRIFT
         return state.flags | backend.flag(drifted, Flag.DRIFT)
 
-    def _note(
-        self, context: Context, state: PairState, flows: Array
-    ) -> tuple[PairState, Variances]:
+    def _note(self, context: Context, state: PairState, flows: Array) -> tuple[PairState, Note]:
         backend = context.backend
         squares = bilinear(backend, state.basis, state.overlap, flows, flows)
         steps, weights, v = state._replace(common=squares[:, :1]), flows[:, :1, :], flows[:, 1:, :]

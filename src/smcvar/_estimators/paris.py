@@ -3,13 +3,14 @@
 import math
 import numbers
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, Literal
+from typing import Literal
 
 from .._inputs.settings import check_memory, check_name, checked_integer
 from .._inputs.states import States
+from .._kernels.rank import StepKernel
 from .._kernels.sampled import SampledKernel, direct_draws, metropolis_draws, rejection_draws
 from .._kernels.transition import Context, Move
-from .pairwise import PairState, Pairwise, StepKernel
+from .pairwise import PairState, Pairwise
 
 _BYTES_A_DRAW = 32  # a uniform, a proposal, its density and the parent that is kept
 
@@ -53,7 +54,7 @@ class Paris(Pairwise):
         object.__setattr__(self, "draws", checked_integer("draws", self.draws, 2))
         check_name("sampler", self.sampler, ("mcmc", "direct", "rejection"))
         if self.log_bound is not None:
-            bound: Any = self.log_bound
+            bound: object = self.log_bound
             if not isinstance(bound, numbers.Real) or not math.isfinite(bound):
                 raise ValueError(f"log_bound must be a finite number, got {bound!r}.")
             object.__setattr__(self, "log_bound", float(bound))

@@ -7,11 +7,11 @@ from .._backend import Array, Backend
 from .._inputs.settings import RankOption, check_name, checked_rank
 from .._inputs.states import States
 from .._kernels.pair_matrix import bilinear
-from .._kernels.rank import Rank
+from .._kernels.rank import Rank, StepKernel
 from .._kernels.sampled import SampledKernel
 from .._kernels.transition import Context, Move
 from .backward import Backward
-from .pairwise import PairState, Pairwise, StepKernel
+from .pairwise import PairState, Pairwise
 from .paris import Paris
 
 

@@ -19,7 +19,7 @@ from .._inputs.series import series
 from .._runs.job import run
 from .._runs.likelihood_report import LikelihoodReport
 from ..models._parameters import is_data
-from ..models._protocol import check_model, optional_method
+from ..models._protocol import Model, Proposal, check_model, optional_method
 
 _KEPT_PROGRAMS = 8  # a worker is not told when a fit ends, so it drops the oldest
 
@@ -49,7 +49,7 @@ _PROGRAMS: dict[tuple[str, int], _Program] = {}
 class Likelihood:
     """All that a run needs besides its parameters, N and seed."""
 
-    make_model: Callable[..., Any]
+    make_model: Callable[..., Model]
     observations: Any
     inputs: Any
     proposal: Any
@@ -80,12 +80,12 @@ class Likelihood:
             return Evaluation(refusal="no particle fitted an observation, or the model gave NaN")
         return Evaluation(value, max(variance, 0.0), None, needs_program and found is None)
 
-    def proposal_for(self, model: Any) -> Any:
+    def proposal_for(self, model: Model) -> Proposal | None:
         """``proposal=`` may be a function of the model."""
         is_one = any(optional_method(self.proposal, x) for x in ("sample", "log_look_ahead"))
         return self.proposal(model) if callable(self.proposal) and not is_one else self.proposal
 
-    def plain(self, model: Any, n: int, rng: Any) -> tuple[Array, ...]:
+    def plain(self, model: Model, n: int, rng: Any) -> tuple[Array, ...]:
         """The log-likelihood and its variance."""
         settings, proposal = replace(self.settings, n=n), self.proposal_for(model)
         return run(
@@ -98,7 +98,7 @@ class Likelihood:
             _PROGRAMS.pop(key, None)
 
     def _compiled(
-        self, backend: Backend, parameters: dict[str, float], model: Any, n: int, seed: int
+        self, backend: Backend, parameters: dict[str, float], model: Model, n: int, seed: int
     ) -> tuple[Array, Array] | None:
         key = backend.asarray(divmod(seed, 2**32), backend.xp.uint32)
         numbers = {name: x for name, x in getattr(model, "__dict__", {}).items() if _is_real(x)}
@@ -137,7 +137,7 @@ def _is_real(x: object) -> bool:
     return type(x) is float or (is_array(x) and backend_of(x).is_real(x))
 
 
-def _with_attributes(model: Any, attributes: dict[str, Any]) -> Any:
+def _with_attributes(model: Model, attributes: dict[str, Any]) -> Any:
     if not attributes:
         return model
     twin = copy.copy(model)

@@ -99,6 +99,11 @@ def gather(backend: Backend, x: States, chosen: Array | slice) -> States:
     return x[chosen, ...] if isinstance(chosen, slice) else backend.take(x, chosen)
 
 
+def probes(n: int, about: int) -> slice:
+    """Choose about so many of n particles, spread evenly over the families."""
+    return slice(None, None, max(1, n // about))
+
+
 def row(backend: Backend, stacked: States, i: Counter) -> States:
     """Return entry i along the first axis of each part."""
     if isinstance(stacked, dict):

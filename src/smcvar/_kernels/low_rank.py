@@ -16,7 +16,7 @@ from .._inputs import states
 from .._inputs.states import States
 from .transition import Move
 
-_PROBES = 256  # their mean error is then known to about a tenth, at a cost that does not grow
+PROBES = 256  # their mean error is then known to about a tenth, at a cost that does not grow
 _ENOUGH_NODES = 8  # measured: under fewer nodes than this, row errors stop cancelling
 
 
@@ -124,7 +124,7 @@ def row_error(
     enough to probe hundreds of particles at every step.
     """
     xp = backend.xp
-    probes = slice(None, None, max(1, own.shape[0] // _PROBES))
+    probes = states.probes(own.shape[0], PROBES)
     ancestors, weights, basis = move.ancestors[probes], move.weights[probes], basis[:, probes]
     found = backend.tuned.inner(basis, backend.take(rows, ancestors, axis=1), axis=-2)
     log_exact = backend.take(move.before.weights.log, ancestors) + own[probes] - log_sums @ basis

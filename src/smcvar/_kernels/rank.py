@@ -5,14 +5,16 @@ accuracy to spare. Compiled code has one rank throughout, so it asks to be run a
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from .._backend import Array, Backend, Counter, Flags, Predicate
+from .._backend import Array, Backend, Counter, Flags, Tree
 from .._inputs import states
 from .._inputs.settings import check_memory
 from .._inputs.states import States
+from .._results.flags import Flag
 from .factored import FactoredKernel, dense_rows, make_factor
 from .low_rank import amplification, make_basis, make_nodes, row_error
+from .sampled import SampledKernel
 from .transition import Context, Move, backward_rows, own_density
 
 Rank = int | None
@@ -78,19 +80,19 @@ def _attempts(
     return [*attempts, ()] if then_sampled else attempts
 
 
-class CheckedKernel(NamedTuple):
-    """A step's kernel comes with the outcome of its interpolation check."""
+class StepKernel(NamedTuple):
+    """A step's backward kernel comes with any fault or flag that building it raised."""
 
-    kernel: FactoredKernel
-    extra: Any
-    """The caller's `extend` function interpolated this along with the kernel."""
-    failed: Predicate
-    rung: Counter
-    """The next step should start at this place on the ladder of ranks."""
+    kernel: FactoredKernel | SampledKernel
     fault: Flags
+    flags: Flags = 0
+    rung: Counter = 0
+    """The next step should start at this place on the ladder of ranks."""
+    extra: Tree = None
+    """A smoother may have interpolated its terms along with the kernel."""
 
 
-Extend = Callable[[FactoredKernel, States], tuple[Any, Array | float]]
+Extend = Callable[[FactoredKernel, States], tuple[Tree, Array | float]]
 
 
 def build(
@@ -100,7 +102,7 @@ def build(
     rung: Counter,
     previous_basis: Array | None,
     extend: Extend | None = None,
-) -> CheckedKernel:
+) -> StepKernel:
     """Build the kernel of a move at the first rank, from `rung` on, that passes the check.
 
     `extend(kernel, points)` may interpolate something more, and return that and its error.
@@ -108,7 +110,7 @@ def build(
     backend = context.backend
     own, fault = own_density(context, move)
 
-    def at(rank: Rank) -> tuple[FactoredKernel, Any, Array]:
+    def at(rank: Rank) -> tuple[FactoredKernel, Tree, Array]:
         if rank is None:
             points, basis, rows, error = move.particles, None, dense_rows(context, move), 0.0
         else:
@@ -134,7 +136,8 @@ def build(
             if error <= TOLERANCE:
                 break
         failed, rung = not error <= TOLERANCE, max(tried - (error < _SPARE * TOLERANCE), 0)
-    return CheckedKernel(kernel=kernel, extra=extra, failed=failed, rung=rung, fault=fault)
+    flags = backend.flag(failed, Flag.INTERPOLATION | (Flag.RETRY if ranks.more else 0))
+    return StepKernel(kernel=kernel, fault=fault, flags=flags, rung=rung, extra=extra)
 
 
 def _defined(backend: Backend, move: Move, rows: Array, log_sums: Array) -> Array:

@@ -209,7 +209,7 @@ def _estimated(
     noted, (notes, asides, faults) = scan_groups(
         generation, state.estimator, block.resampled, flows
     )
-    later, (means, likelihood) = estimator._read(context, noted, notes, kept.resampled, k)
+    later, means, likelihood = estimator._read(context, noted, notes, kept.resampled, k)
     predicted, width = kept.predicted, kept.filtered.value.shape[1]
     if predicted is not None:
         aside = estimator._read_aside(context, noted, asides)

@@ -1,9 +1,9 @@
 """The reports of the two smoothers. Each hands its steps to the method that suits the state."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
-from .._backend import Counter, Flags, Predicate, Records
+from .._backend import Counter, Flags, Predicate, Records, Tree
 from .._checks.audit import Audit, audited, diagnose, start_audit
 from .._estimators.forgetting import Watch, is_stuck, start_watch
 from .._estimators.means import Summary
@@ -18,21 +18,25 @@ from .._kernels.transition import Context, Move
 from .._results.flags import Flag
 from .._results.outcome import Outcome, conclude
 from .._smoothing.factored_marginals import FactoredMarginals
+from .._smoothing.factored_sums import FactoredSums
 from .._smoothing.functionals import Additive, Marginal
 from .._smoothing.kernel_choice import KernelChoice
 from .._smoothing.marginals import marginal_reading
 from .._smoothing.online import online_method
 from .._smoothing.sampled_marginals import SampledMarginals
+from .._smoothing.sampled_sums import SampledSums
 from .._smoothing.sum_flags import sum_reading
 from .._smoothing.watching import Course, looked
 from .job import Report
 from .loop import Loop
 
+_Method: TypeAlias = FactoredMarginals | SampledMarginals | FactoredSums | SampledSums
+
 
 class _Forward(NamedTuple):
     """The forward pass carries this from step to step."""
 
-    state: Any
+    state: Tree
     """It belongs to the smoothing method."""
     cloud: Cloud
     audit: Audit
@@ -44,20 +48,22 @@ class _Smoothing(Report):
     kernel: KernelChoice
 
     def _forward(
-        self, context: Context, loop: Loop, first: Step, method: Any
+        self, context: Context, loop: Loop, first: Step, method: _Method
     ) -> tuple[_Forward, Records, Course, Flags]:
         """Return the last carry, the method's records, the filter's course and its faults."""
         backend, control = context.backend, context.backend.control
 
-        def paths(carry: _Forward) -> Any:
+        def paths(carry: _Forward) -> Tree:
             return getattr(carry.state, "paths", carry.state)
 
-        def kept(carry: _Forward, step: Step, record: object, fault: Flags) -> tuple[_Forward, Any]:
+        def kept(
+            carry: _Forward, step: Step, record: object, fault: Flags
+        ) -> tuple[_Forward, Tree]:
             stuck = is_stuck(backend, carry.watch)
             course = Course(step.cloud.weights.ess, step.resampling.happened, stuck)
             return carry, (record, course, step.fault | fault)
 
-        def read(carry: _Forward, step: Step, t: Counter) -> tuple[_Forward, Any]:
+        def read(carry: _Forward, step: Step, t: Counter) -> tuple[_Forward, Tree]:
             cloud, fault = made_finite(backend, step.cloud, t)
             move = Move(t, carry.cloud, cloud, step.resampling)
             audit = audited(context, carry.audit, move, step.prior)

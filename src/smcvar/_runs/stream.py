@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple, Self, TypeAlias
 
-from .._backend import Array, Backend, Counter, Key, Snapshot, is_readable, make_key
+from .._backend import Array, Backend, Counter, Key, Mark, Snapshot, is_readable, make_key
 from .._estimators.auto import EstimatorOption
 from .._estimators.quantiles import Quantiles
 from .._estimators.reliability import Troubles, no_troubles
@@ -31,7 +31,7 @@ class _Memory(NamedTuple):
     """Its fault is that of all the steps so far. Only compiled code goes on after one."""
     reader: ReaderState
     troubles: Troubles
-    marks: tuple[Any, ...]
+    marks: tuple[Mark, ...]
     """They say how far the filter's draws have got, and the estimator's."""
 
 
@@ -136,9 +136,7 @@ class ParticleFilter:
     def __copy__(self) -> Self:
         twin = object.__new__(type(self))
         vars(twin).update(vars(self))
-        if (
-            self._home is not None
-        ):  # a compiled step updates its history in place
+        if self._home is not None:  # a compiled step updates its history in place
             twin._memory = self._home.compiled().control.with_own_histories(self._memory)
         return twin
 

@@ -35,7 +35,7 @@ from .._filtering.weights import Cloud, Weights
 from .._inputs.states import States, as_rows, none_of
 from .._kernels.factored import FactoredKernel, make_factor, product
 from .._kernels.pair_matrix import Pair, bilinear, complement, plus_diagonal, with_diagonal
-from .._kernels.rank import refuse_if_too_large
+from .._kernels.rank import build, refuse_if_too_large
 from .._kernels.transition import Context, Move
 from .forward import Forward
 from .functionals import Additive, Marginal
@@ -106,7 +106,7 @@ class FactoredSums:
         def resampled() -> tuple[PairState, Moments, Flags]:
             extend = partial(kernel_terms, backend, self.functional, move, like)
             ranks = self.forward._ranks(context, move.particles)
-            made = pairwise.factored(context, state.paths, move, ranks, extend)
+            made = build(context, move, ranks, state.paths.rung, state.paths.basis, extend)
             after = self.forward._advance(backend, state.paths, move, made)
             assert isinstance(made.kernel, FactoredKernel)
             return (

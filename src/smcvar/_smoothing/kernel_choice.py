@@ -4,14 +4,13 @@ from dataclasses import dataclass
 
 from .._estimators.auto import check_backward_sampling
 from .._estimators.lags import Rule
+from .._estimators.sweep import Sweep
 from .._filtering.resampling import Scheme
 from .._inputs import states
 from .._inputs.settings import RankOption, checked_integer
 from .._inputs.states import States
 from .._kernels.transition import Context, Reliance
 from .forward import Forward
-
-_CAP = 64  # as for `Sweep`
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,5 +54,7 @@ def checked_kernel(
             )
         check_backward_sampling(repr(forward), True, scheme)
     draws = draws if has_density else 1
-    rule = Rule(draws=draws, cap=_CAP, adaptive=True, even=draws > 1 and not scheme.independent)
+    rule = Rule(
+        draws=draws, cap=Sweep.max_lag, adaptive=True, even=draws > 1 and not scheme.independent
+    )
     return KernelChoice(forward=forward, rule=rule)

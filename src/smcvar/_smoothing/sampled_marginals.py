@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 from .._backend import Array, Backend, Counter, Flags, History, Records, Tick, map_tree
 from .._estimators.base import Variance
-from .._estimators.lags import Lags, Rule, flagged_variance, lasting_cut
+from .._estimators.lags import Lags, Rule, flagged_variance, last_cuts, lasting_cut
 from .._estimators.means import Means, Summary
 from .._estimators.walk import ParentGraph, walk_block
 from .._filtering.weights import Cloud
@@ -26,7 +26,6 @@ from .._inputs import states
 from .._inputs.settings import check_memory
 from .._kernels.generation import edge_squares, step_back
 from .._kernels.transition import Context, Move
-from .._results.flags import Flag
 from .clouds import Ancestry, Clouds, Replay, stride
 from .marginals import smoothed_means
 
@@ -170,8 +169,7 @@ class SampledMarginals:
         crowding = xp.reshape(backend.take(by_generation, xp.reshape(earlier, (-1,))), (-1, length))
         variance = flagged_variance(backend, rule, found.lags, crowding, generations)
         variance = variance._replace(value=variance.value + found.later)
-        cut = xp.any((variance.flags & int(Flag.LAG)) != 0, axis=1)
-        cut_at = backend.tuned.cumulative_max(xp.where(cut, generations, -rule.cap - 1))
+        cut_at = last_cuts(backend, variance.flags, generations, -rule.cap - 1)
         return lasting_cut(backend, rule, variance, cut_at, generations)
 
     def _capacity(self, context: Context) -> int:

@@ -15,11 +15,11 @@ generations that have left the window goes on growing only if the paths never pa
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from .._backend import Array, Backend, Counter, Flags, Predicate
+from .._backend import Array, Backend, Counter, Flags, Predicate, Tree
 from .._estimators.lags import Rule, flagged_variance
-from .._estimators.leverage import corrected_sum_gains
+from .._estimators.leverage import corrected_sum_gains, degrees_of_freedom
 from .._estimators.means import make_flows, weighted_means
 from .._estimators.walk import ParentGraph, blank_generation
 from .._filtering.running_sum import RunningSum
@@ -48,7 +48,7 @@ class Totals(NamedTuple):
     crowding: Array
 
 
-class _Window(NamedTuple):
+class _Origin(NamedTuple):
     """The window of generations that the walk covers changes only at a resampling."""
 
     lag: Counter
@@ -69,7 +69,7 @@ class SampledSumState(NamedTuple):
     total: RunningSum
     like: States
     """This empty array or dict is shaped like the functional's output."""
-    window: _Window
+    window: _Origin
     profile: Array
     """`ParentGraph.sum_profile` gave this profile at the present step."""
     totals: Totals
@@ -115,7 +115,7 @@ class SampledSums:
             sums=sums,
             total=total,
             like=like,
-            window=_Window(lag=0, origin=profile[0, :], closed=nothing, cut_at=-rule.cap - 1),
+            window=_Origin(lag=0, origin=profile[0, :], closed=nothing, cut_at=-rule.cap - 1),
             profile=profile,
             totals=nothing,
         )
@@ -132,14 +132,14 @@ class SampledSums:
             terms = own_terms(backend, self.functional, move, x_prev, like)
             return backend.take(state.sums, parents, axis=1) + terms
 
-        def resampled() -> tuple[Array, Any, _Window, Flags]:
+        def resampled() -> tuple[Array, Tree, _Origin, Flags]:
             indices, fault = metropolis_draws(context, move, rule.draws)
             edges = xp.stack([along(indices[m, :]) for m in range(rule.draws)], axis=1)
             sums = xp.mean(edges, axis=1)
             generation = make_generation(backend, indices, edges - sums[:, None, :])
             return sums, generation, self._next_window(context, state, move.before), fault
 
-        def kept() -> tuple[Array, Any, _Window, Flags]:
+        def kept() -> tuple[Array, Tree, _Origin, Flags]:
             sums = state.sums + own_terms(backend, self.functional, move, move.previous, like)
             blank = control.placeholder(lambda: blank_generation(context, rule, sums.shape[0]))
             return sums, blank, state.window, 0
@@ -149,7 +149,7 @@ class SampledSums:
         state = state._replace(paths=graph._replace(unread=0), sums=sums, window=window)
         return *self._weigh(context, state, move.t, move.after.weights), fault
 
-    def _next_window(self, context: Context, state: SampledSumState, cloud: Cloud) -> _Window:
+    def _next_window(self, context: Context, state: SampledSumState, cloud: Cloud) -> _Origin:
         """Close a generation. The lag moves by one towards the one that its particles need."""
         backend, control, xp = context.backend, context.backend.control, context.backend.xp
         graph, rule, lag = state.paths._replace(depth=state.window.lag), self.rule, state.window.lag
@@ -161,7 +161,7 @@ class SampledSums:
         wanted = control.greater(control.count(xp.max(lags.reach)) + 1, _SHORTEST_LAG)
         lag = control.lesser(control.lesser(control.greater(wanted, lag - 1), lag + 1), rule.cap)
         cut = control.decide(xp.any(flags != 0))
-        return _Window(
+        return _Origin(
             lag=lag,
             origin=backend.row(state.profile, lag - 1),
             closed=state.totals,
@@ -183,13 +183,12 @@ class SampledSums:
         is_seen = waiting | (window.lag == state.paths.generation)
         totals = _with_gains(backend, window, profile, crowding, is_seen)
         (variance, noise, covariance, _), total = totals, state.total.plus(change)
-        degrees = xp.where(noise > 0, 2 * variance * variance / noise, xp.inf)
         is_cut = state.paths.generation - window.cut_at <= self.rule.cap
         found = SmoothedSum(
             value=total.value,
             variance=variance,
             bias=-covariance if isinstance(self.functional, Additive) else None,
-            degrees=backend.at_least(degrees, 1.0),
+            degrees=degrees_of_freedom(backend, variance, noise),
             flags=backend.flag(totals.crowding > 1 / MIN_PARTICLES, Flag.PATHS),
             own_flags=backend.flag(is_cut, Flag.LAG)
             | backend.flag(crowding > 1 / MIN_PARTICLES, Flag.PATHS),
@@ -199,7 +198,7 @@ class SampledSums:
 
 
 def _with_gains(
-    backend: Backend, window: _Window, profile: Array, crowding: Array, is_seen: Predicate
+    backend: Backend, window: _Origin, profile: Array, crowding: Array, is_seen: Predicate
 ) -> Totals:
     """Return the totals, including the gains so far of the present generation."""
     now, closed, k = backend.row(profile, window.lag), window.closed, profile.shape[1] // 2

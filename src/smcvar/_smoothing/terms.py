@@ -13,10 +13,10 @@ from .._backend import Array, Backend
 from .._inputs import states
 from .._inputs.states import States, as_rows
 from .._kernels.factored import FactoredKernel
+from .._kernels.low_rank import PROBES
 from .._kernels.transition import Move
 from .functionals import Additive, Marginal
 
-_PROBES = 256  # as for the check of the kernel's rows
 _NEGLIGIBLE = 1e-12  # a parent this unlikely is one that the model rules out, but for our floor
 
 
@@ -89,7 +89,7 @@ def _error(
 ) -> Array:
     """Return the terms' relative error at some particles, each with a neighbour's ancestor."""
     xp, n = backend.xp, move.weights.shape[0]
-    probes = backend.arange(n)[:: max(1, n // _PROBES)]
+    probes = backend.arange(n)[states.probes(n, PROBES)]
     order = xp.argsort(as_rows(backend, states.gather(backend, move.particles, probes))[0, :])
     probes = backend.take(probes, order)
     children, parents = probes[1:], backend.take(move.ancestors, probes[:-1])

@@ -158,14 +158,19 @@ class Follower:
             return concluded(context, position, watch, f"the {target}", reading, summary.levels)
 
     def log_likelihood(self, state: TrackerState, value: object) -> Outcome:
-        """Give the loop's own total its error. With a `value` of ..., the value is the variance."""
+        """Give the loop's own total its error."""
+        backend = self.tools(state.position)[0].backend
+        return self.likelihood_variance(state, _checked_total(backend, value, state.position.t))
+
+    def likelihood_variance(self, state: TrackerState, total: Array = None) -> Outcome:
+        """Estimate the variance of a total. Without one, the variance stands as the value too."""
         (context, estimator), position = self.tools(state.position), state.position
-        backend = context.backend
-        with backend.running():
-            total = None if value is ... else _checked_total(backend, value, position.t)
-            state, found = _read(context, estimator, _noted(context, estimator, state))
-            total = found.value if total is None else total
-            reading = likelihood_reading(backend, total, found.value, found.flags, found.degrees)
+        with context.backend.running():
+            state, (variance, flags, _, degrees) = _read(
+                context, estimator, _noted(context, estimator, state)
+            )
+            value = variance if total is None else total
+            reading = likelihood_reading(context.backend, value, variance, flags, degrees)
             return concluded(context, position, state.troubles.watch, "the log-likelihood", reading)
 
 
@@ -213,13 +218,14 @@ def _read(
     """Read every note. The variance is the log-likelihood's, as of the last."""
     backend = context.backend
     notes, means, (resampled, level, fatal) = backend.control.join(state.unread)
-    own, found = estimator._read(context, state.estimator, notes, resampled, means.value.shape[1])
+    k = means.value.shape[1]
+    own, variance, likelihood = estimator._read(context, state.estimator, notes, resampled, k)
     troubles, likelihood, _ = reliability.likelihood_flags(
         backend,
         context.n,
         state.troubles,
-        means._replace(variance=found.means),
-        found.likelihood,
+        means._replace(variance=variance),
+        likelihood,
         level=level,
         fatal=fatal,
         resampled=resampled,

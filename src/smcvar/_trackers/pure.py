@@ -7,7 +7,7 @@ from .._estimators.auto import EstimatorOption
 from .._inputs.settings import SchemeName
 from .._kernels.transition import LogTransition
 from .._results.estimate import Estimate
-from .follower import Follower, Target
+from .follower import Follower, Target, TrackerState
 from .foreign import Update
 
 
@@ -48,7 +48,7 @@ class PureTracker:
         *,
         rng: Any = None,
         predictor_log_weights: Any = None,
-    ) -> Any:
+    ) -> TrackerState:
         """The state after the first step.
 
         Parameters
@@ -68,7 +68,7 @@ class PureTracker:
 
     def update(
         self,
-        state: Any,
+        state: TrackerState,
         particles: Any,
         log_weights: Any,
         ancestors: Any = None,
@@ -76,7 +76,7 @@ class PureTracker:
         resampled: Any = None,
         predictor_log_weights: Any = None,
         resampling_log_weights: Any = None,
-    ) -> Any:
+    ) -> TrackerState:
         """The state after a further step; see `Tracker.update`.
 
         A compiled loop that resamples only sometimes cannot pass None as `ancestors`. It passes
@@ -100,7 +100,9 @@ class PureTracker:
         update = Update(particles, log_weights, ancestors, resampled, *weights)
         return self._follower.update(state, update)
 
-    def estimate(self, state: Any, values: Any = None, *, target: Target = "filter") -> Estimate:
+    def estimate(
+        self, state: TrackerState, values: Any = None, *, target: Target = "filter"
+    ) -> Estimate:
         """A weighted mean, with its error.
 
         Parameters
@@ -117,7 +119,7 @@ class PureTracker:
         """
         return self._follower.estimate(state, values, target).only
 
-    def log_likelihood(self, state: Any, value: Any) -> Estimate:
+    def log_likelihood(self, state: TrackerState, value: Any) -> Estimate:
         """The loop's own log-likelihood, with its error.
 
         Parameters
@@ -134,7 +136,7 @@ class PureTracker:
         """
         return self._follower.log_likelihood(state, value).only
 
-    def log_likelihood_variance(self, state: Any) -> Array:
+    def log_likelihood_variance(self, state: TrackerState) -> Array:
         """The variance of the log-likelihood so far.
 
         Parameters
@@ -147,4 +149,4 @@ class PureTracker:
         0-d array
             It is not multiplied by N.
         """
-        return self._follower.log_likelihood(state, ...).only.value
+        return self._follower.likelihood_variance(state).only.value

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import Any, Generic, NamedTuple, TypeVar
 
-from .._backend import Array, Predicate, map_tree
+from .._backend import Array, Predicate, Tree, map_tree
 from .._checks.audit import diagnose
 from .._estimators.auto import EstimatorOption
 from .._estimators.forgetting import is_stuck
@@ -30,7 +30,7 @@ class SmoothingState(NamedTuple):
     position: Position
     context: Context
     method: FactoredSums | SampledSums
-    sums: Any
+    sums: Tree
     """This is the method's own state."""
     found: SmoothedSum
     troubles: Troubles
@@ -194,7 +194,7 @@ class Tracker(_Stateful[TrackerState]):
         0-d array
             It is not multiplied by N.
         """
-        return self._warned(self._follower.log_likelihood(self._caught_up(), ...)).value
+        return self._warned(self._follower.likelihood_variance(self._caught_up())).value
 
 
 class SmoothingTracker(_Stateful[SmoothingState]):
