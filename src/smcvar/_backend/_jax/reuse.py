@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+from enum import Enum
 from types import FunctionType, ModuleType
 from typing import Any
 
@@ -18,7 +19,7 @@ def meaning(setting: Any) -> tuple[object, ...] | None:
 
     A function counts by its code, so a lambda that is written in a call is the same at each call.
     """
-    if isinstance(setting, None | str | int | float | Arrays):
+    if isinstance(setting, None | str | int | float | Enum | Arrays):
         return type(setting), setting
     is_ours = (getattr(setting, "__module__", None) or "").partition(".")[0] == "smcvar"
     if isinstance(setting, tuple) or (is_ours and dataclasses.is_dataclass(setting)):
