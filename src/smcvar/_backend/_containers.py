@@ -13,7 +13,9 @@ from ._choose import backend_of, is_array
 
 def to_host(x: object) -> Array:
     """Return any library's array as a NumPy array, for printing, tables and plots."""
-    return backend_of(x).to_host(x) if is_array(x) else np.asarray(x)
+    if isinstance(x, np.ndarray) or not is_array(x):
+        return np.asarray(x)
+    return backend_of(x).to_host(x)
 
 
 def from_scalars(x: Any, name: str) -> Array:

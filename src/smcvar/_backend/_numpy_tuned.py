@@ -26,13 +26,13 @@ def _products_in_pieces(a: Array, b: Array, size: int) -> Array:
 
 
 @lru_cache(4)
-def _equal_shares(draws: int, n: int, dtype: DType, size: int | None = None) -> Sharing:
+def _equal_shares(draws: int, n: int, dtype: DType) -> Sharing:
     """A sparse matrix whose entries and column starts all generations can share."""
     from scipy.sparse import csc_array
 
     starts = np.arange(0, draws * n + 1, draws, np.int32)
     places = np.zeros(draws * n, np.int32)
-    return csc_array((np.full(draws * n, 1 / draws, dtype), places, starts), (size or n, n))
+    return csc_array((np.full(draws * n, 1 / draws, dtype), places, starts), (n, n))
 
 
 @lru_cache(2)
@@ -110,10 +110,9 @@ class NumpyTuned(Tuned):
         return out
 
     def run_products(self, rows: Array, left: Array, right: Array, bins: Array, size: int) -> Array:
-        # The rows become columns, so that a gather moves many numbers at once, and the scatter is
-        # a sparse product. The sums are in double precision.
+        # The rows become columns, so that a gather moves many numbers at once. The sums are in
+        # double precision.
         count, n = rows.shape
-        scatter = _with_indices(_equal_shares(1, n, np.float64, size), bins.astype(np.int32))
         sums, together = np.empty((count, size), rows.dtype), max(2, _CACHED_NUMBERS // n)
         for first in range(0, count, together):
             some = rows[first : first + together]
@@ -123,7 +122,8 @@ class NumpyTuned(Tuned):
             np.subtract(running[:-1], before, before)
             after -= running[:-1]
             after *= before
-            sums[first : first + together] = (scatter @ after).T
+            for row, products in enumerate(after.T, first):
+                sums[row] = np.bincount(bins, products, size)
         sums[:, 0] = self.inner(rows, rows) / 2
         return sums
 

@@ -22,7 +22,8 @@ EstimatorState: TypeAlias = Tree
 Note: TypeAlias = Tree
 """A note is the tree of arrays that an estimator keeps of some steps until they are read."""
 
-_BLOCK_PARTICLES = 2**17  # with their weights and flows, about what a processor's cache holds
+_LARGE_PARTICLES = 2**20  # compiled code and devices gain more from fewer, larger operations
+_CACHED_PARTICLES = 2**17  # with their weights and flows, about what a processor's cache holds
 _BLOCK_BYTES = 2**26  # a block then never rivals a large filter's own memory
 _COPIES = 2  # a block holds each row as it came, and as a flow
 _LONGEST_BLOCK = 64  # the cost of reading is then a few percent, and a fault is soon found
@@ -56,9 +57,10 @@ def shifted(backend: Backend, earlier: Array, block: Array) -> Array:
     return backend.xp.concat([earlier[None, ...], block[:-1, ...]])
 
 
-def cached_block(n: int) -> int:
+def cached_block(backend: Backend, n: int) -> int:
     """Return the most steps of N particles that a block can hold without leaving the cache."""
-    return max(2, min(_LONGEST_BLOCK, _BLOCK_PARTICLES // n))
+    room = _CACHED_PARTICLES if backend.on_host else _LARGE_PARTICLES
+    return max(2, min(_LONGEST_BLOCK, room // n))
 
 
 def steps_that_fit(context: Context, *averaged: States) -> int:
@@ -99,7 +101,7 @@ class Estimator(ABC):
 
     def _block_size(self, backend: Backend, n: int) -> int:
         """Say how many steps it is best to read at once."""
-        return cached_block(n)
+        return cached_block(backend, n)
 
     @abstractmethod
     def _start(self, context: Context, particles: States) -> EstimatorState:

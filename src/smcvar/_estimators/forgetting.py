@@ -67,6 +67,11 @@ def watched(backend: Backend, watch: Watch, means: Means, resampled: Array) -> t
     variance, ess = means.variance.value, means.ess
     xp, highest = backend.xp, backend.tuned.cumulative_max
     varies = means.spread > (_ROUNDING * backend.eps * means.value) ** 2
+    is_ample = varies & (means.spread > _LEAST_WORTH * variance) & (watch.stuck == 0)
+    if backend.surely(lambda: xp.all(is_ample) and xp.min(ess) >= _COLLAPSED):
+        widest = xp.maximum(watch.widest, highest(means.spread)[-1, :])
+        return Watch(means.spread[-1, :], widest, ~is_ample[-1, :], *watch[3:]), ~is_ample[:, 0]
+
     spread = xp.where(varies, means.spread, 0.0)
     widest = xp.maximum(watch.widest, highest(spread))
     before = shifted(backend, watch.spread, spread)
@@ -76,10 +81,6 @@ def watched(backend: Backend, watch: Watch, means: Means, resampled: Array) -> t
     few = varies & (stays_low | (ess < _COLLAPSED)[:, None])
     lost = ~varies & resampled[:, None] & (before > 0) & (before < _DWINDLED * widest)
     rises = few | lost
-    later = watch._replace(spread=spread[-1, :], widest=widest[-1, :], was_low=is_low[-1, :])
-    if backend.surely(lambda: not (xp.any(rises) or xp.any(watch.stuck))):
-        return later, rises[:, 0]
-
     # V is noisy when the worth is low, so the lesser of two steps counts.
     owed = xp.maximum(watch.owed, highest(xp.where(few, xp.minimum(spread, before), 0.0)))
     falls = (spread > MIN_PARTICLES * variance) & (spread > _REGROWN * owed)
@@ -87,5 +88,5 @@ def watched(backend: Backend, watch: Watch, means: Means, resampled: Array) -> t
     numbers = 2 * backend.arange(ess.shape[0])[:, None] + 2 + backend.flag(rises, 1)
     stuck = highest(xp.where(rises | falls, numbers, watch.stuck)) % 2
     lasted = watch.lasted + xp.sum(stuck, axis=0, dtype=backend.index)
-    later = later._replace(owed=owed[-1, :], stuck=stuck[-1, :], lasted=lasted)
+    later = Watch(spread[-1, :], widest[-1, :], is_low[-1, :], owed[-1, :], stuck[-1, :], lasted)
     return later, xp.any(stuck > 0, axis=1)

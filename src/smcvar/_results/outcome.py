@@ -167,9 +167,9 @@ def complaint(outcome: Outcome, t: int | None = None) -> tuple[str, int]:
     """
     found, stuck = [], 0
     for (whole, *part), array in named_leaves(outcome.flags):
-        bits, name = to_host(array), whole + subscripts(tuple(part))
-        if not bits.any():
+        if not (bits := to_host(array)).any():
             continue
+        name = whole + subscripts(tuple(part))
         bits = bits.reshape(len(bits) if t is None else 1, -1)
         causes = (bits & -bits) * ((bits & int(Flag.ABSENT | FINDINGS)) == 0)
         (steps,) = causes.any(axis=1).nonzero()

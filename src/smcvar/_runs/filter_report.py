@@ -78,7 +78,11 @@ class FilterReport(Report):
     predicted: bool
 
     def block_size(self, backend: Backend, n: int) -> int:
-        return cached_block(n) if self.estimator is None else self.estimator._block_size(backend, n)
+        return (
+            cached_block(backend, n)
+            if self.estimator is None
+            else self.estimator._block_size(backend, n)
+        )
 
     def outcome(self, context: Context, loop: Loop) -> Outcome:
         self.refuse_early(context)
@@ -210,16 +214,18 @@ def _estimated(
         generation, state.estimator, block.resampled, flows
     )
     later, means, likelihood = estimator._read(context, noted, notes, kept.resampled, k)
-    predicted, width = kept.predicted, kept.filtered.value.shape[1]
+    own, predicted = kept.own._replace(variance=Variance(means.value[:, :k], None)), kept.predicted
+    if means.value.shape[1] > k:  # the test function has the columns after the particles' own
+        means = map_tree(lambda x: x[:, k:], means)
     if predicted is not None:
         aside = estimator._read_aside(context, noted, asides)
         too_short = (likelihood.flags & int(Flag.LAG))[:, None]  # for the predictor too
         predicted = predicted._replace(variance=aside._replace(flags=aside.flags | too_short))
     return state._replace(last=block.cloud(block.size - 1), estimator=later), kept._replace(
-        filtered=kept.filtered._replace(variance=map_tree(lambda x: x[:, -width:], means)),
+        filtered=kept.filtered._replace(variance=means),
         predicted=predicted,
         faults=kept.faults | faults,
-        own=kept.own._replace(variance=Variance(means.value[:, :k], None)),
+        own=own,
         likelihood=likelihood,
         findings=backend.full((block.size,), audit.findings, backend.index),
     )

@@ -35,6 +35,8 @@ class JaxTuned(Tuned):
     def inner(self, a: Array, b: Array, axis: int = -1) -> Array:
         if axis == -1 and a.ndim == 2 and a.shape == b.shape and len(a) <= _FEW_ROWS:
             return jnp.stack([x @ y for x, y in zip(a, b, strict=True)])
+        if axis == -1 and a.ndim > 2:  # XLA's products are much faster than its sums
+            return jnp.einsum("...i,...i->...", *jnp.broadcast_arrays(a, b))
         return super().inner(a, b, axis)
 
     def column_sums(self, rows: Array) -> Array:
