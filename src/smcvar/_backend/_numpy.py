@@ -106,6 +106,8 @@ class NumpyBackend(Backend):
         return x.take(indices * indices.size + _places(indices.shape))
 
     def stack(self, items: tuple[Array, ...]) -> Array:
+        if len(items) == 1 and type(items[0]) is np.ndarray:
+            return items[0][None]
         return np.array(items, self.dtype if type(items[0]) is float else None)
 
 

@@ -17,6 +17,13 @@ _ONE_THREAD_PRODUCT = 260_000
 _SHORTEST_PIECE = 100  # shorter pieces are slower than the threads' worst case
 
 
+def _row_times_column(a: Array, b: Array) -> Array:
+    return (a[..., None, :] @ b[..., None])[..., 0, 0]
+
+
+_vecdot = getattr(np, "vecdot", _row_times_column)  # NumPy has it from version 2
+
+
 def _products_in_pieces(a: Array, b: Array, size: int) -> Array:
     """a bᵀ, as a sum over pieces of `size` columns."""
     whole = a.shape[-1] // size * size
@@ -154,9 +161,10 @@ class NumpyTuned(Tuned):
     def inner(self, a: Array, b: Array, axis: int = -1) -> Array:
         if axis != -1:
             return np.einsum("...ij,...ij->...j", a, b)
-        if a.shape[-1] > _ONE_THREAD:  # one long sum would also lose digits in float32
-            return _products_in_pieces(a[..., None, :], b[..., None, :], _ONE_THREAD)[..., 0, 0]
-        return (a[..., None, :] @ b[..., None])[..., 0, 0]
+        if (n := a.shape[-1]) > _ONE_THREAD:  # one long sum would also lose digits in float32
+            pieces = (slice(start, start + _ONE_THREAD) for start in range(0, n, _ONE_THREAD))
+            return sum(_vecdot(a[..., piece], b[..., piece]) for piece in pieces)
+        return _vecdot(a, b)
 
     def dot(self, rows: Array, vector: Array) -> Array:
         return rows.dot(vector) if rows.size <= _ONE_THREAD else self.inner(rows, vector)

@@ -26,6 +26,7 @@ _LARGE_PARTICLES = 2**20  # compiled code and devices gain more from fewer, larg
 _CACHED_PARTICLES = 2**17  # with their weights and flows, about what a processor's cache holds
 _BLOCK_BYTES = 2**26  # a block then never rivals a large filter's own memory
 _COPIES = 2  # a block holds each row as it came, and as a flow
+_SHORTEST_BLOCK = 4  # with fewer steps, the cost of reading is felt even at N = 10⁵
 _LONGEST_BLOCK = 64  # the cost of reading is then a few percent, and a fault is soon found
 
 
@@ -60,7 +61,7 @@ def shifted(backend: Backend, earlier: Array, block: Array) -> Array:
 def cached_block(backend: Backend, n: int) -> int:
     """Return the most steps of N particles that a block can hold without leaving the cache."""
     room = _CACHED_PARTICLES if backend.on_host else _LARGE_PARTICLES
-    return max(2, min(_LONGEST_BLOCK, room // n))
+    return max(_SHORTEST_BLOCK, min(_LONGEST_BLOCK, room // n))
 
 
 def steps_that_fit(context: Context, *averaged: States) -> int:

@@ -118,10 +118,10 @@ class Lagged(Estimator):
         )
 
     def _walk(
-        self, context: Context, state: LaggedState, notes: LaggedNote, in_block: bool = True
+        self, context: Context, state: LaggedState, notes: LaggedNote
     ) -> tuple[ParentGraph | FamilyTree, Profiles, Lags, Variance]:
         rule, judged = self._rule, notes.flows.shape[1] - 1
-        behind = notes.generation if in_block and context.block > 1 else None
+        behind = notes.generation if context.block > 1 else None
         graph, profiles, lags = state.graph.profiles(context, rule, notes.flows, behind, judged)
         means = flagged_variance(context.backend, rule, lags, profiles.crowding, notes.generation)
         return graph, profiles, lags, means
@@ -157,9 +157,11 @@ class Lagged(Estimator):
         return later, means, likelihood
 
     def _measure(self, context: Context, state: LaggedState, flows: Array) -> Variance:
-        note = self._note(context, state, flows)[1]
-        found = self._walk(context, state, note, in_block=False)[3]
-        return lasting_cut(context.backend, self._rule, found, state.cut_at, note.generation)
+        backend, rule, graph = context.backend, self._rule, state.graph
+        noted, generations = graph.note(backend, rule, flows), backend.stack((graph.generation,))
+        _, profiles, lags = graph.profiles(context, rule, noted, None, flows.shape[1] - 1)
+        found = flagged_variance(backend, rule, lags, profiles.crowding, generations)
+        return lasting_cut(backend, rule, found, state.cut_at, generations)
 
     def _covariances(self, context: Context, state: LaggedState, flows: Array) -> Array:
         # F is quadratic, so F(v + s W) − F(v) − s² F(W) is 2 s times the covariance. The scale s

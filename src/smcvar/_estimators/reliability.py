@@ -113,11 +113,6 @@ def step_flags(backend: Backend, level: Array, stuck: Array) -> Array:
     return backend.flag(level > 0, Flag.FEW_PARTICLES) | backend.flag(stuck, Flag.STUCK)
 
 
-def stuck_flags(backend: Backend, level: Array, stuck: Array) -> Array:
-    """Return the flags of `step_flags` for a sum, but only at steps where a part is stuck."""
-    return step_flags(backend, level, stuck) * backend.cast(stuck, backend.index)
-
-
 def is_fatal(ess: Array) -> Array:
     """Say whether a step leaves a flag on every sum over time, for good."""
     return ess < _FATAL_ESS
@@ -171,6 +166,7 @@ def likelihood_flags(
     noisy = noise > (_NOISY_SHARE * likelihood.value) ** 2 + _HARMLESS_NOISE**2
 
     watch, stuck = watched(backend, troubles.watch, own, resampled)
-    flags = flags | backend.flag(noisy, Flag.NOISY) | stuck_flags(backend, level, stuck)
+    of_means = step_flags(backend, level, stuck)
+    flags = flags | backend.flag(noisy, Flag.NOISY) | xp.where(stuck, of_means, 0)
     later = later._replace(watch=watch, noise=noise[-1], next_noise=next_noise[-1])
-    return later, likelihood._replace(flags=flags), stuck
+    return later, likelihood._replace(flags=flags), of_means

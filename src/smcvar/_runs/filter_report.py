@@ -239,7 +239,7 @@ def _flagged(
     assert kept.own is not None
     assert kept.likelihood is not None
     later, level = reliability.degeneracy(backend, n, earlier, ess, kept.resampled)
-    later, (variance, flags, _, degrees), stuck = reliability.likelihood_flags(
+    later, (variance, flags, _, degrees), own_flags = reliability.likelihood_flags(
         backend,
         n,
         later,
@@ -249,12 +249,11 @@ def _flagged(
         fatal=reliability.is_fatal(ess),
         resampled=kept.resampled,
     )
-    own_flags = reliability.step_flags(backend, level, stuck)
     readings = {"filtered": mean_reading(backend, kept.filtered, own_flags, like)}
     if kept.predicted is not None:
         now = reliability.degeneracy_of(backend, kept.predicted.ess)
         level = backend.xp.maximum(shifted(backend, earlier.degeneracy, level), now)
-        own_flags = reliability.step_flags(backend, level, stuck)
+        own_flags = reliability.step_flags(backend, level, (own_flags & int(Flag.STUCK)) != 0)
         readings["predicted"] = mean_reading(backend, kept.predicted, own_flags, like)
     total = likelihood_reading(backend, kept.log_likelihood, variance, flags, degrees)
     return readings | {"log_likelihood": total}, later

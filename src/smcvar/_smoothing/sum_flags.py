@@ -43,7 +43,9 @@ def sum_reading(
     own = each(backend.flag(level > 0, Flag.FEW_PARTICLES) | steps.own_flags)
     fatal = each(reliability.is_fatal(course.ess) & ~steps.waiting)
     later, flags = reliability.sum_flags(backend, later, steps.variance, own, fatal)
-    flags = flags | each(reliability.stuck_flags(backend, level, course.stuck))
+    flags = flags | each(
+        xp.where(course.stuck, reliability.step_flags(backend, level, course.stuck), 0)
+    )
     value, variance = (xp.where(each(steps.waiting), math.nan, x) for x in steps[:2])
     flags = flags | each(steps.flags | backend.flag(steps.waiting, Flag.ABSENT))
     if steps.bias is not None:
