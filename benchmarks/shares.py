@@ -63,14 +63,14 @@ RUNS = {
             ],
             "normalising": ["weights.py:normalize"],
             "resampling": ["filter.py:_select"],
-            "reading the blocks": ["filter_report.py:read"],
+            "reading the blocks": ["filter_report.py:note", "filter_report.py:read"],
         },
     ),
     "default, N = 1000, as a stream": (
         (500, 1000, {"how": streamed}),
         {
             **FILTER,
-            "reading a block of one": ["filter_report.py:read"],
+            "reading a block of one": ["filter_report.py:read_one"],
             "flags and results": ["filter_report.py:concluded", "outcome.py:warn_of"],
         },
     ),

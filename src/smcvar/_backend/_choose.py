@@ -27,7 +27,11 @@ def is_array(x: object) -> bool:
 
 def is_readable(x: object) -> bool:
     """Say whether x has a value. A tracer or a meta tensor has none."""
-    return isinstance(x, int | np.ndarray) or not is_array(x) or backend_of(x).readable(x)
+    if isinstance(x, (int, np.ndarray)) or not is_array(x):
+        return True
+    if compat.is_jax_array(x):  # finding its backend would take much longer
+        return not isinstance(x, sys.modules["jax"].core.Tracer)
+    return backend_of(x).readable(x)
 
 
 def backend_of(*arrays: Array) -> Backend:

@@ -13,7 +13,7 @@ from ._choose import backend_of, is_array
 
 def to_host(x: object) -> Array:
     """Return any library's array as a NumPy array, for printing, tables and plots."""
-    if isinstance(x, np.ndarray) or not is_array(x):
+    if isinstance(x, np.ndarray) or compat.is_jax_array(x) or not is_array(x):
         return np.asarray(x)
     return backend_of(x).to_host(x)
 

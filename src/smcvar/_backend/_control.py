@@ -7,8 +7,6 @@ None.
 """
 
 from collections.abc import Callable, Sequence
-from itertools import pairwise
-from operator import itemgetter
 from typing import Any, TypeAlias, TypeVar
 
 from ._arrays import Array, Arrays, Counter, Flags, Predicate
@@ -139,52 +137,42 @@ class Control:
     def scan_blocks(
         self,
         step: Callable[[R, Counter], R],
-        read: Callable[[T, Records, Counter], tuple[T, S]],
+        note: Callable[[T, list[R], Counter], tuple[T, S]],
+        read: Callable[[T, S], tuple[T, S]],
         state: T,
         first: R,
-        length: int,
         *,
+        length: int,
         size: int,
+        together: int,
         tick: Tick = None,
     ) -> tuple[T, S]:
-        """Make each record by `step(previous, t)`, and reduce them a block at a time.
+        """Make each record by `step(previous, t)`, and reduce them in two stages.
 
-        `read(state, records, t)` gets up to `size` records from step t on, and returns the next
-        state and arrays with time first. The last state is returned with those arrays joined.
+        `note(state, records, t)` gets up to `together` records from step t on. Compiled code gives
+        it one at a time, since the compiler does the batching. `read(state, notes)` gets the notes
+        of up to `size` steps. Each returns the next state, and arrays with time first.
         """
         last, blocks = first, []
-        for start in range(0, length, size):
-            records = [] if start else [first]
-            try:
-                for t in range(start or 1, min(start + size, length)):
-                    last = step(last, t)
-                    records.append(last)
-                    if tick is not None:
-                        tick()
-            except Exception:
-                if records:  # the cause may lie in an earlier step, whose error is then raised
-                    read(state, records, start)
-                raise
-            state, block = read(state, records, start)
+        for begin in range(0, length, size):
+            notes, end = [], min(begin + size, length)
+            for start in range(begin, end, together):
+                records = [] if start else [first]
+                try:
+                    for t in range(start or 1, min(start + together, end)):
+                        last = step(last, t)
+                        records.append(last)
+                        if tick is not None:
+                            tick()
+                except Exception:
+                    if records:  # the cause may lie in an earlier step, whose error is then raised
+                        note(state, records, start)
+                    raise
+                state, noted = note(state, records, start)
+                notes.append(noted)
+            state, block = read(state, self.join(notes))
             blocks.append(block)
         return state, self.join(blocks)
-
-    def scan_groups(
-        self, step: Callable[[T, Counter, R], tuple[T, S]], carry: T, starts: Records, rows: R
-    ) -> tuple[T, S]:
-        """Run `step(carry, i, some rows)` on each group of rows, and join what it returns.
-
-        A group begins at row 0, and at each row i for which `starts` may hold. Compiled code takes
-        each row as a group.
-        """
-        cuts = [i for i, begins in enumerate(starts) if i == 0 or begins is not False]
-        if len(cuts) == 1:
-            return step(carry, 0, rows)
-        found = []
-        for i, end in pairwise([*cuts, len(starts)]):
-            carry, one = step(carry, i, map_tree(itemgetter((slice(i, end), ...)), rows))
-            found.append(one)
-        return carry, self.join(found)
 
     def record(self, records: Records, t: Counter) -> Any:
         """Return the record of step t."""

@@ -55,7 +55,7 @@ def start_audit(backend: Backend, particles: States, checks_density: bool) -> Au
     return Audit(density.empty_tally(backend, states.width(particles)) if checks_density else None)
 
 
-def examined(context: Context, audit: Audit, move: Move, prior: Array) -> Audit:
+def _examined(context: Context, audit: Audit, move: Move, prior: Array) -> Audit:
     """Check a move, whose log-weights before the observation were `prior`."""
     backend, found = context.backend, 0
     if audit.density is not None:
@@ -76,7 +76,7 @@ def audited(context: Context, audit: Audit, move: Move, prior: Array) -> Audit:
     """Check a move if that is due."""
     due = has_checks(context) and is_due(move.t)
     return context.backend.control.cond(
-        due, lambda: examined(context, audit, move, prior), lambda: audit
+        due, lambda: _examined(context, audit, move, prior), lambda: audit
     )
 
 

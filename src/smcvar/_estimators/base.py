@@ -22,12 +22,9 @@ EstimatorState: TypeAlias = Tree
 Note: TypeAlias = Tree
 """A note is the tree of arrays that an estimator keeps of some steps until they are read."""
 
-_LARGE_PARTICLES = 2**20  # compiled code and devices gain more from fewer, larger operations
-_CACHED_PARTICLES = 2**17  # with their weights and flows, about what a processor's cache holds
 _BLOCK_BYTES = 2**26  # a block then never rivals a large filter's own memory
 _COPIES = 2  # a block holds each row as it came, and as a flow
-_SHORTEST_BLOCK = 4  # with fewer steps, the cost of reading is felt even at N = 10⁵
-_LONGEST_BLOCK = 64  # the cost of reading is then a few percent, and a fault is soon found
+LONGEST_BLOCK = 64  # the cost of reading is then a few percent, and a fault is soon found
 
 
 class Variance(NamedTuple):
@@ -56,12 +53,6 @@ def shifted(backend: Backend, earlier: Array, block: Array) -> Array:
     if block.shape[0] == 1:
         return earlier[None, ...]
     return backend.xp.concat([earlier[None, ...], block[:-1, ...]])
-
-
-def cached_block(backend: Backend, n: int) -> int:
-    """Return the most steps of N particles that a block can hold without leaving the cache."""
-    room = _CACHED_PARTICLES if backend.on_host else _LARGE_PARTICLES
-    return max(_SHORTEST_BLOCK, min(_LONGEST_BLOCK, room // n))
 
 
 def steps_that_fit(context: Context, *averaged: States) -> int:
@@ -102,7 +93,7 @@ class Estimator(ABC):
 
     def _block_size(self, backend: Backend, n: int) -> int:
         """Say how many steps it is best to read at once."""
-        return cached_block(backend, n)
+        return LONGEST_BLOCK
 
     @abstractmethod
     def _start(self, context: Context, particles: States) -> EstimatorState:

@@ -26,6 +26,11 @@ class Summary:
     function: TestFunction | None = None
     levels: Levels | None = None
 
+    @property
+    def is_plain(self) -> bool:
+        """Say whether this is the mean of the particles themselves."""
+        return self.function is None and self.levels is None
+
     def form(self, backend: Backend, x: States, t: Counter) -> States:
         """Return an empty array or dict, shaped like the summary of one step."""
         tail = (len(self.levels),) if isinstance(self.levels, tuple) else ()

@@ -103,6 +103,11 @@ def degeneracy(
     backend: Backend, n: int, troubles: Troubles, ess: Array, resampled: Array
 ) -> tuple[Troubles, Array]:
     """Return the troubles after a block, and the level of degeneracy at each of its steps."""
+    ample = _SUSTAINED_MARGIN * MIN_PARTICLES
+    if backend.surely(
+        lambda: troubles.degeneracy <= 0 and min(troubles.ess, backend.xp.min(ess)) > ample
+    ):
+        return troubles._replace(ess=ess[-1]), 0 * ess
     steps = pressures(backend, n, troubles.ess, ess, resampled)
     level = washed_out(backend, troubles.degeneracy, *steps)
     return troubles._replace(ess=ess[-1], degeneracy=level[-1]), level
@@ -147,7 +152,7 @@ def likelihood_flags(
     fatal: Array,
     resampled: Array,
 ) -> tuple[Troubles, Variance, Array]:
-    """Flag the log-likelihood's variance, and say at which steps a part of the state is stuck.
+    """Flag the log-likelihood's variance, and return the flags of a mean at each step too.
 
     `own` are the means of the particles themselves. Their variance over their spread is the share
     of the weight that a family has, which sets the noise that the next resampling adds.

@@ -103,7 +103,8 @@ def conclude(
         own = levels if isinstance(levels, tuple) and name != "log_likelihood" else None
         *fields, flags[name] = _finished(backend, n, reading, failed, diagnosis.spoiled)
         estimates[name] = Estimate(*fields, _levels=own)
-    diagnosis = diagnosis._replace(particles=states.none_of(backend, diagnosis.particles))
+    if backend.control.staged:  # a program would hand the particles back only for their names
+        diagnosis = diagnosis._replace(particles=states.none_of(backend, diagnosis.particles))
     return Outcome(estimates, flags, diagnosis, extra)
 
 

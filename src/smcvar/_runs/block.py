@@ -1,10 +1,12 @@
 """A block of the filter's steps, laid out for array operations over all of them at once."""
 
 from collections.abc import Callable
+from itertools import pairwise
 from typing import TypeVar
 
-from .._backend import Counter, Predicate, Records
-from .._checks.audit import Audit, examined, is_due
+from .._backend import Array, Counter, Flags, Predicate
+from .._checks.audit import Audit, audited, has_checks, is_due
+from .._filtering.filter import Step
 from .._filtering.weights import Cloud, Weights, normalize
 from .._inputs import states
 from .._inputs.faults import Fault, refuse
@@ -16,20 +18,18 @@ T = TypeVar("T")
 class Block:
     """A block holds the steps from `start` on. Its arrays have time first."""
 
-    def __init__(self, context: Context, steps: Records, start: Counter, before: Cloud) -> None:
+    def __init__(self, context: Context, steps: list[Step], start: Counter, before: Cloud) -> None:
         """`before` is the cloud of the step before the first."""
-        backend, control = context.backend, context.backend.control
+        backend, stack = context.backend, context.backend.stack
         self._context, self._steps, self._before, self.start = context, steps, before, start
-        clouds, _, resamplings, totals, faults = control.unzip(steps)
-        particles, weights = control.unzip(clouds)
-        _, values, ess = control.unzip(weights)
-        self.particles = control.stack(particles)
-        self.weights = Weights(None, control.stack(values), backend.cast(control.stack(ess)))
-        self.resampled = control.unzip(resamplings)[0]
-        """These records say which steps began a generation."""
-        self.log_likelihood = control.stack(control.unzip(totals)[0])
-        self.faults = control.stack(faults)
-        self.size = self.faults.shape[0]
+        clouds, _, resamplings, totals, faults = zip(*steps, strict=True)
+        particles, weights = zip(*clouds, strict=True)
+        _, values, ess = zip(*weights, strict=True)
+        self.particles = backend.control.stack(list(particles))
+        self.weights = Weights(None, stack(values), backend.cast(stack(ess)))
+        self.resampled = stack(tuple([one.happened for one in resamplings]))
+        self.log_likelihood = stack(tuple([total.value for total in totals]))
+        self.faults = stack(faults)
 
     def make_finite(self) -> None:
         """Refuse states that are not finite. Those without weight are replaced instead."""
@@ -37,48 +37,47 @@ class Block:
         self.particles, faults = states.made_finite(backend, self.particles, self.weights.value)
         self.faults = self.faults | refuse(backend, faults, self.start)
 
-    def time(self, i: Counter) -> Counter:
-        """Return the number of step i. Compiled code fills its last block with the last step."""
-        t, length = self.start + i, self._context.length
-        return self._context.backend.control.lesser(t, length - 1) if length else t
-
-    def cloud(self, i: Counter) -> Cloud:
-        """Return the cloud of step i."""
+    def with_fault(self, faults: Array, i: int, fault: Flags) -> Array:
+        """Add a fault of step i to those of each step. On the host it has been raised instead."""
         backend = self._context.backend
-        weights = backend.control.record(self._steps, i).cloud.weights
-        return Cloud(states.row(backend, self.particles, i), weights)
+        if backend.on_host:
+            return faults
+        return faults | backend.flag(backend.arange(len(self._steps)) == i, 1) * fault
 
-    def move(self, i: Counter, density_refuted: Predicate = False) -> Move:
+    def rows(self) -> Array:
+        """Return the particles as floats of shape (steps, components, N)."""
+        return states.as_rows(self._context.backend, self.particles, 1)
+
+    def generations(self) -> list[slice]:
+        """Cut the block before each step that may have resampled."""
+        steps = enumerate(self._steps)
+        cuts = [i for i, step in steps if i == 0 or step.resampling.happened is not False]
+        return [slice(*ends) for ends in pairwise([*cuts, len(self._steps)])]
+
+    def cloud(self, i: int) -> Cloud:
+        """Return the cloud of step i."""
+        x = states.row(self._context.backend, self.particles, i)
+        return Cloud(x, self._steps[i].cloud.weights)
+
+    def move(self, i: int, density_refuted: Predicate = False) -> Move:
         """Return the move to step i."""
-        control = self._context.backend.control
-        before = control.cond(i == 0, lambda: self._before, lambda: self.cloud(i - 1))
-        resampling = control.record(self._steps, i).resampling
-        return Move(self.time(i), before, self.cloud(i), resampling, density_refuted)
+        before, resampling = self.cloud(i - 1) if i else self._before, self._steps[i].resampling
+        return Move(self.start + i, before, self.cloud(i), resampling, density_refuted)
 
-    def each(self, function: Callable[[Counter], T]) -> T:
+    def each(self, function: Callable[[int], T]) -> T:
         """Stack `function(i)` for every step i. It is for what cannot be done for all at once."""
-        repeat = self._context.backend.control.repeat
-        return repeat(lambda _, i: (None, function(i)), None, self.size)[1]
+        return self._context.backend.control.stack(list(map(function, range(len(self._steps)))))
 
     def predictor(self) -> Weights:
         """Return the weights that the particles had before each observation."""
-        backend = self._context.backend
-
-        def weights(i: Counter) -> Weights:
-            prior = backend.control.record(self._steps, i).prior
-            return normalize(backend, prior, self.time(i), Fault.PROPOSAL, Fault.NO_FIT)[0]
-
-        return self.each(weights)
+        backend, faults = self._context.backend, (Fault.PROPOSAL, Fault.NO_FIT)
+        return self.each(
+            lambda i: normalize(backend, self._steps[i].prior, self.start + i, *faults)[0]
+        )
 
     def audited(self, audit: Audit) -> Audit:
         """Make the checks that are due within the block."""
-        control = self._context.backend.control
-
-        def examine(audit: Audit, i: Counter) -> Audit:
-            prior = control.record(self._steps, i).prior
-            return examined(self._context, audit, self.move(i), prior)
-
-        def step(audit: Audit, i: Counter) -> tuple[Audit, None]:
-            return control.cond(is_due(self.start + i), examine, lambda *_: audit, audit, i), None
-
-        return control.repeat(step, audit, self.size)[0]
+        for i, step in enumerate(self._steps if has_checks(self._context) else ()):
+            if is_due(self.start + i) is not False:
+                audit = audited(self._context, audit, self.move(i), step.prior)
+        return audit

@@ -1,23 +1,24 @@
 """The report of a filter: its means and its log-likelihood, with their errors.
 
-Each block of steps is read as soon as it is full, which leaves a few numbers for each step. The
-flags come from those, for the whole series at once. A stream is a series of one step.
+Each block of steps is averaged, and noted by the estimator, as soon as it is full. The notes of up
+to 64 steps are read together, which leaves a few numbers for each step. The flags come from those,
+for the whole series at once. A stream is a series of one step.
 """
 
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
-from .._backend import Array, Backend, Counter, Predicate, Records, map_tree
-from .._checks.audit import Audit, diagnose, has_checks, start_audit
+from .._backend import Array, Backend, Counter, Predicate, map_tree
+from .._checks.audit import Audit, diagnose, start_audit
 from .._estimators import reliability
 from .._estimators.auto import EstimatorOption, checked_choice
 from .._estimators.base import (
+    LONGEST_BLOCK,
     Estimator,
     EstimatorState,
     Note,
     Variance,
-    cached_block,
     shifted,
     steps_that_fit,
 )
@@ -65,8 +66,10 @@ class Kept(NamedTuple):
     faults: Array
     own: Means | None = None
     """These are the means of the particles themselves, which set the log-likelihood's lag."""
-    likelihood: Variance | None = None
     findings: Array | None = None
+    notes: Note = None
+    """The estimator's notes, for the filter and any predictor, wait here until they are read."""
+    likelihood: Variance | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,26 +81,20 @@ class FilterReport(Report):
     predicted: bool
 
     def block_size(self, backend: Backend, n: int) -> int:
-        return (
-            cached_block(backend, n)
-            if self.estimator is None
-            else self.estimator._block_size(backend, n)
-        )
+        return LONGEST_BLOCK if self.estimator is None else self.estimator._block_size(backend, n)
 
     def outcome(self, context: Context, loop: Loop) -> Outcome:
         self.refuse_early(context)
-        first, read = loop.start(), partial(self.read, context)
+        first = loop.start()
         state = self.start(context, first)
         size = steps_that_fit(context, first.cloud.particles, state.like)
         if size > 1:
-            state, kept = loop.in_blocks(first, state, read, size)
+            note, read = partial(self.note, context), partial(self.read, context)
+            state, kept = loop.in_blocks(first, state, note, read, size)
         else:
-            state, records = loop.by_steps(
-                first,
-                read(state, [first], 0),
-                lambda state, step, t: read(state, [step], t),
-                None if context.attempt is None else _will_be_repeated,
-            )
+            alone = partial(self.read_one, context)
+            give_up = None if context.attempt is None else _will_be_repeated
+            state, records = loop.by_steps(first, alone(state, first, 0), alone, give_up)
             kept = map_tree(lambda x: x[:, 0, ...], context.backend.control.stack(records))
         kept = kept._replace(faults=kept.faults | loop.infinite)
         troubles = reliability.no_troubles(context.backend, first.cloud.particles)
@@ -117,53 +114,88 @@ class FilterReport(Report):
         like = self.summary.form(backend, x, 0)
         return ReaderState(first.cloud, start_audit(backend, x, context.checks_density), own, like)
 
-    def read(
-        self, context: Context, state: ReaderState, steps: Records, start: Counter
+    def note(
+        self, context: Context, state: ReaderState, steps: list[Step], start: Counter
     ) -> tuple[ReaderState, Kept]:
         """Check a block of steps, take their means, and let the estimator follow them."""
-        backend, estimator = context.backend, self.estimator
+        backend, estimator, audit = context.backend, self.estimator, state.audit
         block = Block(context, steps, start, state.last)
         if estimator is not None:
             block.make_finite()
-            if has_checks(context):
-                state = state._replace(audit=block.audited(state.audit))
+            audit = block.audited(audit)
         filtered, v = self._means(backend, state, block, block.weights)
-        predicted = aside = None
+        predicted = prior_flows = None
         if self.predicted:
             prior = block.predictor()
             predicted, prior_v = self._means(backend, state, block, prior)
-            aside = None if estimator is None else make_flows(backend, prior, prior_v)
-        resampled = backend.control.stack(block.resampled)
-        kept = Kept(filtered, predicted, block.log_likelihood, resampled, block.faults)
+            prior_flows = None if estimator is None else make_flows(backend, prior, prior_v)
+        always = filtered, predicted, block.log_likelihood, block.resampled
         if estimator is None:
-            return state, kept
+            return state, Kept(*always, block.faults)
 
-        own, rows = filtered._replace(leverage=None), [v]
-        if self.summary != Summary():  # one walk then serves the particles and the function
-            own, own_v = weighted_means(
-                backend, block.weights, states.as_rows(backend, block.particles, 1)
-            )
+        own, rows = Means(*filtered[:3]), [v]
+        if not self.summary.is_plain:  # one walk then serves the particles and the function
+            own, own_v = weighted_means(backend, block.weights, block.rows())
             rows = [own_v, v]
-        flows = make_flows(backend, block.weights, *rows), aside
-        return _estimated(context, estimator, state, block, flows, kept._replace(own=own))
+        flows = make_flows(backend, block.weights, *rows)
+        later, notes, faults = state.estimator, [], block.faults
+        for group in block.generations():
+            move = block.move(group.start, audit.refutes_density)
+            later, fault = estimator._update(context, later, move)
+            faults = block.with_fault(faults, group.start, fault)
+            aside = None
+            if prior_flows is not None:
+                aside = estimator._note(context, later, prior_flows[group, ...])[1]
+            later, note = estimator._note(context, later, flows[group, ...])
+            notes.append((note, aside))
+        findings = backend.full((len(steps),), audit.findings, backend.index)
+        kept = Kept(*always, faults, own, findings, backend.control.join(notes))
+        return ReaderState(block.cloud(len(steps) - 1), audit, later, state.like), kept
 
     def _means(
         self, backend: Backend, state: ReaderState, block: Block, weights: Weights
     ) -> tuple[Means, Array]:
         """Summarise each step under these weights, and return the rows v of the summary too."""
 
-        def rows_at(i: Counter) -> tuple[Array, Neighbourhood | None]:
-            x, own = map_tree(lambda one: backend.row(one, i), (block.particles, weights))
-            return self.summary.rows(backend, x, own, block.time(i), state.like)
+        def rows_at(i: int) -> tuple[Array, Neighbourhood | None]:
+            own = Weights(None, weights.value[i, :], weights.ess[i])
+            x = block.cloud(i).particles
+            return self.summary.rows(backend, x, own, block.start + i, state.like)
 
-        if self.summary == Summary():
-            rows, around = states.as_rows(backend, block.particles, 1), None
-        else:
-            rows, around = block.each(rows_at)
+        rows, around = (block.rows(), None) if self.summary.is_plain else block.each(rows_at)
         if self.estimator is None:
             value = centre(backend, rows, weights.value)[0] if around is None else around.quantiles
             return Means(value, weights.ess), None
         return weighted_means(backend, weights, rows, around, published=self.estimator._published)
+
+    def read(self, context: Context, state: ReaderState, kept: Kept) -> tuple[ReaderState, Kept]:
+        """Turn the estimator's notes into the variances of the means and of the log-likelihood."""
+        if self.estimator is None or kept.own is None:
+            return state, kept
+        (notes, asides), predicted, k = kept.notes, kept.predicted, kept.own.value.shape[1]
+        later, means, likelihood = self.estimator._read(
+            context, state.estimator, notes, kept.resampled, k
+        )
+        own = kept.own._replace(variance=Variance(means.value[:, :k], None))
+        if not self.summary.is_plain:  # the test function has the columns after the particles' own
+            means = map_tree(lambda x: x[:, k:], means)
+        if predicted is not None:
+            aside = self.estimator._read_aside(context, state.estimator, asides)
+            too_short = (likelihood.flags & int(Flag.LAG))[:, None]  # for the predictor too
+            predicted = predicted._replace(variance=aside._replace(flags=aside.flags | too_short))
+        return state._replace(estimator=later), kept._replace(
+            filtered=kept.filtered._replace(variance=means),
+            predicted=predicted,
+            own=own,
+            notes=None,
+            likelihood=likelihood,
+        )
+
+    def read_one(
+        self, context: Context, state: ReaderState, step: Step, t: Counter
+    ) -> tuple[ReaderState, Kept]:
+        """Note and read one step, as a block of its own."""
+        return self.read(context, *self.note(context, state, [step], t))
 
     def concluded(
         self, context: Context, state: ReaderState, earlier: Troubles, kept: Kept
@@ -187,48 +219,6 @@ class FilterReport(Report):
         x, stuck_for = state.last.particles, later.watch.lasted
         diagnosis = diagnose(context, state.audit, x, faults, stuck_for, then)
         return conclude(backend, context.n, readings, diagnosis, self.summary.levels, extra), later
-
-
-def _estimated(
-    context: Context,
-    estimator: Estimator,
-    state: ReaderState,
-    block: Block,
-    flows: tuple[Array, Array | None],
-    kept: Kept,
-) -> tuple[ReaderState, Kept]:
-    """Add the variances, from the flows of the filter and of any predictor."""
-    backend, audit = context.backend, state.audit
-    assert kept.own is not None
-
-    def generation(
-        own: EstimatorState, i: Counter, flows: tuple[Array, Array | None]
-    ) -> tuple[EstimatorState, tuple[Note, Note, Array]]:
-        own, fault = estimator._update(context, own, block.move(i, audit.refutes_density))
-        aside = None if flows[1] is None else estimator._note(context, own, flows[1])[1]
-        own, note = estimator._note(context, own, flows[0])
-        return own, (note, aside, backend.full(flows[0].shape[:1], fault, backend.index))
-
-    scan_groups, k = backend.control.scan_groups, kept.own.value.shape[1]
-    noted, (notes, asides, faults) = scan_groups(
-        generation, state.estimator, block.resampled, flows
-    )
-    later, means, likelihood = estimator._read(context, noted, notes, kept.resampled, k)
-    own, predicted = kept.own._replace(variance=Variance(means.value[:, :k], None)), kept.predicted
-    if means.value.shape[1] > k:  # the test function has the columns after the particles' own
-        means = map_tree(lambda x: x[:, k:], means)
-    if predicted is not None:
-        aside = estimator._read_aside(context, noted, asides)
-        too_short = (likelihood.flags & int(Flag.LAG))[:, None]  # for the predictor too
-        predicted = predicted._replace(variance=aside._replace(flags=aside.flags | too_short))
-    return state._replace(last=block.cloud(block.size - 1), estimator=later), kept._replace(
-        filtered=kept.filtered._replace(variance=means),
-        predicted=predicted,
-        faults=kept.faults | faults,
-        own=own,
-        likelihood=likelihood,
-        findings=backend.full((block.size,), audit.findings, backend.index),
-    )
 
 
 def _flagged(

@@ -12,6 +12,8 @@ from .._inputs.states import States
 T = TypeVar("T")
 R = TypeVar("R")
 
+_CACHED_PARTICLES = 2**16  # a block of so many, with their weights and flows, stays in the cache
+
 
 class Loop:
     """A loop is a filter together with its observations, and any progress bar."""
@@ -39,15 +41,30 @@ class Loop:
         return first
 
     def in_blocks(
-        self, first: Step, state: T, read: Callable[[T, Records, Counter], tuple[T, R]], size: int
+        self,
+        first: Step,
+        state: T,
+        note: Callable[[T, list[Step], Counter], tuple[T, R]],
+        read: Callable[[T, R], tuple[T, R]],
+        size: int,
     ) -> tuple[T, R]:
-        """Filter to the end, and let `read(state, steps, t)` reduce `size` steps at a time."""
+        """Filter to the end. `note` gets each block of steps, and `read` the notes of `size`."""
 
         def advance(previous: Step, t: Counter) -> Step:
             return self.filter.advance(previous, t, *self._at(t))
 
-        scan_blocks = self.backend.control.scan_blocks
-        return scan_blocks(advance, read, state, first, self._length, size=size, tick=self.tick)
+        together = max(1, _CACHED_PARTICLES // self.filter.n)
+        return self.backend.control.scan_blocks(
+            advance,
+            note,
+            read,
+            state,
+            first,
+            length=self._length,
+            size=size,
+            together=together,
+            tick=self.tick,
+        )
 
     def by_steps(
         self,

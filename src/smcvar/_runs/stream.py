@@ -64,9 +64,11 @@ def _make_step(job: Job, observed: bool, data: dict[str, Any], key: Key) -> _Pro
             t = t if isinstance(t, int) else backend.cast(t, backend.index)
             step, reader, troubles = filter.advance(memory.step, t, y, observed), *memory[1:3]
             fault = fault | memory.step.fault
-        reader, kept = report.read(context, reader, [step._replace(fault=step.fault | fault)], t)
+        reader, kept = report.read_one(context, reader, step, t)
+        if not backend.on_host:  # there, any fault has been raised
+            kept = kept._replace(faults=kept.faults | fault)
+            step = step._replace(fault=kept.faults[0])
         outcome, troubles = report.concluded(context, reader, troubles, kept)
-        step = step._replace(fault=0 if backend.on_host else outcome.diagnosis.faults)
         later = _Memory(step, reader, troubles, tuple(one.mark() for one in streams))
         return backend.control.carried(later), outcome
 
@@ -195,6 +197,7 @@ class ParticleFilter:
             # A compiled step has the values that the model had, and the user may have changed them.
             if self._read is not None and not self._read.matches(self._snapshot()):
                 self._programs, self._read = {}, None
+            made = len(self._programs)
             try:
                 later, outcome = self._program(home, observed, ragged, given)(memory, t, y, u)
             except (TypeError, IndexError):
@@ -202,7 +205,10 @@ class ParticleFilter:
                     raise
                 ragged = True  # it went to the model as a scalar, but may be a scan of one point
                 later, outcome = self._program(home, observed, ragged, given)(memory, t, y, u)
-            if self._keys[home.name][1]:  # only now, since tracing a model may itself change it
+            # The first two steps are traced, and tracing a model may itself change it.
+            if self._keys[home.name][1] and (
+                t < 2 or self._read is None or len(self._programs) > made
+            ):
                 self._read = self._snapshot()
             raise_first(later.step.fault, t, states.part_names(later.step.cloud.particles))
             told = warn_of(outcome, t, self._told)

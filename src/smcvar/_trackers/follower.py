@@ -194,7 +194,8 @@ def _weighed(context: Context, state: TrackerState, resampled: Predicate) -> Tra
     troubles, level = reliability.degeneracy(
         backend, context.n, state.troubles, ess, backend.stack((resampled,))
     )
-    highest, fatal = backend.xp.maximum(highest, level), fatal | reliability.is_fatal(ess)
+    if not backend.surely(lambda: level[0] <= 0):
+        highest, fatal = backend.xp.maximum(highest, level), fatal | reliability.is_fatal(ess)
     later = state._replace(
         troubles=troubles,
         generation=_Generation(began, highest, fatal),

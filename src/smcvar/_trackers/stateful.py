@@ -87,7 +87,8 @@ class _Stateful(ABC, Generic[S]):
         if self._state is not None:
             state, context = self._advance(self._state, update)
             audit, x = state.position.audit, state.position.cloud.particles
-            self._told = warn_of_findings(diagnose(context, audit, x, 0, None), self._told)
+            if not isinstance(audit.findings, int) or audit.findings:
+                self._told = warn_of_findings(diagnose(context, audit, x, 0, None), self._told)
             self._state = state
         elif ancestors is None:
             self._state = self._start(update)

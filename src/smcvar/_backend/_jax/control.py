@@ -136,9 +136,6 @@ class StagedControl(Control):
         *,
         reverse: bool = False,
     ) -> tuple[T, R]:
-        if count == 1:
-            return super().repeat(step, carry, count)
-
         def body(state: T, i: Array) -> tuple[T, R]:
             return self.carried(step(state, i))
 
@@ -151,23 +148,27 @@ class StagedControl(Control):
     def scan_blocks(
         self,
         step: Callable[[R, Counter], R],
-        read: Callable[[T, Records, Counter], tuple[T, S]],
+        note: Callable[[T, list[R], Counter], tuple[T, S]],
+        read: Callable[[T, S], tuple[T, S]],
         state: T,
         first: R,
-        length: int,
         *,
+        length: int,
         size: int,
+        together: int,
         tick: Tick = None,
     ) -> tuple[T, S]:
-        # Each step gives out the record of the one before it, so that the first record needs no
-        # reading of its own. The blocks are of one size: the last step is repeated to fill them.
-        def one(last: R, t: Array) -> tuple[R, R]:
-            self.advance_bar(tick, t < length)
-            return self.carried(step(last, jnp.minimum(t, length - 1))), last
+        # A step is noted just before the next is taken, so that the first needs no code of its own.
+        # The blocks are of one size: the last step is repeated to fill them.
+        def one(both: tuple[T, R], t: Array) -> tuple[tuple[T, R], S]:
+            self.advance_bar(tick, t + 1 < length)
+            state, notes = note(both[0], [both[1]], jnp.minimum(t, length - 1))
+            later = state, step(both[1], jnp.minimum(t + 1, length - 1))
+            return self.carried(later), jax.tree.map(lambda x: x[0], notes)
 
         def block(both: tuple[T, R], times: Array) -> tuple[tuple[T, R], S]:
-            last, records = lax.scan(one, both[1], times + 1)
-            state, found = self.carried(read(both[0], records, times[0]))
+            (state, last), notes = lax.scan(one, both, times)
+            state, found = self.carried(read(state, notes))
             return (state, last), found
 
         count = -(-length // size)
@@ -175,29 +176,14 @@ class StagedControl(Control):
         (state, _), found = lax.scan(block, self.carried((state, first)), times)
         return state, jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:length], found)
 
-    def scan_groups(
-        self, step: Callable[[T, Counter, R], tuple[T, S]], carry: T, starts: Records, rows: R
-    ) -> tuple[T, S]:
-        if isinstance(starts, list):
-            return super().scan_groups(step, carry, starts, rows)
-
-        def one(carry: T, i: Counter) -> tuple[T, S]:
-            return step(carry, i, jax.tree.map(lambda x: self.arrays.row(x, i)[None], rows))
-
-        carry, found = self.repeat(one, carry, len(starts))
-        return carry, jax.tree.map(lambda x: x[:, 0], found)
-
-    # A list of records, such as a stream's one step, stays a list.
     def record(self, records: Records, t: Counter) -> Any:
-        if isinstance(records, list):
-            return records[t]
         return jax.tree.map(lambda x: self.arrays.row(x, t), records)
 
     def stack(self, records: Records) -> Any:
         return super().stack(records) if isinstance(records, list) else records
 
     def unzip(self, records: Records) -> tuple[Records, ...]:
-        return super().unzip(records) if isinstance(records, list) else records
+        return records
 
     def compile(self, function: Callable[..., T], *static: object) -> Callable[..., T]:
         fresh = jax.jit(partial(function, *static))

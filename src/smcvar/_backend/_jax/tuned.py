@@ -33,10 +33,11 @@ class JaxTuned(Tuned):
         return _unfused(lambda x: _sums_by_products(jnp.pad(x, ((0, 0), (1, 0)))), rows)
 
     def inner(self, a: Array, b: Array, axis: int = -1) -> Array:
-        if axis == -1 and a.ndim == 2 and a.shape == b.shape and len(a) <= _FEW_ROWS:
-            return jnp.stack([x @ y for x, y in zip(a, b, strict=True)])
-        if axis == -1 and a.ndim > 2:  # XLA's products are much faster than its sums
-            return jnp.einsum("...i,...i->...", *jnp.broadcast_arrays(a, b))
+        # XLA's products are much faster than its sums.
+        if axis == -1 and max(a.size, b.size) <= _FEW_ROWS * a.shape[-1]:
+            a, b = jnp.broadcast_arrays(a, b)
+            rows = zip(a.reshape(-1, a.shape[-1]), b.reshape(-1, a.shape[-1]), strict=True)
+            return jnp.stack([x @ y for x, y in rows]).reshape(a.shape[:-1])
         return super().inner(a, b, axis)
 
     def column_sums(self, rows: Array) -> Array:
