@@ -1,4 +1,4 @@
-"""What the array API standard lacks. The only package that names an array library.
+"""This package supplies what the array API standard lacks. No other names an array library.
 
 A `Backend` stands for one library, device and floating dtype. Its `xp` is the standard's
 namespace, and serves wherever it can. The rest is split by job:

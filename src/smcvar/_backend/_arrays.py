@@ -1,4 +1,4 @@
-"""Array helpers: what the standard leaves out, or cannot do without waiting for a device."""
+"""Provides array operations that the standard lacks, or cannot do without waiting for a device."""
 
 import math
 from collections.abc import Callable, Hashable
@@ -23,10 +23,13 @@ Flags: TypeAlias = int | Array
 
 
 class Arrays:
-    """An array library, a device and a floating dtype. This form suits any conforming library."""
+    """Makes and handles arrays of one library, device and floating dtype.
+
+    This base class suits any library that conforms to the array API standard.
+    """
 
     on_host = False
-    """Whether a value can be read without waiting for a device."""
+    """The arrays are on the host if a value can be read without waiting for a device."""
 
     def __init__(self, xp: ModuleType, device: Device, dtype: DType) -> None:
         self.xp = xp
@@ -39,19 +42,25 @@ class Arrays:
         self._constants: dict[tuple[object, Hashable], Array] = {}
 
     def running(self) -> AbstractContextManager[object]:
-        """The context of every computation. Non-finite values are checked for, not warned of."""
+        """Return the context for every computation, in which non-finite values give no warning.
+
+        They are checked for instead.
+        """
         return np.errstate(all="ignore")
 
     def on_one_thread(self) -> AbstractContextManager[object]:
-        """For many small products, which threads that wait for busy cores slow down forty-fold."""
+        """Return a context that keeps linear algebra on one thread, for many small products.
+
+        Threads that wait for busy cores slow such products down forty-fold.
+        """
         return nullcontext()
 
     def memory(self) -> int:
-        """The bytes that the device has for this process."""
+        """Return the bytes of memory that the device has for this process."""
         return host_memory()
 
     def describe(self) -> str:
-        """The library and the device, for a message."""
+        """Name the library and the device, for a message."""
         return f"{self.name} on {self.device}"
 
     @cached_property
@@ -60,25 +69,25 @@ class Arrays:
 
     @cached_property
     def index(self) -> DType:
-        """The dtype of indices and flags."""
+        """Return the dtype of indices and flags."""
         return self.wide_integer
 
     @cached_property
     def wide_integer(self) -> DType:
-        """int64, if the device has it."""
+        """Return int64 if the device has it, and otherwise int32."""
         return self._dtypes.get("int64", self.xp.int32)
 
     @cached_property
     def wide_float(self) -> DType:
-        """float64, if the device has it."""
+        """Return float64 if the device has it, and otherwise float32."""
         return self._dtypes.get("float64", self.xp.float32)
 
     def is_real(self, x: Array) -> bool:
-        """Whether x has a floating dtype."""
+        """Say whether x has a floating dtype."""
         return x.dtype == self.dtype or self.xp.isdtype(x.dtype, "real floating")
 
     def holds(self, x: object) -> bool:
-        """Whether x is an array of this library on this device."""
+        """Say whether x is an array of this library on this device."""
         return (
             compat.is_array_api_obj(x)
             and compat.array_namespace(x) is self.xp
@@ -90,51 +99,54 @@ class Arrays:
         return self.holds(x) and x.shape == shape and x.dtype == self.dtype
 
     def readable(self, x: Array) -> bool:
-        """Whether x has values at all: a tracer or a meta tensor has none."""
+        """Say whether x has values at all. A tracer or a meta tensor has none."""
         return True
 
     def surely(self, predicate: Callable[[], Array]) -> bool:
-        """True if the predicate holds and finding out is cheap. It guards shortcuts."""
+        """Say whether the predicate holds and is cheap to evaluate, so that a shortcut is safe."""
         return self.on_host and bool(predicate())
 
     def all_finite(self, x: Array) -> bool:
-        """The commonest such guard. A sum is finite only if its terms are."""
+        """Say whether x is on the host and has a finite sum, so that every entry is finite."""
         return self.on_host and math.isfinite(self.xp.sum(x) if x.ndim else x)
 
     def asarray(self, x: Any, dtype: DType = None) -> Array:
-        """x on this device, in the run's floating dtype unless told another."""
+        """Return x on this device, in the run's floating dtype unless another is given."""
         dtype = self.dtype if dtype is None else dtype
         if self.holds(x):
             return self.xp.astype(x, dtype, copy=False)
         return self.xp.asarray(x, dtype=dtype, device=self.device)
 
     def cast(self, x: Array, dtype: DType = None) -> Array:
-        """As `asarray`, for an array that is known to be here already."""
+        """Convert an array that is already on this device to `dtype`, by default the run's."""
         dtype = self.dtype if dtype is None else dtype
         return x if x.dtype == dtype else self.xp.astype(x, dtype)
 
     def constant(
         self, table: Callable[[Any], object], size: Hashable, dtype: DType = None
     ) -> Array:
-        """`table(size)`, computed and sent to the device only once."""
+        """Return `table(size)` as an array, which is computed and sent to the device only once."""
         if (table, size) not in self._constants:
             self._constants[table, size] = self.asarray(table(size), dtype)
         return self._constants[table, size]
 
     def detach(self, x: Array) -> Array:
-        """x without its gradient."""
+        """Return x without its gradient."""
         return x
 
     def copy(self, x: Array) -> Array:
-        """x in memory of its own."""
+        """Return a copy of x in memory of its own."""
         return self.xp.asarray(x, copy=True)
 
     def to_host(self, x: Array) -> Array:
-        """x as a NumPy array."""
+        """Return x as a NumPy array."""
         return np.from_dlpack(x)
 
     def zeros(self, shape: Shape, dtype: DType = None) -> Array:
-        """As in `xp`, but on this device and by default in the run's dtype, like the next three."""
+        """Return zeros on this device, by default in the run's dtype.
+
+        `full` and `eye` do likewise, and so does `arange`, whose default is the dtype of indices.
+        """
         dtype = self.dtype if dtype is None else dtype
         return self.xp.zeros(shape, dtype=dtype, device=self.device)
 
@@ -151,7 +163,7 @@ class Arrays:
         return self.xp.eye(n, dtype=self.dtype, device=self.device)
 
     def scalar(self, x: float | Array) -> Array:
-        """A counter, flag or predicate as an array, if it is still a Python scalar."""
+        """Return a counter, flag or predicate as an array, even if it is still a Python scalar."""
         if isinstance(x, bool):
             return self.full((), x, self.xp.bool)
         if isinstance(x, int):
@@ -159,21 +171,21 @@ class Arrays:
         return self.full((), x) if type(x) is float else x
 
     def real(self, counter: Counter) -> float | Array:
-        """A counter or predicate as a number that does not promote the run's dtype."""
+        """Return a counter or predicate as a real number that does not promote the run's dtype."""
         return float(counter) if isinstance(counter, int) else self.cast(counter)
 
     def flag(self, predicate: Predicate, bits: int) -> Flags:
-        """`bits` where the predicate holds, and 0 elsewhere."""
+        """Return `bits` where the predicate holds, and 0 elsewhere."""
         if isinstance(predicate, bool):
             return int(bits) if predicate else 0
         return self.cast(predicate, self.index) * int(bits)
 
     def at_least(self, x: Array, bound: float) -> Array:
-        """A one-sided clip. The standard's `clip` waits for the device on CuPy."""
+        """Clip x from below. The standard's `clip` would wait for the device on CuPy."""
         return self.xp.where(x < bound, bound, x)
 
     def at_most(self, x: Array, bound: float) -> Array:
-        """The other side."""
+        """Clip x from above."""
         return self.xp.where(x > bound, bound, x)
 
     def take(self, x: Array, indices: Array, axis: int = 0) -> Array:
@@ -181,11 +193,11 @@ class Arrays:
         return self.xp.take(x, indices, axis=axis)
 
     def pick(self, x: Array, indices: Array) -> Array:
-        """x[indices[…], …]: for each place in the trailing axes, one entry along the first."""
+        """Return one entry along the first axis, x[indices[…], …], for each place in the others."""
         return self.xp.take_along_axis(x, indices[None, ...], axis=0)[0, ...]
 
     def row(self, x: Array, i: Counter) -> Array:
-        """x[i], where i may be an array, without waiting for the device."""
+        """Return x[i], where i may be an array, without waiting for the device."""
         if isinstance(i, int):
             return x[i, ...]
         return self.take(x, self.xp.reshape(i, (1,)))[0, ...]
@@ -196,7 +208,7 @@ class Arrays:
         return owned
 
     def stack(self, items: tuple[Array, ...]) -> Array:
-        """Arrays or Python scalars of one shape, along a new first axis."""
+        """Stack arrays or Python scalars of one shape along a new first axis."""
         if len(items) == 1:
             return self.scalar(items[0])[None, ...]
         return self.xp.stack([self.scalar(x) for x in items])

@@ -1,4 +1,4 @@
-"""The three parts of a backend, put together."""
+"""Puts the three parts of a backend together: arrays, control flow and tuned operations."""
 
 from types import ModuleType
 
@@ -8,7 +8,7 @@ from ._tuned import Tuned
 
 
 class Backend(Arrays):
-    """The array helpers, with control flow and tuned operations beside them.
+    """A backend has the array helpers of one library, its control flow and its tuned operations.
 
     As it stands it serves any conforming namespace. A library's own backend overrides what it
     can beat.
@@ -28,5 +28,5 @@ class Backend(Arrays):
         self.control = control(self)
 
     def compiled(self) -> "Backend":
-        """The same backend with compiled control flow, if the library has that."""
+        """Return a version of this backend whose control flow is compiled, if the library can."""
         return self

@@ -21,7 +21,7 @@ from ._numpy import NumpyBackend, NumpyKey
 
 
 def is_array(x: object) -> bool:
-    """Whether x is an array of any library."""
+    """Say whether x is an array of any library."""
     return isinstance(x, np.ndarray | np.generic) or compat.is_array_api_obj(x)
 
 
@@ -35,7 +35,7 @@ def is_readable(x: object) -> bool:
 
 
 def backend_of(*arrays: Array) -> Backend:
-    """The library and device of the first array, with the widest floating dtype among them all.
+    """Return the backend for the first array's library and device, and the widest floating dtype.
 
     Half precision becomes float32. Without any floating array, the library's default applies.
     """
@@ -92,7 +92,7 @@ def register_tree(cls: type) -> None:
 
 
 def _library_of(rng: Any) -> str:
-    """Which library a generator or key belongs to. A seed belongs to none."""
+    """Name the library that a generator or key belongs to, or return "" for a seed or None."""
     if rng is None or (isinstance(rng, numbers.Integral) and not isinstance(rng, bool)):
         if rng is not None and int(rng) < 0:
             raise ValueError(f"rng must be a non-negative seed, got {rng}.")
@@ -111,7 +111,7 @@ def _library_of(rng: Any) -> str:
 
 
 def key_backend(rng: Any) -> Backend:
-    """The default backend of the library that `rng` belongs to, for inputs that name none."""
+    """Return the default backend of the library of `rng`, for inputs that name no library."""
     library = _library_of(rng)
     if library == "torch":
         return backend_of(sys.modules["torch"].zeros((), device=rng.device))
@@ -123,7 +123,7 @@ def key_backend(rng: Any) -> Backend:
 
 
 def make_key(rng: Any, backend: Backend) -> tuple[Key, Backend]:
-    """The root key of a run, and the backend to run on.
+    """Return the root key of a run's random numbers, and the backend to run on.
 
     A generator gives up one seed, and is not kept. NumPy's draws cannot enter a compiled
     program, so with them the backend is an interpreted one.
@@ -157,7 +157,7 @@ def make_key(rng: Any, backend: Backend) -> tuple[Key, Backend]:
 
 
 def independent_seeds(rng: Any, count: int) -> tuple[int, ...]:
-    """Seeds for separate runs. The i-th does not depend on `count`."""
+    """Return seeds for independent runs. The i-th does not depend on `count`."""
     if _library_of(rng) in ("", "numpy"):
         root = make_key(rng, key_backend(None))[0].seed  # type: ignore[attr-defined]
     else:

@@ -1,4 +1,4 @@
-"""Control flow, as plain Python. A compiling backend overrides all of it.
+"""Provides control flow in plain Python. A compiling backend overrides all of it.
 
 Code written against these methods runs unchanged in an interpreter loop and inside a
 compiled scan. A predicate or a counter is a Python scalar in the first and a traced array
@@ -13,31 +13,31 @@ from ._arrays import Array, Arrays, Counter, Flags, Predicate
 from ._trees import map_tree
 
 Tick: TypeAlias = Callable[[], object] | None
-"""Moves a progress bar on."""
+"""A tick is a function that advances a progress bar, or None if there is no bar."""
 Records: TypeAlias = Any
-"""What the steps of a scan left. Only `Control` looks inside."""
+"""Records hold the output of each step of a scan. Only `Control` looks inside."""
 History: TypeAlias = Any
-"""A window over the last few entries of a sequence. Only `Control` looks inside."""
+"""A history holds the last few entries of a sequence. Only `Control` looks inside."""
 T = TypeVar("T")
 R = TypeVar("R")
 S = TypeVar("S")
 
 
 class Control:
-    """Branches, loops and the containers that they carry."""
+    """Runs branches and loops, and makes the containers that they carry."""
 
     staged = False
-    """Whether the code is being compiled, so that shapes are fixed and values unknown."""
+    """Code is staged while it is being compiled, when its shapes are fixed and values unknown."""
 
     def __init__(self, arrays: Arrays) -> None:
         self.arrays = arrays
 
     def is_traced(self, tree: object) -> bool:
-        """Whether the caller is itself being compiled or vectorised, with these inputs."""
+        """Say whether the caller is itself being compiled or vectorised, with these inputs."""
         return False
 
     def traces_alike(self, function: Callable[[], object]) -> bool:
-        """Whether compiling `function` twice would give one program. It is true if nothing is."""
+        """Say whether tracing `function` twice gives one program. Without a compiler, say yes."""
         return True
 
     def decide(self, predicate: Array) -> Predicate:
@@ -49,16 +49,19 @@ class Control:
         return int(number)
 
     def schedule(self, mask: Array) -> Sequence[Predicate] | None:
-        """A predicate for each step, or None if all hold. This waits for the device once."""
+        """Turn a mask into a predicate for each step, or None if all hold.
+
+        This waits for the device once.
+        """
         known = self.arrays.to_host(mask).tolist() if self.arrays.readable(mask) else []
         return None if all(known) else known
 
     def carried(self, tree: T) -> T:
-        """The tree in the form in which a compiled loop hands it on: with no Python scalars."""
+        """Return the tree as a compiled loop carries it, with arrays in place of Python scalars."""
         return tree
 
     def placeholder(self, make: Callable[[], T]) -> T | None:
-        """None, except in compiled code, whose branches must agree in shape."""
+        """Return `make()` in compiled code, whose branches must agree in shape, and else None."""
         return None
 
     def cond(
@@ -68,18 +71,18 @@ class Control:
         return yes(*arguments) if predicate else no(*arguments)
 
     def select(self, predicate: Predicate, if_true: Array, if_false: Array) -> Array:
-        """`where`, for a predicate that may be a Python bool."""
+        """Choose between two values as `where` does, by a predicate that may be a Python bool."""
         if isinstance(predicate, bool):
             return if_true if predicate else if_false
         scalar = self.arrays.scalar
         return self.arrays.xp.where(predicate, scalar(if_true), scalar(if_false))
 
     def lesser(self, a: Counter, b: Counter) -> Counter:
-        """The smaller of two counters."""
+        """Return the smaller of two counters."""
         return min(a, b)
 
     def greater(self, a: Counter, b: Counter) -> Counter:
-        """The larger of two counters."""
+        """Return the larger of two counters."""
         return -self.lesser(-a, -b)
 
     def while_loop(self, proceed: Callable[[T], Predicate], body: Callable[[T], T], carry: T) -> T:
@@ -196,18 +199,18 @@ class Control:
         return lambda *arguments: function(*static, *arguments)
 
     def compile_step(self, function: Callable[..., T], *static: object) -> Callable[..., T]:
-        """As `compile`, for a step that pushes at most once to each history in its arguments.
+        """Bind and compile as `compile` does, for a step that pushes at most once to each history.
 
-        The step must return those histories. Compiled, it updates them in place.
+        The step must return the histories in its arguments. Compiled, it updates them in place.
         """
         return self.compile(function, *static)
 
     def with_own_histories(self, tree: T) -> T:
-        """The tree, with a copy of each history that `compile_step` would update in place."""
+        """Return the tree with a copy of each history that `compile_step` would update in place."""
         return tree
 
     def new_history(self, first: T, capacity: int, *, whole: bool = False) -> History:
-        """A history that keeps `capacity` entries shaped like `first`, which is entry 0.
+        """Return a history that keeps `capacity` entries shaped like `first`, which is entry 0.
 
         A `whole` one never has to drop any. It grows in place, and can be recalled as it was at
         any earlier count.
@@ -222,7 +225,7 @@ class Control:
         when: Predicate,
         capacity: int,
     ) -> tuple[History, Flags]:
-        """If `when`, call `make() -> (entry, fault)` and add the entry. Returns the fault too.
+        """Add the entry of `make() -> (entry, fault)` if `when`. Return the history and fault.
 
         Here and in `recall`, `count` is the number of the newest entry so far.
         """
@@ -235,5 +238,5 @@ class Control:
         return (entry, *history[: capacity - 1]), fault
 
     def recall(self, history: History, count: Counter, age: Counter) -> Any:
-        """The entry that was pushed `age` pushes ago."""
+        """Return the entry that was pushed `age` pushes ago."""
         return history[count - age if isinstance(history, list) else age]

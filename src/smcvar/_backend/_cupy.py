@@ -1,4 +1,7 @@
-"""CuPy. It is tested on a stand-in and against CuPy's signatures, but has not run on a GPU."""
+"""Defines the backend for CuPy.
+
+It is tested on a stand-in and against CuPy's signatures, but has not run on a GPU.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -17,7 +20,10 @@ from ._tuned import Sharing, Tuned
 
 
 def _full_precision() -> Callable[[], object]:
-    """CUPY_TF32=1 would round the pair recursions to ten bits. Returns what turns it back on."""
+    """Turn off TF32, and return a function that restores the setting.
+
+    CUPY_TF32=1 would round the pair recursions to ten bits.
+    """
     before = linalg.get_compute_type(cupy.float32)
     linalg.set_compute_type(cupy.float32, linalg.COMPUTE_TYPE_DEFAULT)
     return lambda: linalg.set_compute_type(cupy.float32, before)
@@ -27,7 +33,7 @@ _FULL_PRECISION = Switch(_full_precision)
 
 
 class CupyBackend(Backend):
-    """Arrays on one GPU, without TF32."""
+    """Computes with CuPy's arrays on one GPU, without TF32."""
 
     def __init__(self, device: Device, dtype: DType) -> None:
         super().__init__(xp, device, cupy.dtype(dtype), tuned=_CupyTuned)
@@ -66,7 +72,7 @@ class CupyBackend(Backend):
 
 
 class _CupyTuned(Tuned):
-    """Scatters use `add.at`, since `bincount` would wait for the device."""
+    """CuPy's operations scatter with `add.at`, since `bincount` would wait for the device."""
 
     def scatter_add(self, indices: Array, rows: Array, size: int) -> Array:
         # Before CuPy 14.1, `add.at` refuses int64. The integers here are counts, which fit int32.
@@ -91,14 +97,17 @@ class _CupyTuned(Tuned):
 
 
 def seed_of(generator: Any) -> int:
-    """Take a seed from the user's Generator or RandomState, which moves on."""
+    """Draw a seed from the user's Generator or RandomState, which advances it."""
     draw = generator.integers if hasattr(generator, "integers") else generator.randint
     high, low = draw(0, 2**31 - 1, size=2).tolist()
     return high << 31 | low
 
 
 class CupyKey:
-    """A seed, and a generator to seed with it: making a new one each step would synchronise."""
+    """A CuPy key holds a seed, and a shared generator to seed with it.
+
+    Making a new generator at each step would synchronise with the device.
+    """
 
     def __init__(self, seed: int, generators: dict[int, Any] | None = None) -> None:
         self.seed = seed

@@ -10,7 +10,7 @@ from ._base import Backend
 
 
 def integer_weights(backend: Backend, weights: Array) -> Array:
-    """Normalised weights as integer masses."""
+    """Convert normalised weights to integer masses."""
     wide = backend.wide_integer
     scale = 2.0**52 if wide == backend.xp.int64 else 2.0**30
     return backend.cast(weights * scale + 0.5, wide)

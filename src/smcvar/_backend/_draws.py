@@ -1,4 +1,4 @@
-"""What each library supplies of random numbers: keys, and the draws that a key gives.
+"""Defines the random keys that each library must supply, and the draws that a key gives.
 
 A key is immutable, and can be folded with a number into the key of an independent stream.
 """
@@ -15,13 +15,13 @@ _SPACINGS_MARGIN = 60
 
 
 def mix(seed: int, number: int) -> int:
-    """A 64-bit seed that is unrelated to those of every other pair."""
+    """Hash a seed and a number into a 64-bit seed that is unrelated to that of any other pair."""
     digest = hashlib.blake2b(f"{seed},{number}".encode(), digest_size=8).digest()
     return int.from_bytes(digest, "little")
 
 
 class Draws(ABC):
-    """The draws from one stream. All return the run's floating dtype."""
+    """Draws from one stream of random numbers, always in the run's floating dtype."""
 
     backend: Backend
     summed_in_runs_of = 1
@@ -29,7 +29,7 @@ class Draws(ABC):
 
     @abstractmethod
     def native(self) -> Any:
-        """The library's own generator or key."""
+        """Return the library's own generator or key."""
 
     @abstractmethod
     def normal(self, shape: Shape) -> Array: ...
@@ -43,9 +43,9 @@ class Draws(ABC):
     def binomial(self, count: Array, probability: Array) -> Array: ...
 
     def sorted_uniform(self, n: int) -> Array:
-        """n uniforms in rising order, without a sort: their gaps are exponential.
+        """Draw n uniforms in rising order from their exponential spacings, without a sort.
 
-        The gaps are added as integers, since a parallel sum of floats need not rise.
+        The spacings are added as integers, since a parallel sum of floats need not rise.
         """
         backend, xp = self.backend, self.backend.xp
         room = 2.0**52 if backend.wide_integer == xp.int64 else 2.0**30
@@ -57,10 +57,10 @@ class Draws(ABC):
 
 
 class Key(Protocol):
-    """Names a stream of random numbers. Draw from one stream at a time."""
+    """A key names a stream of random numbers. Draw from one stream at a time."""
 
     def fold(self, number: Counter) -> "Key":
-        """The key of an independent stream."""
+        """Return the key of an independent stream, which `number` picks."""
 
     def draws(self, backend: Backend) -> Draws:
         """Start the stream."""

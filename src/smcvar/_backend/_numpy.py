@@ -1,4 +1,4 @@
-"""NumPy, and its random draws, which can serve every other library too."""
+"""Defines the backend for NumPy, and its random draws, which can serve every other library too."""
 
 import math
 from collections.abc import Iterator
@@ -31,7 +31,7 @@ def _places(shape: Shape) -> Array:
 
 
 class NumpyBackend(Backend):
-    """At a small N a call costs more than its work, so these skip every wrapper that they can."""
+    """Computes with NumPy, skipping wrappers: at small N a call costs more than its work."""
 
     on_host = True
 
@@ -112,7 +112,7 @@ class NumpyBackend(Backend):
 
 
 class NumpyKey(NamedTuple):
-    """A seed for NumPy's fastest generator."""
+    """A NumPy key is a seed for SFC64, which is NumPy's fastest generator."""
 
     seed: int
 

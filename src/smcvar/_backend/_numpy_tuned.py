@@ -1,4 +1,4 @@
-"""The tuned operations on NumPy. SciPy, which supplies the sparse product, is imported late."""
+"""Implements the tuned operations on NumPy. SciPy, for the sparse product, is imported late."""
 
 from functools import lru_cache
 
@@ -25,7 +25,7 @@ _vecdot = getattr(np, "vecdot", _row_times_column)  # NumPy has it from version 
 
 
 def _products_in_pieces(a: Array, b: Array, size: int) -> Array:
-    """a bᵀ, as a sum over pieces of `size` columns."""
+    """Return a bᵀ, computed as a sum over pieces of `size` columns."""
     whole = a.shape[-1] // size * size
     left, right = (x[..., :whole].reshape(*x.shape[:-1], -1, size).swapaxes(-3, -2) for x in (a, b))
     rest = a[..., whole:] @ b[..., whole:].swapaxes(-2, -1)
@@ -34,7 +34,7 @@ def _products_in_pieces(a: Array, b: Array, size: int) -> Array:
 
 @lru_cache(4)
 def _equal_shares(draws: int, n: int, dtype: DType) -> Sharing:
-    """A sparse matrix whose entries and column starts all generations can share."""
+    """Return a sparse matrix whose entries and column starts can serve every generation."""
     from scipy.sparse import csc_array
 
     starts = np.arange(0, draws * n + 1, draws, np.int32)
@@ -48,14 +48,17 @@ def _equal_means(draws: int, n: int, dtype: DType) -> Sharing:
 
 
 def _with_indices(like: Sharing, indices: Array) -> Sharing:
-    """A shallow copy. The constructor's checks would take longer than a product does."""
+    """Return a shallow copy of a sparse matrix, with other indices.
+
+    It skips the constructor, whose checks would take longer than a product does.
+    """
     matrix = object.__new__(type(like))
     vars(matrix).update(vars(like), indices=indices)
     return matrix
 
 
 class NumpyTuned(Tuned):
-    """In place where possible, and on one thread where more would not pay."""
+    """NumPy's operations work in place where possible, and on one thread unless more would pay."""
 
     def normalized(self, log_weights: Array) -> tuple[Array, Array, Array, Array]:
         top = log_weights[log_weights.argmax()]  # several times as fast as `max`

@@ -108,22 +108,22 @@ class Random:
 
     @property
     def xp(self) -> ModuleType:
-        """This is the array namespace of the draws."""
+        """Return the array namespace of the draws."""
         return self._backend.xp
 
     @property
     def dtype(self) -> DType:
-        """This is the floating dtype of the draws."""
+        """Return the floating dtype of the draws."""
         return self._backend.dtype
 
     @property
     def device(self) -> Device:
-        """This is the device of the draws, or None inside compiled JAX code."""
+        """Return the device of the draws, or None inside compiled JAX code."""
         return self._backend.device
 
     @property
     def native(self) -> Any:
-        """This is the library's own generator, or a fresh JAX key at each access."""
+        """Return the library's own generator, or a fresh JAX key at each access."""
         return self._draws.native()
 
     if not TYPE_CHECKING:  # a type checker would otherwise accept any misspelt law
@@ -249,4 +249,4 @@ class Random:
 
 
 _DRAWS = [name for name, x in vars(Random).items() if callable(x) and not name.startswith("_")]
-"""These are the names of the laws, each of which is a public method."""
+"""Each law that `Random` can draw from is a public method with one of these names."""

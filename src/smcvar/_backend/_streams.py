@@ -1,4 +1,4 @@
-"""The random numbers of a run, step by step.
+"""Supplies the random numbers of a run, step by step.
 
 JAX folds the step into its key, and PyTorch and CuPy seed a generator for each step. Seeding one of
 NumPy's takes longer than a small filter's step, so there one generator serves a stretch of steps.
@@ -25,7 +25,7 @@ Mark: TypeAlias = tuple[int, dict[str, object]] | None
 
 
 class Streams:
-    """The source of each step's `Random`. Steps must come in order, unless it is `pure`."""
+    """Gives each step its `Random`. Steps must come in order, unless the streams are `pure`."""
 
     def __init__(self, key: Key, backend: Backend, pure: bool = False) -> None:
         self.key, self._backend = key, backend
@@ -47,7 +47,7 @@ class Streams:
         return (self._stretch, self._random.native.bit_generator.state) if started else None
 
     def rewind(self, mark: Mark) -> None:
-        """Go back to a mark."""
+        """Put the generator back in the state that a mark recorded."""
         if mark is None:
             self._stretch = -1
         else:

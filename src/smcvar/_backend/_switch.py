@@ -1,4 +1,4 @@
-"""A setting of the whole process, held for as long as any thread's run needs it."""
+"""Holds a process-wide setting for as long as a run in any thread needs it."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -9,12 +9,12 @@ class Switch:
     """The first run to start changes the setting, and the last to finish puts it back."""
 
     def __init__(self, change: Callable[[], Callable[[], object]]) -> None:
-        """`change()` makes the change, and returns what undoes it."""
+        """Take a function that changes the setting, and returns a function to undo the change."""
         self._change, self._lock, self._runs = change, Lock(), 0
 
     @contextmanager
     def held(self) -> Iterator[None]:
-        """The context of one run."""
+        """Keep the setting changed for the length of one run."""
         with self._lock:
             if self._runs == 0:
                 self._undo = self._change()

@@ -1,4 +1,4 @@
-"""PyTorch, on the CPU and on CUDA."""
+"""Defines the backend for PyTorch, on the CPU and on CUDA."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack
@@ -17,7 +17,7 @@ from ._tuned import Sharing, Tuned
 
 
 def _full_precision(device_type: str) -> Callable[[], object]:
-    """Turn off TF32 and its like for one kind of device. Returns what turns it back on."""
+    """Turn off TF32 and its like for one kind of device, and return a function to undo that."""
     backends = torch.backends
     setting: Any = (
         backends.cuda.matmul if device_type == "cuda" else getattr(backends.mkldnn, "matmul", None)
@@ -40,7 +40,7 @@ _FULL_PRECISION = {kind: Switch(partial(_full_precision, kind)) for kind in ("cp
 
 
 class TorchBackend(Backend):
-    """Tensors on one device, without autograd, autocast or TF32."""
+    """Computes with PyTorch's tensors on one device, without autograd, autocast or TF32."""
 
     def __init__(self, device: Device, dtype: DType) -> None:
         super().__init__(xp, device, dtype, tuned=_TorchTuned)
@@ -110,7 +110,7 @@ class TorchBackend(Backend):
 
 
 class _TorchTuned(Tuned):
-    """Few operators, and in place, since dispatching one costs microseconds."""
+    """PyTorch's operations work in place with few operators, as a dispatch costs microseconds."""
 
     def scatter_add(self, indices: Array, rows: Array, size: int) -> Array:
         return rows.new_zeros((len(rows), size)).scatter_add_(1, indices.expand_as(rows), rows)
@@ -122,7 +122,10 @@ class _TorchTuned(Tuned):
         return out.div_(len(sharing))
 
     def _refuses_cumsum(self, x: Array) -> bool:
-        """A GPU's cumulative sum of floats is not reproducible, so deterministic mode raises."""
+        """Say whether `cumsum` would raise, as it does for floats on a GPU in deterministic mode.
+
+        Such a sum is not reproducible.
+        """
         on_device = not self.arrays.on_host
         return on_device and x.is_floating_point() and torch.are_deterministic_algorithms_enabled()
 
@@ -157,12 +160,12 @@ class _TorchTuned(Tuned):
 
 
 def seed_of(generator: Any) -> int:
-    """Take a seed from the user's generator, which moves on."""
+    """Draw a seed from the user's generator, which advances it."""
     return int(torch.randint(2**63 - 1, (), generator=generator, device=generator.device))
 
 
 class TorchKey(NamedTuple):
-    """A seed, from which each stream makes a generator of its own."""
+    """A PyTorch key is a seed, from which each stream makes a generator of its own."""
 
     seed: int
 

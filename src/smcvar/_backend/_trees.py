@@ -1,4 +1,4 @@
-"""Trees: nested tuples and dicts, whose leaves are arrays. None has no leaves."""
+"""Handles trees, which are nested tuples and dicts with arrays as leaves. None has no leaves."""
 
 from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
@@ -30,7 +30,7 @@ def map_tree(function: Callable[..., Array], *trees: Tree) -> Tree:
 
 
 def named_leaves(x: Tree, path: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], Array]]:
-    """Each array of an array or a nested dict, with the keys that lead to it."""
+    """Yield each array of an array or a nested dict, after the keys that lead to it."""
     if isinstance(x, dict):
         for key, part in x.items():
             yield from named_leaves(part, (*path, key))
@@ -39,5 +39,5 @@ def named_leaves(x: Tree, path: tuple[str, ...] = ()) -> Iterator[tuple[tuple[st
 
 
 def subscripts(path: tuple[str, ...]) -> str:
-    """The keys as they are typed, for a message."""
+    """Write a path of keys as subscripts, such as ['a']['b'], for a message."""
     return "".join(f"[{key!r}]" for key in path)

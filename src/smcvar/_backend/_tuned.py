@@ -1,4 +1,4 @@
-"""Operations that decide the speed of a run, written here against the standard alone.
+"""Implements the operations that decide the speed of a run, with the array API standard alone.
 
 Each library overrides those that it can do far faster in its own way. The results are the same.
 """
@@ -9,14 +9,14 @@ from typing import Any, TypeAlias
 from ._arrays import Array, Arrays
 
 Sharing: TypeAlias = Any
-"""Indices of shape (M, N), in the form in which `Tuned.share` applies them fastest."""
+"""A sharing holds indices of shape (M, N), in the form that `Tuned.share` applies fastest."""
 
 _CACHE_BYTES = 2**19  # a few arrays of this size fit in a core's cache
 _DEVICE_BYTES = 2**27  # enough to keep a GPU busy, and a small part of its memory
 
 
 class Tuned:
-    """The portable form of each operation."""
+    """Implements each tuned operation in a form that suits any library."""
 
     def __init__(self, arrays: Arrays) -> None:
         self.arrays = arrays
@@ -25,7 +25,7 @@ class Tuned:
     def normalized(self, log_weights: Array) -> tuple[Array, Array, Array, Array]:
         """Return log W, the weights W, their effective sample size, and the log of their old sum.
 
-        That last is finite unless a log-weight is NaN or +inf, or all are −inf.
+        The log of the sum is finite unless a log-weight is NaN or +inf, or all are −inf.
         """
         xp, top = self.xp, self.xp.max(log_weights)
         log = log_weights - top
@@ -36,7 +36,7 @@ class Tuned:
         return log, value, 1 / self.dot(value, value), top + xp.log(total)
 
     def scatter_add(self, indices: Array, rows: Array, size: int) -> Array:
-        """For each of the rows (k, n), `size` sums: entry i is added to sum number indices[i]."""
+        """Return `size` sums for each of the rows (k, n), adding entry i to sum indices[i]."""
         xp, arrays = self.xp, self.arrays
         order = xp.argsort(indices)
         running = self.running_sums(arrays.take(rows, order, axis=1))
@@ -45,20 +45,20 @@ class Tuned:
         return edges[:, 1:] - edges[:, :-1]
 
     def offspring(self, ancestors: Array) -> Array:
-        """How many times each of 0, …, N − 1 occurs."""
+        """Count the offspring of each particle 0, …, N − 1, given the ancestors."""
         n = ancestors.shape[0]
         return self.scatter_add(ancestors, self.arrays.full((1, n), 1, self.arrays.index), n)[0, :]
 
     def sharing(self, indices: Array) -> Sharing:
-        """Prepare indices (M, N) for `share`. They are kept for long, so in 32 bits."""
+        """Prepare indices (M, N) for `share`, in 32 bits since they are kept for long."""
         return self.arrays.cast(indices, self.xp.int32)
 
     def shared_indices(self, sharing: Sharing) -> Array:
-        """The indices that `sharing` was given."""
+        """Return the indices from which a sharing was made."""
         return self.arrays.cast(sharing, self.arrays.index)
 
     def first_draw(self, sharing: Sharing) -> Sharing:
-        """The `sharing` of the first row of the indices."""
+        """Return the sharing of the first row of the indices alone."""
         return sharing[:1, :]
 
     def share(self, sharing: Sharing, flows: Array) -> Array:
@@ -69,13 +69,13 @@ class Tuned:
         return xp.matrix_transpose(self.scatter_add(xp.reshape(indices, (-1,)), rows, n)) / draws
 
     def average(self, sharing: Sharing, values: Array) -> Array:
-        """The transpose of `share`: row i is the mean of the rows indices[:, i] of the values."""
+        """Apply the transpose of `share`: row i is the mean of the values' rows indices[:, i]."""
         indices = self.shared_indices(sharing)
         draws = indices.shape[0]
         return sum(self.arrays.take(values, indices[m, :]) for m in range(draws)) / draws
 
     def column_squares(self, flows: Array, factors: Array) -> Array:
-        """Σᵢ flows[i]² and Σᵢ factors[i] flows[i]², as two rows. The factors may be integers."""
+        """Return Σᵢ flows[i]² and Σᵢ factors[i] flows[i]² as two rows. Factors may be integers."""
         squares = flows * flows
         return self.xp.stack([self.xp.sum(squares, axis=0), self.arrays.cast(factors) @ squares])
 
@@ -84,13 +84,13 @@ class Tuned:
         return self.xp.where(chosen, self.xp.matrix_transpose(rows), owned)
 
     def running_sums(self, rows: Array) -> Array:
-        """The cumulative sums along the last axis, starting from 0."""
+        """Return the cumulative sums along the last axis, starting from 0."""
         return self.xp.cumulative_sum(rows, axis=-1, dtype=rows.dtype, include_initial=True)
 
     def run_products(self, rows: Array, left: Array, right: Array, bins: Array, size: int) -> Array:
-        """`size` sums for each row: Σ row[left[i] : i] times Σ row[i : right[i]] is in bins[i].
+        """Add Σ row[left[i] : i] times Σ row[i : right[i]] to bins[i], for each row and each i.
 
-        Bin 0 is not named by any i, and holds half of the row's sum of squares.
+        Each row has `size` bins. No i names bin 0, which holds half of the row's sum of squares.
         """
         arrays, take = self.arrays, self.arrays.take
         # Weights add up to 1, where float32 cannot tell neighbours apart. So they are summed
@@ -108,15 +108,15 @@ class Tuned:
         return self.xp.concat([self.inner(rows, rows)[:, None] / 2, sums[:, 1:]], axis=1)
 
     def cumulative_sum(self, x: Array) -> Array:
-        """The cumulative sums along the first axis, in the dtype of x."""
+        """Return the cumulative sums along the first axis, in the dtype of x."""
         return self.xp.cumulative_sum(x, axis=0, dtype=x.dtype)
 
     def cumulative_max(self, x: Array) -> Array:
-        """The largest entry so far, along the first axis."""
+        """Return the running maximum along the first axis."""
         return self.accumulate(self.xp.maximum, x)
 
     def accumulate(self, operation: Callable[[Array, Array], Array], x: Array) -> Array:
-        """A running sum or the like along the first axis, in as many rounds as its logarithm."""
+        """Accumulate a sum or the like along a first axis of length n, in log₂ n rounds."""
         xp, stride = self.xp, 1
         while stride < x.shape[0]:
             x = xp.concat([x[:stride, ...], operation(x[stride:, ...], x[:-stride, ...])])
@@ -124,7 +124,7 @@ class Tuned:
         return x
 
     def search(self, cumulative: Array, targets: Array) -> Array:
-        """For each target, the count of entries that do not exceed it. Both are integers."""
+        """Count, for each target, the entries that do not exceed it. Both arrays are integers."""
         return self.xp.searchsorted(cumulative, targets, side="right")
 
     def set_diagonal(self, owned: Array, diagonal: Array) -> Array:
@@ -132,32 +132,32 @@ class Tuned:
         return self.xp.where(self.arrays.eye(owned.shape[-1]) > 0, diagonal[..., None], owned)
 
     def divide_by_nonzero(self, x: Array, owned: Array) -> Array:
-        """x / owned, with a tiny number standing in for an exact zero."""
+        """Return x / owned, with a tiny number standing in for an exact zero."""
         owned += 1e-30
         return x / owned
 
     def inner(self, a: Array, b: Array, axis: int = -1) -> Array:
-        """The sum of a * b over the last or the second last axis."""
+        """Return the sum of a * b over the last or the second last axis."""
         return self.xp.sum(a * b, axis=axis)
 
     def column_sums(self, rows: Array) -> Array:
-        """The sum of a few long rows."""
+        """Return the sum of each column of a matrix that has a few long rows."""
         return self.xp.sum(rows, axis=0)
 
     def dot(self, rows: Array, vector: Array) -> Array:
-        """A vector, or a few long rows, times a vector."""
+        """Multiply a vector, or a matrix of a few long rows, by a vector."""
         return rows @ vector
 
     def row_products(self, a: Array, b: Array) -> Array:
-        """a bᵀ."""
+        """Return the matrix product a bᵀ."""
         return a @ self.xp.matrix_transpose(b)
 
     def symmetric_product(self, a: Array, b: Array) -> Array:
-        """a bᵀ, when it is known to be symmetric."""
+        """Return the matrix product a bᵀ, which the caller knows to be symmetric."""
         return self.row_products(a, b)
 
     def by_blocks(self, rows: Callable[[slice], Array], count: int, width: int) -> Array:
-        """`rows(slice(0, count))`, computed in pieces that stay in the cache.
+        """Return `rows(slice(0, count))`, computed in pieces that stay in the cache.
 
         One row takes `width` floats of working space.
         """
@@ -174,7 +174,10 @@ class Tuned:
         return out
 
     def cholesky(self, matrix: Array) -> tuple[Array, Array]:
-        """The lower factor and its inverse, without waiting for the device where possible."""
+        """Return the lower Cholesky factor and its inverse.
+
+        Where the library allows it, this does not wait for the device.
+        """
         factor = self.xp.linalg.cholesky(matrix)
         return factor, self.xp.linalg.inv(factor)
 

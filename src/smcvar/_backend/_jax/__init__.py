@@ -1,1 +1,1 @@
-"""JAX, which needs its own control flow and keys, and keeps the programs that it compiles."""
+"""JAX needs its own control flow and random keys, and a cache of its compiled programs."""

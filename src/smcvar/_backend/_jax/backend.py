@@ -1,4 +1,4 @@
-"""JAX: operation by operation, or staged into one compiled program."""
+"""Defines the backend for JAX, which runs operation by operation or as one compiled program."""
 
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
@@ -42,7 +42,7 @@ def register_tree(cls: type) -> None:
 
 
 class JaxBackend(Backend):
-    """JAX arrays, under Python's control flow or, if `staged`, that of `jax.lax`."""
+    """Computes with JAX's arrays, under Python's control flow or, if `staged`, that of `lax`."""
 
     def __init__(self, device: Device, dtype: DType, x64: bool, staged: bool) -> None:
         control = StagedControl if staged else Control
@@ -125,7 +125,7 @@ def _backend(device: Device, dtype: DType, x64: bool, staged: bool) -> Backend:
 
 
 def backend_of(x: Array, dtype: DType) -> Backend:
-    """The backend of a JAX array. It is staged if x is a tracer."""
+    """Return the backend of a JAX array. It is staged if x is a tracer."""
     x64 = bool(jax.config.jax_enable_x64)
     if dtype is None:
         dtype = "float64" if x64 else "float32"

@@ -1,4 +1,4 @@
-"""The control flow of `jax.lax`."""
+"""Implements branches, loops and histories with `jax.lax`, so that they can be compiled."""
 
 import re
 from collections.abc import Callable, Hashable, Sequence
@@ -23,12 +23,12 @@ _KEPT_PROGRAMS = 32
 
 
 def is_tracer(x: object) -> bool:
-    """Whether x stands for a value that is not known yet."""
+    """Say whether x is a tracer, which stands for a value that is not known yet."""
     return isinstance(x, jax.core.Tracer)
 
 
 class _Ring:
-    """A history whose entry number i is in slot i modulo the length. One slot is spare.
+    """A ring buffer keeps a history's entry i in slot i modulo its length. One slot is spare.
 
     A push writes to the spare slot alone, and so leaves the history as it was for anyone who
     keeps the old count. That is why a stream can update it in place and still refuse the step.
@@ -52,7 +52,7 @@ def _rings(tree: object) -> list[_Ring]:
 
 
 class StagedControl(Control):
-    """Each branch and each loop's body is traced once, and must keep its shapes."""
+    """Compiles control flow. Each branch and loop body is traced once, and must keep its shapes."""
 
     staged = True
 
@@ -251,14 +251,14 @@ class StagedControl(Control):
 
 
 def _reused(fresh: Callable[..., T], settings: object, *others: Hashable) -> Callable[..., T]:
-    """An earlier program for the same settings, unless their behaviour may have changed since."""
+    """Return an earlier program for the same settings, or `fresh` if they may now act otherwise."""
     key = meaning(settings)
     return fresh if key is None else _shelf(key, *others).setdefault("program", fresh)
 
 
 @lru_cache(_KEPT_PROGRAMS)
 def _shelf(*key: Hashable) -> dict[str, Callable[..., Any]]:
-    """The place of one program. JAX frees the program when its place is dropped."""
+    """Return the cache entry for one program. JAX frees the program when the entry is dropped."""
     return {}
 
 

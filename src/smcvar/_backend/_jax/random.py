@@ -1,4 +1,4 @@
-"""JAX's keys and draws."""
+"""Implements random keys and draws for JAX."""
 
 import math
 from typing import Any, NamedTuple
@@ -23,7 +23,7 @@ _MANY_TRIALS = 1e5
 
 @jax.jit  # type: ignore[untyped-decorator]
 def _threefry(key: Array, counters: Array) -> tuple[Array, Array]:
-    """Threefry-2x32 (Salmon and others, 2011), for counters whose high word is 0."""
+    """Apply Threefry-2x32 (Salmon and others, 2011) to counters whose high word is 0."""
     keys = key[0], key[1], key[0] ^ key[1] ^ _PARITY
     a, b = keys[0], counters + keys[1]
     for group in range(1, 6):
@@ -53,7 +53,7 @@ _UNROLLED = define_prng_impl(
 
 
 def make_key(rng: Any) -> "JaxKey":
-    """From a typed key, a raw key, an integer array, or a Python integer."""
+    """Make a key from a typed key, a raw key, an integer array, or a Python integer."""
     if isinstance(rng, int):
         if rng >= 2**32:  # jax.random.key would drop the high bits
             words = np.array(divmod(mix(rng, 0), 2**32), np.uint32)
@@ -65,7 +65,7 @@ def make_key(rng: Any) -> "JaxKey":
 
 
 class JaxKey(NamedTuple):
-    """One of JAX's own keys."""
+    """Wraps one of JAX's own random keys as a `Key`."""
 
     key: Array
 
@@ -91,7 +91,7 @@ class _JaxDraws(Draws):
         return jax.random.fold_in(self.key, self.count)
 
     def _fast(self, shape: Shape) -> Array:
-        """A fresh key, which uses the unrolled rounds wherever they give the same numbers."""
+        """Return a fresh key, with Threefry's rounds unrolled if that gives the same numbers."""
         key = self.native()
         default = jax.random.key_impl(key) == "threefry2x32"
         if default and jax.config.jax_threefry_partitionable and math.prod(shape) < 2**32:
@@ -108,7 +108,7 @@ class _JaxDraws(Draws):
         return jax.random.gamma(self.native(), concentration, dtype=self.dtype)
 
     def _threefry(self) -> Array:
-        """A fresh key of the only kind that JAX's Poisson sampler takes."""
+        """Return a fresh Threefry key, the only kind that JAX's Poisson sampler takes."""
         key = self.native()
         if jax.random.key_impl(key) == "threefry2x32":
             return key
@@ -134,6 +134,6 @@ class _JaxDraws(Draws):
         return jnp.where(probability > 0.5, count - draws, draws)
 
     def _nearly_normal(self, mean: Array, variance: Array, skew: Array | float) -> Array:
-        """Counts whose third cumulant is `skew` times their variance (Cornish and Fisher)."""
+        """Draw counts whose third cumulant is `skew` times their variance (Cornish and Fisher)."""
         z = self.normal(mean.shape)
         return jnp.round(mean + jnp.sqrt(variance) * z + skew * (z * z - 1) / 6)

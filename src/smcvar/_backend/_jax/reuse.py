@@ -1,4 +1,4 @@
-"""When a program that JAX has compiled is sure to be the one that is wanted again."""
+"""Decides when a program that JAX has compiled can safely be used again."""
 
 import dataclasses
 import inspect
@@ -15,7 +15,7 @@ from .._snapshot import is_library
 
 
 def meaning(setting: Any) -> tuple[object, ...] | None:
-    """A key that only settings which act alike share, or None if this one's behaviour may change.
+    """Return a key shared only by settings that act alike, or None if the behaviour may change.
 
     A function counts by its code, so a lambda that is written in a call is the same at each call.
     """
@@ -38,7 +38,10 @@ def meaning(setting: Any) -> tuple[object, ...] | None:
 
 
 def same_constant(a: Any, b: Any) -> bool:
-    """Whether two traces captured the same value. Of a tracer or a key, that cannot be told."""
+    """Say whether two traces captured the same value. A tracer or a key is taken to be the same.
+
+    Their values cannot be compared.
+    """
     if a is b or isinstance(a, jax.core.Tracer) or jnp.issubdtype(a.dtype, jax.dtypes.prng_key):
         return True
     return np.asarray(a).tobytes() == np.asarray(b).tobytes()

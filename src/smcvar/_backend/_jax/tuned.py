@@ -1,4 +1,4 @@
-"""The tuned operations on JAX. A CPU and a GPU want different forms of some."""
+"""Implements the tuned operations on JAX. Some have one form for a CPU and one for a GPU."""
 
 from collections.abc import Callable
 from functools import partial
@@ -19,7 +19,7 @@ _ROWS = lax.ScatterDimensionNumbers((1,), (0,), (0,))
 
 
 class JaxTuned(Tuned):
-    """The compiler fuses and blocks by itself, so these only choose what it is given."""
+    """XLA fuses and blocks by itself, so these operations only choose the form that it is given."""
 
     def scatter_add(self, indices: Array, rows: Array, size: int) -> Array:
         return _scatter_add(indices, rows, size)
@@ -61,7 +61,7 @@ class JaxTuned(Tuned):
 
 
 def _unfused(operation: Callable[[Array], Array], x: Array) -> Array:
-    """On a CPU, keep the compiler from merging a cumulative sum with what reads it.
+    """Apply a cumulative sum so that, on a CPU, the compiler cannot fuse it with what reads it.
 
     It would redo the last additions at every gather, which makes a run a fifth slower. It ignores
     `optimization_barrier` there, but cannot merge across a branch.
@@ -79,7 +79,7 @@ def _unfused(operation: Callable[[Array], Array], x: Array) -> Array:
 
 @jax.jit  # type: ignore[untyped-decorator]
 def _sums_by_products(rows: Array) -> Array:
-    """Cumulative sums as products with a small triangle: on a CPU, four times as fast."""
+    """Take cumulative sums as products with a small triangular matrix, 4 times as fast on a CPU."""
     count, n = rows.shape
     triangle = np.triu(np.ones((min(n, _TRIANGLE),) * 2, rows.dtype))
     if n <= _TRIANGLE:
