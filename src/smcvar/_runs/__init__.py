@@ -1,1 +1,1 @@
-"""Our own loop: whole series, streams, smoothers, simulation and reruns."""
+"""This package runs our own filter loop: whole series, streams, smoothers, simulation, reruns."""

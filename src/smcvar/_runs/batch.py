@@ -1,4 +1,4 @@
-"""The particle filter over a whole series."""
+"""Runs the particle filter over a whole series."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""A block of the filter's steps, laid out for array operations over all of them at once."""
+"""Lays out a block of the filter's steps for array operations over all of them at once."""
 
 from collections.abc import Callable
 from itertools import pairwise
@@ -19,7 +19,7 @@ class Block:
     """A block holds the steps from `start` on. Its arrays have time first."""
 
     def __init__(self, context: Context, steps: list[Step], start: Counter, before: Cloud) -> None:
-        """`before` is the cloud of the step before the first."""
+        """Stack the steps. `before` is the cloud of the step that precedes the block."""
         backend, stack = context.backend, context.backend.stack
         self._context, self._steps, self._before, self.start = context, steps, before, start
         clouds, _, resamplings, totals, faults = zip(*steps, strict=True)
@@ -65,7 +65,7 @@ class Block:
         return Move(self.start + i, before, self.cloud(i), resampling, density_refuted)
 
     def each(self, function: Callable[[int], T]) -> T:
-        """Stack `function(i)` for every step i. It is for what cannot be done for all at once."""
+        """Stack `function(i)` over the steps i, for work that cannot be done on all at once."""
         return self._context.backend.control.stack(list(map(function, range(len(self._steps)))))
 
     def predictor(self) -> Weights:
@@ -76,7 +76,7 @@ class Block:
         )
 
     def audited(self, audit: Audit) -> Audit:
-        """Make the checks that are due within the block."""
+        """Return the audit after making the checks that are due within the block."""
         for i, step in enumerate(self._steps if has_checks(self._context) else ()):
             if is_due(self.start + i) is not False:
                 audit = audited(self._context, audit, self.move(i), step.prior)

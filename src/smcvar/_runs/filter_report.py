@@ -1,4 +1,4 @@
-"""The report of a filter: its means and its log-likelihood, with their errors.
+"""Turns a filter's steps into its means and its log-likelihood, with their errors.
 
 Each block of steps is averaged, and noted by the estimator, as soon as it is full. The notes of up
 to 64 steps are read together, which leaves a few numbers for each step. The flags come from those,
@@ -47,17 +47,17 @@ from .loop import Loop
 
 
 class ReaderState(NamedTuple):
-    """The reading of one block hands this on to the next."""
+    """The reader's state is carried from one block of steps to the next."""
 
     last: Cloud
     audit: Audit
     estimator: EstimatorState
     like: States
-    """This is an empty array or dict, shaped like the test function's output."""
+    """An empty array or dict records the shape of the test function's output."""
 
 
 class Kept(NamedTuple):
-    """This is all that is kept of some steps once they are read, with time first."""
+    """Holds all that is kept of some steps once they are read, with time first."""
 
     filtered: Means
     predicted: Means | None
@@ -65,7 +65,7 @@ class Kept(NamedTuple):
     resampled: Array
     faults: Array
     own: Means | None = None
-    """These are the means of the particles themselves, which set the log-likelihood's lag."""
+    """The means of the particles themselves set the lag for the log-likelihood's variance."""
     findings: Array | None = None
     notes: Note = None
     """The estimator's notes, for the filter and any predictor, wait here until they are read."""
@@ -74,7 +74,7 @@ class Kept(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class FilterReport(Report):
-    """These are the options of `particle_filter` that do not bear on the particles."""
+    """Reads a filter's steps, by the options of `particle_filter` that leave particles alone."""
 
     estimator: Estimator | None
     summary: Summary
@@ -200,7 +200,10 @@ class FilterReport(Report):
     def concluded(
         self, context: Context, state: ReaderState, earlier: Troubles, kept: Kept
     ) -> tuple[Outcome, Troubles]:
-        """Flag and finish the steps that have been read. A stream's one step loses its axis."""
+        """Return the flagged outcome of the steps read, and the troubles up to the last of them.
+
+        A stream's one step loses its axis of time.
+        """
         backend, later = context.backend, earlier
         if self.estimator is None:
             both = {"filtered": kept.filtered, "predicted": kept.predicted}

@@ -1,4 +1,4 @@
-"""From the arguments of a public function to a filter, and from its run to an outcome."""
+"""Builds a filter from the arguments of a public function, and runs it to an outcome."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -50,9 +50,9 @@ class Report(ABC):
 
     reliance: Reliance = Reliance.NONE
     checks_density: bool = False
-    """This says whether `log_transition` is to be compared with the moves."""
+    """If true, `log_transition` is compared with the moves that the particles made."""
     chooses_rank: bool = False
-    """This says whether a failed interpolation may ask for the run to be repeated."""
+    """If true, a failed interpolation may ask for the run to be repeated at a higher rank."""
 
     def steps(self, length: int) -> int:
         """Count the steps of work for a series of this length. Raise if the length will not do."""
@@ -73,7 +73,7 @@ class Report(ABC):
 
 @dataclass(frozen=True, kw_only=True)
 class Job:
-    """A job is all the settings of a run. A compiled program is made for each different one."""
+    """A job holds all the settings of a run. A program is compiled for each different job."""
 
     backend: Backend
     settings: FilterSettings
@@ -81,11 +81,11 @@ class Job:
     model: Model | None
     proposal: Proposal | None
     takers: tuple[str, ...]
-    """These methods get inputs."""
+    """The methods with these names take the inputs `u`."""
     ragged: bool
-    """This says whether the observations differ in shape."""
+    """The observations are ragged if they differ in shape from step to step."""
     attempt: int | None = 0
-    """It is the same as in `Context`."""
+    """Attempts at a run count from 0, as in `Context`. None means that it cannot be repeated."""
 
     def split(self) -> tuple[Self, dict[str, Any]]:
         """Take out built-in models. They enter as data, so new parameters need no new program."""
@@ -186,7 +186,7 @@ def _whole(
     inputs: Any,
     observed: Sequence[Predicate] | None,
 ) -> Outcome:
-    """Make one attempt at a run. This is what gets compiled."""
+    """Make one attempt at a run. This function is the unit that gets compiled."""
     filter, context = job.built(data, key, rows_of(job.backend, inputs), length_of(ys))
     return job.report.outcome(context, Loop(filter, ys, observed, tick))
 

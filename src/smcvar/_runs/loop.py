@@ -1,4 +1,4 @@
-"""The loop over a whole series. It only filters: whoever drives it reads its steps."""
+"""Runs the filter over a whole series. It only filters: the caller reads the steps."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -21,14 +21,14 @@ class Loop:
     def __init__(
         self, filter: Filter, ys: Any, observed: Sequence[Predicate] | None, tick: Tick
     ) -> None:
-        """`observed` says for each step whether it is no gap. It is None if there are no gaps."""
+        """Take `observed`, which says if each step has an observation, or is None if all do."""
         self.filter, self.backend, self.tick = filter, filter.backend, tick
         self._observed, self._length = observed, length_of(ys)
         self._y = (
             partial(self.backend.row, ys) if is_array(ys) else partial(step_of, self.backend, ys)
         )
         self.infinite = refuse_infinite(self.backend, ys)
-        """These are the faults of the observations, where they could not be raised yet."""
+        """Infinite observations leave their faults here, if those could not be raised yet."""
 
     def _at(self, t: Counter) -> tuple[Any, Predicate]:
         return self._y(t), self._observed is None or self._observed[t]

@@ -1,4 +1,4 @@
-"""Draw data from a model."""
+"""Draws states and observations from a model."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""The reports of the two smoothers. Each hands its steps to the method that suits the state."""
+"""Defines the two smoothers' reports. Each hands its steps to the method that suits the state."""
 
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
@@ -34,10 +34,10 @@ _Method: TypeAlias = FactoredMarginals | SampledMarginals | FactoredSums | Sampl
 
 
 class _Forward(NamedTuple):
-    """The forward pass carries this from step to step."""
+    """Holds what the forward pass carries from step to step."""
 
     state: Tree
-    """It belongs to the smoothing method."""
+    """The smoothing method keeps its own state here."""
     cloud: Cloud
     audit: Audit
     watch: Watch
@@ -91,7 +91,7 @@ class _Smoothing(Report):
 
 @dataclass(frozen=True, kw_only=True)
 class AllMarginals(_Smoothing):
-    """This is the report of `smooth`."""
+    """Computes the result of `smooth`: the smoothed marginal at every step."""
 
     summary: Summary
 
@@ -126,7 +126,7 @@ class AllMarginals(_Smoothing):
 
 @dataclass(frozen=True, kw_only=True)
 class OneSum(_Smoothing):
-    """This is the report of `smooth_online`."""
+    """Computes the result of `smooth_online`: one smoothed functional, updated at each step."""
 
     functional: Marginal | Additive
 

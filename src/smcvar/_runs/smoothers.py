@@ -1,4 +1,4 @@
-"""Smoothed means with error bars: every marginal at once, or one functional online."""
+"""Estimates smoothed means with error bars: every marginal at once, or one functional online."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""The particle filter, one observation at a time."""
+"""Runs the particle filter one observation at a time."""
 
 from collections.abc import Callable
 from functools import partial
@@ -25,14 +25,14 @@ from .job import Job
 
 
 class _Memory(NamedTuple):
-    """These are the arrays that a stream keeps between steps."""
+    """Holds the arrays that a stream keeps between steps."""
 
     step: Step
-    """Its fault is that of all the steps so far. Only compiled code goes on after one."""
+    """The last step carries the faults of all so far. Only compiled code goes on after one."""
     reader: ReaderState
     troubles: Troubles
     marks: tuple[Mark, ...]
-    """They say how far the filter's draws have got, and the estimator's."""
+    """The marks record how far the filter's random draws have got, and the estimator's."""
 
 
 _Program: TypeAlias = Callable[[_Memory | None, Counter, Any, Any], tuple[_Memory, Outcome]]
@@ -78,12 +78,12 @@ def _make_step(job: Job, observed: bool, data: dict[str, Any], key: Key) -> _Pro
 def _traced_step(
     job: Job, observed: bool, data: dict[str, Any], key: Key, *arguments: Any
 ) -> tuple[_Memory, Outcome]:
-    """Compiled code takes the model's parameters and the key as arguments, and is traced once."""
+    """Take a step, with the model's parameters and the key as arguments, so it is traced once."""
     return _make_step(job, observed, data, key)(*arguments)
 
 
 class ParticleFilter:
-    """`particle_filter`, one observation at a time, in constant memory.
+    """Runs `particle_filter` one observation at a time, in constant memory.
 
     It takes the same options, and gives the same numbers for the same `rng`. The first
     observation decides the array library; if that is a plain number, `rng` does. A step that
@@ -186,7 +186,7 @@ class ParticleFilter:
         Returns
         -------
         FilterResult
-            Of this step alone, with no axis of time.
+            The estimates of this step alone, with no axis of time.
         """
         t, memory = self._t, self._memory
         y, home = observation(y, self._home, self._rng, t)
@@ -225,17 +225,17 @@ class ParticleFilter:
 
     @property
     def particles(self) -> Any:
-        """A copy of the particles; None before the first step."""
+        """Return a copy of the particles, or None before the first step."""
         return self._shown(lambda step: step.cloud.particles)
 
     @property
     def log_weights(self) -> Array | None:
-        """The logarithms of the particles' normalised weights."""
+        """Return the logarithms of the particles' normalised weights."""
         return self._shown(lambda step: step.cloud.weights.log)
 
     @property
     def ancestors(self) -> Array | None:
-        """The index of each particle's parent, or None if the last step did not resample."""
+        """Return the index of each particle's parent, or None if the last step did not resample."""
         happened = self._shown(lambda step: step.resampling.happened)
         if is_readable(happened) and not happened:
             return None

@@ -1,1 +1,1 @@
-"""Error bars for a loop that someone else runs."""
+"""This package gives error bars to a filter loop that someone else runs."""

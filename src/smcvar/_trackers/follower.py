@@ -27,30 +27,30 @@ Target: TypeAlias = Literal["filter", "predictor", "unnormalized"]
 
 
 class _Generation(NamedTuple):
-    """These are the troubles of a generation's steps taken together, as a block of one."""
+    """Summarises the weight degeneracy of the steps between resamplings, as a block of one."""
 
     resampled: Array
-    """It is false only for the first generation."""
+    """Every generation but the first began by resampling."""
     level: Array
-    """This is the highest level of degeneracy."""
+    """The level is the highest degeneracy of the weights at any of the steps."""
     fatal: Array
 
 
 class TrackerState(NamedTuple):
-    """This is all that a tracker remembers."""
+    """Holds all that a tracker remembers between steps."""
 
     position: Position
     estimator: EstimatorState
     unread: tuple[tuple[Note, Means, _Generation], ...]
-    """Each generation that is over waits here, with the means of its last step."""
+    """Each finished generation waits here to be read, with the means of its last step."""
     troubles: Troubles
     generation: _Generation
     level_before: Array
-    """This was the degeneracy before the present step's observation."""
+    """The weights had this level of degeneracy before the present step's observation."""
 
 
 class Follower:
-    """A follower has the settings of a tracker, and takes its steps."""
+    """A follower holds the settings of a tracker, and computes each of its states from the last."""
 
     def __init__(
         self,
@@ -106,7 +106,7 @@ class Follower:
             return _weighed(context, later, move.resampling.happened)
 
     def caught_up(self, state: TrackerState) -> TrackerState:
-        """Return the same state with every note read, so that no question walks them again."""
+        """Return the state with every note read, so that later estimates do not read them again."""
         if not state.unread:
             return state
         context, estimator = self.tools(state.position)
@@ -158,12 +158,12 @@ class Follower:
             return concluded(context, position, watch, f"the {target}", reading, summary.levels)
 
     def log_likelihood(self, state: TrackerState, value: object) -> Outcome:
-        """Give the loop's own total its error."""
+        """Return the loop's own total of the log-likelihood, with its Monte Carlo error."""
         backend = self.tools(state.position)[0].backend
         return self.likelihood_variance(state, _checked_total(backend, value, state.position.t))
 
     def likelihood_variance(self, state: TrackerState, total: Array = None) -> Outcome:
-        """Estimate the variance of a total. Without one, the variance stands as the value too."""
+        """Estimate the log-likelihood's variance. Without a `total`, it is the value too."""
         (context, estimator), position = self.tools(state.position), state.position
         with context.backend.running():
             state, (variance, flags, _, degrees) = _read(
@@ -188,7 +188,7 @@ def _new_generation(backend: Backend, resampled: bool) -> _Generation:
 
 
 def _weighed(context: Context, state: TrackerState, resampled: Predicate) -> TrackerState:
-    """Count a step's weights among the troubles, and commit it."""
+    """Record the degeneracy of a step's weights, and return the state unless it has a fault."""
     backend, (began, highest, fatal) = context.backend, state.generation
     ess = backend.cast(state.position.cloud.weights.ess[None])
     troubles, level = reliability.degeneracy(
@@ -205,7 +205,7 @@ def _weighed(context: Context, state: TrackerState, resampled: Predicate) -> Tra
 
 
 def _noted(context: Context, estimator: Estimator, state: TrackerState) -> TrackerState:
-    """Return the state as it is if the present generation ends here."""
+    """Return the state with the present generation noted, as if it ended at this step."""
     backend, (x, weights) = context.backend, state.position.cloud
     weights = Weights(None, weights.value[None, :], weights.ess[None])
     means, v = weighted_means(backend, weights, states.as_rows(backend, x)[None, ...])
@@ -216,7 +216,7 @@ def _noted(context: Context, estimator: Estimator, state: TrackerState) -> Track
 def _read(
     context: Context, estimator: Estimator, state: TrackerState
 ) -> tuple[TrackerState, Variance]:
-    """Read every note. The variance is the log-likelihood's, as of the last."""
+    """Read every note, and return the state and the log-likelihood's variance at the last one."""
     backend = context.backend
     notes, means, (resampled, level, fatal) = backend.control.join(state.unread)
     k = means.value.shape[1]

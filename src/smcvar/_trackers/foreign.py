@@ -47,7 +47,7 @@ class Position(NamedTuple):
     key: Key
     cloud: Cloud
     predictor: Weights
-    """The particles had these weights before the observation."""
+    """The predictor's weights are those that the particles had before the observation."""
     fault: Flags
     """Only the first fault is kept, and only compiled code goes on after it."""
     audit: Audit
@@ -230,7 +230,7 @@ def checked_values(backend: Backend, x: object, name: str, t: Counter, n: int) -
 def checked_array(
     backend: Backend, x: object, name: str, t: Counter, shape: Shape, vector: bool = False
 ) -> Array:
-    """Return one of the loop's arrays on the tracker's backend, checked for an entry a particle."""
+    """Return one of the loop's arrays on the tracker's backend, if it has an entry per particle."""
     if backend.is_ready(x, shape):
         return backend.detach(x)
     array, plain = from_container(x, f"At step {t}, {name}")

@@ -19,7 +19,7 @@ class LoopTally(NamedTuple):
     offspring: ancestors.OffspringTally
     resamplings: Counter
     shuffles: Counter
-    """This many steps claimed no resampling, but looked as if there had been one."""
+    """A shuffle is a step that claimed no resampling, but looked as if there had been one."""
 
 
 def start_loop_tally(backend: Backend) -> LoopTally:

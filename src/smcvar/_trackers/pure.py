@@ -1,4 +1,4 @@
-"""The tracker as pure functions, for a compiled loop."""
+"""Provides the tracker as pure functions, for a compiled loop."""
 
 from typing import Any
 
@@ -12,7 +12,7 @@ from .foreign import Update
 
 
 class PureTracker:
-    """`Tracker` with explicit state, for use inside ``jax.lax.scan``, ``jit`` or ``vmap``.
+    """Works as a `Tracker` with explicit state, inside ``jax.lax.scan``, ``jit`` or ``vmap``.
 
     The state is an opaque tree of arrays whose shapes never change. Nothing here warns, so look
     at ``reliable``. Compiled code cannot raise either: after a step that `Tracker` would have
@@ -49,7 +49,7 @@ class PureTracker:
         rng: Any = None,
         predictor_log_weights: Any = None,
     ) -> TrackerState:
-        """The state after the first step.
+        """Return the state after the first step.
 
         Parameters
         ----------
@@ -77,7 +77,7 @@ class PureTracker:
         predictor_log_weights: Any = None,
         resampling_log_weights: Any = None,
     ) -> TrackerState:
-        """The state after a further step; see `Tracker.update`.
+        """Return the state after a further step; see `Tracker.update`.
 
         A compiled loop that resamples only sometimes cannot pass None as `ancestors`. It passes
         ``0, …, N − 1`` at such a step, and a boolean array as `resampled`.
@@ -103,7 +103,7 @@ class PureTracker:
     def estimate(
         self, state: TrackerState, values: Any = None, *, target: Target = "filter"
     ) -> Estimate:
-        """A weighted mean, with its error.
+        """Estimate a weighted mean, with its error.
 
         Parameters
         ----------
@@ -120,7 +120,7 @@ class PureTracker:
         return self._follower.estimate(state, values, target).only
 
     def log_likelihood(self, state: TrackerState, value: Any) -> Estimate:
-        """The loop's own log-likelihood, with its error.
+        """Return the loop's own log-likelihood, with its error.
 
         Parameters
         ----------
@@ -137,7 +137,7 @@ class PureTracker:
         return self._follower.log_likelihood(state, value).only
 
     def log_likelihood_variance(self, state: TrackerState) -> Array:
-        """The variance of the log-likelihood so far.
+        """Estimate the variance of the log-likelihood so far.
 
         Parameters
         ----------

@@ -1,4 +1,4 @@
-"""Error bars for a filter loop that the user already has."""
+"""Gives error bars to a filter loop that the user already has."""
 
 from abc import ABC, abstractmethod
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -25,13 +25,13 @@ from .foreign import ForeignLoop, Position, Update, committed, concluded
 
 
 class SmoothingState(NamedTuple):
-    """This is all that a smoothing tracker remembers."""
+    """Holds all that a smoothing tracker remembers between steps."""
 
     position: Position
     context: Context
     method: FactoredSums | SampledSums
     sums: Tree
-    """This is the method's own state."""
+    """The smoothing method keeps its own state here."""
     found: SmoothedSum
     troubles: Troubles
     reading: Reading | None = None
@@ -41,7 +41,7 @@ S = TypeVar("S", TrackerState, SmoothingState)
 
 
 class _Stateful(ABC, Generic[S]):
-    """This holds a tracker's state, which only an update that succeeds replaces, and warns once."""
+    """Holds a tracker's state, replaces it only when an update succeeds, and warns only once."""
 
     _rng: Any
     _state: S | None = None
@@ -106,7 +106,7 @@ class _Stateful(ABC, Generic[S]):
 
 
 class Tracker(_Stateful[TrackerState]):
-    """Error bars for your own filter loop: call `update` at each step, and then `estimate`.
+    """Gives your own filter loop error bars: call `update` at each step, and then `estimate`.
 
     It holds no autograd graph. It warns once of unreliable steps, and once of each slip that it
     finds in the loop. Pickling is for passing it between processes that run one version of smcvar,
@@ -153,7 +153,7 @@ class Tracker(_Stateful[TrackerState]):
         return self._state
 
     def estimate(self, values: Any = None, *, target: Target = "filter") -> Estimate:
-        """The weighted mean of `values`, with its error. Asking changes no later answer.
+        """Estimate the weighted mean of `values`, with its error. Asking changes no later answer.
 
         Parameters
         ----------
@@ -171,7 +171,7 @@ class Tracker(_Stateful[TrackerState]):
         return self._warned(self._follower.estimate(self._caught_up(), values, target))
 
     def log_likelihood(self, value: Any) -> Estimate:
-        """Your loop's running total of the log-likelihood, or of the log-evidence, with its error.
+        """Return your loop's running log-likelihood, or log-evidence, with its error.
 
         The tracker cannot work the value out itself, since it takes weights on any scale.
 
@@ -188,7 +188,7 @@ class Tracker(_Stateful[TrackerState]):
         return self._warned(self._follower.log_likelihood(self._caught_up(), value))
 
     def log_likelihood_variance(self) -> Array:
-        """The variance of the log-likelihood so far.
+        """Estimate the variance of the log-likelihood so far.
 
         Returns
         -------
@@ -199,7 +199,7 @@ class Tracker(_Stateful[TrackerState]):
 
 
 class SmoothingTracker(_Stateful[SmoothingState]):
-    """`smooth_online` for your own filter loop. It is updated like a `Tracker`.
+    """Does the work of `smooth_online` for your own filter loop. It is updated like a `Tracker`.
 
     Parameters
     ----------
@@ -271,7 +271,7 @@ class SmoothingTracker(_Stateful[SmoothingState]):
             return _flagged(later, move.resampling.happened), context
 
     def estimate(self) -> Estimate:
-        """The smoothed mean of the functional, given the observations so far.
+        """Estimate the smoothed mean of the functional, given the observations so far.
 
         Returns
         -------
@@ -286,7 +286,7 @@ class SmoothingTracker(_Stateful[SmoothingState]):
 
 
 def _flagged(state: SmoothingState, resampled: Predicate) -> SmoothingState:
-    """Read the step as a block of one, and commit it."""
+    """Add the step's flagged reading to the state, and return that unless it has a fault."""
     backend, ess = state.context.backend, state.position.cloud.weights.ess
     course = Course(ess, resampled, is_stuck(backend, state.troubles.watch))
     steps, course = backend.control.stack([(state.found, course)])
