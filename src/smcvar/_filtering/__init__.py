@@ -1,1 +1,1 @@
-"""Weights, resampling, and one step of a particle filter."""
+"""This package has the weights, the resampling schemes, and one step of a particle filter."""

@@ -1,4 +1,4 @@
-"""The steps of a bootstrap, guided or auxiliary particle filter. Nothing here knows of errors.
+"""Takes the steps of a bootstrap, guided or auxiliary particle filter. It estimates no errors.
 
 A step resamples if the effective sample size is low, moves each particle, and weights it. With
 multinomial resampling at every step, that is the paper's filter. A guided filter moves by a
@@ -27,7 +27,7 @@ _ARRAYS_A_STEP = 10  # two clouds, with their weights and logarithms, and the te
 
 @dataclass(frozen=True)
 class FilterSettings:
-    """These are the options of a filter, apart from its model and proposal."""
+    """Holds the options of a filter, apart from its model and proposal."""
 
     n: int
     scheme: Scheme
@@ -48,14 +48,14 @@ class Step(NamedTuple):
 
     cloud: Cloud
     prior: Array
-    """These are the log-weights before the observation, scaled to sum to about 1."""
+    """The prior log-weights precede the observation. Their weights sum to about 1."""
     resampling: Resampling
     log_likelihood: RunningSum
     fault: Flags
 
 
 _Unweighted: TypeAlias = tuple[States, Array, Flags]
-"""These are particles that have not met the observation yet, their log-weights, and any fault."""
+"""The tuple holds particles that are yet to meet the observation, their log-weights and faults."""
 
 
 class Filter:
@@ -243,6 +243,6 @@ class Filter:
         return self.backend.cast(check_output(self.backend, log_densities, name, t, (self.n,)))
 
     def _suited(self, y: Any, x: States) -> Any:
-        """Give a model with a scalar state a column of observations as scalars."""
+        """Return an observation of shape (1,) as a scalar, if the model's state is a scalar too."""
         is_column = not self.ragged and getattr(y, "shape", None) == (1,)
         return y[0, ...] if is_column and states.is_flat(x) else y

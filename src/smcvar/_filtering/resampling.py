@@ -18,7 +18,7 @@ class Resampling(NamedTuple):
 
     happened: Predicate
     ancestors: Array | None
-    """Each particle has this parent. It is None if it is known that there was no resampling."""
+    """Entry i is the parent of particle i. It is None if there is known to be no resampling."""
     noise: Array | None
     """The noise is offspring / N − W, or None for independent draws; see `Scheme.noise`."""
     repeats: float | Array | None = None

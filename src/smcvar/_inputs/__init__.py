@@ -1,1 +1,1 @@
-"""What the user passes in: series, states and settings, converted and checked."""
+"""This package converts and checks what the user passes in: series, states and settings."""

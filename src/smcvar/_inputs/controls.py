@@ -27,7 +27,7 @@ from .series import own_dtype, placed
 from .tables import as_cells, as_columns
 
 Rows: TypeAlias = Callable[[Counter], Any]
-"""Such a function gives the inputs of a step."""
+"""A function of this type returns the inputs of a given step."""
 
 _GAP_IN_FLAG = (
     "A gap becomes NaN, which counts as true. Fill it, or pass floats with NaN if the model looks "
@@ -97,7 +97,10 @@ def rows_of(backend: Backend, inputs: Any) -> Rows | None:
 
 
 def takes_inputs(function: Callable[..., Any], usual: int, name: str, given: bool) -> bool:
-    """Say whether a function has a parameter u after its `usual` ones. It must be filled."""
+    """Say whether to pass inputs to a function, as a parameter u after its `usual` ones.
+
+    Raise if u has no default and no inputs were `given`.
+    """
     try:
         parameters = list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):  # some compiled functions have no signature

@@ -98,7 +98,10 @@ _MESSAGES = {
 
 
 def at_step(t: Counter) -> str:
-    """Begin a message. A compiled loop is traced once, for all steps after the first."""
+    """Return "At step t" to begin a message. A compiled loop cannot tell its later steps apart.
+
+    It is traced once, for all steps after the first.
+    """
     return f"At step {t}" if isinstance(t, int) else "At step 1 or later"
 
 

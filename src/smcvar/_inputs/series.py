@@ -31,17 +31,17 @@ class Series(NamedTuple):
     """A series is a whole record of observations."""
 
     values: Any
-    """The observations have NaN in their gaps, or None if they are ragged."""
+    """The observations have NaN in their gaps, or None in them if the series is ragged."""
     backend: Backend
     """The values live on this backend, and so does the run."""
     labels: Any
-    """These label the times, and are None if the observations had no labels."""
+    """The time labels are those of the observations, or None if they had none."""
 
 
 class _Read(NamedTuple):
     array: Array
     plain: bool
-    """This is true if the array came in a container that names no array library."""
+    """An array is plain if it came in a container that names no array library."""
     name: str
 
 

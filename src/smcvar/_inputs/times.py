@@ -159,7 +159,7 @@ def _is_dated(index: Any) -> bool:
 
 
 def _wrong_axis(x: Any) -> str | None:
-    """Say so if an xarray object has an axis of time that is not its first."""
+    """Return a message if an xarray object has an axis of time that is not its first."""
     if library_of(x) != "xarray":
         return None
     timed = [name for name in x.dims if name == "time" or _is_dated(x.indexes.get(name))]

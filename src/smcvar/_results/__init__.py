@@ -1,1 +1,1 @@
-"""What the user gets back: estimates, the flags that qualify them, and their warning."""
+"""This package defines what the user gets back: estimates, their flags, and the warnings."""

@@ -30,9 +30,9 @@ class Axis(NamedTuple):
 
     position: float
     total_error: float
-    """This combines the statistical and Monte Carlo errors. It is NaN if no top was found."""
+    """The total combines the statistical and Monte Carlo errors. It is NaN if no top was found."""
     value: Callable[[float], float]
-    """This maps a coordinate back to the parameter's value."""
+    """The function maps a coordinate back to the parameter's value."""
     projection: Projection
 
 

@@ -1,16 +1,19 @@
-"""The reasons for which an error bar is not to be trusted."""
+"""Lists the reasons for which an error bar is not to be trusted."""
 
 from enum import IntFlag, auto
 
 MIN_PARTICLES = 20
-"""The fewest effective particles, or ancestors, from which a variance is believed.
+"""A variance is believed only if it rests on at least this many effective particles or ancestors.
 
 From 20 independent draws a variance has a relative error of a third.
 """
 
 
 class Flag(IntFlag):
-    """In the order in which they explain one another: a warning names the lowest bit."""
+    """A flag is a reason to distrust an error bar. A warning names the lowest bit that is set.
+
+    The flags are therefore in order of cause: an earlier one explains a later one.
+    """
 
     FAULT = auto()
     STATE_DIGITS = auto()
@@ -37,7 +40,7 @@ class Flag(IntFlag):
     BIASED = auto()
     BIASED_SUM = auto()
     RETRY = auto()
-    """With INTERPOLATION: a new attempt would use a higher rank."""
+    """With INTERPOLATION, this flag says that a new attempt would use a higher rank."""
     ABSENT = auto()
     """There is no estimate or no error bar, by the user's choice. This gives no warning."""
 

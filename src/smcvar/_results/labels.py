@@ -17,7 +17,7 @@ class Times:
 
     index: Any = None
     numbered: bool = False
-    """This is true if the labels are only the step numbers that were left by slicing."""
+    """The times are numbered if their labels are only the step numbers left by slicing."""
 
     def located(self, rows: Any) -> Any:
         """Return the positions of a label, or of a slice between labels. Other indices stay."""

@@ -1,4 +1,4 @@
-"""How a run, a stream or a tracker ends: readings become estimates, and flags become warnings."""
+"""Ends a run, a stream or a tracker: readings become estimates, and flags become warnings."""
 
 import math
 from typing import NamedTuple
@@ -30,8 +30,10 @@ class Reading(NamedTuple):
     variance: Array
     flags: Array
     spread: Array | None = None
-    """This is the variance of one draw, for a mean that should be much more precise than that. It
-    is None where the degrees of freedom count the ancestors, and so say the same better."""
+    """The spread is the variance of one draw, for a mean that should be much more precise.
+
+    It is None where the degrees of freedom count the ancestors, and so say the same better.
+    """
     degrees_of_freedom: Array | None = None
 
 
@@ -57,17 +59,17 @@ class Diagnosis(NamedTuple):
     """A diagnosis is what has been found wrong with a whole run, and where in the state."""
 
     particles: States
-    """Any states will do, since they only serve to name the components."""
+    """The particles only serve to name the components, so any states will do."""
     faults: Flags
-    """There is one for each step, or one for a single step."""
+    """The faults have an entry for each step, or are one number for a single step."""
     findings: Flags = 0
-    """These are the flags of the checks, as at the last step."""
+    """The findings are the flags that the checks had raised by the last step."""
     spoiled: Flags = 0
-    """These are the findings that bear on the results, for each step or for all."""
+    """Some findings spoil the results. They are given for each step, or once for all."""
     misfit: Flags = 0
-    """This component speaks most against `log_transition`."""
+    """The misfit is the index of the component that speaks most against `log_transition`."""
     stuck_for: Array | None = None
-    """Each component has been stuck for so many steps."""
+    """Each entry counts the steps for which one component of the state has been stuck."""
 
 
 class Outcome(NamedTuple):
@@ -77,7 +79,7 @@ class Outcome(NamedTuple):
     flags: dict[str, Array]
     diagnosis: Diagnosis
     extra: tuple[Array, ...] = ()
-    """The kind of run decides what else it returns."""
+    """Any further arrays depend on the kind of run, such as a filter's effective sample sizes."""
 
     @property
     def only(self) -> Estimate:
@@ -94,7 +96,7 @@ def conclude(
     levels: float | tuple[float, ...] | None = None,
     extra: tuple[Array, ...] = (),
 ) -> Outcome:
-    """Finish each reading. All but a log-likelihood are of quantiles if there are `levels`."""
+    """Turn readings into estimates. With `levels`, all but a log-likelihood are of quantiles."""
     estimates, flags, failed = {}, {}, None
     if not backend.on_host:  # a fault has not been raised, and spoils every later step too
         faults = backend.scalar(diagnosis.faults)
@@ -150,7 +152,7 @@ def _by_step(backend: Backend, x: Array, like: Array) -> Array:
 
 
 def finding(diagnosis: Diagnosis) -> str:
-    """Say what the checks have found first, or return ""."""
+    """Explain the first problem that the checks have found, or return "" if there is none."""
     if not (found := int(diagnosis.findings)):
         return ""
     first, names = Flag(found & -found), states.row_names(diagnosis.particles)
@@ -191,7 +193,7 @@ def complaint(outcome: Outcome, t: int | None = None) -> tuple[str, int]:
 
 
 def warn_of_findings(diagnosis: Diagnosis, told: int = 0) -> int:
-    """Warn if the checks have found more than was `told` already, and return all that now is."""
+    """Warn of any findings that are not among the flags `told`, and return all told so far."""
     if not is_readable(diagnosis.findings) or not int(diagnosis.findings) & ~told:
         return told
     warn(finding(diagnosis))
@@ -199,7 +201,10 @@ def warn_of_findings(diagnosis: Diagnosis, told: int = 0) -> int:
 
 
 def warn_of(outcome: Outcome, t: int | None = None, told: int = 0) -> int:
-    """Do the same for all the flags. A stream gives its step as t."""
+    """Warn of findings and flagged steps not yet `told`, and return all the flags told so far.
+
+    A stream gives its step as t.
+    """
     told = warn_of_findings(outcome.diagnosis, told)
     if told & int(Flag.STUCK) or not is_readable(next(named_leaves(outcome.flags))[1]):
         return told

@@ -1,4 +1,4 @@
-"""A user's model or proposal, made safe to call.
+"""Wraps a user's model or proposal so that it is safe to call.
 
 Its methods may overwrite their arguments, hand back a buffer that they will use again, or draw
 from a generator that compiling would freeze. None of that may pass for a right answer.
@@ -25,7 +25,10 @@ _WATCHED_STEPS = 2  # a method that writes to the state does so from the start
 
 
 def guarded_model(backend: Backend, owner: Any, role: str) -> Any:
-    """Return an object with the same methods. `role` is "model" or "proposal", for the messages."""
+    """Return an object with guarded versions of the owner's methods.
+
+    `role` is "model" or "proposal", for the messages.
+    """
     guards = dict.fromkeys(_SAMPLERS, _sample) | dict.fromkeys(_DENSITIES, _log_density)
     methods = {
         name: partial(guard, backend, owner, role, name)

@@ -1,4 +1,4 @@
-"""What a model and a proposal must provide. Neither needs a base class."""
+"""Defines what a model and a proposal must provide. Neither needs a base class."""
 
 from collections.abc import Callable
 from typing import Any, Protocol, TypeAlias
@@ -8,7 +8,7 @@ from .._inputs.states import States
 
 
 class Model(Protocol):
-    """A state-space model: any object with these three methods.
+    """A state-space model is any object with these three methods.
 
     States are an array of shape ``(n, ...)``, or a dict of such arrays, each of its own dtype. Time
     counts from 0, and the first observation belongs to the initial state. Any method may have a
@@ -60,11 +60,13 @@ Proposal: TypeAlias = _Guide | _LookAhead
 
 
 def optional_method(owner: Any, name: str) -> Callable[..., Any] | None:
+    """Return the owner's method of this name, or None if it has none."""
     method = getattr(owner, name, None)
     return method if callable(method) else None
 
 
 def require_methods(owner: Any, role: str, names: tuple[str, ...], reason: str = "") -> None:
+    """Raise unless the owner is an instance with all these methods. `reason` ends the message."""
     if isinstance(owner, type):
         raise TypeError(f"{role} must be an instance: write {owner.__name__}(), with the brackets.")
     if missing := [name for name in names if not optional_method(owner, name)]:
@@ -72,6 +74,7 @@ def require_methods(owner: Any, role: str, names: tuple[str, ...], reason: str =
 
 
 def check_model(model: Any, proposal: Any) -> None:
+    """Raise unless the model and any proposal have the methods that their filter needs."""
     require_methods(model, "model", ("sample_initial", "sample_transition", "log_observation"))
     if proposal is None:
         return
