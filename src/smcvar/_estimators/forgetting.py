@@ -64,6 +64,7 @@ def watched(backend: Backend, watch: Watch, means: Means, resampled: Array) -> t
     `means` are those of the particles themselves, with their variances F and with time first.
     """
     assert means.variance is not None
+    assert means.spread is not None
     variance, ess = means.variance.value, means.ess
     xp, highest = backend.xp, backend.tuned.cumulative_max
     varies = means.spread > (_ROUNDING * backend.eps * means.value) ** 2

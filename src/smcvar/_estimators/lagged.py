@@ -8,7 +8,7 @@ from .._inputs.states import States
 from .._kernels.transition import Context, Move, Reliance
 from .base import Estimator, Variance
 from .gains import Depths, Gains, add_gains, no_gains
-from .lags import Lags, Profiles, Rule, flagged_variance, last_cuts, lasting_cut
+from .lags import Cuts, Lags, Profiles, Rule, flagged_variance, lasting_cut, later_cuts, no_cuts
 from .tree import FamilyTree
 from .walk import ParentGraph, walk_block
 
@@ -22,8 +22,8 @@ class LaggedState(NamedTuple):
     even: Array | None
     """The equal weights after a waste-free resampling have this F. Other resamplings give 0."""
     gains: Gains
-    cut_at: Array
-    """The cap on the lag last cut the particles' own variance short at this generation."""
+    cuts: Cuts
+    """Only the variances of the particles' own means count here."""
 
 
 class LaggedNote(NamedTuple):
@@ -64,7 +64,7 @@ class Lagged(Estimator):
             noise=None if context.scheme.independent else backend.zeros((rule.cap + 1,)),
             even=None if context.sorted_ancestors else backend.zeros((rule.cap + 1,)),
             gains=no_gains(backend, rule),
-            cut_at=backend.full((1,), -rule.cap - 1, backend.index),
+            cuts=no_cuts(backend, rule),
         )
 
     def _update(
@@ -134,10 +134,10 @@ class Lagged(Estimator):
     ) -> tuple[LaggedState, Variance, Variance]:
         backend, xp, rule = context.backend, context.backend.xp, self._rule
         graph, profiles, lags, means = self._walk(context, state, notes)
-        generations, cut_at = notes.generation, state.cut_at
-        if not backend.surely(lambda: not xp.any(means.flags) and cut_at[0] < 0):
-            cut_at = last_cuts(backend, means.flags[:, :own], generations, cut_at)
-            means = lasting_cut(backend, rule, means, cut_at, generations)
+        generations, cuts = notes.generation, state.cuts
+        if not backend.surely(lambda: not xp.any(means.flags) and cuts.last[0] < 0):
+            cuts = later_cuts(backend, rule, means.flags[:, :own], generations, cuts)
+            means = lasting_cut(backend, rule, means, cuts, generations)
         depths = xp.minimum(xp.max(lags.reach[:, :own], axis=1), generations)
         gains, value, degrees = add_gains(
             backend,
@@ -153,7 +153,7 @@ class Lagged(Estimator):
         likelihood = Variance(
             value=value, flags=xp.max(means.flags[:, :own], axis=1), degrees=degrees
         )
-        later = state._replace(graph=graph, gains=gains, cut_at=cut_at[-1:])
+        later = state._replace(graph=graph, gains=gains, cuts=map_tree(lambda x: x[-1:], cuts))
         return later, means, likelihood
 
     def _measure(self, context: Context, state: LaggedState, flows: Array) -> Variance:
@@ -161,7 +161,7 @@ class Lagged(Estimator):
         noted, generations = graph.note(backend, rule, flows), backend.stack((graph.generation,))
         _, profiles, lags = graph.profiles(context, rule, noted, None, flows.shape[1] - 1)
         found = flagged_variance(backend, rule, lags, profiles.crowding, generations)
-        return lasting_cut(backend, rule, found, state.cut_at, generations)
+        return lasting_cut(backend, rule, found, state.cuts, generations)
 
     def _covariances(self, context: Context, state: LaggedState, flows: Array) -> Array:
         # F is quadratic, so F(v + s W) − F(v) − s² F(W) is 2 s times the covariance. The scale s

@@ -12,7 +12,7 @@ from .._backend import Array, Backend
 from .._inputs.settings import check_memory
 from .._kernels.transition import Context
 from .._results.flags import Flag
-from .base import Variance
+from .base import Variance, shifted
 
 _PLATEAU_GROWTH = 1.01  # far below the noise of the estimate, so stopping there costs nothing
 # Growth over the last third of the lags that shows the cap to be too short. Noise seldom
@@ -109,19 +109,39 @@ def flagged_variance(
     return Variance(value=lags.variance, flags=flags, crowding=chosen - crowding[0, :, None])
 
 
-def last_cuts(backend: Backend, flags: Array, generations: Array, earlier: Array | int) -> Array:
-    """Return, for each step, the last generation at which the cap cut a variance short."""
-    cut = backend.xp.any((flags & int(Flag.LAG)) != 0, axis=1)
-    return backend.tuned.cumulative_max(backend.xp.where(cut, generations, earlier))
+class Cuts(NamedTuple):
+    """These are the generations at which the cap on the lag last cut a variance short."""
+
+    last: Array
+    repeated: Array
+    """This cut followed another within a cap of generations. A lone cut may be noise in F."""
+
+
+def no_cuts(backend: Backend, rule: Rule) -> Cuts:
+    """Return cuts that are too long ago to count."""
+    long_ago = backend.full((1,), -rule.cap - 1, backend.index)
+    return Cuts(last=long_ago, repeated=long_ago)
+
+
+def later_cuts(
+    backend: Backend, rule: Rule, flags: Array, generations: Array, earlier: Cuts
+) -> Cuts:
+    """Return the cuts as they stand at each step of a block, given those before it."""
+    xp, highest = backend.xp, backend.tuned.cumulative_max
+    cut = xp.any((flags & int(Flag.LAG)) != 0, axis=1)
+    last = highest(xp.where(cut, generations, earlier.last))
+    since = generations - shifted(backend, earlier.last[0], last)
+    again = cut & (since > 0) & (since <= rule.cap)
+    return Cuts(last=last, repeated=highest(xp.where(again, generations, earlier.repeated)))
 
 
 def lasting_cut(
-    backend: Backend, rule: Rule, found: Variance, cut_at: Array, generations: Array
+    backend: Backend, rule: Rule, found: Variance, cuts: Cuts, generations: Array
 ) -> Variance:
-    """Flag the steps within a cap of `cut_at`, the last generation whose F the cap cut short.
+    """Flag the steps within a cap of generations after a repeated cut.
 
     A model's memory changes slowly. Where it is too long for the cap, F looks level only by
     chance, and those are the very steps whose estimate is too low.
     """
-    recent = backend.flag((generations - cut_at <= rule.cap)[:, None], Flag.LAG)
+    recent = backend.flag((generations - cuts.repeated <= rule.cap)[:, None], Flag.LAG)
     return found._replace(flags=found.flags | recent)

@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 from .._backend import Array, Backend, Counter, Flags, History, Records, Tick, map_tree
 from .._estimators.base import Variance
-from .._estimators.lags import Lags, Rule, flagged_variance, last_cuts, lasting_cut
+from .._estimators.lags import Lags, Rule, flagged_variance, lasting_cut, later_cuts, no_cuts
 from .._estimators.means import Means, Summary
 from .._estimators.walk import ParentGraph, walk_block
 from .._filtering.weights import Cloud
@@ -169,8 +169,8 @@ class SampledMarginals:
         crowding = xp.reshape(backend.take(by_generation, xp.reshape(earlier, (-1,))), (-1, length))
         variance = flagged_variance(backend, rule, found.lags, crowding, generations)
         variance = variance._replace(value=variance.value + found.later)
-        cut_at = last_cuts(backend, variance.flags, generations, -rule.cap - 1)
-        return lasting_cut(backend, rule, variance, cut_at, generations)
+        cuts = later_cuts(backend, rule, variance.flags, generations, no_cuts(backend, rule))
+        return lasting_cut(backend, rule, variance, cuts, generations)
 
     def _capacity(self, context: Context) -> int:
         return self.rule.cap + _MARGIN + context.block
