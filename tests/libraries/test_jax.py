@@ -226,9 +226,9 @@ def test_the_export_for_cuda(run):
         return jax.export.export(program, platforms=["cuda"])(*arguments).mlir_module()
 
     with jax.enable_x64(False):
-        text = export(100)
+        text = export(125)
         # A loop, not unrolled. Neither length fills its last block, so both are trimmed.
-        assert operations(export(1001)) == operations(text)
+        assert operations(export(2001)) == operations(text)
     assert "f64" not in text
     assert "callback" not in text
     products = re.findall(r"stablehlo\.dot_general.*", text)

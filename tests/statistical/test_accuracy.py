@@ -57,9 +57,13 @@ def test_calibration(case):
     check(likelihood, 0.7, 1.4)
 
 
+# One run's ratio has a standard deviation of 0.18, 0.28 and 0.55.
+RUNS = {"every marginal": 20, "one marginal": 40, "a sum": 150}
+
+
 @pytest.mark.parametrize("kind", accuracy.KINDS)
 def test_smoothers_match_the_exact_variance(kind):
-    ratios, _ = accuracy.smoothing(kind, 1, 12, length=40)
+    ratios, _ = accuracy.smoothing(kind, 1, RUNS[kind], length=40)
     near(ratios, 1)
     assert abs(ratios.mean() - 1) < 0.1
 

@@ -22,6 +22,9 @@ _LEAST_WORTH = 12.0
 # A model that forgets has a worth of a good share of the ESS. So a low worth is put down to the
 # past, and not to this step's weights, only if the ESS is this many times as large.
 _INHERITED = 15.0
+# If the estimator counts no ancestors, an interval does not widen as they thin out. It then takes
+# this many times the worth to keep the misses as low.
+_UNWIDENED = 3.0
 _COLLAPSED = 5.0  # with a lower ESS one particle has most of the weight, and hides its own error
 # A little jitter soon gives one family a high worth again, within a spread that is far too small.
 _REGROWN = 0.5
@@ -35,6 +38,8 @@ class Watch(NamedTuple):
 
     spread: Array
     """The component had this variance V under the weights at the last step."""
+    settled: Array
+    """It had this variance V at the last step at which its worth was not low."""
     widest: Array
     """Its variance V has never been greater than this."""
     was_low: Array
@@ -50,7 +55,7 @@ class Watch(NamedTuple):
 def start_watch(backend: Backend, components: int) -> Watch:
     """Return a watch that has seen no step yet."""
     zero, none = backend.zeros((components,)), backend.zeros((components,), backend.index)
-    return Watch(spread=zero, widest=zero, was_low=none > 0, owed=zero, stuck=none, lasted=none)
+    return Watch(zero, zero, widest=zero, was_low=none > 0, owed=zero, stuck=none, lasted=none)
 
 
 def is_stuck(backend: Backend, watch: Watch) -> Array:
@@ -58,7 +63,9 @@ def is_stuck(backend: Backend, watch: Watch) -> Array:
     return backend.xp.any(watch.stuck > 0)
 
 
-def watched(backend: Backend, watch: Watch, means: Means, resampled: Array) -> tuple[Watch, Array]:
+def watched(
+    backend: Backend, watch: Watch, means: Means, resampled: Array, counts_ancestors: bool = True
+) -> tuple[Watch, Array]:
     """Return the watch after a block of steps, and for each step whether any component is stuck.
 
     `means` are those of the particles themselves, with their variances F and with time first.
@@ -66,28 +73,35 @@ def watched(backend: Backend, watch: Watch, means: Means, resampled: Array) -> t
     assert means.variance is not None
     assert means.spread is not None
     variance, ess = means.variance.value, means.ess
+    strictness = 1.0 if counts_ancestors else _UNWIDENED
     xp, highest = backend.xp, backend.tuned.cumulative_max
     varies = means.spread > (_ROUNDING * backend.eps * means.value) ** 2
-    is_ample = varies & (means.spread > _LEAST_WORTH * variance) & (watch.stuck == 0)
+    is_ample = varies & (means.spread > strictness * _LEAST_WORTH * variance) & (watch.stuck == 0)
     if backend.surely(lambda: xp.all(is_ample) and xp.min(ess) >= _COLLAPSED):
         widest = xp.maximum(watch.widest, highest(means.spread)[-1, :])
-        return Watch(means.spread[-1, :], widest, ~is_ample[-1, :], *watch[3:]), ~is_ample[:, 0]
+        last = means.spread[-1, :]
+        return Watch(last, last, widest, ~is_ample[-1, :], *watch[4:]), ~is_ample[:, 0]
 
     spread = xp.where(varies, means.spread, 0.0)
     widest = xp.maximum(watch.widest, highest(spread))
     before = shifted(backend, watch.spread, spread)
-    least = backend.at_most(ess / _INHERITED, _LEAST_WORTH)[:, None]
+    least = strictness * backend.at_most(ess / _INHERITED, _LEAST_WORTH)[:, None]
     is_low = spread < least * variance
     stays_low = is_low & shifted(backend, watch.was_low, is_low)
     few = varies & (stays_low | (ess < _COLLAPSED)[:, None])
     lost = ~varies & resampled[:, None] & (before > 0) & (before < _DWINDLED * widest)
     rises = few | lost
-    # V is noisy when the worth is low, so the lesser of two steps counts.
-    owed = xp.maximum(watch.owed, highest(xp.where(few, xp.minimum(spread, before), 0.0)))
+    # V is noisy when the worth is low, and a V that is too large could never be regained. So the
+    # least counts, of two steps and of the last one at which it was well known.
+    steps = backend.arange(ess.shape[0])[:, None] + 1
+    known = xp.concat([watch.settled[None, :], spread])
+    settled = xp.take_along_axis(known, highest(xp.where(is_low, 0, steps)), axis=0)
+    least_spread = xp.minimum(xp.minimum(spread, before), settled)
+    owed = xp.maximum(watch.owed, highest(xp.where(few, least_spread, 0.0)))
     falls = (spread > MIN_PARTICLES * variance) & (spread > _REGROWN * owed)
     # The latest event decides. So number the events by step, with odd numbers for the rises.
-    numbers = 2 * backend.arange(ess.shape[0])[:, None] + 2 + backend.flag(rises, 1)
+    numbers = 2 * steps + backend.flag(rises, 1)
     stuck = highest(xp.where(rises | falls, numbers, watch.stuck)) % 2
     lasted = watch.lasted + xp.sum(stuck, axis=0, dtype=backend.index)
-    later = Watch(spread[-1, :], widest[-1, :], is_low[-1, :], owed[-1, :], stuck[-1, :], lasted)
-    return later, xp.any(stuck > 0, axis=1)
+    last = (x[-1, :] for x in (spread, settled, widest, is_low, owed, stuck))
+    return Watch._make((*last, lasted)), xp.any(stuck > 0, axis=1)

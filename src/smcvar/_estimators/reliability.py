@@ -170,7 +170,7 @@ def likelihood_flags(
     noise = troubles.noise + backend.tuned.cumulative_sum(added)
     noisy = noise > (_NOISY_SHARE * likelihood.value) ** 2 + _HARMLESS_NOISE**2
 
-    watch, stuck = watched(backend, troubles.watch, own, resampled)
+    watch, stuck = watched(backend, troubles.watch, own, resampled, likelihood.degrees is not None)
     of_means = step_flags(backend, level, stuck)
     flags = flags | backend.flag(noisy, Flag.NOISY) | xp.where(stuck, of_means, 0)
     later = later._replace(watch=watch, noise=noise[-1], next_noise=next_noise[-1])
