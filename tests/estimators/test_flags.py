@@ -15,7 +15,7 @@ CASES = {
     "failed its interpolation check": (NARROW, [0, 0], 200, {"estimator": Backward(8)}),
     "lag reached its cap": (STATIC, [0] * 6, 2000, {"estimator": Genealogy(2)}),
     "collapsed to a few ancestors": (SCALAR, data(SCALAR, 12), 150, {"estimator": Genealogy(None)}),
-    "no more precise than": (STATIC, [None] * 60, 400, {"estimator": Genealogy(99)}),
+    "no more precise than": (STATIC, [None] * 60, 60, {"estimator": Genealogy(99)}),
     "mostly noise": (STATIC, data(STATIC, 60), 300, {}),
     "published estimator drifts": (
         SCALAR,

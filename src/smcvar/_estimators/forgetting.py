@@ -22,8 +22,8 @@ _LEAST_WORTH = 12.0
 # A model that forgets has a worth of a good share of the ESS. So a low worth is put down to the
 # past, and not to this step's weights, only if the ESS is this many times as large.
 _INHERITED = 15.0
-# If the estimator counts no ancestors, an interval does not widen as they thin out. It then takes
-# this many times the worth to keep the misses as low.
+# Some estimators' intervals do not widen as the ancestors thin out. It then takes this many times
+# the worth to keep the misses as low.
 _UNWIDENED = 3.0
 _COLLAPSED = 5.0  # with a lower ESS one particle has most of the weight, and hides its own error
 # A little jitter soon gives one family a high worth again, within a spread that is far too small.
@@ -64,16 +64,17 @@ def is_stuck(backend: Backend, watch: Watch) -> Array:
 
 
 def watched(
-    backend: Backend, watch: Watch, means: Means, resampled: Array, counts_ancestors: bool = True
+    backend: Backend, watch: Watch, means: Means, resampled: Array, widens: bool = True
 ) -> tuple[Watch, Array]:
     """Return the watch after a block of steps, and for each step whether any component is stuck.
 
-    `means` are those of the particles themselves, with their variances F and with time first.
+    `means` are those of the particles themselves, with their variances F and with time first. An
+    estimator `widens` its intervals if it has degrees of freedom.
     """
     assert means.variance is not None
     assert means.spread is not None
     variance, ess = means.variance.value, means.ess
-    strictness = 1.0 if counts_ancestors else _UNWIDENED
+    strictness = 1.0 if widens else _UNWIDENED
     xp, highest = backend.xp, backend.tuned.cumulative_max
     varies = means.spread > (_ROUNDING * backend.eps * means.value) ** 2
     is_ample = varies & (means.spread > strictness * _LEAST_WORTH * variance) & (watch.stuck == 0)
