@@ -9,6 +9,7 @@ A component is *stuck* once that worth has been low for two steps in a row, or t
 spread is thinned away. It is free again when its worth is high and its spread has grown back.
 """
 
+import math
 from typing import NamedTuple
 
 from .._backend import Array, Backend
@@ -25,6 +26,7 @@ _INHERITED = 15.0
 # Some estimators' intervals do not widen as the ancestors thin out. It then takes this many times
 # the worth to keep the misses as low.
 _UNWIDENED = 3.0
+_NEAR = 4.0  # times the least worth; a resampling seldom does more than halve the worth
 _COLLAPSED = 5.0  # with a lower ESS one particle has most of the weight, and hides its own error
 # A little jitter soon gives one family a high worth again, within a spread that is far too small.
 _REGROWN = 0.5
@@ -42,10 +44,12 @@ class Watch(NamedTuple):
     """It had this variance V at the last step at which its worth was not low."""
     widest: Array
     """Its variance V has never been greater than this."""
+    worth: Array
+    """The cloud was worth this many independent draws of it at the last step."""
     was_low: Array
     """This is true if the cloud was worth few independent draws at the last step."""
     owed: Array
-    """The greatest V with which the component has got stuck sets how far it must grow back."""
+    """The greatest V at which its worth has been low sets how far a stuck one must grow back."""
     stuck: Array
     """The entry is 1 for a component that is stuck, and otherwise 0."""
     lasted: Array
@@ -55,12 +59,18 @@ class Watch(NamedTuple):
 def start_watch(backend: Backend, components: int) -> Watch:
     """Return a watch that has seen no step yet."""
     zero, none = backend.zeros((components,)), backend.zeros((components,), backend.index)
-    return Watch(zero, zero, widest=zero, was_low=none > 0, owed=zero, stuck=none, lasted=none)
+    return Watch(zero, zero, zero, zero, was_low=none > 0, owed=zero, stuck=none, lasted=none)
 
 
 def is_stuck(backend: Backend, watch: Watch) -> Array:
     """Say whether any component was stuck at the last step that was looked at."""
     return backend.xp.any(watch.stuck > 0)
+
+
+def is_at_risk(backend: Backend, watch: Watch, ess: Array) -> Array:
+    """Say whether any component is stuck, or may get so within a few generations."""
+    near = _NEAR * backend.at_most(ess / _INHERITED, _LEAST_WORTH)
+    return backend.xp.any((watch.stuck > 0) | (watch.worth < near))
 
 
 def watched(
@@ -81,7 +91,8 @@ def watched(
     if backend.surely(lambda: xp.all(is_ample) and xp.min(ess) >= _COLLAPSED):
         widest = xp.maximum(watch.widest, highest(means.spread)[-1, :])
         last = means.spread[-1, :]
-        return Watch(last, last, widest, ~is_ample[-1, :], *watch[4:]), ~is_ample[:, 0]
+        later = Watch(last, last, widest, last / variance[-1, :], ~is_ample[-1, :], *watch[5:])
+        return later, ~is_ample[:, 0]
 
     spread = xp.where(varies, means.spread, 0.0)
     widest = xp.maximum(watch.widest, highest(spread))
@@ -98,11 +109,12 @@ def watched(
     known = xp.concat([watch.settled[None, :], spread])
     settled = xp.take_along_axis(known, highest(xp.where(is_low, 0, steps)), axis=0)
     least_spread = xp.minimum(xp.minimum(spread, before), settled)
-    owed = xp.maximum(watch.owed, highest(xp.where(few, least_spread, 0.0)))
+    owed = xp.maximum(watch.owed, highest(xp.where(few | is_low, least_spread, 0.0)))
     falls = (spread > MIN_PARTICLES * variance) & (spread > _REGROWN * owed)
     # The latest event decides. So number the events by step, with odd numbers for the rises.
     numbers = 2 * steps + backend.flag(rises, 1)
     stuck = highest(xp.where(rises | falls, numbers, watch.stuck)) % 2
     lasted = watch.lasted + xp.sum(stuck, axis=0, dtype=backend.index)
-    last = (x[-1, :] for x in (spread, settled, widest, is_low, owed, stuck))
-    return Watch._make((*last, lasted)), xp.any(stuck > 0, axis=1)
+    worth = xp.where(varies, spread / variance, math.inf)
+    ends = (x[-1, :] for x in (spread, settled, widest, worth, is_low, owed, stuck))
+    return Watch._make((*ends, lasted)), xp.any(stuck > 0, axis=1)

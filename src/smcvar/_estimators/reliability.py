@@ -160,7 +160,8 @@ def likelihood_flags(
     assert own.variance is not None
     xp, variance = backend.xp, own.variance.value
     harmed = level > (0 if likelihood.degrees is None else _HARMS_LIKELIHOOD)
-    flags = likelihood.flags | backend.flag(harmed, Flag.FEW_PARTICLES)
+    watch, stuck = watched(backend, troubles.watch, own, resampled, likelihood.degrees is not None)
+    flags = likelihood.flags | step_flags(backend, backend.cast(harmed), stuck)
     later, flags = sum_flags(backend, troubles, likelihood.value, flags, fatal)
 
     share = xp.max(xp.where(own.spread > xp.abs(variance), variance / own.spread, 0.0), axis=1)
@@ -170,7 +171,6 @@ def likelihood_flags(
     noise = troubles.noise + backend.tuned.cumulative_sum(added)
     noisy = noise > (_NOISY_SHARE * likelihood.value) ** 2 + _HARMLESS_NOISE**2
 
-    watch, stuck = watched(backend, troubles.watch, own, resampled, likelihood.degrees is not None)
     of_means = step_flags(backend, level, stuck)
     flags = flags | backend.flag(noisy, Flag.NOISY) | xp.where(stuck, of_means, 0)
     later = later._replace(watch=watch, noise=noise[-1], next_noise=next_noise[-1])

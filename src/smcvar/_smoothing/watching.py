@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from .._backend import Array, Predicate
 from .._estimators.base import Variance
-from .._estimators.forgetting import Watch, is_stuck, watched
+from .._estimators.forgetting import Watch, is_at_risk, watched
 from .._estimators.means import make_flows, weighted_means
 from .._estimators.pairwise import PairState
 from .._estimators.walk import ParentGraph
@@ -47,7 +47,9 @@ def looked(
         means = means._replace(variance=Variance(variance, None))
         return watched(backend, watch, means, block.ess > 0)[0]
 
-    is_due = paths.generation % _EVERY == 0
+    # The first observations are the most informative, and thin a constant part fastest.
+    is_due = (paths.generation % _EVERY == 0) | (paths.generation < _EVERY)
     if control.staged or backend.on_host:  # elsewhere, asking would make the device wait
-        is_due = is_due | control.decide((weights.ess < MIN_PARTICLES) | is_stuck(backend, watch))
+        at_risk = is_at_risk(backend, watch, weights.ess)
+        is_due = is_due | control.decide((weights.ess < MIN_PARTICLES) | at_risk)
     return control.cond(move.resampling.happened & is_due, look, lambda: watch)
