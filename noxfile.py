@@ -27,6 +27,7 @@ PORTABLE = [
         "runs",
         "trackers",
         "exact",
+        "lockstep",
         "fitting",
     )
 ]
@@ -178,11 +179,13 @@ def benchmark(session, library):
 
 
 @nox.session(default=False)
-@each("peer", "plain", "particles", "smoothing", "jax")
+@each("peer", "plain", "particles", "smoothing", "jax", "lockstep", "pypomp")
 def peers(session, peer):
     """Speed against a plain NumPy loop, and against other packages."""
-    install(session, *{"plain": [], "jax": ["smcx", "cuthbert"]}.get(peer, ["particles"]))
-    session.run("python", "benchmarks/peers.py", peer)
+    packages = {"plain": [], "lockstep": [], "jax": ["smcx", "cuthbert"], "pypomp": ["pypomp"]}
+    install(session, *packages.get(peer, ["particles"]))
+    script = "many_peers" if peer in ("lockstep", "pypomp") else "peers"
+    session.run("python", f"benchmarks/{script}.py", peer)
 
 
 @nox.session(default=False)
@@ -195,6 +198,7 @@ def peers(session, peer):
     "fitting",
     "flags",
     "forgetting",
+    "panels",
     "paper",
     "samplers",
     "shares",

@@ -2,9 +2,10 @@
 
 import argparse
 import itertools
-from dataclasses import replace
+import time
 from functools import cache
 from typing import Any, NamedTuple
+from unittest import mock
 
 import numpy as np
 from accuracy import nile_flows
@@ -14,6 +15,7 @@ from scipy import optimize
 import smcvar
 from smcvar import exact
 from smcvar._fitting.coordinates import checked_coordinates
+from smcvar._lockstep.likelihoods import Likelihoods
 from smcvar.models import LinearGaussian, PoissonAutoregression, StochasticVolatility
 
 POSITIVE, STABLE, FREE = (0, None), (-1, 1), (None, None)
@@ -110,17 +112,19 @@ def case(name):
 
 
 def ours(one, seed):
-    """The fit, and the particles of all its runs together."""
-    sizes = []
+    """The fit, the particles of all its runs together, and its time."""
+    sizes, run = [], Likelihoods.__call__
 
-    def counting(**parameters):
-        model = one.problem.make_model(**parameters)
-        draw = model.sample_initial
-        vars(model)["sample_initial"] = lambda rng, n: sizes.append(n) or draw(rng, n)
-        return model
+    def counting(likelihoods, points, n):
+        sizes.append(len(points) * n)
+        return run(likelihoods, points, n)
 
-    fit = smcvar.fit(counting, one.y, one.start(seed), bounds=one.bounds, rng=seed)
-    return replace(fit, model=None), sum(sizes)
+    with mock.patch.object(Likelihoods, "__call__", counting):
+        began = time.perf_counter()
+        fit = smcvar.fit(
+            one.problem.make_model, one.y, one.start(seed), bounds=one.bounds, rng=seed
+        )
+    return fit, sum(sizes) + fit._n, time.perf_counter() - began
 
 
 def nelder_mead(loss, start, runs, seed):
@@ -159,7 +163,8 @@ def theirs(one, peer, seed, cost, budget):
     def loss(point, rng):
         try:
             model = one.problem.make_model(**one.parameters(point))
-            found = smcvar.particle_filter(model, one.y, cost // runs, estimator=None, rng=rng)
+            options = {"estimator": None, "resampling": "systematic", "rng": rng}
+            found = smcvar.particle_filter(model, one.y, cost // runs, **options)
         except ValueError:
             return 1e9
         return -found.log_likelihood.value[-1]
@@ -170,7 +175,7 @@ def theirs(one, peer, seed, cost, budget):
 
 def accuracy_row(pool, name, seeds):
     one = case(name)
-    fits, costs = zip(*pool.map(ours, [one] * seeds, range(seeds)), strict=True)
+    fits, costs, times = zip(*pool.map(ours, [one] * seeds, range(seeds)), strict=True)
     good = [x for x in fits if x.converged]
     values, statistical, monte_carlo = (
         np.array([list(getattr(x, field).values()) for x in good])
@@ -184,6 +189,7 @@ def accuracy_row(pool, name, seeds):
         f"{np.sqrt(np.mean(((values - one.estimate) / monte_carlo) ** 2)):.2f}",
         f"{np.median(abs(statistical / one.errors - 1)):.0%}",
         f"{np.median(runs):.0f}, {max(runs)}",
+        f"{np.median(times):.1f}",
     )
     return row, costs, distances
 
@@ -208,7 +214,7 @@ if __name__ == "__main__":
     with workers() as pool:
         found = {name: accuracy_row(pool, name, given.seeds) for name in given.only}
         table(
-            [*header, "standard errors off by", "runs: median, most"],
+            [*header, "standard errors off by", "runs: median, most", "seconds"],
             (x[0] for x in found.values()),
         )
         if few := given.peer_seeds:

@@ -19,8 +19,6 @@ from harness import (
 )
 
 import smcvar
-from smcvar._filtering.filter import checked_settings
-from smcvar._fitting.likelihood import Likelihood
 
 EVERY_STEP = {"ess_threshold": 1.0}
 RUNS = {
@@ -206,20 +204,23 @@ def overheads(library, n=10**4):
         return
     y = library.array(returns(300))
     named, columns = (partial(smcvar.particle_filter, x(), y, n, rng=0) for x in (Named, Columns))
-    settings = checked_settings(n, "multinomial", 0.5)
-    runs = Likelihood(
-        make_model=lambda: MODEL, observations=y, inputs=None, proposal=None, settings=settings
-    )
-    pairs = {"named parts, against columns": (named, columns)}
-    for size in (1000, n):
-        bare = partial(RUNS[BARE], MODEL, y, size, rng=0)
-        pairs[f"a run of `fit` against `estimator=None`, N = {size:,}"] = (
-            partial(runs.evaluate, {}, size, 0),
-            bare,
-        )
-    for name, pair in pairs.items():
-        ours, plainer = side_by_side(*pair, rounds=9)
-        yield name, f"{ours / plainer:.2f}"
+    ours, plainer = side_by_side(named, columns, rounds=9)
+    yield "named parts, against columns", f"{ours / plainer:.2f}"
+
+
+def lockstep(library, n=100):
+    """Ten times the points, and ten times the units. A GPU needs more of them to be full."""
+    few, y = 400 if library.device == "cpu" else 40_000, library.array(returns(100))
+
+    def job(count, units):
+        points = [{"phi": phi} for phi in np.linspace(0.9, 0.99, count).tolist()]
+        data = smcvar.Panel([y] * units) if units > 1 else y
+        return lambda: library.wait(smcvar.log_likelihood(type(MODEL), data, points, n, rng=0))
+
+    sizes = [(few, 1), (10 * few, 1), (1, few), (1, 10 * few)]
+    for size, time in zip(sizes, side_by_side(*(job(*x) for x in sizes), rounds=3), strict=True):
+        rate = size[0] * size[1] * n * len(y) / time / 1e6
+        yield *(f"{x:,}" for x in size), f"{time:.2f}", f"{rate:.3g}"
 
 
 def step_by_step(library, n=1000, steps=500):
@@ -269,6 +270,7 @@ SECTIONS = {
     ratios: ["work, N = 3000", "ms a step", "against", "ms a step", "ours"],
     scaling: ["run", "N", "steps", "relative time", "memory added, MB"],
     overheads: ["run", "relative time"],
+    lockstep: ["points", "units", "seconds", "million particle-steps a second"],
     vector_smoothing: ["run", "dimension", "N", "steps", "seconds", "peak memory, MB"],
     large: ["run", "N", "steps", "peak memory, GB"],
 }

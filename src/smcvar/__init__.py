@@ -11,6 +11,8 @@ from ._estimators.sweep import Sweep
 from ._estimators.term_by_term import TermByTerm
 from ._fitting.fit import fit
 from ._fitting.planning import particles_needed
+from ._inputs.panel import Panel
+from ._lockstep.log_likelihood import log_likelihood
 from ._results.estimate import Estimate, FilterResult
 from ._results.fitted import Fit
 from ._runs.batch import particle_filter
@@ -36,6 +38,7 @@ __all__ = [
     "Genealogy",
     "Marginal",
     "Model",
+    "Panel",
     "Paris",
     "ParticleFilter",
     "Proposal",
@@ -50,6 +53,7 @@ __all__ = [
     "Tracker",
     "exact",
     "fit",
+    "log_likelihood",
     "models",
     "particle_filter",
     "particles_needed",

@@ -7,12 +7,10 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from scipy.optimize import minimize_scalar
-from support import SCALAR, Walk, data, host, near, same_place, within_bars
+from support import Walk, data, host, same_place, within_bars
 
 import smcvar
 from smcvar import ReliabilityWarning
-from smcvar._filtering.filter import checked_settings
-from smcvar._fitting.likelihood import Likelihood
 from smcvar.models import LinearGaussian
 
 Y = data(LinearGaussian(0.7), 25)
@@ -52,22 +50,6 @@ def test_on_every_library(lib):
     assert same_place(fit.log_likelihood.value, y)
     assert type(fit.parameters["drift"]) is float
     assert host(fit.model.transition_offset) == fit.parameters["drift"]
-
-
-@pytest.mark.parametrize("scheme", ["multinomial", "systematic"])
-def test_the_variance_of_a_run_is_that_of_reruns(scheme):
-    y, settings = data(SCALAR, 50), checked_settings(300, scheme, 1.0)  # three strides
-    runs = Likelihood(
-        make_model=lambda: SCALAR, observations=y, inputs=None, proposal=None, settings=settings
-    )
-    value, variance = np.transpose([runs.evaluate({}, 300, seed)[:2] for seed in range(300)])
-    errors = value + variance / 2 - smcvar.exact.kalman(SCALAR, y).log_likelihood[-1]
-    near(errors, 0)
-    near(errors**2 - variance, 0)
-    bare = smcvar.particle_filter(
-        SCALAR, y, 300, estimator=None, resampling=scheme, ess_threshold=1, rng=0
-    )
-    assert value[0] == bare.log_likelihood.value[-1]
 
 
 def test_with_inputs_gaps_and_a_proposal():
@@ -228,18 +210,20 @@ def test_unreliable_likelihoods():
 
 
 def test_the_best_point_survives_an_interruption():
-    calls = []
+    calls = set()
 
     def make_model(mean):
-        calls.append(mean)
-        if len(calls) == 15:
+        is_new = float(mean) not in calls
+        calls.add(float(mean))
+        if is_new and len(calls) == 15:
             raise KeyboardInterrupt
         return located(mean)
 
     with pytest.raises(KeyboardInterrupt) as caught:
         smcvar.fit(make_model, SHORT, {"mean": 4.0}, rng=0)
     fit = caught.value.fit
-    assert (fit.converged, fit.n_runs) == (False, 14)
+    assert not fit.converged
+    assert 14 - 4 < fit.n_runs <= 14  # the filters of a round end together
     assert abs(fit.parameters["mean"] - SHORT.mean()) < 1
 
 

@@ -100,7 +100,7 @@ def test_text_and_years_warn_as_dates_do(index):
     ],
 )
 def test_stacked_series_warn(levels, names):
-    with pytest.warns(ReliabilityWarning, match="one unit at a time"):
+    with pytest.warns(ReliabilityWarning, match="Wrap them in smcvar.Panel"):
         run(pd.MultiIndex.from_product(levels, names=names))
 
 

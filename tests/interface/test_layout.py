@@ -20,7 +20,8 @@ BELOW = {
     "_smoothing": ["_estimators"],
     "_runs": ["_smoothing"],
     "_trackers": ["_smoothing"],
-    "_fitting": ["_runs"],
+    "_lockstep": ["_runs"],
+    "_fitting": ["_lockstep"],
     "exact": ["_smoothing"],
     "plot": ["_results"],
 }

@@ -1,4 +1,4 @@
-"""Independent replicates, and the runs of a fit, here and on a Dask cluster."""
+"""Independent replicates, and the runs of an analysis, here and on a Dask cluster."""
 
 import multiprocessing
 import os
@@ -82,6 +82,11 @@ def test_on_a_dask_cluster():
         make_model = partial(smcvar.models.LinearGaussian, 0.5)
         return smcvar.fit(make_model, Y, {"transition_offset": 0.0}, rng=0, executor=executor)
 
+    def surface(executor):
+        points = [{"transition_matrix": x} for x in np.linspace(0.3, 0.8, 12)]
+        arguments = smcvar.models.LinearGaussian, smcvar.Panel([Y, Y[:2]] * 10), points, 2000
+        return smcvar.log_likelihood(*arguments, rng=0, executor=executor).to_frame()
+
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with LocalCluster(n_workers=1, **options) as cluster, Client(cluster) as client:
         for workers in (1, 2):
@@ -90,6 +95,7 @@ def test_on_a_dask_cluster():
             there = smcvar.replicate(RUN, 6, rng=2, executor=client.get_executor())
             assert values(there) == values(here)
             assert fitted(client.get_executor()).to_frame().equals(fitted(None).to_frame())
+            assert surface(client.get_executor()).equals(surface(None))
         with pytest.warns(RuntimeWarning, match="1 of 6 replicates failed.*replicate 3"):
             found = smcvar.replicate(fragile, 6, rng=2, executor=client.get_executor())
     assert found.results == (1, 1, 1, None, 1, 1)

@@ -41,6 +41,17 @@ def test_filters_given_the_same_generator(lib, state, options):
     assert np.array_equal(host(found.filtered.reliable), wanted.filtered.reliable)
 
 
+def test_filters_in_lockstep_given_the_same_generator(lib):
+    y, points = data(SCALAR, 18), [{"transition_matrix": phi} for phi in (0.3, 0.5, 0.7, 0.9)]
+    y[5] = np.nan
+    found, wanted = (
+        smcvar.log_likelihood(type(SCALAR), panel, points, N, rng=np.random.default_rng(0))
+        for panel in (smcvar.Panel([ys, ys[:3]]) for ys in (lib.array(y), y))
+    )
+    same_estimate(found, wanted, 1e-9)
+    assert np.array_equal(host(found.reliable), wanted.reliable)
+
+
 @pytest.mark.parametrize("arguments", [(), (PRODUCTS,)], ids=["smooth", "smooth_online"])
 @pytest.mark.parametrize("state", ["scalar", "vector"])
 def test_smoothers_given_the_same_generator(lib, state, arguments):

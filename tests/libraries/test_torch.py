@@ -18,6 +18,7 @@ from torch.utils._python_dispatch import TorchDispatchMode  # noqa: E402
 from torch.utils._pytree import tree_leaves  # noqa: E402
 
 from smcvar._backend._torch import TorchBackend  # noqa: E402
+from smcvar._lockstep.filters import Lockstep  # noqa: E402
 
 pytestmark = tiny
 SYNCHRONISING = {
@@ -104,6 +105,32 @@ def test_the_waits_of_adaptive_settings(monkeypatch):
     assert 1 <= waits(Backward(), 1) < 2
     assert waits(Genealogy(), 1) == 0
     assert 0 < waits(Sweep(), 1) < 0.5  # a few times for each block
+
+
+@pytest.mark.parametrize("takes_arrays", [True, False])
+@pytest.mark.parametrize("scheme", ["systematic", "multinomial"])
+def test_filters_in_lockstep_wait_once_a_step_for_all(monkeypatch, scheme, takes_arrays):
+    """The probe looks at its numbers, so its waits are left out."""
+    y = torch.asarray(data(SCALAR, 41), dtype=torch.float32)
+    monkeypatch.setattr(smcvar._backend.backend_of(y), "on_host", False)
+    watches, run = [], Lockstep.run
+
+    def watched(lockstep, streams):
+        with Watch() as watch:
+            watches.append(watch)
+            return run(lockstep, streams)
+
+    def make_model(phi):
+        def move(rng, t, x):
+            return (phi if takes_arrays else float(phi)) * x + rng.normal(x.shape)
+
+        return Walk(sample_transition=move)
+
+    monkeypatch.setattr(Lockstep, "run", watched)
+    points, panel = [{"phi": x / 10} for x in range(10)], smcvar.Panel([y, y[:30]])
+    found = smcvar.log_likelihood(make_model, panel, points, 200, resampling=scheme, rng=0)
+    assert found.value.dtype == torch.float32
+    assert len(watches[-1].waits) == 40
 
 
 @pytest.fixture

@@ -11,9 +11,11 @@ namespace, and serves wherever it can. The rest is split by job:
 from ._arrays import Array, Counter, DType, Flags, Predicate, Shape
 from ._base import Backend
 from ._choose import (
+    HOST,
     backend_of,
     independent_seeds,
     is_array,
+    is_numpy_generator,
     is_readable,
     key_backend,
     make_key,
@@ -22,9 +24,9 @@ from ._choose import (
 from ._containers import from_container, from_scalars, to_host
 from ._control import History, Records, Tick
 from ._discrete import integer_weights, invert
-from ._draws import Key
+from ._draws import Draws, Key, mix
 from ._random import Random
-from ._snapshot import Snapshot
+from ._snapshot import Snapshot, is_library
 from ._special import student_series, triangular_inverse
 from ._streams import STRETCH, Mark, Streams
 from ._trees import Tree, map_tree, named_leaves, subscripts

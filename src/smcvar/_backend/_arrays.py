@@ -41,6 +41,11 @@ class Arrays:
         self.itemsize = int(info.bits) // 8
         self._constants: dict[tuple[object, Hashable], Array] = {}
 
+    @property
+    def on_cpu(self) -> bool:
+        """Say whether a CPU does the arithmetic, even if it does so in compiled code."""
+        return self.on_host
+
     def running(self) -> AbstractContextManager[object]:
         """Return the context for every computation, in which non-finite values give no warning.
 
@@ -206,6 +211,18 @@ class Arrays:
         """Replace a row. Here and elsewhere, an argument called `owned` may be overwritten."""
         owned[i, ...] = value
         return owned
+
+    def set_rows(self, owned: Array, rows: Array, values: Array) -> Array:
+        """Replace some rows, whose indices rise."""
+        everyone = self.arange(owned.shape[0])
+        places = self.at_most(self.xp.searchsorted(rows, everyone), rows.shape[0] - 1)
+        return self.where_rows(
+            self.take(rows, places) == everyone, self.take(values, places), owned
+        )
+
+    def where_rows(self, chosen: Array, x: Array, other: Array | float) -> Array:
+        """Return the `chosen` rows of x, and `other` in the rest."""
+        return self.xp.where(self.xp.reshape(chosen, (-1, *[1] * (x.ndim - 1))), x, other)
 
     def stack(self, items: tuple[Array, ...]) -> Array:
         """Stack arrays or Python scalars of one shape along a new first axis."""

@@ -68,6 +68,8 @@ def _picklable(backend: Backend) -> Backend:
 
 
 _NUMPY32, _NUMPY64 = (_picklable(NumpyBackend(dtype)) for dtype in ("float32", "float64"))
+HOST = _NUMPY64
+"""An analysis does its own small sums with NumPy in float64, whatever the filters run on."""
 
 
 @cache
@@ -108,6 +110,11 @@ def _library_of(rng: Any) -> str:
     raise TypeError(
         f"rng must be an integer seed, None, or an array library's generator or key, got {rng!r}."
     )
+
+
+def is_numpy_generator(rng: Any) -> bool:
+    """Say whether `rng` asks for NumPy's draws, which are the same on every library."""
+    return _library_of(rng) == "numpy"
 
 
 def key_backend(rng: Any) -> Backend:

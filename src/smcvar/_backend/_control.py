@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 from ._arrays import Array, Arrays, Counter, Flags, Predicate
-from ._trees import map_tree
+from ._trees import Tree, map_tree
 
 Tick: TypeAlias = Callable[[], object] | None
 """A tick is a function that advances a progress bar, or None if there is no bar."""
@@ -131,6 +131,30 @@ class Control:
             carry, record = step(carry, i)
             records.append(record)
         return carry, self.stack(records[::-1] if reverse else records)
+
+    def unstack(self, tree: Tree) -> Sequence[Tree]:
+        """Split an array, or a dict of arrays, along its first axis."""
+        if not isinstance(tree, dict):
+            return self.arrays.xp.unstack(tree)
+        rows = zip(*map(self.unstack, tree.values()), strict=True)
+        return [dict(zip(tree, row, strict=True)) for row in rows]
+
+    def each_row(self, function: Callable[..., T], *arguments: Tree) -> T:
+        """Call the function on each row of its arguments, and stack the results."""
+        return self.stack(list(map(function, *map(self.unstack, arguments))))
+
+    def on_rows(self, chosen: Array, update: Callable[[T, S], T], owned: T, given: S) -> T:
+        """Replace the `chosen` rows of a tree by `update(those rows, the same rows of given)`.
+
+        This waits for the device once, to count them.
+        """
+        arrays, xp = self.arrays, self.arrays.xp
+        count = int(xp.sum(arrays.cast(chosen, arrays.index)))
+        if count in (0, chosen.shape[0]):
+            return update(owned, given) if count else owned
+        rows = xp.argsort(arrays.cast(~chosen, xp.int8), stable=True)[:count]
+        found = update(*map_tree(lambda x: arrays.take(x, rows), (owned, given)))
+        return map_tree(lambda x, new: arrays.set_rows(x, rows, new), owned, found)
 
     def advance_bar(self, tick: Tick, when: Predicate) -> None:
         """Move a progress bar on, if there is one."""

@@ -64,6 +64,10 @@ class CupyBackend(Backend):
     def to_host(self, x: Array) -> Array:
         return cupy.asnumpy(x)
 
+    def set_rows(self, owned: Array, rows: Array, values: Array) -> Array:
+        owned[rows] = values
+        return owned
+
     def at_least(self, x: Array, bound: float) -> Array:
         return cupy.maximum(x, bound)
 

@@ -105,6 +105,10 @@ class NumpyBackend(Backend):
     def pick(self, x: Array, indices: Array) -> Array:
         return x.take(indices * indices.size + _places(indices.shape))
 
+    def set_rows(self, owned: Array, rows: Array, values: Array) -> Array:
+        owned[rows] = values
+        return owned
+
     def stack(self, items: tuple[Array, ...]) -> Array:
         if len(items) == 1 and type(items[0]) is np.ndarray:
             return items[0][None]

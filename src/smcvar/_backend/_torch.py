@@ -103,6 +103,10 @@ class TorchBackend(Backend):
     def pick(self, x: Array, indices: Array) -> Array:
         return x.gather(0, indices[None])[0]
 
+    def set_rows(self, owned: Array, rows: Array, values: Array) -> Array:
+        owned[rows] = values
+        return owned
+
     def stack(self, items: tuple[Array, ...]) -> Array:
         if self.on_host and type(items[0]) in (bool, int) and len(set(map(type, items))) == 1:
             return torch.tensor(items, device=self.device)

@@ -49,6 +49,11 @@ class Tuned:
         n = ancestors.shape[0]
         return self.scatter_add(ancestors, self.arrays.full((1, n), 1, self.arrays.index), n)[0, :]
 
+    def ranks(self, ends: Array) -> Array:
+        """Count, for each i below n, the entries that do not exceed i. There are n, from 0 to n."""
+        padded = self.xp.concat([ends, self.arrays.full((1,), ends.shape[0], ends.dtype)])
+        return self.cumulative_sum(self.offspring(padded)[:-1])
+
     def sharing(self, indices: Array) -> Sharing:
         """Prepare indices (M, N) for `share`, in 32 bits since they are kept for long."""
         return self.arrays.cast(indices, self.xp.int32)

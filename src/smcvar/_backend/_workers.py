@@ -4,7 +4,7 @@ import os
 import pickle
 import sys
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor
 from contextlib import nullcontext
 from functools import partial
@@ -22,7 +22,7 @@ def run_tasks(
     tasks: Iterable[dict[str, Any]],
     executor: Executor | None,
     on_error: Callable[[int, Exception], T] | None = None,
-) -> Iterator[T]:
+) -> Generator[T, None, None]:
     """Yield ``function(**task)`` for each task in order, computed here if there is no executor.
 
     A task's exception is raised, unless `on_error` is given, which gets the task's number and the

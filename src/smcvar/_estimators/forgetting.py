@@ -62,6 +62,16 @@ def start_watch(backend: Backend, components: int) -> Watch:
     return Watch(zero, zero, zero, zero, was_low=none > 0, owed=zero, stuck=none, lasted=none)
 
 
+def is_varying(backend: Backend, mean: Array, spread: Array) -> Array:
+    """Say whether a component differs among the particles by more than rounding."""
+    return spread > (_ROUNDING * backend.eps * mean) ** 2
+
+
+def least_worth(backend: Backend, ess: Array) -> Array:
+    """Return the number of independent draws below which a cloud's worth counts as low."""
+    return backend.at_most(ess / _INHERITED, _LEAST_WORTH)
+
+
 def is_stuck(backend: Backend, watch: Watch) -> Array:
     """Say whether any component was stuck at the last step that was looked at."""
     return backend.xp.any(watch.stuck > 0)
@@ -69,7 +79,7 @@ def is_stuck(backend: Backend, watch: Watch) -> Array:
 
 def is_at_risk(backend: Backend, watch: Watch, ess: Array) -> Array:
     """Say whether any component is stuck, or may get so within a few generations."""
-    near = _NEAR * backend.at_most(ess / _INHERITED, _LEAST_WORTH)
+    near = _NEAR * least_worth(backend, ess)
     return backend.xp.any((watch.stuck > 0) | (watch.worth < near))
 
 
@@ -86,7 +96,7 @@ def watched(
     variance, ess = means.variance.value, means.ess
     strictness = 1.0 if widens else _UNWIDENED
     xp, highest = backend.xp, backend.tuned.cumulative_max
-    varies = means.spread > (_ROUNDING * backend.eps * means.value) ** 2
+    varies = is_varying(backend, means.value, means.spread)
     is_ample = varies & (means.spread > strictness * _LEAST_WORTH * variance) & (watch.stuck == 0)
     if backend.surely(lambda: xp.all(is_ample) and xp.min(ess) >= _COLLAPSED):
         widest = xp.maximum(watch.widest, highest(means.spread)[-1, :])
@@ -97,7 +107,7 @@ def watched(
     spread = xp.where(varies, means.spread, 0.0)
     widest = xp.maximum(watch.widest, highest(spread))
     before = shifted(backend, watch.spread, spread)
-    least = strictness * backend.at_most(ess / _INHERITED, _LEAST_WORTH)[:, None]
+    least = strictness * least_worth(backend, ess)[:, None]
     is_low = spread < least * variance
     stays_low = is_low & shifted(backend, watch.was_low, is_low)
     few = varies & (stays_low | (ess < _COLLAPSED)[:, None])

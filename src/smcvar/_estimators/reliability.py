@@ -32,7 +32,7 @@ _SUSTAINED_MARGIN = 1.25  # in 20 dimensions, less lets through steps of which o
 # An ESS of 10. Above it the log-likelihood's own degrees of freedom widen its interval enough.
 _HARMS_LIKELIHOOD = 1.4
 _FATAL_ESS = 3.0  # the likelihood of such a step can be off by any amount
-_FLAGGED_SHARE = 0.25  # if that share is wrong by a factor 2, the standard error is off by a tenth
+FLAGGED_SHARE = 0.25  # if that share is wrong by a factor 2, the standard error is off by a tenth
 _NOISY_SHARE = 0.3  # a variance with this relative error still gives intervals that cover 93%
 _HARMLESS_NOISE = 0.003  # a standard error of 0.05 in a log-likelihood, which changes no decision
 
@@ -123,6 +123,11 @@ def is_fatal(ess: Array) -> Array:
     return ess < _FATAL_ESS
 
 
+def harms_likelihood(backend: Backend, ess: Array) -> Array:
+    """Say whether a step's ESS is too low for the degrees of freedom to allow for it."""
+    return degeneracy_of(backend, ess) > _HARMS_LIKELIHOOD
+
+
 def sum_flags(
     backend: Backend, troubles: Troubles, variance: Array, flags: Array, fatal: Array
 ) -> tuple[Troubles, Array]:
@@ -138,7 +143,7 @@ def sum_flags(
     later = later._replace(
         flagged=flagged[-1, ...], causes=causes[-1, ...], permanent=permanent[-1, ...]
     )
-    return later, permanent | causes * backend.flag(flagged > _FLAGGED_SHARE * xp.abs(variance), 1)
+    return later, permanent | causes * backend.flag(flagged > FLAGGED_SHARE * xp.abs(variance), 1)
 
 
 def likelihood_flags(

@@ -1,28 +1,24 @@
 """Takes the steps of a bootstrap, guided or auxiliary particle filter. It estimates no errors.
 
 A step resamples if the effective sample size is low, moves each particle, and weights it. With
-multinomial resampling at every step, that is the paper's filter. A guided filter moves by a
-proposal q in place of the transition m, and corrects by m / q. An auxiliary one (Pitt and Shephard,
-1999) also tilts the resampling by a look-ahead, and divides that out afterwards.
+multinomial resampling at every step, that is the paper's filter.
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 from .._backend import Array, Backend, Counter, Flags, Predicate, Random, Streams
 from .._inputs import states
-from .._inputs.faults import Fault, check_output, require
-from .._inputs.settings import check_memory, checked_integer, checked_threshold
+from .._inputs.faults import Fault, require
+from .._inputs.settings import checked_integer, checked_threshold
 from .._inputs.states import States
-from ..models._protocol import optional_method
+from .moves import Moves, Unweighted, check_particles
 from .resampling import NO_RESAMPLING, Resampling, Scheme, checked_scheme
 from .running_sum import RunningSum
-from .weights import Cloud, Weights, keep_zeros, normalize
-
-_ARRAYS_A_STEP = 10  # two clouds, with their weights and logarithms, and the temporaries
+from .weights import Cloud, Weights, normalize
 
 
 @dataclass(frozen=True)
@@ -54,11 +50,7 @@ class Step(NamedTuple):
     fault: Flags
 
 
-_Unweighted: TypeAlias = tuple[States, Array, Flags]
-"""The tuple holds particles that are yet to meet the observation, their log-weights and faults."""
-
-
-class Filter:
+class Filter(Moves):
     """A filter takes steps. Apart from its random streams, all that changes is in the `Step`."""
 
     def __init__(
@@ -70,32 +62,16 @@ class Filter:
         streams: Streams,
         ragged: bool,
     ) -> None:
-        self.backend, self.model, self.proposal = backend, model, proposal
-        self.n, self.scheme, self.threshold = settings.n, settings.scheme, settings.ess_threshold
+        super().__init__(backend, model, proposal, settings.n)
+        self.scheme, self.threshold = settings.scheme, settings.ess_threshold
         self.streams, self.ragged = streams, ragged
-        self.look_ahead = optional_method(proposal, "log_look_ahead")
-        self.is_guided = optional_method(proposal, "sample") is not None
 
     def start(self, y: Any, observed: Predicate) -> Step:
         """Draw the first particles, and weight them by y if it was `observed`."""
-        backend, model, proposal, n = self.backend, self.model, self.proposal, self.n
-        needed = _ARRAYS_A_STEP * n * backend.itemsize
-        check_memory(backend, needed, f"n_particles={n}", "one step", "Use fewer particles.")
-        rng, equal = self.streams.at(0), backend.full((n,), -math.log(n))
-
-        def blind() -> _Unweighted:
-            x = model.sample_initial(rng, n)
-            return (states.checked_first(backend, x, "model.sample_initial", n), equal, 0)
-
-        def guided() -> _Unweighted:
-            x = proposal.sample_initial(rng, n, y)
-            x = states.checked_first(backend, x, "proposal.sample_initial", n)
-            target = self._checked("model.log_initial", 0, model.log_initial(x))
-            own = self._checked("proposal.log_initial", 0, proposal.log_initial(x, y))
-            return self._corrected(0, (x, equal, 0), target - own)
-
-        guide = observed if optional_method(proposal, "sample_initial") else False
-        drawn, zero = backend.control.cond(guide, guided, blind), backend.zeros(())
+        backend = self.backend
+        check_particles(backend, self.n)
+        equal, zero = backend.full((self.n,), -math.log(self.n)), backend.zeros(())
+        drawn = self._first(self.streams.at(0), equal, y, observed)
         y = self._suited(y, drawn[0])
         resampling = NO_RESAMPLING
         if backend.control.staged and self.threshold > 0:  # it must have the form of later steps'
@@ -133,7 +109,7 @@ class Filter:
 
     def _select(
         self, rng: Random, t: Counter, previous: Cloud, y: Any, observed: Predicate
-    ) -> tuple[Resampling, _Unweighted]:
+    ) -> tuple[Resampling, Unweighted]:
         """Decide whether to resample, and find each particle's parent and starting weight."""
         control, (x, weights) = self.backend.control, previous
         selection, tilt, fault = weights, None, 0
@@ -153,8 +129,8 @@ class Filter:
         )
 
     def _resampled(
-        self, rng: Random, parents: _Unweighted, weights: Array, tilt: Array | None
-    ) -> tuple[Resampling, _Unweighted]:
+        self, rng: Random, parents: Unweighted, weights: Array, tilt: Array | None
+    ) -> tuple[Resampling, Unweighted]:
         backend, scheme, (x, _, fault) = self.backend, self.scheme, parents
         ancestors = scheme.ancestors(backend, weights, scheme.uniforms(rng, self.n))
         prior = backend.full((self.n,), -math.log(self.n))
@@ -163,7 +139,7 @@ class Filter:
         resampling = Resampling(True, ancestors, scheme.noise(backend, weights, ancestors))
         return resampling, (states.gather(backend, x, ancestors), prior, fault)
 
-    def _kept(self, parents: _Unweighted) -> tuple[Resampling, _Unweighted]:
+    def _kept(self, parents: Unweighted) -> tuple[Resampling, Unweighted]:
         """Make each particle its own parent, since compiled code cannot leave the parents out."""
         noise = None if self.scheme.independent else self.backend.zeros((self.n,))
         return Resampling(False, self.backend.arange(self.n), noise), parents
@@ -173,51 +149,21 @@ class Filter:
     ) -> tuple[Weights, Array, Flags]:
         """Return the weights to resample from, the log-factor that tilted them, and any fault."""
         backend, (x, weights) = self.backend, previous
-        ahead = backend.control.cond(
-            observed,
-            lambda: self._checked(
-                "proposal.log_look_ahead", t, self.proposal.log_look_ahead(t, x, y)
-            ),
-            lambda: backend.zeros((self.n,)),
-        )
+        ahead = self._ahead(t, x, y, observed)
         tilted, log_total, fault = normalize(
             backend, weights.log + ahead, t, Fault.LOOK_AHEAD, Fault.LOOK_AHEAD, weights.log
         )
         return tilted, ahead - log_total, fault
 
-    def _move(
-        self, rng: Random, t: Counter, parents: _Unweighted, y: Any, observed: Predicate
-    ) -> _Unweighted:
-        """Draw a child of each parent. Only an observation can guide the draw."""
-        if not self.is_guided:
-            return self._blind(rng, t, parents, y)
-        return self.backend.control.cond(observed, self._guided, self._blind, rng, t, parents, y)
-
-    def _blind(self, rng: Random, t: Counter, parents: _Unweighted, y: Any) -> _Unweighted:
-        before, prior, earlier = parents
-        x = self.model.sample_transition(rng, t, before)
-        x, fault = states.checked_next(self.backend, x, before, "model.sample_transition", t)
-        return (x, prior, earlier | fault)
-
-    def _guided(self, rng: Random, t: Counter, parents: _Unweighted, y: Any) -> _Unweighted:
-        before, prior, earlier = parents
-        x = self.proposal.sample(rng, t, before, y)
-        x, fault = states.checked_next(self.backend, x, before, "proposal.sample", t)
-        target = self._checked("model.log_transition", t, self.model.log_transition(t, before, x))
-        own = self._checked("proposal.log_density", t, self.proposal.log_density(t, before, x, y))
-        return self._corrected(t, (x, prior, earlier | fault), target - own)
-
-    def _corrected(self, t: Counter, proposed: _Unweighted, log_ratio: Array) -> _Unweighted:
-        """Weight proposed particles by the model's density over the proposal's."""
-        x, prior, earlier = proposed
-        prior = keep_zeros(self.backend, prior, prior + log_ratio)
+    def _corrected(self, t: Counter, proposed: Unweighted, log_ratio: Array) -> Unweighted:
+        x, prior, earlier = super()._corrected(t, proposed, log_ratio)
         fault = require(self.backend, self.backend.xp.all(prior < math.inf), Fault.PROPOSAL, t)
         return x, prior, earlier | fault
 
     def _weigh(
         self,
         t: Counter,
-        drawn: _Unweighted,
+        drawn: Unweighted,
         resampling: Resampling,
         total: RunningSum,
         y: Any,
@@ -231,16 +177,6 @@ class Filter:
         if observed is not True:
             increment = backend.scalar(backend.control.select(observed, increment, 0.0))
         return Step(Cloud(x, weights), prior, resampling, total.plus(increment), earlier | fault)
-
-    def _fitted(self, t: Counter, x: States, prior: Array, y: Any) -> Array:
-        return prior + self._checked(
-            "model.log_observation", t, self.model.log_observation(t, x, y)
-        )
-
-    def _checked(self, name: str, t: Counter, log_densities: Array) -> Array:
-        if self.backend.is_ready(log_densities, (self.n,)):
-            return log_densities
-        return self.backend.cast(check_output(self.backend, log_densities, name, t, (self.n,)))
 
     def _suited(self, y: Any, x: States) -> Any:
         """Return an observation of shape (1,) as a scalar, if the model's state is a scalar too."""

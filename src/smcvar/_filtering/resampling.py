@@ -44,6 +44,22 @@ class Scheme(ABC):
     def ancestors(self, backend: Backend, weights: Array, uniforms: Array) -> Array:
         """Return the ancestors that these uniforms select, in rising order."""
 
+    def uniforms_by_rows(self, rng: Random, filters: int, n: int) -> Array:
+        """Draw the uniform numbers that `edges` takes for each of many filters."""
+        return rng.uniform((filters, n))
+
+    def edges(self, backend: Backend, weights: Array, uniforms: Array) -> tuple[Array, Array]:
+        """Resample each row of the weights, and return cumulative offspring counts and weights.
+
+        Both start from 0, so parent i has the children from edges[i] up to edges[i + 1].
+        """
+
+        def offspring(row: Array, own: Array) -> Array:
+            return backend.tuned.offspring(self.ancestors(backend, row, own))
+
+        counts = backend.cast(backend.control.each_row(offspring, weights, uniforms), backend.index)
+        return backend.tuned.running_sums(counts), backend.tuned.running_sums(weights)
+
     def noise(self, backend: Backend, weights: Array, ancestors: Array) -> Array | None:
         """Return offspring / N − W for each parent.
 
@@ -78,6 +94,19 @@ class Stratified(Scheme):
     def ancestors(self, backend: Backend, weights: Array, uniforms: Array) -> Array:
         return invert(backend, integer_weights(backend, weights), uniforms, strata=True)
 
+    def edges(self, backend: Backend, weights: Array, uniforms: Array) -> tuple[Array, Array]:
+        # The draws below a cumulative weight are those of the whole strata below it, and perhaps
+        # that of its own. So no search is needed.
+        xp, n = backend.xp, weights.shape[1]
+        masses = backend.cast(backend.tuned.running_sums(integer_weights(backend, weights)))
+        cumulative = masses / masses[:, -1:]
+        places = n * cumulative
+        strata = backend.cast(places, backend.index)
+        if uniforms.shape[1] > 1:
+            uniforms = xp.take_along_axis(uniforms, backend.at_most(strata, n - 1), axis=1)
+        is_drawn = uniforms < places - backend.cast(strata)
+        return strata + backend.cast(is_drawn, backend.index), cumulative
+
 
 @dataclass(frozen=True)
 class Systematic(Stratified):
@@ -87,6 +116,9 @@ class Systematic(Stratified):
 
     def uniforms(self, rng: Random, n: int) -> Array:
         return rng.uniform(())
+
+    def uniforms_by_rows(self, rng: Random, filters: int, n: int) -> Array:
+        return rng.uniform((filters, 1))
 
 
 @dataclass(frozen=True)

@@ -4,34 +4,28 @@ import math
 import numbers
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
-from typing import Any, TypedDict, Unpack
+from typing import Any, Unpack
 
 from .._backend import Random, independent_seeds
 from .._estimators.auto import EstimatorOption
 from .._estimators.base import Estimator
-from .._filtering.filter import checked_settings
-from .._inputs.controls import checked_inputs
-from .._inputs.series import length_of, series
-from .._inputs.settings import SchemeName, check_callable, check_name, checked_integer
-from .._inputs.times import time_problem
+from .._filtering.resampling import checked_scheme
+from .._inputs.settings import check_callable, check_name, checked_integer
+from .._lockstep.likelihoods import Likelihoods
+from .._lockstep.problem import FilterOptions, Problem, checked_options
+from .._lockstep.units import Units
 from .._results.fitted import Fit
-from .._results.optional import progress_bar
-from .._warnings import warn
-from ..models._protocol import Model, Proposal
+from ..models._protocol import Model
 from .coordinates import checked_coordinates
-from .likelihood import Likelihood
+from .design import round_size
 from .runner import Runner
 from .search import Search
 from .stopping import Referee
 
 
-class FilterOptions(TypedDict, total=False):
+class FitOptions(FilterOptions, total=False):
     """`fit` passes these options on to the filter."""
 
-    proposal: Proposal | Callable[[Any], Proposal] | None
-    inputs: Any
-    resampling: SchemeName
-    ess_threshold: float
     estimator: EstimatorOption
 
 
@@ -47,7 +41,7 @@ def fit(
     executor: Executor | None = None,
     rng: Any = None,
     progress: bool = False,
-    **filter_options: Unpack[FilterOptions],
+    **filter_options: Unpack[FitOptions],
 ) -> Fit:
     """Estimate a model's parameters by maximum likelihood, with both kinds of error.
 
@@ -117,33 +111,25 @@ def fit(
     if not isinstance(tolerance, numbers.Real) or not 0 < tolerance < math.inf:
         raise ValueError(f"tolerance must be a positive number, such as 0.1, got {tolerance!r}.")
     max_runs = checked_integer("max_runs", max_runs, 3)
-    known = FilterOptions.__annotations__
-    if unknown := [name for name in filter_options if name not in known]:
-        raise TypeError(f"fit has no option {unknown[0]!r}. It passes on {', '.join(known)}.")
-    scheme = filter_options.get("resampling", "multinomial")
-    settings = checked_settings(n_particles, scheme, filter_options.get("ess_threshold", 0.5))
-    estimator, inputs = filter_options.get("estimator", "auto"), filter_options.get("inputs")
+    settings = checked_options("fit", filter_options, n_particles, FitOptions)
+    estimator = filter_options.get("estimator", "auto")
     if estimator is None:
         raise ValueError("fit needs error bars, so estimator cannot be None.")
     if not isinstance(estimator, Estimator):
         check_name("estimator", estimator, ["auto"])
-    ys, backend, _ = series(observations, rng)
-    likelihood = Likelihood(
+    units = Units(observations, filter_options.get("inputs"), rng)
+    problem = Problem(
         make_model=make_model,
-        observations=ys,
-        inputs=checked_inputs(inputs, length_of(ys), backend),
         proposal=filter_options.get("proposal"),
         settings=settings,
+        backend=units.backend,
     )
-    if problem := time_problem(observations, inputs):
-        warn(problem)
     for_runs, for_design = independent_seeds(rng, 2)
-    with progress_bar(progress, None, "run") as tick:
-        runner = Runner(likelihood, coordinates, executor, for_runs, lambda n: tick and tick(N=n))
-        try:
-            first = runner.first({name: float(x) for name, x in start.items()}, settings.n)
-            search = Search(runner, coordinates, positions, first, settings.n, Random(for_design))
-            referee = Referee(search, runner, coordinates, backend, estimator)
-            return referee.conducted(float(tolerance), max_runs)
-        finally:
-            likelihood.forget_programs()
+    # A compiled program of a quarter of a round wastes little on the single runs between rounds.
+    likelihoods = Likelihoods(problem, units, executor, for_runs, round_size(len(positions)) // 4)
+    scheme = checked_scheme(filter_options.get("resampling", "multinomial"))
+    with likelihoods.working(progress):
+        runner = Runner(likelihoods, coordinates, estimator, scheme)
+        first = runner.first({name: float(x) for name, x in start.items()}, settings.n)
+        search = Search(runner, coordinates, positions, first, settings.n, Random(for_design))
+        return Referee(search, runner, coordinates).conducted(float(tolerance), max_runs)

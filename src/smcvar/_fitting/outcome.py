@@ -17,7 +17,6 @@ def make_fit(
     search: Search,
     runner: Runner,
     coordinates: list[Coordinate],
-    backend: Backend,
     *,
     top: Top | None,
     problem: str | None,
@@ -47,8 +46,10 @@ def make_fit(
         std_errors=errors(statistical),
         monte_carlo_errors=errors(monte_carlo),
         covariance=statistical * slopes * slopes[:, None],
-        log_likelihood=_log_likelihood(search, backend, checked, problem is None),
-        model=runner.likelihood.make_model(**parameters),
+        log_likelihood=_log_likelihood(
+            search, runner.likelihoods.problem.backend, checked, problem is None
+        ),
+        model=runner.likelihoods.problem.make_model(**parameters),
         converged=problem is None,
         n_runs=runner.count,
         _axes=axes,

@@ -1,72 +1,83 @@
-"""Hands out the runs of a fit, and counts them."""
+"""Runs the filters that a search asks for, and checks its answer."""
 
-from collections.abc import Callable, Sequence
-from concurrent.futures import Executor
+from collections.abc import Sequence
+from typing import NamedTuple
 
-from .._backend import Array, independent_seeds, run_tasks
+from .._backend import Array
+from .._estimators.auto import EstimatorOption
+from .._filtering.resampling import Scheme
 from .._inputs.faults import Fault
-from .._warnings import warn
+from .._lockstep.likelihoods import Evaluation, Likelihoods
+from .._lockstep.log_likelihood import as_estimate, explained
+from .._results.estimate import Estimate
+from .._results.outcome import complaint, finding
 from .coordinates import Coordinate
-from .likelihood import Evaluation, Likelihood
+
+
+class Check(NamedTuple):
+    """A check is one more run at the estimate, which is looked at more closely than the others."""
+
+    log_likelihood: Estimate | None = None
+    complaint: str = ""
+    """This says why the run is not to be trusted, if it is not."""
+    finding: str = ""
+    """This is any fault of the model's that the checks found, and that no N would mend."""
 
 
 class Runner:
-    """Run number i has seed number i, wherever and whenever it is done."""
+    """A runner turns the points of a search into parameters, and gets their likelihoods."""
 
     def __init__(
         self,
-        likelihood: Likelihood,
+        likelihoods: Likelihoods,
         coordinates: list[Coordinate],
-        executor: Executor | None,
-        seed: int,
-        show: Callable[[int], None],
+        estimator: EstimatorOption,
+        scheme: Scheme,
     ) -> None:
-        self.likelihood, self._coordinates, self._seed = likelihood, coordinates, seed
-        self._executor = executor
-        self._show, self._warned, self.count = show, False, 0
+        """Take the `estimator` and the resampling `scheme` of the run that checks the answer."""
+        self.likelihoods, self._coordinates = likelihoods, coordinates
+        self._estimator, self._scheme = estimator, scheme
+
+    @property
+    def count(self) -> int:
+        """Count the runs so far."""
+        return self.likelihoods.count
 
     def parameters(self, point: Array) -> dict[str, float]:
-        """The arguments of `make_model` at a point of the search."""
+        """Return the arguments of `make_model` at a point of the search."""
         return {x.name: x.value(float(u)) for x, u in zip(self._coordinates, point, strict=True)}
 
-    def seeds(self, count: int) -> tuple[int, ...]:
-        """Those of the next runs."""
-        return independent_seeds(self._seed, self.count + count)[self.count :]
-
-    def done(self, n: int) -> None:
-        """Count a run."""
-        self.count += 1
-        self._show(n)
-
     def first(self, parameters: dict[str, float], n: int) -> Evaluation:
-        """The run at the start, which must succeed."""
-        (seed,), likelihood = self.seeds(1), self.likelihood
+        """Do the run at the start, and raise if it fails."""
         try:
-            found = likelihood.evaluate(parameters, n, seed)
-            if found.refusal:  # compiled code cannot say why
-                likelihood.plain(likelihood.make_model(**parameters), n, seed)
-                raise ValueError(found.refusal)
+            (found,) = self.likelihoods([parameters], n)
+            if found.refusal:
+                self.likelihoods.raise_refusal(parameters, n, found)
         except ValueError as error:
             none_fits = getattr(error, "fault", None) is Fault.NO_FIT
             cure = " Or start where the model has more noise." if none_fits else ""
             raise ValueError(f"fit cannot begin at start={parameters}: {error}{cure}") from error
-        self.done(n)
         return found
 
     def __call__(self, points: Sequence[Array], n: int) -> list[Evaluation]:
-        tasks = [
-            {"parameters": self.parameters(point), "n": n, "seed": seed}
-            for point, seed in zip(points, self.seeds(len(points)), strict=True)
-        ]
-        found = []
-        for evaluation in run_tasks(self.likelihood, tasks, self._executor):
-            found.append(evaluation)
-            self.done(n)
-        if not self._warned and any(x.compiled_alone for x in found):
-            self._warned = True
-            warn(
-                "JAX compiles this model again for each run, which is slow. Its parameters are "
-                "used as Python numbers, as in math.log(sigma) or an if. Use jax.numpy on them.",
-                RuntimeWarning,
+        return self.likelihoods(list(map(self.parameters, points)), n)
+
+    def check(self, point: Array, n: int) -> Check:
+        """Run the ordinary filter with all its checks. For a panel, look at every unit's flags."""
+        likelihoods, parameters = self.likelihoods, self.parameters(point)
+        if likelihoods.units.is_panel:
+            (found,) = likelihoods([parameters], n)
+            if found.refusal:
+                return Check(complaint=f"A run at the estimate failed. {found.refusal}")
+            estimate = as_estimate(likelihoods.problem.backend, n, [found])[0][0]
+            return Check(
+                estimate, explained(likelihoods, found, found.flags) if found.flags else ""
             )
-        return found
+        try:
+            outcome = likelihoods.whole_run(parameters, n, self._estimator, scheme=self._scheme)
+        except ValueError as error:
+            return Check(complaint=f"A run at the estimate failed. {error}")
+        estimate, text = outcome.estimates["log_likelihood"][-1], finding(outcome.diagnosis)
+        return Check(
+            estimate, "" if estimate.reliable else f"{text} {complaint(outcome)[0]}".strip(), text
+        )

@@ -9,11 +9,11 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from .._backend import Array, Random
+from .._backend import HOST, Array, Random
+from .._lockstep.likelihoods import Evaluation
 from .coordinates import Coordinate
 from .design import next_points, open_share, round_size
-from .likelihood import Evaluation
-from .surface import HOST, Surface, xp
+from .surface import Surface, xp
 
 _LONGEST_STEP = 2.5  # as far as the runs reach
 _GROWTH, _SHRINKING = 2.5, 4.0  # the most that the frame changes in a round
@@ -235,9 +235,8 @@ class Search:
 
 def _run(point: Array, found: Evaluation, n: int) -> Run:
     """Correct a log-likelihood for its bias, and trust it less if its variance is large."""
-    doubt = max(1.0, found.variance / _UNSURE_VARIANCE)
-    bias = min(found.variance, _UNSURE_VARIANCE) / 2
-    return Run(point, found.value + bias, found.variance * doubt, n)
+    doubt = max(1.0, found.largest / _UNSURE_VARIANCE)
+    return Run(point, found.value + max(found.bias, 0.0), max(found.variance, 0.0) * doubt, n)
 
 
 def _newton(surface: Surface) -> _Newton:

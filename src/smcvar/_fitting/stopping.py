@@ -1,15 +1,10 @@
 """When a search is over, and whether it has converged."""
 
 from concurrent.futures import BrokenExecutor
-from dataclasses import replace
 
-from .._backend import Array, Backend
-from .._estimators.auto import EstimatorOption
+from .._backend import Array
 from .._results.estimate import Estimate
 from .._results.fitted import Fit
-from .._results.outcome import complaint, finding
-from .._runs.filter_report import checked_report
-from .._runs.job import run
 from .._warnings import warn
 from .coordinates import Coordinate
 from .diagnosis import lone_parameter, misshapen_axis, named_ridge, probes
@@ -26,16 +21,8 @@ _RETRIES = 2  # with four times the particles, after a run whose error bar is fl
 class Referee:
     """Runs the rounds of a search until it has an answer, or a reason why there is none."""
 
-    def __init__(
-        self,
-        search: Search,
-        runner: Runner,
-        coordinates: list[Coordinate],
-        backend: Backend,
-        estimator: EstimatorOption,
-    ) -> None:
+    def __init__(self, search: Search, runner: Runner, coordinates: list[Coordinate]) -> None:
         self.search, self.runner, self.coordinates = search, runner, coordinates
-        self.backend, self.estimator = backend, estimator
         self.checked: Estimate | None = None
         self.finding = ""
 
@@ -54,7 +41,7 @@ class Referee:
         return self._fit(problem, top)
 
     def _fit(self, problem: str | None, top: Top | None) -> Fit:
-        parts = self.search, self.runner, self.coordinates, self.backend
+        parts = self.search, self.runner, self.coordinates
         return make_fit(*parts, top=top, problem=problem, checked=self.checked)
 
     def _rounds(self, tolerance: float, max_runs: int) -> tuple[str | None, Top | None]:
@@ -139,21 +126,6 @@ class Referee:
         return f"its budget of {max_runs} runs was spent {state}. {cure} {flagged}".strip(), top
 
     def _check(self) -> str:
-        """Run the whole filter at the centre, with its flags and checks. Returns any complaint."""
-        search, likelihood = self.search, self.runner.likelihood
-        settings, seed = replace(likelihood.settings, n=search.n), self.runner.seeds(1)[0]
-        try:
-            model = likelihood.make_model(**self.runner.parameters(search.centre))
-            proposal, data = (
-                likelihood.proposal_for(model),
-                (likelihood.observations, likelihood.inputs),
-            )
-            report = checked_report(settings, model, proposal, self.estimator)
-            outcome = run(report, settings, model, proposal, *data, seed)
-        except ValueError as error:
-            return f"A run at the estimate failed. {error}"
-        finally:
-            self.runner.done(search.n)
-        self.checked = outcome.estimates["log_likelihood"][-1]
-        self.finding = finding(outcome.diagnosis)
-        return "" if self.checked.reliable else f"{self.finding} {complaint(outcome)[0]}".strip()
+        """Check the run at the centre, and return any complaint about it."""
+        self.checked, complaint, self.finding = self.runner.check(self.search.centre, self.search.n)
+        return complaint

@@ -14,9 +14,8 @@ import math
 from functools import cache
 from typing import NamedTuple
 
-from .._backend import Array, key_backend, triangular_inverse
+from .._backend import HOST, Array, triangular_inverse
 
-HOST = key_backend(None)
 xp = HOST.xp
 
 # With a lower floor, a few lucky runs can make a skewed surface look like a sure quadratic.

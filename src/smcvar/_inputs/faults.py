@@ -110,11 +110,16 @@ def part_bit(number: int | None) -> int:
     return 0 if number is None or len(Fault) + number > 30 else 1 << (len(Fault) + number)
 
 
+def fault_message(fault: Fault, t: int, where: str = "") -> str:
+    """Say what went wrong at step t, and how to mend it."""
+    return f"{at_step(t)}{where}, {_MESSAGES[fault]}"
+
+
 def _raise(bits: int, t: int, parts: Sequence[str] = ()) -> NoReturn:
     """Raise the error of the lowest bit, with any of these names of `parts` that it points to."""
     named = [name for number, name in enumerate(parts) if bits & part_bit(number)]
     where = f" in part {named[0]}" if named and bits & -bits == Fault.NOT_WHOLE else ""
-    error = ValueError(f"{at_step(t)}{where}, {_MESSAGES[Fault(bits & -bits)]}")
+    error = ValueError(fault_message(Fault(bits & -bits), t, where))
     vars(error).update(fault=Fault(bits & -bits), step=t)  # for whoever adds a cure
     raise error
 

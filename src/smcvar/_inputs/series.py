@@ -24,6 +24,7 @@ from .._backend import (
 from . import states
 from .faults import Fault, refuse
 from .narrowing import check_rounding, fitting_dtype
+from .panel import refuse_panel
 from .tables import as_steps, time_labels
 
 
@@ -65,6 +66,7 @@ def _settled(backend: Backend, found: Any, t: int, named: bool = False) -> Any:
 
 def series(observations: Any, rng: object = None) -> Series:
     """Convert the observations. If they name no array library, `rng` may."""
+    refuse_panel(observations)
     labels, observations = time_labels(observations), as_steps(observations)
     if _is_ragged(observations):
         return _ragged(observations, rng)._replace(labels=labels)
@@ -145,6 +147,7 @@ def step_of(backend: Backend, values: Any, t: Counter) -> Any:
 
 def observation(y: object, backend: Backend | None, rng: object, t: int) -> tuple[Any, Backend]:
     """Convert one observation of a stream to the backend that the first one chose."""
+    refuse_panel(y)
     found = _read(y, f"At step {t}, the observation", t)
     backend = backend or _home([found], rng)
     return _settled(backend, found, t), backend

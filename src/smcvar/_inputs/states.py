@@ -99,6 +99,17 @@ def gather(backend: Backend, x: States, chosen: Array | slice) -> States:
     return x[chosen, ...] if isinstance(chosen, slice) else backend.take(x, chosen)
 
 
+def per_particle(backend: Backend, x: Any, n: int) -> Any:
+    """Repeat each filter's entry for its n particles."""
+    xp = backend.xp
+
+    def repeated(a: Array) -> Array:
+        count, *rest = a.shape
+        return xp.reshape(xp.broadcast_to(a[:, None, ...], (count, n, *rest)), (count * n, *rest))
+
+    return map_tree(repeated, x)
+
+
 def probes(n: int, about: int) -> slice:
     """Choose about so many of n particles, spread evenly over the families."""
     return slice(None, None, max(1, n // about))

@@ -22,11 +22,14 @@ _CLOCKS = ("", " %H:%M", " %H:%M:%S")
 _UNIT_OF_TIME = "year|quarter|season|month|week|day|date|hour|minute|second|time|period"
 
 
-def time_problem(observations: Any, inputs: Any = None) -> str | None:
-    """Say what is wrong with the time labels, if anything. With `inputs`, gaps are allowed."""
+def time_problem(observations: Any, inputs: Any = None, are_times: bool = False) -> str | None:
+    """Say what is wrong with the time labels, if anything. With `inputs`, gaps are allowed.
+
+    Numbers other than years count as times only if the caller knows that they `are_times`.
+    """
     ours, theirs = list(_labelled(observations, "observations")), _labelled(inputs, "inputs")
     for _, part, labels in ours:
-        if problem := _wrong_axis(part) or _wrong_order(labels, inputs is None):
+        if problem := _wrong_axis(part) or _wrong_order(labels, inputs is None, are_times):
             return problem
     indexes: dict[str, Any] = {}
     for name, _, labels in (*ours, *theirs):
@@ -78,6 +81,16 @@ def _is_panel(index: Any) -> bool:
         if not (divides_first or is_named_time) and _as_times(level) is None:
             return True
     return False
+
+
+def unit_level(index: Any) -> int:
+    """Return the level of a MultiIndex that names the units: the first, unless it is time."""
+
+    def is_time(level: Any) -> bool:
+        words = re.split(r"[\W_]+", str(level.name).lower())
+        return _is_dated(level) or any(re.fullmatch(f"t|({_UNIT_OF_TIME})s?", x) for x in words)
+
+    return int(is_time(index.levels[0]) and not is_time(index.levels[1]))
 
 
 def _as_times(index: Any) -> Any:
@@ -171,7 +184,7 @@ def _wrong_axis(x: Any) -> str | None:
     )
 
 
-def _wrong_order(labels: Any, regular: bool) -> str | None:
+def _wrong_order(labels: Any, regular: bool, are_times: bool) -> str | None:
     """Say where the labels start again, run backward or repeat, or if `regular` where they skip."""
     if labels is None or len(labels) < 2:
         return None
@@ -179,9 +192,10 @@ def _wrong_order(labels: Any, regular: bool) -> str | None:
     if labels.nlevels > 1 and _is_panel(labels):
         return (
             f"{opening} their index, with the levels {list(labels.names)}, seems to stack several "
-            "series. Filter one unit at a time, as groupby() gives them."
+            "series. Wrap them in smcvar.Panel for a likelihood or a fit, or filter one at a time."
         )
-    if (dates := _as_times(labels)) is None:
+    dates = labels if are_times and labels.dtype.kind in "iuf" else _as_times(labels)
+    if dates is None:
         return None
     dates = dates.to_timestamp() if dates.inferred_type == "period" else dates
     if dates.dtype.kind in "mM":

@@ -181,6 +181,11 @@ class Estimate(_Tree):
         if not hasattr(some, "dtype") or not backend_of(some).readable(some) or 0 in some.shape:
             return f"value={self.value!r}"
         value, error, reliable = map(self._table, ("value", "std_error", "reliable"))
+        if self._times and self._times.are_points:
+            shown = [*map(_with_error, value[:_SHOWN, 0], error[:, 0])] + ["…"] * (
+                len(value) > _SHOWN
+            )
+            return f"[{', '.join(shown)}]; {reliable.sum()} of {len(value)} points reliable"
         parts = [_with_error(*both) for both in zip(value[-1][:_SHOWN], error[-1], strict=False)]
         labels, is_named = self._labels(), isinstance(self.value, dict) or self._levels
         if is_named:

@@ -7,6 +7,8 @@ MIN_PARTICLES = 20
 
 From 20 independent draws a variance has a relative error of a third.
 """
+MAX_LIKELIHOOD_VARIANCE = 4.0
+"""A log-likelihood's bias is half of its variance, and here equals its standard error."""
 
 
 class Flag(IntFlag):

@@ -18,6 +18,8 @@ class Times:
     index: Any = None
     numbered: bool = False
     """The times are numbered if their labels are only the step numbers left by slicing."""
+    are_points: bool = False
+    """If true, the rows are not steps but points in the space of the parameters."""
 
     def located(self, rows: Any) -> Any:
         """Return the positions of a label, or of a slice between labels. Other indices stay."""
@@ -60,7 +62,7 @@ class Times:
             return self
         labels = to_host(range(length)) if self.index is None else self.index
         starts_at_zero = getattr(labels, "inferred_type", None) == "integer" and 0 in labels[:1]
-        return Times(labels[rows], self.numbered or starts_at_zero)
+        return Times(labels[rows], self.numbered or starts_at_zero, self.are_points)
 
     # JAX compares these when it maps over several results.
     def __eq__(self, other: object) -> bool:

@@ -27,7 +27,7 @@ def progress_bar(
         yield None
         return
 
-    def tick(count: int = 1, **facts: int) -> None:
+    def tick(count: int = 1, **facts: object) -> None:
         bar.set_postfix(facts, refresh=False)
         bar.update(count)
 

@@ -17,9 +17,8 @@ from .._inputs import states
 from .._inputs.states import States
 from .._warnings import warn
 from .estimate import FIELDS, Estimate
-from .flags import EXPLANATIONS, FINDINGS, MIN_PARTICLES, Flag
+from .flags import EXPLANATIONS, FINDINGS, MAX_LIKELIHOOD_VARIANCE, MIN_PARTICLES, Flag
 
-_MAX_LIKELIHOOD_VARIANCE = 4.0  # the bias is half the variance, and here equals the standard error
 _TOLD_ONCE = int(Flag.ABSENT)  # among the flags that were warned of, it stands for any other cause
 
 
@@ -51,7 +50,7 @@ def likelihood_reading(
     # With equal weights the variance is a difference of equal numbers.
     if not backend.all_finite(backend.xp.sqrt(variance)):
         variance = backend.xp.where((variance < 0) & (variance > -4 * backend.eps), 0.0, variance)
-    biased = backend.flag(variance > _MAX_LIKELIHOOD_VARIANCE, Flag.BIASED)
+    biased = backend.flag(variance > MAX_LIKELIHOOD_VARIANCE, Flag.BIASED)
     return Reading(value=value, variance=variance, flags=flags | biased, degrees_of_freedom=degrees)
 
 

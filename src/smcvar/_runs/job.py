@@ -34,7 +34,7 @@ from ..models._protocol import Model, Proposal, optional_method
 from ..models._takers import checked_takers, with_inputs
 from .loop import Loop
 
-_RAGGED = (
+RAGGED = (
     "The observations differ in shape from step to step, which JAX cannot compile. Pad them to one "
     "length, and pass a dict such as {'points': padded, 'count': counts}, so that the model can "
     "leave the padding out. A None among dicts needs every part to be a float."
@@ -148,7 +148,7 @@ def run(
     key, backend = make_key(rng, home)
     control = backend.control
     if control.staged and is_ragged(ys):
-        raise ValueError(_RAGGED)
+        raise ValueError(RAGGED)
     job, data = Job(
         backend=backend,
         settings=settings,

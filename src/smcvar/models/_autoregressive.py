@@ -87,7 +87,7 @@ class StochasticVolatility(_Autoregression):
     def log_observation(self, t: Counter, x: Array, y: Array) -> Array:
         backend = backend_of(x)
         values = backend.xp.exp(-x)
-        values *= (one_number(self, backend, y) / self.beta) ** 2
+        values *= (one_number(self, backend, y, x) / self.beta) ** 2
         values += x
         values *= -0.5
         values += normal_peak(self.beta)
@@ -130,7 +130,7 @@ class PoissonAutoregression(_Autoregression):
 
     def log_observation(self, t: Counter, x: Array, y: Array) -> Array:
         backend = backend_of(x)
-        xp, y = backend.xp, one_number(self, backend, y)
+        xp, y = backend.xp, one_number(self, backend, y, x)
         is_count = (y >= 0) & (y == xp.floor(y))
         # y log(mean) − mean − log y! is a small difference of terms as large as y log y. About
         # the peak, at mean = y, they cancel on paper instead.

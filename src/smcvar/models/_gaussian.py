@@ -48,9 +48,12 @@ def checked_noise(backend: Backend, name: str, covariance: Array) -> Noise:
 
 
 def transform(backend: Backend, matrix: Array, x: Array) -> Array:
-    """Multiply each vector along the last axis of x by the matrix."""
-    if tuple(matrix.shape) == (1, 1):
-        return x * matrix[0, 0]
+    """Multiply each vector along the last axis of x by the matrix.
+
+    Filters in lockstep may have a 1 × 1 matrix for each particle.
+    """
+    if tuple(matrix.shape[-2:]) == (1, 1):
+        return x * matrix[..., 0]
     return x @ backend.xp.matrix_transpose(matrix)
 
 
@@ -62,7 +65,7 @@ def log_density(backend: Backend, noise: Noise, x: Array, mean: Array) -> Array:
     if x.shape[-1] == 1:
         total = x[..., 0] - mean[..., 0]
         total *= total
-        total *= -0.5 / noise.covariance[0, 0]
+        total *= -0.5 / noise.covariance[..., 0, 0]
     elif x.shape == mean.shape:
         white = transform(backend, noise.whitener, x - mean)
         total = (white * white) @ backend.full((x.shape[-1],), -0.5, white.dtype)

@@ -57,5 +57,5 @@ class NonlinearGrowth(BuiltIn):
         return x * x / 20 + self.observation_variance**0.5 * rng.normal(x.shape)
 
     def log_observation(self, t: Counter, x: Array, y: Array) -> Array:
-        y = one_number(self, backend_of(x), y)
+        y = one_number(self, backend_of(x), y, x)
         return normal_log_density(x * x / 20, y, self.observation_variance**0.5)

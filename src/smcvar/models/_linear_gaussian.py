@@ -171,12 +171,12 @@ class LinearGaussian(BuiltIn):
         return moved + self._offset(backend, u) if self._has_offset else moved
 
     def _draw(self, rng: Random, noise: Noise, mean: Array, n: int) -> Array:
-        draws = rng.normal((n, noise.root.shape[0]))
+        draws = rng.normal((n, noise.root.shape[-1]))
         return self._states(mean + transform(rng._backend, noise.root, draws))
 
     def _observation(self, backend: Backend, y: Any) -> Array:
         """Return an observation as a vector, or raise if it has the wrong size."""
-        y, p = backend.asarray(y), self._on(backend).observation.shape[0]
+        y, p = backend.asarray(y), self._on(backend).observation.shape[-2]
         if math.prod(y.shape) != p:
             raise ValueError(
                 f"This LinearGaussian observes {p} number(s) a step, but the observations have "
@@ -204,8 +204,10 @@ class LinearGaussian(BuiltIn):
 
     def log_observation(self, t: Counter, x: Array, y: Array) -> Array:
         backend = backend_of(x)
-        system, y, x = self._on(backend), self._observation(backend, y), self._vectors(x)
-        if y.shape[0] == 1 or backend.surely(lambda: backend.xp.all(y == y)):
+        is_each = x.ndim == 1 and getattr(y, "shape", None) == x.shape  # as in a panel
+        system, x = self._on(backend), self._vectors(x)
+        y = y[:, None] if is_each else self._observation(backend, y)
+        if y.shape[-1] == 1 or backend.surely(lambda: backend.xp.all(y == y)):
             mean = transform(backend, system.observation, x)
             return gaussian.log_density(backend, system.observation_noise, y, mean)
         seen = self._seen(backend, y)

@@ -97,9 +97,14 @@ def normal_log_density(x: Array, mean: Array, scale: Parameter) -> Array:
     return values
 
 
-def one_number(model: BuiltIn, backend: Backend, y: Any) -> Array:
-    """Return an observation as a scalar. It may come from a column of shape (T, 1)."""
+def one_number(model: BuiltIn, backend: Backend, y: Any, x: Array = None) -> Array:
+    """Return an observation as a scalar. It may come from a column of shape (T, 1).
+
+    In a panel, there may be one for each of the particles x.
+    """
     y = backend.asarray(y)
+    if x is not None and y.shape == x.shape:
+        return y
     if y.ndim and math.prod(y.shape) != 1:
         raise ValueError(
             f"{type(model).__name__} observes one number a step, but the observations have "

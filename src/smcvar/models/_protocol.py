@@ -58,6 +58,26 @@ Proposal: TypeAlias = _Guide | _LookAhead
 - An auxiliary filter has ``log_look_ahead(t, x_prev, y)``.
 """
 
+SIGNATURES: dict[str, dict[str, tuple[str, ...]]] = {
+    "model": {
+        "sample_initial": ("rng", "n"),
+        "sample_transition": ("rng", "t", "x"),
+        "sample_observation": ("rng", "t", "x"),
+        "log_initial": ("x",),
+        "log_transition": ("t", "x", "x"),
+        "log_transition_bound": ("t",),
+        "log_observation": ("t", "x", "y"),
+    },
+    "proposal": {
+        "sample_initial": ("rng", "n", "y"),
+        "sample": ("rng", "t", "x", "y"),
+        "log_initial": ("x", "y"),
+        "log_density": ("t", "x", "x", "y"),
+        "log_look_ahead": ("t", "x", "y"),
+    },
+}
+"""Each method takes these kinds of arguments before any inputs, where "x" stands for states."""
+
 
 def optional_method(owner: Any, name: str) -> Callable[..., Any] | None:
     """Return the owner's method of this name, or None if it has none."""

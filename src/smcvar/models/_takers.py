@@ -6,27 +6,7 @@ from typing import Any
 
 from .._inputs.controls import Rows, supplied, takes_inputs
 from ._parameters import is_data
-from ._protocol import optional_method
-
-# Each method has its usual number of arguments, and the position of the step among them.
-_METHODS: dict[str, dict[str, tuple[int, int | None]]] = {
-    "model": {
-        "sample_initial": (2, None),
-        "sample_transition": (3, 1),
-        "sample_observation": (3, 1),
-        "log_initial": (1, None),
-        "log_transition": (3, 0),
-        "log_transition_bound": (1, 0),
-        "log_observation": (3, 0),
-    },
-    "proposal": {
-        "sample_initial": (3, None),
-        "sample": (4, 1),
-        "log_initial": (2, None),
-        "log_density": (4, 0),
-        "log_look_ahead": (3, 0),
-    },
-}
+from ._protocol import SIGNATURES, optional_method
 
 
 def checked_takers(
@@ -45,9 +25,9 @@ def checked_takers(
             raise TypeError(
                 "The model has a control_matrix, so it needs inputs=, a row for each step."
             )
-        for name, (usual, _) in _METHODS[role].items():
+        for name, usual in SIGNATURES[role].items():
             method = None if controlled is False or name == unused else optional_method(owner, name)
-            if method and takes_inputs(method, usual, f"{role}.{name}", given):
+            if method and takes_inputs(method, len(usual), f"{role}.{name}", given):
                 found.append(f"{role}.{name}")
     if given and not found:
         raise TypeError(
@@ -61,8 +41,8 @@ def with_inputs(owner: Any, role: str, takers: tuple[str, ...], rows: Rows | Non
     """Return an object with the owner's methods, whose inputs u are already supplied."""
     if rows is None or owner is None:
         return owner
-    methods = {name: optional_method(owner, name) for name in _METHODS[role]}
-    for name, (_, time) in _METHODS[role].items():
+    methods = {name: optional_method(owner, name) for name in SIGNATURES[role]}
+    for name, usual in SIGNATURES[role].items():
         if (method := methods[name]) and f"{role}.{name}" in takers:
-            methods[name] = supplied(method, rows, time)
+            methods[name] = supplied(method, rows, usual.index("t") if "t" in usual else None)
     return SimpleNamespace(**methods)

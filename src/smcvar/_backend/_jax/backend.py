@@ -62,6 +62,10 @@ class JaxBackend(Backend):
         ):
             yield
 
+    @property
+    def on_cpu(self) -> bool:
+        return (self.device or jax.devices()[0]).platform == "cpu"
+
     def compiled(self) -> Backend:
         return _backend(None, self.dtype, self.x64, True)  # a program runs where its inputs are
 
@@ -113,6 +117,9 @@ class JaxBackend(Backend):
 
     def set_row(self, owned: Array, i: Counter, value: Array) -> Array:
         return lax.dynamic_update_index_in_dim(owned, jnp.asarray(value, owned.dtype), i, 0)
+
+    def set_rows(self, owned: Array, rows: Array, values: Array) -> Array:
+        return owned.at[rows].set(values, mode="promise_in_bounds", indices_are_sorted=True)
 
     def stack(self, items: tuple[Array, ...]) -> Array:
         starts, join = range(0, len(items), _STACKED_AT_ONCE), super().stack

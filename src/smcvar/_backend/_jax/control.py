@@ -20,6 +20,7 @@ S = TypeVar("S")
 
 # A filter's program takes some 700 memory maps, and Linux ends a process that asks for 65,530.
 _KEPT_PROGRAMS = 32
+_PIECES = 8  # about this share of the filters in a lockstep resample at a usual step
 
 
 def is_tracer(x: object) -> bool:
@@ -140,6 +141,22 @@ class StagedControl(Control):
             return self.carried(step(state, i))
 
         return lax.scan(body, self.carried(carry), self.arrays.arange(count), reverse=reverse)
+
+    def each_row(self, function: Callable[..., T], *arguments: Any) -> T:
+        return jax.vmap(function)(*arguments)
+
+    def on_rows(self, chosen: Array, update: Callable[[T, S], T], owned: T, given: S) -> T:
+        # Shapes are fixed, so the chosen rows are done in pieces, and the last is filled up.
+        arrays, size = self.arrays, -(-len(chosen) // _PIECES)
+        order, count = jnp.argsort(~chosen, stable=True), jnp.sum(chosen, dtype=arrays.index)
+
+        def piece(now: tuple[T, Array]) -> tuple[T, Array]:
+            rows = arrays.take(order, jnp.minimum(now[1] + arrays.arange(size), count - 1))
+            found = update(*jax.tree.map(lambda x: arrays.take(x, rows), (now[0], given)))
+            later = jax.tree.map(lambda x, new: arrays.set_rows(x, rows, new), now[0], found)
+            return later, now[1] + size
+
+        return self.while_loop(lambda now: now[1] < count, piece, (owned, 0))[0]
 
     def advance_bar(self, tick: Tick, when: Predicate) -> None:
         if tick is not None:

@@ -1,0 +1,144 @@
+"""Calls the models of many filters as if they were one model of the whole cloud.
+
+A *call* is a function ``call(role, name, *arguments, **u)``, which stands for the method `name` of
+the model or the proposal. Its states have B N particles. Its observation and inputs are shared, or
+have an entry for each of the B filters.
+"""
+
+from collections import OrderedDict
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from itertools import repeat
+from types import SimpleNamespace
+from typing import Any, NamedTuple, TypeAlias
+
+from .._backend import Array, Backend, Flags, Key, Random, Streams, Tree, map_tree
+from .._filtering.filter import FilterSettings
+from .._inputs import states
+from .._inputs.controls import rows_of
+from ..models._guard import guarded_model
+from ..models._parameters import is_data
+from ..models._protocol import SIGNATURES, check_model, optional_method
+from ..models._takers import checked_takers, with_inputs
+from .filters import Lockstep, Totals
+from .units import Data
+
+Call: TypeAlias = Callable[..., Any]
+Owners: TypeAlias = dict[str, Any]
+"""Owners are a filter's "model" and its "proposal", which may be None."""
+
+
+class Interface(NamedTuple):
+    """An interface lists the methods that the filters' models and proposals all have."""
+
+    methods: tuple[tuple[str, str], ...]
+    takers: tuple[str, ...]
+    """The methods with these names take the inputs `u`."""
+    is_built_in: bool
+
+
+def interface_of(owners: Owners, has_inputs: bool) -> Interface:
+    """Check a model and its proposal, and list their methods."""
+    model, proposal = owners["model"], owners["proposal"]
+    check_model(model, proposal)
+    return Interface(
+        methods=tuple(
+            (role, name)
+            for role, names in SIGNATURES.items()
+            for name in names
+            if optional_method(owners[role], name)
+        ),
+        takers=checked_takers(has_inputs, model, proposal, unused="sample_observation"),
+        is_built_in=all(x is None or is_data(type(x)) for x in (model, proposal)),
+    )
+
+
+class Cloud(NamedTuple):
+    """A cloud has so many `filters` of `n` particles, which may share their data."""
+
+    backend: Backend
+    filters: int
+    n: int
+    is_shared: bool
+
+    def by_filters(self, kind: str, x: Any) -> Tree:
+        """Give states, or the observation or inputs, a first axis with an entry for each filter."""
+        xp, count = self.backend.xp, self.filters
+        if kind == "x":
+            return map_tree(lambda a: xp.reshape(a, (count, self.n, *a.shape[1:])), x)
+        return map_tree(lambda a: xp.broadcast_to(a, (count, *a.shape)), x) if self.is_shared else x
+
+
+def at_once(cloud: Cloud, owners: Owners, role: str, name: str, *arguments: Any, **u: Any) -> Any:
+    """Call one model, whose parameters have an entry for each particle where they differ."""
+    if not cloud.is_shared:
+        spread = partial(states.per_particle, cloud.backend, n=cloud.n)
+        both = zip(SIGNATURES[role][name], arguments, strict=True)
+        arguments = tuple(spread(x) if kind == "y" else x for kind, x in both)
+        u = spread(u)
+    return getattr(owners[role], name)(*arguments, **u)
+
+
+def row_by_row(
+    cloud: Cloud, owners: Sequence[Owners], role: str, name: str, *arguments: Any, **u: Any
+) -> Any:
+    """Call each filter's own model on its own row. A list of generators has one for each."""
+    backend = cloud.backend
+
+    def column(kind: str, x: Any) -> Iterable[Any]:
+        if kind in ("x", "y"):
+            rows = cloud.by_filters(kind, x)
+            # A model may write to its observation, which the next one must not see.
+            return backend.control.unstack(rows if kind == "x" else states.copy(backend, rows))
+        return x if isinstance(x, list) else repeat(cloud.n if kind == "n" else x)
+
+    inputs = [{"u": x} for x in column("y", u["u"])] if u else repeat({})
+    rows = zip(owners, inputs, *map(column, SIGNATURES[role][name], arguments), strict=False)
+    # The copy is for a model that hands back a buffer which it will use again.
+    found = [states.copy(backend, getattr(one[role], name)(*row, **own)) for one, own, *row in rows]
+    return backend.control.join(found)
+
+
+def vectorised(
+    cloud: Cloud,
+    build: Callable[[Tree], Owners],
+    numbers: Tree,
+    role: str,
+    name: str,
+    *arguments: Any,
+    **u: Any,
+) -> Any:
+    """Have the compiler call `build(numbers[i])`, the model of filter i, on its own row."""
+    backend, kinds = cloud.backend, SIGNATURES[role][name]
+    both = list(zip(kinds, arguments, strict=True))
+
+    def one(i: Array, own: Tree, rows: list[Tree], inputs: Tree) -> Any:
+        def argument(kind: str, whole: Any, row: Tree) -> Any:
+            if kind == "rng":  # the step's own draws use the numbers from 1 on
+                return Random._from_key(whole._key.fold(0).fold(i), backend)
+            return cloud.n if kind == "n" else whole if row is None else row
+
+        method = getattr(build(own)[role], name)
+        return method(*map(argument, kinds, arguments, rows), **(u if inputs is None else inputs))
+
+    varying = ("x",) if cloud.is_shared else ("x", "y")
+    rows = [cloud.by_filters(kind, x) if kind in varying else None for kind, x in both]
+    ordered = {key: OrderedDict(x) if isinstance(x, dict) else x for key, x in u.items()}
+    inputs = None if cloud.is_shared else ordered  # JAX would sort a plain dict
+    found = backend.control.each_row(one, backend.arange(cloud.filters), numbers, rows, inputs)
+    return map_tree(lambda a: backend.xp.reshape(a, (-1, *a.shape[2:])), found)
+
+
+def filtered(
+    cloud: Cloud, call: Call, interface: Interface, settings: FilterSettings, data: Data, key: Key
+) -> tuple[Totals, Flags]:
+    """Run the filters in lockstep, with `call` in place of their models."""
+    backend, inputs = cloud.backend, rows_of(cloud.backend, data.us)
+
+    def ready(role: str) -> Any:
+        methods = {name: partial(call, own, name) for own, name in interface.methods if own == role}
+        owner = with_inputs(SimpleNamespace(**methods), role, interface.takers, inputs)
+        return owner if interface.is_built_in else guarded_model(backend, owner, role)
+
+    lockstep = Lockstep(backend, ready("model"), ready("proposal"), settings, data, cloud.filters)
+    return lockstep.run(Streams(key, backend))

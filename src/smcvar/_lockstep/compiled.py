@@ -1,0 +1,141 @@
+"""Compiles one program for all the chunks of an analysis, on JAX.
+
+A user's model would be compiled anew for each point, since its parameters are constants to the
+compiler. So they are made arguments of the program: by tracing `make_model` itself or, if that
+looks at their values, by tracing the numbers among the attributes of the model that it returned.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias, TypeVar
+
+from .._backend import Array, Backend, Flags, Snapshot, Tree, backend_of, is_array, make_key
+from .._filtering.filter import FilterSettings
+from .calls import Cloud, Interface, Owners, filtered, vectorised
+from .filters import Totals
+from .problem import Problem
+from .stacking import Path, Point, leaves, replaced, stacked
+from .units import Data
+
+_KEPT_PROGRAMS = 8  # a worker is not told when an analysis ends, so it drops the oldest
+
+
+class _Program(NamedTuple):
+    """A program takes some of the numbers of a point or a model. The `rest` must stay the same."""
+
+    call: Callable[..., tuple[Totals, Flags]]
+    by_parameters: bool
+    paths: tuple[Path, ...]
+    rest: Snapshot
+
+
+P = TypeVar("P", bound=_Program | None)
+_Name: TypeAlias = tuple[str, int, bool]
+"""A program is kept by its problem's token, its N, and whether it is for one point alone."""
+_PROGRAMS: dict[_Name, _Program | None] = {}
+
+
+def forget_programs(problem: Problem) -> None:
+    """Free the programs that this process has compiled for a problem."""
+    for key in [key for key in list(_PROGRAMS) if key[0] == problem.token]:
+        _PROGRAMS.pop(key, None)
+
+
+def _whole(
+    backend: Backend,
+    settings: FilterSettings,
+    interface: Interface,
+    count: int,
+    build: Callable[[Tree], Owners] | None,
+    numbers: Tree,
+    data: Data,
+    seed: Array,
+) -> tuple[Totals, Flags]:
+    """Run a chunk. This is the unit that gets compiled. Built-in models are their own numbers."""
+    cloud = Cloud(backend, count, settings.n, data.is_shared)
+    call = partial(vectorised, cloud, build or (lambda owners: owners), numbers)
+    return filtered(cloud, call, interface, settings, data, make_key(seed, backend)[0])
+
+
+def _is_real(x: object) -> bool:
+    return type(x) is float or (is_array(x) and backend_of(x).is_real(x))
+
+
+def _numbers(backend: Backend, originals: Sequence[Any], paths: Sequence[Path]) -> list[Array]:
+    each = {id(x): leaves(x) for x in originals}
+    return [stacked(backend, [each[id(x)][path] for x in originals]) for path in paths]
+
+
+def run_compiled(
+    problem: Problem,
+    settings: FilterSettings,
+    interface: Interface,
+    points: Sequence[Point],
+    owners: Sequence[Owners],
+    data: Data,
+    seed: int,
+) -> tuple[Totals, Flags, bool]:
+    """Run a filter for each point, and say too if the program will serve no other point."""
+    home, backend = problem.backend, problem.backend.compiled()
+    compiled = partial(backend.control.compile, _whole, backend, settings, interface, len(points))
+    rest = data, backend.asarray(divmod(seed, 2**32), backend.xp.uint32)
+    if interface.is_built_in:
+        paths = [path for path, x in leaves(owners[0]).items() if _is_real(x)]
+        if len({repr(_others(x)) for x in owners}) > 1:
+            raise ValueError("the models differ in more than their numbers")
+        together = replaced(owners[0], dict(zip(paths, _numbers(home, owners, paths), strict=True)))
+        return *compiled(None)(together, *rest), False
+
+    models, name = [x["model"] for x in owners], (problem.token, settings.n, False)
+    for by_parameters, originals in () if name in _PROGRAMS else ((True, points), (False, models)):
+        first, also = originals[0], problem.varying * by_parameters
+        own = tuple(path for path, x in leaves(first).items() if _is_real(x) or path in also)
+        call = compiled(partial(_built, problem, first, own, by_parameters))
+        try:
+            found = call(_numbers(home, originals, own), *rest)
+        except Exception:  # if tracing is not the cause, the last resort will raise it again
+            _keep(name, None)
+            continue
+        # The snapshot comes only now, since tracing a model may itself change it.
+        program = _keep(name, _Program(call, by_parameters, own, _rest(first, own)))
+        if all(_serves(program, x) for x in originals):
+            return *found, False
+        break
+    if known := _PROGRAMS.get(name):
+        originals = points if known.by_parameters else models
+        if all(_serves(known, x) for x in originals):
+            return *known.call(_numbers(home, originals, known.paths), *rest), False
+
+    if any(point is not points[0] for point in points):
+        raise ValueError("the models need a program each")
+    name = problem.token, settings.n, True
+    if not ((known := _PROGRAMS.get(name)) and _serves(known, points[0])):
+        known = _keep(name, _Program(compiled(lambda _: owners[0]), True, (), _rest(points[0], ())))
+    return *known.call(None, *rest), True
+
+
+def _others(owners: Owners) -> dict[Path, Any]:
+    return {path: x for path, x in leaves(owners).items() if not _is_real(x)}
+
+
+def _keep(name: _Name, program: P) -> P:
+    for oldest in list(_PROGRAMS)[:-_KEPT_PROGRAMS]:
+        _PROGRAMS.pop(oldest, None)
+    _PROGRAMS[name] = program
+    return program
+
+
+def _built(
+    problem: Problem, first: Any, paths: Sequence[Path], by_parameters: bool, numbers: list[Array]
+) -> Owners:
+    """Make a model from a point's traced parameters, or from a model's traced attributes."""
+    own = replaced(first, dict(zip(paths, numbers, strict=True)))
+    return problem.owners(own) if by_parameters else problem.with_proposal(own)
+
+
+def _rest(original: Any, paths: Sequence[Path]) -> Snapshot:
+    return Snapshot(replaced(original, dict.fromkeys(paths)))
+
+
+def _serves(program: _Program, original: Any) -> bool:
+    return program.rest.matches(_rest(original, program.paths))

@@ -1,0 +1,191 @@
+"""Gives every analysis its likelihoods: points go in, and estimates come out."""
+
+import math
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from concurrent.futures import Executor
+from contextlib import closing, contextmanager
+from dataclasses import replace
+from functools import cache, partial
+from typing import Any, NamedTuple, NoReturn
+
+from .._backend import HOST, mix, run_tasks
+from .._estimators.auto import EstimatorOption
+from .._estimators.reliability import FLAGGED_SHARE, is_fatal
+from .._filtering.moves import check_particles
+from .._results.flags import MAX_LIKELIHOOD_VARIANCE, Flag
+from .._results.optional import progress_bar
+from .._results.outcome import Outcome
+from .._runs.filter_report import checked_report
+from .._runs.job import run
+from .._warnings import warn
+from .chunk import FEWEST_MERGED, Found, run_chunk
+from .compiled import forget_programs
+from .filters import Totals
+from .plan import planned
+from .problem import Problem
+from .stacking import Point
+from .units import Data, Units
+from .ways import LOG, Ways
+
+_NAMED_UNITS = 3  # in a warning
+
+
+class Evaluation(NamedTuple):
+    """An evaluation is the log-likelihood at one point, summed over the units."""
+
+    value: float
+    variance: float = math.nan
+    bias: float = math.nan
+    """The value is on average this much too low: half of each unit's variance, as far as known."""
+    largest: float = math.nan
+    """No unit has a larger variance than this."""
+    degrees: float = math.inf
+    flags: int = 0
+    """The flags leave out the bias of the sum, which an analysis may correct."""
+    refusal: str | None = None
+    """If there is no finite value, this says why."""
+    worst: tuple[int, ...] = ()
+    """These units failed, or else add most to what is flagged, or else to the variance."""
+
+
+class Likelihoods:
+    """Runs the filters at any points. The results depend on the seed and on the calls so far."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        units: Units,
+        executor: Executor | None,
+        seed: int,
+        usual: int | None = None,
+    ) -> None:
+        """Take the `usual` number of points in a call, if calls will differ in it."""
+        self.problem, self.units, self.count = problem, units, 0
+        self._executor, self._seed, self._usual = executor, seed, usual
+        self._ways, self._told = Ways(problem, units), set[str]()
+        self._tick: Callable[..., None] | None = None
+        self._data = cache(self._laid_out)
+
+    @contextmanager
+    def working(self, progress: bool, total: int | None = None) -> Iterator[None]:
+        """Show a bar of the filters if it is wanted, and free any compiled programs at the end."""
+        try:
+            with progress_bar(progress, total, "filter") as self._tick:
+                yield
+        finally:
+            self._tick = None
+            forget_programs(self.problem)
+
+    def __call__(self, points: Sequence[Point], n: int) -> list[Evaluation]:
+        """Run a filter of n particles at each point, on each unit."""
+        problem, count = self.problem, len(self.units.each)
+        check_particles(problem.backend, n)
+        if not (points and count):
+            self.count += len(points)
+            return [Evaluation(0.0, 0.0, 0.0, 0.0)] * len(points)
+        plan = planned(problem, self.units, self._ways, points, n, self._usual)
+        way, seed = plan.describe(problem), mix(self._seed, self.count)
+        if len(points) * count >= FEWEST_MERGED:
+            self._tell(way, partial(LOG.info, "The model is called %s.", way))
+        firsts, data = range(0, len(points), plan.points), self._data(plan.units)
+        common = {"n": n, "way": plan.way, "width": plan.points * plan.units}
+        tasks = (
+            {"points": points[i : i + plan.points], "data": one, "seed": mix(mix(seed, i), j)}
+            | common
+            for i in firsts
+            for j, one in enumerate(data)
+        )
+        found: list[Evaluation] = []
+        with closing(run_tasks(partial(run_chunk, problem), tasks, self._executor)) as results:
+            for _ in firsts:
+                chunks = [self._noted(next(results), N=n, model=way) for _ in data]
+                sums = self._summed(chunks, plan.units)
+                found += sums
+                self.count += len(sums)
+        return found
+
+    def _laid_out(self, across: int) -> list[Data]:
+        """Return the data of each chunk of `across` units."""
+        units, is_compiled = self.units, self.problem.is_compiled
+        if across == 1 and not (is_compiled and units.are_alike and units.is_panel):
+            return units.each
+        everyone, steps = range(len(units.each)), units.each[-1].length * is_compiled
+        return [units.side_by_side(everyone[j : j + across], steps) for j in everyone[::across]]
+
+    def _tell(self, what: str, tell: Callable[[], None]) -> None:
+        if what not in self._told:
+            self._told.add(what)
+            tell()
+
+    def _noted(self, chunk: Found, **facts: object) -> Found:
+        if self._tick is not None:
+            self._tick(chunk.totals.value.size, **facts)
+        if chunk.compiled_alone and self.count + len(chunk.totals.value) > 1:
+            message = (
+                "JAX compiles this model again for each point, which is slow. Its parameters are "
+                "used as Python numbers, as in math.log(sigma) or an if. Use jax.numpy on them."
+            )
+            self._tell("alone", partial(warn, message, RuntimeWarning))
+        return chunk
+
+    def _summed(self, chunks: list[Found], across: int) -> list[Evaluation]:
+        """Add up the units of each point in a row of chunks."""
+        table = HOST.xp.concat([HOST.xp.stack(x.totals) for x in chunks], axis=2)
+        refused: dict[int, dict[int, str]] = {}
+        for number, chunk in enumerate(chunks):
+            for (i, j), text in sorted(chunk.refusals.items()):
+                refused.setdefault(i, {})[number * across + j] = text
+        return [
+            self._evaluation(Totals(*table[:, i]), refused.get(i)) for i in range(table.shape[1])
+        ]
+
+    def _evaluation(self, units: Totals, refused: dict[int, str] | None) -> Evaluation:
+        xp, value = HOST.xp, float(units.value.sum())
+        if refused:
+            first, text = next(iter(refused.items()))
+            text = self.units.place(self.units.keys[first]) + text
+            return Evaluation(value, refusal=text, worst=tuple(refused)[:_NAMED_UNITS])
+        variance, sizes = float(units.variance.sum()), xp.abs(units.variance)
+        flags = units.flags.astype(int) | int(Flag.BIASED) * (sizes > MAX_LIKELIHOOD_VARIANCE)
+        # A sum is flagged as a sum over time is: by its share, or by a unit that may be far off.
+        blamed = is_fatal(units.least_ess)
+        if sizes[flags > 0].sum() >= FLAGGED_SHARE * abs(variance):
+            blamed = flags > 0
+        order = xp.argsort(-sizes * (blamed if blamed.any() else 1))
+        return Evaluation(
+            value=value,
+            variance=variance,
+            bias=float(xp.minimum(units.variance, MAX_LIKELIHOOD_VARIANCE).sum()) / 2,
+            largest=float(units.variance.max()),
+            degrees=max(variance**2 / noise, 1.0)
+            if (noise := float(units.noise.sum()))
+            else math.inf,
+            flags=int(xp.bitwise_or.reduce(flags[blamed])),
+            worst=tuple(order[: min(blamed.sum() or _NAMED_UNITS, _NAMED_UNITS)].tolist()),
+        )
+
+    def named(self, found: Evaluation) -> list[Hashable]:
+        """Return the keys of an evaluation's worst units, or none for a lone series."""
+        return [self.units.keys[j] for j in found.worst if self.units.is_panel]
+
+    def whole_run(
+        self,
+        point: Point,
+        n: int,
+        estimator: EstimatorOption | None,
+        unit: int = 0,
+        **settings: Any,
+    ) -> Outcome:
+        """Run the ordinary filter on one unit, with all of its checks. It raises if it fails."""
+        model, proposal = self.problem.owners(point).values()
+        own, data = replace(self.problem.settings, n=n, **settings), self.units.each[unit]
+        seed = mix(self._seed, self.count) >> 1
+        self.count += 1
+        with self.units.naming(self.units.keys[unit]):
+            report = checked_report(own, model, proposal, estimator)
+            return run(report, own, model, proposal, data.ys, data.us, seed)
+
+    def raise_refusal(self, point: Point, n: int, found: Evaluation) -> NoReturn:
+        """Raise the error for which a point has no value, with its traceback if it comes again."""
+        self.whole_run(point, n, None, found.worst[0])
+        raise ValueError(found.refusal)

@@ -1,0 +1,175 @@
+"""Estimates the log-likelihood at many points, or of many series, in one call."""
+
+from collections.abc import Callable, Mapping
+from concurrent.futures import Executor
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, Unpack
+
+from .._backend import Backend, independent_seeds, is_numpy_generator, to_host
+from .._inputs.settings import check_callable
+from .._inputs.tables import library_of
+from .._results.estimate import Estimate
+from .._results.flags import EXPLANATIONS, Flag
+from .._results.labels import Times
+from .._results.outcome import Diagnosis, conclude, likelihood_reading
+from .._warnings import warn
+from ..models._protocol import Model
+from .likelihoods import Evaluation, Likelihoods
+from .problem import FilterOptions, Problem, checked_options
+from .stacking import Point, differing, leaves
+from .units import Units
+
+
+def log_likelihood(
+    make_model: Callable[..., Model],
+    observations: Any,
+    parameters: Any,
+    n_particles: int,
+    *,
+    executor: Executor | None = None,
+    rng: Any = None,
+    progress: bool = False,
+    **filter_options: Unpack[FilterOptions],
+) -> Estimate:
+    """Estimate the whole log-likelihood and its error, at one point or at thousands.
+
+    There is an independent filter for each point and each unit of a panel, and many of them take
+    their steps together. The exponential of each value is an unbiased estimate of the likelihood,
+    so the value itself is on average too low by half of its variance. The estimator of that
+    variance is ours, and is measured, not proved.
+
+    Parameters
+    ----------
+    make_model : callable
+        ``make_model(**point)`` returns a model. It is given arrays only if a trial shows that it
+        treats each of their entries as it would treat a number.
+    observations : array, list, dict, table or Panel
+        As for `particle_filter`, or a `Panel`, whose units' log-likelihoods are added up.
+    parameters : dict, list of dicts, or table
+        One point, or a list or table with one in each row.
+    n_particles : int
+        The N of each filter, at least 2.
+    executor : concurrent.futures.Executor, optional
+        Where to do the chunks of filters, as for `replicate`. The result does not depend on it.
+    rng : int, generator, key or None
+        A NumPy ``Generator`` gives the same draws on every array library.
+    progress : bool
+        Show a tqdm bar, which also says how the model is called.
+    **filter_options
+        `inputs`, `proposal`, `resampling` and `ess_threshold`, as for `particle_filter`, but
+        resampling is systematic by default. A proposal that depends on the parameters is given as
+        a function of the model.
+
+    Returns
+    -------
+    Estimate
+        A scalar for one point, and otherwise an entry for each. The value is −inf where no particle
+        fitted an observation, and NaN where the model raised an error or gave NaN. If that is so at
+        every point, the first error is raised instead.
+
+    Warns
+    -----
+    ReliabilityWarning
+        Once, if any point has failed, or has an error bar that is not to be trusted.
+
+    Examples
+    --------
+    >>> make_model = smcvar.models.LinearGaussian
+    >>> y = smcvar.simulate(make_model(0.7), 100, rng=0)[1]
+    >>> grid = [{"transition_matrix": phi / 10} for phi in range(10)]
+    >>> found = smcvar.log_likelihood(make_model, y, grid, 2000, rng=0)
+    >>> grid[found.value.argmax()]
+    {'transition_matrix': 0.8}
+    """
+    check_callable("make_model", make_model, optional=False)
+    settings = checked_options("log_likelihood", filter_options, n_particles)
+    points, n = _checked_points(parameters), settings.n
+    units = Units(observations, filter_options.get("inputs"), rng)
+    problem = Problem(
+        make_model=make_model,
+        proposal=filter_options.get("proposal"),
+        settings=settings,
+        backend=units.backend,
+        draws_on_host=is_numpy_generator(rng),
+    )
+    with suppress(ValueError):  # points that differ in form are not stacked
+        problem = replace(problem, varying=differing(list(map(leaves, points))))
+    likelihoods = Likelihoods(problem, units, executor, *independent_seeds(rng, 1))
+    with likelihoods.working(progress, len(points) * len(units.each)):
+        found = likelihoods(points, n)
+    if all(x.refusal for x in found):
+        likelihoods.raise_refusal(points[0], n, found[0])
+    estimate, flags = as_estimate(units.backend, n, found)
+    is_one = isinstance(parameters, Mapping) or getattr(parameters, "ndim", None) == 1
+    if text := _complaint(likelihoods, [] if is_one else points, found, flags):
+        warn(text)
+    labels = parameters.index if library_of(parameters) == "pandas" else None
+    return estimate[0] if is_one else replace(estimate, _times=Times(labels, are_points=True))
+
+
+def _checked_points(parameters: Any) -> list[Point]:
+    """Return the points as dicts, and raise unless they all have the same names."""
+    if library_of(parameters) == "pandas":
+        parameters = parameters.to_dict("records") if parameters.ndim == 2 else parameters.to_dict()
+    elif library_of(parameters) == "polars" and hasattr(parameters, "to_dicts"):
+        parameters = parameters.to_dicts()
+    is_many = hasattr(parameters, "__iter__") and not isinstance(parameters, Mapping | str)
+    points = list(parameters) if is_many else [parameters]
+    if not points:
+        raise ValueError("parameters is empty. Give at least one point, such as [{'phi': 0.9}].")
+    for i, point in enumerate(points):
+        if not isinstance(point, Mapping) or not all(isinstance(x, str) for x in point):
+            raise TypeError(f"Point {i} must be a dict such as {{'phi': 0.9}}, got {point!r}.")
+        if point.keys() != points[0].keys():
+            raise ValueError(
+                f"Point {i} has the names {list(point)}, but point 0 has {list(points[0])}. Give "
+                "every point the same parameters."
+            )
+    return list(map(dict, points))
+
+
+def as_estimate(backend: Backend, n: int, found: list[Evaluation]) -> tuple[Estimate, list[int]]:
+    """Return the evaluations as one estimate on the backend, and the flags of each."""
+    value, variance, degrees = (
+        backend.asarray([getattr(x, name) for x in found])
+        for name in ("value", "variance", "degrees")
+    )
+    with backend.running():
+        flags = backend.asarray([x.flags for x in found], backend.index)
+        reading = likelihood_reading(backend, value, variance, flags, degrees)
+        outcome = conclude(backend, n, {"log_likelihood": reading}, Diagnosis(value, 0))
+    return outcome.only, to_host(outcome.flags["log_likelihood"]).tolist()
+
+
+def _complaint(
+    likelihoods: Likelihoods, points: list[Point], found: list[Evaluation], flags: list[int]
+) -> str:
+    """Describe the first point that failed, and the first that is flagged."""
+
+    def extent(chosen: list[int]) -> str:
+        first = chosen[0]
+        return (
+            f" at {len(chosen)} of {len(points)} points, first at point {first}, {points[first]}"
+            if points
+            else ""
+        )
+
+    texts = []
+    if failed := [i for i, x in enumerate(found) if x.refusal]:
+        texts.append(f"The filter failed{extent(failed)}: {found[failed[0]].refusal}")
+    if flagged := [i for i, x in enumerate(found) if flags[i] and not x.refusal]:
+        reason = explained(likelihoods, found[flagged[0]], flags[flagged[0]])
+        texts.append(f"The error bar of log_likelihood is unreliable{extent(flagged)}: {reason}")
+    return "\n".join(texts)
+
+
+def explained(likelihoods: Likelihoods, found: Evaluation, flags: int) -> str:
+    """Explain the first of an evaluation's flags, with a panel's bias and worst units."""
+    text = EXPLANATIONS[Flag(flags & -flags)].format(part="some part")
+    if worst := likelihoods.named(found):
+        text += (
+            f" The worst units are {', '.join(map(repr, worst))}. The total is too low by about "
+            f"{found.bias:.2g}, which is half of its variance."
+        )
+    return text

@@ -1,0 +1,61 @@
+"""Cuts the filters at some points, on some units, into chunks that bound the memory.
+
+A plan depends on the points, the data and N, and never on the workers.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from .chunk import FEWEST_MERGED
+from .problem import Problem
+from .stacking import Point, Way
+from .units import Units
+from .ways import Ways
+
+_CPU_PARTICLES = 2**14  # the arrays of a step then stay in a core's cache
+_DEVICE_PARTICLES = 2**22  # enough to keep a GPU busy, in under a gigabyte for a scalar state
+
+
+class Plan(NamedTuple):
+    """A chunk has up to so many points, each on up to so many units."""
+
+    points: int
+    units: int
+    way: Way | None = None
+
+    def describe(self, problem: Problem) -> str:
+        """Say in a few words how the models are called."""
+        if problem.is_compiled:
+            return "compiled"
+        return "filter by filter" if self.way is None else "on arrays"
+
+
+def _even(count: int, most: int) -> int:
+    """Return the size of the fewest equal pieces, of at most `most`, that hold `count`."""
+    return -(-count // -(-count // max(most, 1)))
+
+
+def planned(
+    problem: Problem, units: Units, ways: Ways, points: Sequence[Point], n: int, usual: int | None
+) -> Plan:
+    """Plan the filters at these points. A compiled program is made for the `usual` number."""
+    rows = max((_CPU_PARTICLES if problem.backend.on_cpu else _DEVICE_PARTICLES) // n, 1)
+    most_points = 1 if ways.shares_state(points) else len(points)
+    most_units = len(units.each) if units.are_alike else 1
+
+    def shaped(count: int, across: int) -> Plan:
+        across = _even(across, rows)
+        return Plan(_even(count, rows // across), across)
+
+    if problem.is_compiled:
+        return shaped(1 if ways.shares_state(points) else usual or len(points), most_units)
+    # The fewer things a model is given arrays for, the likelier it is to take them. So among plans
+    # that fill half of a chunk, the first is tried first.
+    plans = dict.fromkeys(
+        [shaped(1, most_units), shaped(most_points, 1), shaped(most_points, most_units)]
+    )
+    for plan in sorted(plans, key=lambda x: -min(x.points * x.units, rows // 2)):
+        is_worth_it = plan.points * plan.units >= FEWEST_MERGED
+        if is_worth_it and (way := ways.find(points, plan.points > 1, plan.units > 1)):
+            return plan._replace(way=way)
+    return shaped(most_points, most_units)

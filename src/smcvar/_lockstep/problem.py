@@ -1,0 +1,73 @@
+"""Checks and holds what all the filters of an analysis have in common."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, TypedDict
+from uuid import uuid4
+
+from .._backend import Backend
+from .._filtering.filter import FilterSettings, checked_settings
+from .._inputs.settings import SchemeName
+from ..models._parameters import bind
+from ..models._protocol import Model, Proposal, optional_method
+from .calls import Owners
+from .stacking import Path, Point
+
+
+class FilterOptions(TypedDict, total=False):
+    """An analysis passes these options on to its filters."""
+
+    proposal: Proposal | Callable[[Any], Proposal] | None
+    inputs: Any
+    resampling: SchemeName
+    ess_threshold: float
+
+
+def checked_options(
+    function: str, options: Mapping[str, Any], n_particles: int, known: type = FilterOptions
+) -> FilterSettings:
+    """Refuse any option that `function` does not know, and return the filters' settings."""
+    names = known.__annotations__
+    if unknown := [name for name in options if name not in names]:
+        raise TypeError(
+            f"{function} has no option {unknown[0]!r}. It passes on {', '.join(names)}."
+        )
+    scheme = options.get("resampling", "systematic")
+    return checked_settings(n_particles, scheme, options.get("ess_threshold", 0.5))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Problem:
+    """A problem is all that a worker needs besides a chunk's points, data and seed."""
+
+    make_model: Callable[..., Model]
+    proposal: Any
+    settings: FilterSettings
+    backend: Backend
+    draws_on_host: bool = False
+    """If true, NumPy makes the random draws, so that every library sees the same ones."""
+    varying: tuple[Path, ...] = ()
+    """These parameters are known to differ among the points, even if they are not floats."""
+    token: str = field(default_factory=lambda: uuid4().hex)
+    """The token tells a worker's programs for different problems apart."""
+
+    @property
+    def is_compiled(self) -> bool:
+        """Say whether the filters run as a compiled program."""
+        return self.backend.compiled() is not self.backend and not self.draws_on_host
+
+    def with_proposal(self, model: Model) -> Owners:
+        """Pair a model with its proposal, which ``proposal=`` may give as a function of it."""
+        proposal = self.proposal
+        is_one = any(optional_method(proposal, x) for x in ("sample", "log_look_ahead"))
+        if isinstance(proposal, type) or (callable(proposal) and not is_one):
+            proposal = proposal(model)
+        return {"model": model, "proposal": proposal}
+
+    def owners(self, point: Point) -> Owners:
+        """Make the model and the proposal at a point."""
+        return self.with_proposal(self.make_model(**point))
+
+    def placed(self, owners: Owners) -> Owners:
+        """Move built-in models to the backend, so that no step has to move their parameters."""
+        return {role: bind(self.backend, x) for role, x in owners.items()}

@@ -1,0 +1,101 @@
+"""Merges the models of many filters into one, whose numbers have an entry for each particle.
+
+There are two ways. The numbers among the models' *attributes* can be stacked, which suits a class
+that checks or converts its arguments. Or `make_model` can be given arrays as its *parameters*,
+which suits closures. Neither is right for every model, so `probe` tries them first.
+"""
+
+import copy
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from types import SimpleNamespace
+from typing import Any, Literal, NamedTuple, TypeAlias
+
+from .._backend import Array, Backend, backend_of, from_container, is_array, is_library
+from .._inputs import states
+from .._inputs.series import own_dtype
+from ..models._parameters import BuiltIn
+
+Point: TypeAlias = Mapping[str, Any]
+"""A point is the keyword arguments of `make_model`."""
+Path: TypeAlias = tuple[Hashable, ...]
+
+_MOST_NUMBERS = 2**8  # for each particle; a larger table would take more memory than the cloud
+
+
+class Way(NamedTuple):
+    """A way says what is stacked, so that all the filters' models can be called at once."""
+
+    by: Literal["attributes", "parameters"]
+    paths: tuple[Path, ...]
+    """These attributes or parameters are stacked. All others must agree among the filters."""
+    particles_last: bool = False
+    """A vector b becomes (k, B N) if this is true, so that b[0] works, and otherwise (B N, k)."""
+
+
+def _parts(x: Any) -> dict[Any, Any] | None:
+    """Return what a container or a model holds, or None for anything that is not looked into."""
+    if type(x) is dict or isinstance(x, tuple):
+        return dict(enumerate(x)) if isinstance(x, tuple) else x
+    is_open = isinstance(x, BuiltIn | SimpleNamespace) or not is_library(type(x).__module__)
+    return getattr(x, "__dict__", None) if is_open and not is_array(x) else None
+
+
+def leaves(x: Any, path: Path = ()) -> dict[Path, Any]:
+    """Return all that a model or a point holds, by the attributes and keys that lead to it."""
+    if (parts := _parts(x)) is None:
+        return {path: x}
+    found = {path: type(x)}
+    for key, part in parts.items():
+        found |= leaves(part, (*path, key))
+    return found
+
+
+def replaced(x: Any, new: Mapping[Path, Any], path: Path = ()) -> Any:
+    """Return a copy of a model or a point, with new values at some of its `leaves`."""
+    if path in new or not any(one[: len(path)] == path for one in new):
+        return new.get(path, x)
+    parts = {key: replaced(part, new, (*path, key)) for key, part in (_parts(x) or {}).items()}
+    if isinstance(x, tuple):
+        return getattr(x, "_make", tuple)(parts.values())
+    twin = copy.copy(x)
+    (twin if isinstance(x, dict) else vars(twin)).update(parts)
+    return twin
+
+
+def _is_same(a: Any, b: Any) -> bool:
+    if a is b or not (is_array(a) and is_array(b)):
+        return a is b or (type(a) is type(b) and (a == b) is True)
+    return a.shape == b.shape and bool(backend_of(a).xp.all(a == b))
+
+
+def differing(each: Sequence[dict[Path, Any]]) -> tuple[Path, ...]:
+    """Return the paths at which the `leaves` of some models or points are not all the same."""
+    first = each[0]
+    if any(one.keys() != first.keys() for one in each):
+        raise ValueError("the models do not all have the same attributes")
+    return tuple(path for path, x in first.items() if not all(_is_same(x, y[path]) for y in each))
+
+
+def stacked(backend: Backend, values: Sequence[Any]) -> Array:
+    """Stack numbers or arrays of one shape on the backend. Integers and booleans stay so."""
+    array, plain = from_container(list(values), "A value that differs among the filters")
+    return backend.asarray(array, own_dtype(backend, array, plain or not backend.holds(array)))
+
+
+def merged(
+    backend: Backend, way: Way, originals: Sequence[Any], rows: Sequence[int], n: int
+) -> Any:
+    """Return one model or point that stands for originals[i], for each i among the `rows`."""
+    each = {i: leaves(originals[i]) for i in dict.fromkeys(rows)}
+    if others := set(differing(list(each.values()))) - set(way.paths):
+        raise ValueError(f"the filters also differ in {others}")
+
+    def spread(path: Path) -> Array:
+        values = stacked(backend, [each[i][path] for i in rows])
+        if math.prod(values.shape[1:]) > _MOST_NUMBERS:
+            raise ValueError(f"{path[-1]} is too large to be given to each particle")
+        values = states.per_particle(backend, values, n)
+        return backend.xp.moveaxis(values, 0, -1) if way.particles_last else values
+
+    return replaced(originals[rows[0]], {path: spread(path) for path in way.paths})

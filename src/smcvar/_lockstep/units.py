@@ -1,0 +1,178 @@
+"""Converts a series or a panel once, and lays out the data of the filters in a chunk."""
+
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, NamedTuple
+
+from .._backend import HOST, Array, Backend, Counter, Predicate, backend_of, map_tree, to_host
+from .._inputs import states
+from .._inputs.controls import checked_inputs
+from .._inputs.faults import raise_first
+from .._inputs.panel import Panel, steps_in
+from .._inputs.series import is_observed, is_ragged, length_of, refuse_infinite, series, step_of
+from .._inputs.states import States
+from .._inputs.times import time_problem
+from .._warnings import warn
+
+
+class Data(NamedTuple):
+    """Data are one series that all filters share, or have a second axis with an entry for each.
+
+    In the second form, a gap holds another of the unit's observations, so that the model can be
+    called on it. The result is then ignored. So are the steps after a unit's last.
+    """
+
+    ys: Any
+    us: Any
+    observed: Array | None
+    """This mask is on the host. It is None for a shared series without gaps."""
+    lengths: Array | None
+    """Each filter's series has this many steps. It is None for a shared series."""
+    length: Counter
+
+    @property
+    def is_shared(self) -> bool:
+        """Say whether the data are one series."""
+        return self.lengths is None
+
+    def y(self, backend: Backend, t: Counter, x: States = None) -> Any:
+        """Return the observations of step t. A column loses its axis if the states x have none."""
+        y, axes = step_of(backend, self.ys, t), 1 if self.is_shared else 2
+        is_column = not is_ragged(self.ys) and getattr(y, "shape", ())[axes - 1 :] == (1,)
+        is_flat = x is not None and [part.ndim for part in states.parts(x)] == [2]
+        return y[..., 0] if is_column and is_flat else y
+
+    def schedule(self, backend: Backend) -> Callable[[Counter], Predicate]:
+        """Make the function that says if step t is observed, by a mask if the filters differ."""
+        if self.observed is None:
+            return lambda t: True
+        mask = backend.asarray(self.observed, backend.xp.bool)
+        if backend.control.staged:
+            return partial(backend.row, mask)
+        known = self.observed.reshape(len(self.observed), -1)
+        every, some = known.all(axis=1).tolist(), known.any(axis=1).tolist()
+        return lambda t: every[t] or (some[t] and backend.row(mask, t))
+
+    def chosen(self, backend: Backend, units: Sequence[int]) -> "Data":
+        """Return the data of filters on these units, which may repeat."""
+        if self.observed is None or self.lengths is None:
+            return self
+        take = partial(backend.take, indices=backend.asarray(units, backend.index), axis=1)
+        lengths = self.lengths[list(units)]
+        ys, us = _mapped(take, self.ys, self.us)
+        return Data(ys, us, self.observed[:, list(units)], lengths, int(lengths.max()))
+
+    def single(self, unit: int) -> "Data":
+        """Return one unit's data as a shared series."""
+        if self.observed is None or self.lengths is None:
+            return self
+        length = int(self.lengths[unit])
+        ys, us = _mapped(lambda x: x[:length, unit, ...], self.ys, self.us)
+        return Data(ys, us, self.observed[:length, unit], None, length)
+
+
+def _mapped(function: Callable[[Array], Array], ys: Any, us: Any) -> tuple[Any, Any]:
+    ys, us = map_tree(function, (ys, us))
+    return ys, OrderedDict(us) if isinstance(us, dict) else us  # JAX would sort a plain dict
+
+
+class Units:
+    """Holds the series that have an observation, from the shortest to the longest.
+
+    Attributes
+    ----------
+    keys : list
+        The key of each unit in its panel. A lone series has the key None.
+    each : list of Data
+        The data of each unit by itself.
+    are_alike : bool
+        Whether the units' steps all have one form, so that they can be laid side by side.
+    """
+
+    def __init__(self, observations: Any, inputs: Any, rng: object) -> None:
+        self.is_panel = isinstance(observations, Panel)
+        if self.is_panel and inputs is not None:
+            raise TypeError("A panel holds its own inputs: pass Panel(series, inputs).")
+        given: dict[Hashable, tuple[Any, Any]] = {None: (observations, inputs)}
+        if self.is_panel:
+            us = observations.inputs or {}
+            given = {key: (observations[key], us.get(key)) for key in observations}
+            given = {key: both for key, both in given.items() if steps_in(both[0])}
+        found = {}
+        for key, (y, _) in given.items():
+            with self.naming(key):
+                found[key] = series(y, rng)
+        self.backend = _common_backend({key: x.backend for key, x in found.items()})
+        each = {key: self._converted(key, x.values, given[key][1]) for key, x in found.items()}
+        for key, (y, u) in given.items():
+            if problem := time_problem(y, u, are_times=self.is_panel):
+                warn(f"{self.place(key)}{problem}")
+                break
+        used = [key for key, x in each.items() if not self.is_panel or _seen(x).any()]
+        self.keys = sorted(used, key=lambda key: each[key].length)
+        self.each = [each[key] for key in self.keys]
+        forms = {
+            repr(map_tree(lambda a: a.shape[1:], x[:2])) for x in self.each if not is_ragged(x.ys)
+        }
+        self.are_alike = len(forms) == 1 and not any(is_ragged(x.ys) for x in self.each)
+
+    def place(self, key: Hashable) -> str:
+        """Return the words that begin a message about a unit, or none for a lone series."""
+        return f"In unit {key!r}: " if self.is_panel else ""
+
+    @contextmanager
+    def naming(self, key: Hashable) -> Iterator[None]:
+        """Put the unit's name in front of the message of an error."""
+        try:
+            yield
+        except (TypeError, ValueError) as error:
+            error.args = (f"{self.place(key)}{error}",) if self.is_panel else error.args
+            raise
+
+    def _converted(self, key: Hashable, ys: Any, inputs: Any) -> Data:
+        backend, length = self.backend, length_of(ys)
+        with self.naming(key), backend.running():
+            if not is_ragged(ys):
+                ys = map_tree(lambda x: backend.cast(x) if backend.is_real(x) else x, ys)
+            raise_first(refuse_infinite(backend, ys))
+            observed = to_host(is_observed(backend, ys))
+            us = checked_inputs(inputs, length, backend)
+        return Data(ys, us, None if observed.all() else observed, None, length)
+
+    def side_by_side(self, units: Sequence[int], steps: int = 0) -> Data:
+        """Return the data of these units with an axis for them, padded to at least `steps`."""
+        backend, xp, chosen = self.backend, HOST.xp, [self.each[j] for j in units]
+        lengths = xp.asarray([x.length for x in chosen])
+        times = xp.arange(max(steps, lengths.max()))[:, None]
+        rows = xp.cumulative_sum(lengths) - lengths + xp.minimum(times, lengths - 1)
+        observed = xp.concat([_seen(x) for x in chosen])[rows] & (times < lengths)
+        latest = HOST.tuned.cumulative_max(xp.where(observed, rows, -1))
+        stand_ins = xp.where(latest < 0, rows[0] + xp.argmax(observed, axis=0), latest)
+
+        def laid_out(places: Array, *parts: Array) -> Array:
+            alike = all(x.dtype == parts[0].dtype for x in parts)
+            whole = backend.xp.concat(parts if alike else list(map(backend.cast, parts)))
+            found = backend.take(whole, backend.asarray(places.reshape(-1), backend.index))
+            return backend.xp.reshape(found, (*places.shape, *whole.shape[1:]))
+
+        ys = map_tree(partial(laid_out, stand_ins), *(x.ys for x in chosen))
+        us = map_tree(partial(laid_out, rows), *(x.us for x in chosen))
+        return Data(*_mapped(lambda x: x, ys, us), observed, lengths, int(lengths.max()))
+
+
+def _seen(data: Data) -> Array:
+    return HOST.xp.ones(data.length, dtype=bool) if data.observed is None else data.observed
+
+
+def _common_backend(backends: dict[Hashable, Backend]) -> Backend:
+    """Return the units' library and device, with the widest of their dtypes."""
+    first = next(iter(backends.values()), HOST)
+    for key, other in backends.items():
+        if (other.name, other.device) != (first.name, first.device):
+            raise TypeError(
+                f"Unit {key!r} is {other.describe()}, but the first unit is {first.describe()}. "
+                "Use arrays of one library and one device throughout."
+            )
+    return backend_of(*(x.zeros(()) for x in {first, *backends.values()}))

@@ -1,0 +1,151 @@
+"""Chooses how to call the models, by probing them at the extremes of the points and the data.
+
+What is found is logged, at the level INFO of the logger "smcvar".
+"""
+
+import logging
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from functools import cache
+from typing import NamedTuple
+
+from .._backend import HOST, Array, Snapshot, to_host
+from .._inputs import states
+from .chunk import Chunk
+from .probe import PARTICLES, MismatchError
+from .problem import Problem
+from .stacking import Path, Point, Way, differing, leaves, stacked
+from .units import Data, Units
+
+LOG = logging.getLogger("smcvar")
+_PROBED_UNITS = 8  # besides the longest; each costs as much as a filter that is called by itself
+_RECHECKED_STEPS = 3  # a branch on the parameters shows at once, unless it waits for some step
+
+
+class _Passed(NamedTuple):
+    """A way has passed the probe for points whose numbers lie between `low` and `high`."""
+
+    way: Way
+    low: Array
+    high: Array
+
+
+class Ways:
+    """Remembers which ways have passed the probe, and which have given wrong numbers."""
+
+    def __init__(self, problem: Problem, units: Units) -> None:
+        self._problem, self._units = problem, units
+        self._passed: dict[tuple[tuple[Path, ...], bool], _Passed] = {}
+        self._wrong: set[tuple[object, ...]] = set()
+        self._shares_state: bool | None = None
+
+    def shares_state(self, points: Sequence[Point]) -> bool:
+        """Say whether making one model changes another, as when `make_model` sets a global."""
+        if self._shares_state is None:
+            first = None
+            for point in points:
+                if (model := self._model(point)) is None:
+                    continue
+                if first is None:
+                    first, origin, before = model, leaves(point), Snapshot(model)
+                elif differing([origin, leaves(point)]):
+                    self._shares_state = not before.matches(Snapshot(first))
+                    break
+        return bool(self._shares_state)
+
+    def _model(self, point: Point) -> object:
+        try:
+            return self._problem.owners(point)
+        except Exception:  # the chunk that holds this point will report it
+            return None
+
+    def find(self, points: Sequence[Point], many_points: bool, many_units: bool) -> Way | None:
+        """Return a way to call at once the models of many points, many units or both, if any."""
+        try:
+            each = list(map(leaves, points))
+            paths = differing(each)
+            columns = [stacked(HOST, [to_host(x[path]) for x in each]) for path in paths]
+        except (TypeError, ValueError) as error:
+            LOG.info("The points cannot be stacked: %s", error)
+            return None if many_points else self.find(points[:1], False, many_units)
+        table = HOST.xp.concat(
+            [HOST.zeros((len(points), 1)), *(x.reshape(len(x), -1) for x in columns)], axis=1
+        )
+        low, high, key = table.min(axis=0), table.max(axis=0), (paths * many_points, many_units)
+        if known := self._passed.get(key):
+            if not many_points or ((known.low <= low) & (high <= known.high)).all():
+                return known.way
+            low, high = HOST.xp.minimum(low, known.low), HOST.xp.maximum(high, known.high)
+        chosen = self._extreme_points(points, table)[: None if many_points else 1]
+        reasons = []
+        for way in self._candidates(chosen, key[0]) if chosen else ():
+            kind = way.by, way.particles_last, many_points, many_units
+            if kind in self._wrong:
+                continue
+            try:
+                self._probe(chosen, way, many_units, briefly=bool(known and known.way == way))
+            except MismatchError as error:
+                self._wrong.add(kind)
+                reasons.append(str(error))
+            except Exception as error:  # these points may be to blame, so the next get a new trial
+                reasons.append(repr(error))
+            else:
+                self._passed[key] = _Passed(way, low, high)
+                return way
+        if reasons:
+            what = " and ".join(["parameters"] * bool(key[0]) + ["data"] * many_units) or "filters"
+            LOG.info(
+                "The model cannot take arrays of %s: %s", what, "; ".join(dict.fromkeys(reasons))
+            )
+        return None
+
+    def _extreme_points(self, points: Sequence[Point], table: Array) -> list[Point]:
+        """Return the points that have the least or the greatest of some number, and a model."""
+        is_accepted = cache(lambda i: self._model(points[i]) is not None)
+        orders = [column.argsort().tolist() for column in table.T[table.shape[1] > 1 :]]
+        ends = (
+            next(filter(is_accepted, x), None) for order in orders for x in (order, order[::-1])
+        )
+        return [points[i] for i in dict.fromkeys(ends) if i is not None]
+
+    def _candidates(self, points: list[Point], paths: tuple[Path, ...]) -> Iterator[Way]:
+        """Yield the ways to try. Attributes come first, since `make_model` then sees no array."""
+        if not paths:
+            yield Way("parameters", ())
+            return
+        attributes = None
+        with suppress(Exception):  # the attributes may be closures, or differ in any other way
+            models = [leaves(self._problem.make_model(**point)) for point in points]
+            own = differing(models)
+            for path in own:
+                stacked(HOST, [to_host(x[path]) for x in models])
+            attributes = Way("attributes", own)
+        if attributes:
+            yield from _layouts(attributes, models[0])
+        yield from _layouts(Way("parameters", paths), leaves(points[0]))
+
+    def _probe(self, points: list[Point], way: Way, many_units: bool, briefly: bool) -> None:
+        data = self._extreme_units() if many_units else self._units.each[-1]
+        with self._problem.backend.running():
+            chunk = Chunk(self._problem, points, data, PARTICLES)
+            chunk.probe(way, _RECHECKED_STEPS if briefly else data.length)
+
+    def _extreme_units(self) -> Data:
+        """Return the longest unit, and those that have the least or the greatest of some column."""
+        units, xp = self._units, HOST.xp
+        whole, chosen = units.side_by_side(range(len(units.each))), [len(units.each) - 1]
+        for part in [*states.parts(whole.ys), *states.parts(whole.us)]:
+            if part is not None:
+                values = to_host(part).reshape(*part.shape[:2], -1).astype(float)
+                for signed in values, -values:
+                    highest = xp.where(xp.isnan(signed), -math.inf, signed).max(axis=0)
+                    chosen += highest.argmax(axis=0).tolist()
+        return whole.chosen(units.backend, [*dict.fromkeys(chosen)][: 1 + _PROBED_UNITS])
+
+
+def _layouts(way: Way, values: dict[Path, object]) -> Iterator[Way]:
+    """Yield the way, and if it stacks a vector, the same with the particles along the last axis."""
+    yield way
+    if any(getattr(values[x], "ndim", 0) or isinstance(values[x], list) for x in way.paths):
+        yield way._replace(particles_last=True)
