@@ -70,7 +70,7 @@ def against_plain_loop():
     for name, make_model, count, n in [
         ("a model that takes arrays", Volatility, 2000, 100),
         ("a model that takes arrays", Volatility, 400, 1000),
-        ("a model that takes only numbers", OnlyNumbers, 400, 100),
+        ("a model that takes only numbers", OnlyNumbers, 320, 100),
     ]:
 
         def theirs(n=n):

@@ -106,7 +106,7 @@ def test_named_states_observations_and_inputs(lib):
 def test_the_rows_are_independent():
     found = smcvar.log_likelihood(lambda: WALK, Y, [{}] * 2000, 50, rng=0).value
     errors = found - found.mean()
-    for lag in (1, 2, 40, 286):  # neighbours, and the same row of the next chunk
+    for lag in (1, 2, 40, 500):  # neighbours, and the same row of the next chunk
         near(errors[lag:] * errors[:-lag], 0)
 
 
@@ -211,7 +211,7 @@ def test_no_cloud_grows_with_the_number_of_filters(capsys):
     sizes = []
     model = Walk(sample_initial=lambda rng, n: sizes.append(n) or rng.normal(n))
     smcvar.log_likelihood(lambda: model, Y[:2], [{}] * 3000, 100, rng=0, progress=True)
-    assert 2**13 < max(sizes) <= 2**15
+    assert 2**14 < max(sizes) <= 2**15
     shown = capsys.readouterr().err
     assert "3000/3000" in shown
     assert "on arrays" in shown

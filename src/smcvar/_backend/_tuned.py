@@ -49,10 +49,14 @@ class Tuned:
         n = ancestors.shape[0]
         return self.scatter_add(ancestors, self.arrays.full((1, n), 1, self.arrays.index), n)[0, :]
 
-    def ranks(self, ends: Array) -> Array:
-        """Count, for each i below n, the entries that do not exceed i. There are n, from 0 to n."""
-        padded = self.xp.concat([ends, self.arrays.full((1,), ends.shape[0], ends.dtype)])
-        return self.cumulative_sum(self.offspring(padded)[:-1])
+    def parents(self, edges: Array) -> Array:
+        """Return each child's parent in a flat cloud, given each row's cumulative offspring counts.
+
+        That is the number of parents whose children all come before it.
+        """
+        xp, (rows, n) = self.xp, edges[:, 1:].shape
+        ends = xp.reshape(edges[:, 1:] + n * self.arrays.arange(rows)[:, None], (-1,))
+        return self.cumulative_sum(self.offspring(xp.concat([ends, ends[-1:]]))[:-1])
 
     def sharing(self, indices: Array) -> Sharing:
         """Prepare indices (M, N) for `share`, in 32 bits since they are kept for long."""

@@ -5,6 +5,7 @@ the model or the proposal. Its states have B N particles. Its observation and in
 have an entry for each of the B filters.
 """
 
+import operator
 from collections import OrderedDict
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
@@ -92,10 +93,12 @@ def row_by_row(
             return backend.control.unstack(rows if kind == "x" else states.copy(backend, rows))
         return x if isinstance(x, list) else repeat(cloud.n if kind == "n" else x)
 
-    inputs = [{"u": x} for x in column("y", u["u"])] if u else repeat({})
-    rows = zip(owners, inputs, *map(column, SIGNATURES[role][name], arguments), strict=False)
+    methods = [getattr(one[role], name) for one in owners]
+    if u:
+        methods = [partial(f, u=x) for f, x in zip(methods, column("y", u["u"]), strict=True)]
+    results = map(operator.call, methods, *map(column, SIGNATURES[role][name], arguments))
     # The copy is for a model that hands back a buffer which it will use again.
-    found = [states.copy(backend, getattr(one[role], name)(*row, **own)) for one, own, *row in rows]
+    found = [states.copy(backend, x) if type(x) is dict else backend.copy(x) for x in results]
     return backend.control.join(found)
 
 

@@ -88,6 +88,7 @@ class Chunk:
 
     def probe(self, way: Way, steps: int) -> None:
         """Raise unless the merged model agrees with each filter's own, over so many steps."""
+        self.settings = replace(self.settings, ess_threshold=0)  # resampling calls no model
         count = max(len(self.points), self.units, 2)
         rows = [(k % len(self.points), k % self.units) for k in range(count)]
         cloud, data = self._cloud(rows)

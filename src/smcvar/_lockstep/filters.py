@@ -141,17 +141,16 @@ class Lockstep(Moves):
             tilt = xp.reshape(self._ahead(t, self._flat(rows.particles), y, observed), self._shape)
             tilted = keep_zeros(backend, rows.log_weights, rows.log_weights + tilt)
             selection = self._scaled(tilted)[1]
-        ess = (selection or weights).ess
-        needed = ess < (math.inf if threshold == 1 else threshold * self._settings.n)
-        if self._lengths is not None:
-            needed = needed & (t < self._lengths)
-        uniforms = self._settings.scheme.uniforms_by_rows(rng, *self._shape)
-        rows = backend.control.on_rows(
-            needed | xp.isnan(ess),
-            partial(self._resampled, t),
-            rows,
-            (weights, selection, tilt, uniforms),
-        )
+        given = weights, selection, tilt, self._settings.scheme.uniforms_by_rows(rng, *self._shape)
+        if threshold == 1 and self._lengths is None:
+            rows = self._resampled(t, rows, given)
+        else:
+            ess = (selection or weights).ess
+            needed = ess < (math.inf if threshold == 1 else threshold * self._settings.n)
+            if self._lengths is not None:
+                needed = needed & (t < self._lengths)
+            update = partial(self._resampled, t)
+            rows = backend.control.on_rows(needed | xp.isnan(ess), update, rows, given)
         parents = self._flat(rows.particles), xp.reshape(rows.log_weights, (-1,)), 0
         return self._weighed(t, rows, self._move(rng, t, parents, y, observed))
 
@@ -188,9 +187,7 @@ class Lockstep(Moves):
         is_sound = ~xp.isnan(chosen.ess)
         shares = backend.where_rows(is_sound, chosen.value / chosen.total[:, None], 1 / n)
         edges, cumulative = scheme.edges(backend, shares, uniforms)
-        # A child's parent is the number of parents whose children all come before it.
-        ends = xp.reshape(edges[:, 1:] + n * backend.arange(count)[:, None], (-1,))
-        ancestors = backend.tuned.ranks(ends)
+        ancestors = backend.tuned.parents(edges)
 
         def inherited(x: Array) -> Array:
             flat = xp.reshape(x, (-1, *x.shape[2:]))

@@ -12,7 +12,7 @@ from .stacking import Point, Way
 from .units import Units
 from .ways import Ways
 
-_CPU_PARTICLES = 2**14  # the arrays of a step then stay in a core's cache
+_CPU_PARTICLES = 2**15  # the arrays of a step still stay in the cache, and Python takes a tenth
 _DEVICE_PARTICLES = 2**22  # enough to keep a GPU busy, in under a gigabyte for a scalar state
 
 

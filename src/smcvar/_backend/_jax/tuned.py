@@ -14,6 +14,7 @@ from .._tuned import Sharing, Tuned
 _TRIANGLE = 16  # one vector register's worth
 _FEW_ROWS = 4  # so many go faster one by one on a CPU, and more would only slow the compiler
 _UNFUSED_FROM = 1000  # below it, a branch costs more than it saves
+_EXACT_COUNTS = 2**24  # in float32
 _SCALARS = lax.ScatterDimensionNumbers((), (0,), (0,))
 _ROWS = lax.ScatterDimensionNumbers((1,), (0,), (0,))
 
@@ -23,6 +24,17 @@ class JaxTuned(Tuned):
 
     def scatter_add(self, indices: Array, rows: Array, size: int) -> Array:
         return _scatter_add(indices, rows, size)
+
+    def parents(self, edges: Array) -> Array:
+        rows, n = edges[:, 1:].shape
+        if n > _EXACT_COUNTS:
+            return super().parents(edges)
+        # Sums of floats along each row take a quarter of the time of one long sum of integers.
+        first = self.arrays.arange(rows)[:, None]
+        places = (edges[:, 1:] + (n + 1) * first).ravel()
+        ends = _scatter_add(places, jnp.ones((1, rows * n), jnp.float32), rows * (n + 1))
+        counts = _unfused(_sums_by_products, ends.reshape(rows, n + 1))[:, :n]
+        return (counts.astype(edges.dtype) + n * first).ravel()
 
     def share(self, sharing: Sharing, flows: Array) -> Array:
         return _share(sharing, flows)
