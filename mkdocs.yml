@@ -13,6 +13,7 @@ nav:
       - results.md
       - smoothing.md
       - fitting.md
+      - likelihoods.md
       - own-filter.md
       - samplers.md
       - libraries.md

@@ -7,7 +7,7 @@ import smcvar
 
 
 class Attacks:
-    """A patient's log-rate is a level of their own, plus the treatment, plus passing ups and downs."""
+    """A patient's log-rate is a level of their own, plus the treatment, plus passing noise."""
 
     def __init__(self, level, treatment, spread):
         self.level, self.treatment, self.spread = level, treatment, spread

@@ -116,6 +116,14 @@ def test_fitting_the_volatility(run, tmp_path):
     assert (tmp_path / "fit.png").exists()
 
 
+def test_panel(run):
+    found = run("panel", "matplotlib")
+    fit = found["fit"]
+    assert fit.converged
+    for name, value in found["TRUE"].items():
+        assert abs(fit.parameters[name] - value) < 3 * fit.std_errors[name] < 0.5
+
+
 def test_nile_em(run):
     found = run("nile_em", "statsmodels")
     assert found["n"] == 4000
