@@ -192,6 +192,7 @@ def peers(session, peer):
 @each(
     "name",
     "accuracy",
+    "analyses",
     "calibration",
     "checks",
     "outbreak",

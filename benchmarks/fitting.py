@@ -70,7 +70,8 @@ class Case:
 
     def __init__(self, problem, y=None):
         self.problem, self.bounds = problem, dict(zip(problem.truth, problem.bounds, strict=True))
-        self.coordinates, start = checked_coordinates(problem.truth, self.bounds)
+        self.coordinates = checked_coordinates(problem.truth, self.bounds)[1]
+        start = self.point(problem.truth)
         model = problem.make_model(**problem.truth)
         self.y = smcvar.simulate(model, problem.steps, rng=0)[1] if y is None else y
         top = optimize.minimize(self.exact_loss, start, method="L-BFGS-B", tol=1e-11).x
@@ -88,6 +89,9 @@ class Case:
 
     def parameters(self, point):
         return {x.name: x.value(u) for x, u in zip(self.coordinates, point, strict=True)}
+
+    def point(self, parameters):
+        return np.array([x.position(parameters[x.name]) for x in self.coordinates])
 
     def exact_loss(self, point):
         model = self.problem.make_model(**self.parameters(point))
@@ -113,13 +117,13 @@ def case(name):
 
 def ours(one, seed):
     """The fit, the particles of all its runs together, and its time."""
-    sizes, run = [], Likelihoods.__call__
+    sizes, run = [], Likelihoods.in_turn
 
-    def counting(likelihoods, points, n):
+    def counting(likelihoods, points, n, *rest, **options):
         sizes.append(len(points) * n)
-        return run(likelihoods, points, n)
+        return run(likelihoods, points, n, *rest, **options)
 
-    with mock.patch.object(Likelihoods, "__call__", counting):
+    with mock.patch.object(Likelihoods, "in_turn", counting):
         began = time.perf_counter()
         fit = smcvar.fit(
             one.problem.make_model, one.y, one.start(seed), bounds=one.bounds, rng=seed
@@ -169,7 +173,7 @@ def theirs(one, peer, seed, cost, budget):
             return 1e9
         return -found.log_likelihood.value[-1]
 
-    start = np.array(checked_coordinates(one.start(seed), one.bounds)[1])
+    start = one.point(one.start(seed))
     return one.distance(one.parameters(PEERS[peer](loss, start, runs, seed)))
 
 

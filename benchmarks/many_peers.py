@@ -104,7 +104,7 @@ def pomp_model(y, start):
 
 
 def against_pypomp():
-    """Its threshold is on the ratio of the weights, so only resampling at every step is the same."""
+    """Its threshold is on the ratio of the weights, so only 1 is the same as ours."""
     import jax
     from pypomp import functional
 

@@ -15,6 +15,7 @@ from ._inputs.panel import Panel
 from ._lockstep.log_likelihood import log_likelihood
 from ._results.estimate import Estimate, FilterResult
 from ._results.fitted import Fit
+from ._results.profile import Profile
 from ._runs.batch import particle_filter
 from ._runs.replicate import Replicates, replicate
 from ._runs.simulate import simulate
@@ -41,6 +42,7 @@ __all__ = [
     "Panel",
     "Paris",
     "ParticleFilter",
+    "Profile",
     "Proposal",
     "PureTracker",
     "Quantiles",

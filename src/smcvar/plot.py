@@ -12,11 +12,12 @@ from ._results.fitted import Fit
 from ._results.labels import STEPS as _STEPS
 from ._results.labels import column_names as _column_names
 from ._results.optional import need as _need
+from ._results.profile import Profile
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["compare", "diagnostics", "estimate", "fit"]
+__all__ = ["compare", "diagnostics", "estimate", "fit", "profile"]
 
 _EDGE_ERROR = {"color": "tab:orange", "alpha": 0.7, "linewidth": 0}
 _UNRELIABLE = {"color": "tab:red", "marker": "x", "linestyle": "", "markersize": 4, "zorder": 4}
@@ -302,20 +303,20 @@ def fit(fit: Fit, *, axes: Sequence["Axes"] | None = None) -> list["Axes"]:
     """
     if not isinstance(fit, Fit):
         raise TypeError(f"Expected a Fit, from smcvar.fit, got {type(fit).__name__}.")
-    count = len(fit.parameters)
+    count = len(fit._axes)
     if axes is None:
-        columns = min(count, 3)
+        columns = min(count, 3 if count < 13 else 5)
         rows = -(-count // columns)
         size = 3 * max(columns, 2), 3 * rows + 0.4
         figure = _pyplot().figure(figsize=size, layout="constrained")
         axes = [figure.add_subplot(rows, columns, j + 1) for j in range(count)]
     if len(axes) != count:
         raise ValueError(f"This fit needs {count} axes, got {len(axes)}.")
-    for ax, (name, ends) in zip(axes, fit.interval().items(), strict=True):
+    for ax, (name, ends) in zip(axes, fit._ends().items(), strict=True):
         x, values, errors, curve_x, curve = fit._axes[name].projection
         ax.errorbar(x, values, 2 * errors, fmt=".", ms=3, lw=0.5, alpha=0.6, label="runs")
         ax.plot(curve_x, curve, "k", linewidth=1.2, zorder=3, label="fitted surface")
-        ax.axvline(fit.parameters[name], color="tab:orange", linewidth=1)
+        ax.axvline(fit._axes[name].estimate, color="tab:orange", linewidth=1)
         if ends[0] == ends[0]:
             ax.axvspan(*ends, color="tab:orange", alpha=0.12, linewidth=0, label="95% interval")
         depth = max(curve.max() - curve.min(), 1.0)
@@ -325,3 +326,47 @@ def fit(fit: Fit, *, axes: Sequence["Axes"] | None = None) -> list["Axes"]:
     axes[0].set_ylabel("log-likelihood")
     axes[0].legend(loc="lower center", fontsize="small")
     return list(axes)
+
+
+def profile(profile: Profile, *, ax: "Axes | None" = None) -> "Axes":
+    """Draw a profile log-likelihood, with bars of two standard errors, its cutoff and its interval.
+
+    Parameters
+    ----------
+    profile : Profile
+        The result of `Fit.profile`.
+    ax : matplotlib axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> make_model = smcvar.models.LinearGaussian
+    >>> y = smcvar.simulate(make_model(0.7), 60, rng=0)[1]
+    >>> found = smcvar.fit(make_model, y, {"transition_matrix": 0.5}, rng=0)
+    >>> smcvar.plot.profile(found.profile("transition_matrix", rng=0)).get_xlabel()
+    'transition_matrix'
+    """
+    if not isinstance(profile, Profile):
+        raise TypeError(f"Expected a Profile, from fit.profile, got {type(profile).__name__}.")
+    ax, x, (low, high) = _axes(ax), profile.values, profile.interval
+    value, error, reliable = (
+        profile.log_likelihood._table(name)[:, 0] for name in ("value", "std_error", "reliable")
+    )
+    ax.errorbar(x, value, 2 * error, fmt=".-", lw=1, label="profile")
+    if not reliable.all():
+        ax.plot(x[~reliable], value[~reliable], label="unreliable", **_UNRELIABLE)
+    ax.axhline(profile._cutoff, color="k", linewidth=0.8, linestyle="--", label="cutoff")
+    label = f"{100 * profile._level:g}% interval"
+    ends = max(low, x.min()), min(high, x.max())
+    ax.axvspan(*ends, color="tab:orange", alpha=0.12, linewidth=0, label=label)
+    # A ridge in a scale may run over several powers of ten.
+    ax.set_xscale("log" if x.max() > 30 * x.min() > 0 else "linear")
+    ax.set(xlabel=_text(profile._name), ylabel="log-likelihood")
+    ax.ticklabel_format(axis="y", useOffset=False)
+    ax.legend(fontsize="small")
+    return ax

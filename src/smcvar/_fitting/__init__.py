@@ -1,6 +1,8 @@
 """Chooses the number of particles, and a model's parameters, from runs of the filter.
 
-`fit` runs the filter on the user's array library (`likelihood`). All the rest is small linear
-algebra on the host: map the parameters to the real line (`coordinates`), choose points (`design`),
-regress the runs on them (`surface`), move uphill (`search`), and say what went wrong (`diagnosis`).
+`fit` gets its log-likelihoods from filters in lockstep (`runner`). All the rest is small linear
+algebra on the host: map the parameters to the real line (`coordinates`), find their scales
+(`scouting`), choose points (`design`), regress the runs on them (`surface`), move uphill
+(`search`), decide when to end (`stopping`), and say what went wrong (`diagnosis`). A `profile`
+repeats the search with one parameter held.
 """

@@ -6,8 +6,9 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from .._backend import is_array
+from .._inputs.parameters import Layout, check_count, checked_values
 
-MOST_PARAMETERS = 12  # their quadratic has 91 terms, which 1000 runs can still pin down
+MOST_NUMBERS = 30  # their quadratic has 496 terms, which a few thousand runs can pin down
 _LARGEST_EXPONENT = 700.0  # exp overflows at 710
 
 
@@ -50,39 +51,31 @@ class Coordinate(NamedTuple):
         return math.prod(gaps) / (self.high - self.low if len(gaps) == 2 else 1)
 
 
-def checked_coordinates(start: Any, bounds: Any) -> tuple[list[Coordinate], list[float]]:
-    """Check `start` and `bounds`, and return the coordinates and the start's position in them."""
-    start, bounds = (dict(x.items()) if hasattr(x, "items") else x for x in (start, bounds))
-    if not isinstance(start, Mapping) or not start or not all(isinstance(x, str) for x in start):
-        raise TypeError(f"start must be a dict of numbers, such as {{'phi': 0.9}}, got {start!r}.")
-    if len(start) > MOST_PARAMETERS:
-        raise ValueError(
-            f"fit takes at most {MOST_PARAMETERS} parameters, got {len(start)}. Fix some of them "
-            "in make_model."
-        )
-    bounds = {} if bounds is None else bounds
+def checked_coordinates(start: Any, bounds: Any) -> tuple[Layout, list[Coordinate], list[float]]:
+    """Check `start` and `bounds`, and return their layout, coordinates and the start's numbers."""
+    start = checked_values(start, "start")
+    layout = Layout({name: x.shape for name, x in start.items()})
+    check_count("fit", layout.shapes, MOST_NUMBERS)
+    bounds = {} if bounds is None else dict(bounds.items()) if hasattr(bounds, "items") else bounds
     if not isinstance(bounds, Mapping):
         raise TypeError(
             f"bounds must be a dict of pairs, such as {{'phi': (-1, 1)}}, got {bounds!r}."
         )
     if unknown := [name for name in bounds if name not in start]:
         raise ValueError(f"bounds has {unknown[0]!r}, which is not among {list(start)}.")
-    coordinates, positions = [], []
-    for name, given in start.items():
-        coordinate = _checked_bounds(name, bounds.get(name))
-        if not _is_number(given) or not math.isfinite(given):
-            raise TypeError(
-                f"start[{name!r}] must be one finite number, got {given!r}. Give each entry of a "
-                "vector a name of its own."
-            )
-        if not coordinate.low < float(given) < coordinate.high:
+    each = [_checked_bounds(name, bounds.get(name)) for name, x in start.items() for _ in x.flat]
+    values = layout.row(start)
+    for x, value in zip(each, values, strict=True):
+        if not x.low < value < x.high:
             raise ValueError(
-                f"start[{name!r}] is {given}, but must lie strictly inside its bounds "
-                f"{bounds[name]}."
+                f"start[{x.name!r}] has the value {value}, but must lie strictly inside its bounds "
+                f"{bounds[x.name]}."
             )
-        coordinates.append(coordinate)
-        positions.append(coordinate.position(float(given)))
-    return coordinates, positions
+    return (
+        layout,
+        [x._replace(name=name) for x, name in zip(each, layout.entries, strict=True)],
+        values,
+    )
 
 
 def _is_number(x: object) -> bool:

@@ -10,6 +10,7 @@ from .surface import Surface, on_diagonal, xp
 
 _NEAREST, _FURTHEST = 0.5, 2.4  # in standard errors, once the search is near the top
 _CANDIDATES = 4  # opposite pairs, for each point that is wanted
+_MOST_PAIRS = 400  # with many parameters, one random direction is about as good as another
 _CURVATURE_WEIGHT = 0.25  # the curvature is wanted to a fifth, and the slope to a tenth
 
 
@@ -31,20 +32,23 @@ def next_points(
     surface: Surface, count: int, noise: float, refused: Array, random: Random
 ) -> Array:
     """Choose `count` points for runs of variance `noise`, away from the `refused` points."""
-    p, pairs = surface.prior.p, max(_CANDIDATES * count, 40)
+    p, pairs = surface.prior.p, min(max(_CANDIDATES * count, 40), _MOST_PAIRS)
     z = random.normal((pairs, p))
     z *= random.uniform(_NEAREST, _FURTHEST, (pairs, 1)) / xp.linalg.vector_norm(z, axis=1)[:, None]
     z = xp.concat([z, -z])
     z *= open_share(z, refused)[:, None]
-    across, own = surface.joint(z)
+    coefficients, points = surface.roots(z)
+    across, variances = coefficients.T @ points, xp.sum(points * points, axis=0)
     errors = noise + surface.prior.remainder(z)
     wanted = xp.where(on_diagonal(p), 1.0, 2 / p) * _CURVATURE_WEIGHT
     wanted = xp.concat([xp.zeros(1), xp.ones(p), wanted])
-    chosen = []
-    for _ in range(count):
-        totals = xp.abs(xp.linalg.diagonal(own)) + errors
+    chosen, learnt = [], xp.zeros((count, z.shape[0]))
+    for k in range(count):
+        totals = xp.abs(variances) + errors
         i = int(xp.argmax(wanted @ (across * across) / totals))
         chosen.append(i)
-        learnt = own[i, :] / totals[i]
-        across, own = across - across[:, i, None] * learnt, own - own[:, i, None] * learnt
+        # This is the covariance of the chosen run with each candidate, given the earlier choices.
+        learnt[k] = (points[:, i] @ points - learnt[:k, i] @ learnt[:k]) / xp.sqrt(totals[i])
+        across -= across[:, i, None] / xp.sqrt(totals[i]) * learnt[k]
+        variances -= learnt[k] ** 2
     return z[chosen]

@@ -3,24 +3,32 @@
 import math
 import numbers
 from collections.abc import Callable, Mapping
-from concurrent.futures import Executor
+from concurrent.futures import BrokenExecutor, Executor
+from dataclasses import replace
+from functools import partial
+from os import PathLike
 from typing import Any, Unpack
 
-from .._backend import Random, independent_seeds
+from .._backend import Random, mix
 from .._estimators.auto import EstimatorOption
 from .._estimators.base import Estimator
 from .._filtering.resampling import checked_scheme
 from .._inputs.settings import check_callable, check_name, checked_integer
-from .._lockstep.likelihoods import Likelihoods
+from .._lockstep.ledger import open_ledger
 from .._lockstep.problem import FilterOptions, Problem, checked_options
 from .._lockstep.units import Units
 from .._results.fitted import Fit
+from .._warnings import warn
 from ..models._protocol import Model
 from .coordinates import checked_coordinates
 from .design import round_size
+from .outcome import make_fit
 from .runner import Runner
 from .search import Search
-from .stopping import Referee
+from .stopping import Referee, Verdict
+from .surface import xp
+
+_ROUNDS = 40  # about three times what a fit from a fair start takes
 
 
 class FitOptions(FilterOptions, total=False):
@@ -32,12 +40,13 @@ class FitOptions(FilterOptions, total=False):
 def fit(
     make_model: Callable[..., Model],
     observations: Any,
-    start: Mapping[str, float],
+    start: Mapping[str, Any],
     *,
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     tolerance: float = 0.1,
     n_particles: int = 1000,
-    max_runs: int = 1000,
+    max_runs: int | None = None,
+    checkpoint: str | PathLike[str] | None = None,
     executor: Executor | None = None,
     rng: Any = None,
     progress: bool = False,
@@ -55,19 +64,25 @@ def fit(
     make_model : callable
         ``make_model(**parameters)`` returns a model. It may raise to refuse some values, and the
         search then keeps away from them.
-    observations : array, list, dict or table
-        As for `particle_filter`.
-    start : dict or pandas Series of float
-        Where to begin, for up to 12 parameters.
+    observations : array, list, dict, table or Panel
+        As for `log_likelihood`.
+    start : dict or pandas Series
+        Where to begin. The values are numbers or arrays, with up to 30 numbers in all. `make_model`
+        gets an array in the library, device and dtype of the observations.
     bounds : dict of pairs, optional
-        ``(low, high)``, with None for no bound. A bounded parameter is searched in its logarithm or
-        logit, which usually makes the top more nearly a quadratic.
+        ``(low, high)``, with None for no bound, and one pair for all of an array. A bounded
+        parameter is searched in its logarithm or logit, in which the top is usually more nearly a
+        quadratic.
     tolerance : float
         Stop when each Monte Carlo error is below this share of the statistical one.
     n_particles : int
         Where N starts. It rises as the search nears the top, to at most 256 times this.
-    max_runs : int
-        The budget of filter runs.
+    max_runs : int, optional
+        The budget of runs, each of which filters all the data. It is 1000 by default, or more for
+        more than 6 numbers.
+    checkpoint : path, optional
+        A file to which each finished run is added. The same call then picks up from there, with the
+        same result. A file from other data, another model or another seed is refused.
     executor : concurrent.futures.Executor, optional
         Where to do each round's runs, as for `replicate`. The result does not depend on it.
     rng : int, generator, key or None
@@ -75,9 +90,7 @@ def fit(
     progress : bool
         Show a tqdm bar.
     **filter_options
-        `inputs`, `proposal`, `resampling` and `ess_threshold`, as for `particle_filter`. A proposal
-        that depends on the parameters is given as a function of the model. `estimator` is used by
-        the run which checks the answer.
+        As for `log_likelihood`. `estimator` is used by the run which checks the answer.
 
     Returns
     -------
@@ -107,10 +120,12 @@ def fit(
     (True, True)
     """
     check_callable("make_model", make_model, optional=False)
-    coordinates, positions = checked_coordinates(start, bounds)
+    layout, coordinates, values = checked_coordinates(start, bounds)
     if not isinstance(tolerance, numbers.Real) or not 0 < tolerance < math.inf:
         raise ValueError(f"tolerance must be a positive number, such as 0.1, got {tolerance!r}.")
-    max_runs = checked_integer("max_runs", max_runs, 3)
+    size = round_size(len(values))
+    max_runs = max(1000, _ROUNDS * size) if max_runs is None else max_runs
+    max_runs = checked_integer("max_runs", max_runs, 3, "None or ")
     settings = checked_options("fit", filter_options, n_particles, FitOptions)
     estimator = filter_options.get("estimator", "auto")
     if estimator is None:
@@ -124,12 +139,41 @@ def fit(
         settings=settings,
         backend=units.backend,
     )
-    for_runs, for_design = independent_seeds(rng, 2)
-    # A compiled program of a quarter of a round wastes little on the single runs between rounds.
-    likelihoods = Likelihoods(problem, units, executor, for_runs, round_size(len(positions)) // 4)
+    # The published estimators need multinomial resampling, which is the ordinary filter's default.
     scheme = checked_scheme(filter_options.get("resampling", "multinomial"))
-    with likelihoods.working(progress):
-        runner = Runner(likelihoods, coordinates, estimator, scheme)
-        first = runner.first({name: float(x) for name, x in start.items()}, settings.n)
-        search = Search(runner, coordinates, positions, first, settings.n, Random(for_design))
-        return Referee(search, runner, coordinates).conducted(float(tolerance), max_runs)
+    with open_ledger(
+        "fit",
+        problem,
+        units,
+        replace(layout, backend=units.backend),
+        usual=size // 4,  # a compiled program of this size wastes little on a single run
+        checkpoint=checkpoint,
+        executor=executor,
+        rng=rng,
+        progress=progress,
+    ) as ledger:
+        runner, is_bounded = (
+            Runner(ledger, coordinates),
+            xp.asarray([x.is_bounded for x in coordinates]),
+        )
+        first, random = runner.first(values, settings.n), Random(mix(ledger.seed, 1))
+        search = Search(runner, is_bounded, runner.point(values), first, settings.n, random)
+        check = partial(runner.check, estimator=estimator, scheme=scheme)
+        return _concluded(
+            search, runner, Referee(search, runner, check, max_runs), float(tolerance)
+        )
+
+
+def _concluded(search: Search, runner: Runner, referee: Referee, tolerance: float) -> Fit:
+    """Search to the end, and give the warnings. An interruption still leaves the best point."""
+    try:
+        verdict = referee.verdict(tolerance)
+    except (KeyboardInterrupt, BrokenExecutor) as error:
+        vars(error)["fit"] = make_fit(search, runner, Verdict("it was interrupted."), None)
+        error.add_note("The best point so far is this exception's .fit, or sys.last_value.fit.")
+        raise
+    if referee.check.finding:
+        warn(referee.check.finding)
+    if verdict.problem:
+        warn(f"fit has not converged: {verdict.problem}")
+    return make_fit(search, runner, verdict, referee.check.log_likelihood)

@@ -4,36 +4,32 @@ import math
 
 from .._backend import Array, Backend
 from .._results.estimate import Estimate
-from .._results.fitted import Axis, Fit, Projection
+from .._results.fitted import Axis, Fit, Kept, Projection
 from .coordinates import Coordinate
+from .profile import Profiler
 from .runner import Runner
-from .search import Search, Top
+from .search import Search
+from .stopping import Verdict
 from .surface import xp
 
 _SHOWN = 3.0  # runs up to this distance from the centre, in the frame
 
 
-def make_fit(
-    search: Search,
-    runner: Runner,
-    coordinates: list[Coordinate],
-    *,
-    top: Top | None,
-    problem: str | None,
-    checked: Estimate | None,
-) -> Fit:
+def make_fit(search: Search, runner: Runner, verdict: Verdict, checked: Estimate | None) -> Fit:
     """Summarise a search. `checked` is the log-likelihood of a full run at the centre, if any."""
-    p, parameters = len(coordinates), runner.parameters(search.centre)
+    (problem, top), coordinates, ledger = verdict, runner.coordinates, runner.ledger
+    p, layout, likelihoods = len(coordinates), ledger.layout, ledger.likelihoods
+    values = runner.values(search.centre)
     statistical, monte_carlo = top[:2] if top else (xp.full((p, p), math.nan),) * 2
     slopes = xp.asarray([x.slope(u) for x, u in zip(coordinates, search.centre, strict=True)])
-    shape = statistical if top else search.frame @ search.frame.T
+    shape = statistical if xp.all(xp.isfinite(statistical)) else search.frame @ search.frame.T
 
-    def errors(covariance: Array) -> dict[str, float]:
-        found = slopes * xp.sqrt(xp.linalg.diagonal(covariance))
-        return dict(zip(parameters, map(float, found), strict=True))
-
+    errors, noise = (slopes * xp.sqrt(xp.linalg.diagonal(x)) for x in (statistical, monte_carlo))
     axes = {
         x.name: Axis(
+            estimate=values[j],
+            std_error=float(errors[j]),
+            monte_carlo_error=float(noise[j]),
             position=float(search.centre[j]),
             total_error=math.sqrt(statistical[j, j] + monte_carlo[j, j]),
             value=x.value,
@@ -42,19 +38,19 @@ def make_fit(
         for j, x in enumerate(coordinates)
     }
     return Fit(
-        parameters=parameters,
-        std_errors=errors(statistical),
-        monte_carlo_errors=errors(monte_carlo),
+        parameters=layout.named(values),
+        std_errors=layout.named(errors),
+        monte_carlo_errors=layout.named(noise),
         covariance=statistical * slopes * slopes[:, None],
-        log_likelihood=_log_likelihood(
-            search, runner.likelihoods.problem.backend, checked, problem is None
-        ),
-        model=runner.likelihoods.problem.make_model(**parameters),
+        log_likelihood=_log_likelihood(search, layout.backend, checked, problem is None),
+        model=likelihoods.problem.make_model(**layout.named(values)),
         converged=problem is None,
-        n_runs=runner.count,
+        n_runs=ledger.count,
         _axes=axes,
         _n=search.n,
         _problem=problem,
+        _layout=layout,
+        _profiler=Kept(Profiler.after(search, runner)),
     )
 
 
@@ -82,7 +78,7 @@ def _projection(search: Search, coordinate: Coordinate, j: int, profile: Array) 
     """Move the runs onto the line of parameter j's `profile`, keeping their residuals."""
     surface, z = search.surface, search.local([run.point for run in search.runs])
     near = xp.linalg.vector_norm(z, axis=1) <= _SHOWN
-    points, values, variances, _ = (xp.asarray(x)[near] for x in zip(*search.runs, strict=True))
+    points, values, variances, *_ = (xp.asarray(x)[near] for x in zip(*search.runs, strict=True))
 
     def along(positions: Array) -> tuple[Array, Array]:
         line = search.centre + (positions - search.centre[j])[:, None] * profile

@@ -1,17 +1,21 @@
 """Runs the filters that a search asks for, and checks its answer."""
 
 from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 from .._backend import Array
 from .._estimators.auto import EstimatorOption
 from .._filtering.resampling import Scheme
 from .._inputs.faults import Fault
-from .._lockstep.likelihoods import Evaluation, Likelihoods
+from .._lockstep.ledger import Ledger
+from .._lockstep.likelihoods import Evaluation
 from .._lockstep.log_likelihood import as_estimate, explained
 from .._results.estimate import Estimate
 from .._results.outcome import complaint, finding
 from .coordinates import Coordinate
+from .surface import xp
 
 
 class Check(NamedTuple):
@@ -27,57 +31,65 @@ class Check(NamedTuple):
 class Runner:
     """A runner turns the points of a search into parameters, and gets their likelihoods."""
 
-    def __init__(
-        self,
-        likelihoods: Likelihoods,
-        coordinates: list[Coordinate],
-        estimator: EstimatorOption,
-        scheme: Scheme,
-    ) -> None:
-        """Take the `estimator` and the resampling `scheme` of the run that checks the answer."""
-        self.likelihoods, self._coordinates = likelihoods, coordinates
-        self._estimator, self._scheme = estimator, scheme
+    def __init__(self, ledger: Ledger, coordinates: list[Coordinate]) -> None:
+        self.ledger, self.coordinates = ledger, coordinates
 
-    @property
-    def count(self) -> int:
-        """Count the runs so far."""
-        return self.likelihoods.count
+    def values(self, point: Array) -> list[float]:
+        """Return the parameters' numbers at a point of the search."""
+        return [x.value(float(u)) for x, u in zip(self.coordinates, point, strict=True)]
 
-    def parameters(self, point: Array) -> dict[str, float]:
-        """Return the arguments of `make_model` at a point of the search."""
-        return {x.name: x.value(float(u)) for x, u in zip(self._coordinates, point, strict=True)}
+    def point(self, values: Sequence[float]) -> Array:
+        """Return the point of the search at which the parameters have these numbers."""
+        return xp.asarray([x.position(v) for x, v in zip(self.coordinates, values, strict=True)])
 
-    def first(self, parameters: dict[str, float], n: int) -> Evaluation:
+    def first(self, values: list[float], n: int) -> Evaluation:
         """Do the run at the start, and raise if it fails."""
+        start = self.ledger.layout.named(values)
         try:
-            (found,) = self.likelihoods([parameters], n)
+            (found,) = self.ledger([values], n)
             if found.refusal:
-                self.likelihoods.raise_refusal(parameters, n, found)
+                self.ledger.likelihoods.raise_refusal(start, found)
         except ValueError as error:
             none_fits = getattr(error, "fault", None) is Fault.NO_FIT
             cure = " Or start where the model has more noise." if none_fits else ""
-            raise ValueError(f"fit cannot begin at start={parameters}: {error}{cure}") from error
+            raise ValueError(f"fit cannot begin at start={start}: {error}{cure}") from error
         return found
 
     def __call__(self, points: Sequence[Array], n: int) -> list[Evaluation]:
-        return self.likelihoods(list(map(self.parameters, points)), n)
+        return self.ledger(list(map(self.values, points)), n)
 
-    def check(self, point: Array, n: int) -> Check:
+    def inherited(self) -> list[tuple[Array, Evaluation, int]]:
+        """Hand over the checkpoint's runs that were not asked for, and lie within the bounds."""
+        found = []
+        for run in self.ledger.inherited:
+            with suppress(ValueError):
+                found.append((self.point(run.point), run.found, run.n))
+        self.ledger.inherited.clear()
+        return found
+
+    def has_no_effect(self, point: Array, steps: Array, n: int) -> list[bool]:
+        """Say of each step whether it leaves a run with the same draws exactly as it was."""
+        seed = self.ledger.next_seed()
+        here, *moved = (self.ledger([self.values(x)], n, seed)[0] for x in (point, *point + steps))
+        return [x.value == here.value and not x.refusal for x in moved]
+
+    def check(self, point: Array, n: int, estimator: EstimatorOption, scheme: Scheme) -> Check:
         """Run the ordinary filter with all its checks. For a panel, look at every unit's flags."""
-        likelihoods, parameters = self.likelihoods, self.parameters(point)
+        ledger, likelihoods = self.ledger, self.ledger.likelihoods
         if likelihoods.units.is_panel:
-            (found,) = likelihoods([parameters], n)
+            (found,) = self([point], n)
             if found.refusal:
                 return Check(complaint=f"A run at the estimate failed. {found.refusal}")
             estimate = as_estimate(likelihoods.problem.backend, n, [found])[0][0]
             return Check(
                 estimate, explained(likelihoods, found, found.flags) if found.flags else ""
             )
+        settings = replace(likelihoods.problem.settings, n=n, scheme=scheme)
+        parameters, seed = ledger.layout.named(self.values(point)), ledger.next_seed(runs=1)
         try:
-            outcome = likelihoods.whole_run(parameters, n, self._estimator, scheme=self._scheme)
+            outcome = likelihoods.whole_run(parameters, settings, estimator, seed)
         except ValueError as error:
             return Check(complaint=f"A run at the estimate failed. {error}")
         estimate, text = outcome.estimates["log_likelihood"][-1], finding(outcome.diagnosis)
-        return Check(
-            estimate, "" if estimate.reliable else f"{text} {complaint(outcome)[0]}".strip(), text
-        )
+        reason = "" if estimate.reliable else f"{text} {complaint(outcome)[0]}".strip()
+        return Check(estimate, reason, text)

@@ -6,24 +6,26 @@ A round runs the filter around the centre, fits the surface, takes a Newton step
 """
 
 import math
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
 
 from .._backend import HOST, Array, Random
 from .._lockstep.likelihoods import Evaluation
-from .coordinates import Coordinate
 from .design import next_points, open_share, round_size
-from .surface import Surface, xp
+from .surface import FEW_PARAMETERS, Surface, xp
 
 _LONGEST_STEP = 2.5  # as far as the runs reach
 _GROWTH, _SHRINKING = 2.5, 4.0  # the most that the frame changes in a round
-_WIDEST_LOG = 1.5  # a parameter with a larger error in its logarithm is not pinned down
-_WIDEST_LINEAR = 1e4  # times the start, or 1: what only a parameter without effect reaches
+WIDEST_LOG = 1.5  # a parameter with a larger error in its logarithm is not pinned down
 _OVERSHOOT = 0.5  # a step that undoes this much of the last one is halved, or it would swing on
 _CALM_GAIN = 0.03  # a step of a quarter of a standard error
 _CURVATURE_ERROR = 0.2  # which makes the standard errors right to a tenth
 _UNSURE_VARIANCE = 4.0  # beyond it a log-likelihood is neither normal nor biased by half of it
 _LEAST_SHARE = 0.6  # of the usual variance: honest ones seldom fall below it by chance
+_CLIMB = 10.0  # a gain of this much in two rounds shows that the search was not on the top
+_TOP_AMPLITUDE = 4.0  # a surface that changes by more over the frame is still being climbed
+_CLIMBING_VARIANCE = 0.1  # a search that is still climbing has no use for less
+_CALMER = 20.0  # times less variance, which is more than a few doublings of N would buy
 _RECENT = 3  # rounds for which a refusal is avoided; it may have been bad luck
 MOST_GROWTH = 256  # of N. A fit that needs more should be told so, and not run for days.
 
@@ -36,6 +38,8 @@ class Run(NamedTuple):
     """This is the log-likelihood, plus half its variance to undo its bias."""
     variance: float
     n: int
+    is_unsure: bool
+    """An unsure run is so noisy that its variance may be far too low."""
 
 
 class Top(NamedTuple):
@@ -62,33 +66,48 @@ class _Newton(NamedTuple):
     """Noise in the gradient would by itself give this gain, on average."""
 
 
+class Runs(Protocol):
+    """A search gets its log-likelihoods from this, and knows nothing else of the model."""
+
+    def __call__(self, points: Sequence[Array], n: int) -> list[Evaluation]:
+        """Run the filter with n particles at each point."""
+
+    def inherited(self) -> list[tuple[Array, Evaluation, int]]:
+        """Hand over any runs that the search did not ask for, with their points and their N."""
+
+
 class Search:
-    """Holds the state of a search. `evaluate` runs the filter with N particles at some points."""
+    """Holds the state of a search, which begins from a run at `start` with n particles."""
 
     def __init__(
         self,
-        evaluate: Callable[[Sequence[Array], int], list[Evaluation]],
-        coordinates: list[Coordinate],
-        start: list[float],
+        evaluate: Runs,
+        is_bounded: Array,
+        start: Array,
         first: Evaluation,
         n: int,
         random: Random,
     ) -> None:
+        """Begin with a frame of unit size, until `reframe` gives a better one."""
         self._evaluate, self._random, self.n, self.most_n = evaluate, random, n, MOST_GROWTH * n
-        self.start = self.centre = xp.asarray(start)
-        self.is_bounded = xp.asarray([x.is_bounded for x in coordinates])
-        sizes = xp.abs(self.start)
-        widest_linear = _WIDEST_LINEAR * xp.maximum(sizes, 1.0)
-        self.widest = xp.where(self.is_bounded, _WIDEST_LOG, widest_linear)
-        # The first frame is narrow enough for most models to accept its points.
-        own = xp.where(self.is_bounded, 0.25, xp.where(sizes > 0, sizes / 10, 0.1))
-        self.frame, self._curvature = xp.eye(len(start)) * own, xp.eye(len(start))
-        self.runs = [_run(self.start, first, n)]
-        self.here, self.refusal = self.runs[0], ""
-        self._refused: list[list[Array]] = [[]]
+        self.start = self.centre = start
+        self.is_bounded, self.runs = is_bounded, [corrected(start, first, n)]
+        self.here, self.refusal, self.has_inherited = self.runs[0], "", False
+        self._inherit()
+        self.reframe(xp.eye(start.shape[0]), xp.ones(start.shape[0]))
+
+    def reframe(self, frame: Array, widest: Array) -> None:
+        """Begin again from the centre, with a frame that may grow to `widest` in each parameter."""
+        self.frame, self.widest, self._curvature = frame, widest, xp.eye(frame.shape[0])
         self.calm_rounds = self.rounds_on_top = 0
-        self._last_step, self._levels = 0 * self.start, [self.here]
+        self.is_held_by_noise = False
+        self._last_step, self._levels = 0 * self.centre, [self.here]
+        self._refused: list[list[Array]] = [[]]
         self.surface = self._fitted()
+
+    def own_widths(self) -> Array:
+        """Return how far each parameter can move within the frame while the others are held."""
+        return 1 / xp.linalg.vector_norm(xp.linalg.inv(self.frame), axis=0)
 
     def local(self, points: Sequence[Array]) -> Array:
         """Return each point's coordinates z, relative to the centre and the frame."""
@@ -100,22 +119,27 @@ class Search:
         runs: list[Run | None] = []
         for point, found in zip(points, self._evaluate(points, self.n), strict=True):
             if found.refusal is None:
-                self.runs.append(_run(point, found, self.n))
+                self.runs.append(corrected(point, found, self.n))
             else:
                 self._refused[-1].append(point)
                 self.refusal = found.refusal
             runs.append(None if found.refusal else self.runs[-1])
+        self._inherit()
         return runs
 
-    def raise_n(self, factor: int) -> None:
-        """Use more particles from now on."""
-        n = min(factor * self.n, self.most_n)
+    def _inherit(self) -> None:
+        if others := [corrected(*x) for x in self._evaluate.inherited() if x[1].refusal is None]:
+            self.runs, self.has_inherited = self.runs[:1] + others + self.runs[1:], True
+
+    def scale_n(self, factor: float) -> None:
+        """Use so many times the particles from now on."""
+        n = min(int(factor * self.n), self.most_n)
         self.here = self.here._replace(variance=self.here.variance * self.n / n)
         self.n = n
 
     def _fitted(self) -> Surface:
         """Regress all the runs so far on their points, in the present frame."""
-        points, values, variances, sizes = map(xp.asarray, zip(*self.runs, strict=True))
+        points, values, variances, sizes, _ = map(xp.asarray, zip(*self.runs, strict=True))
         # Under heavy tails most runs understate their variance, and those with few particles most.
         recent = xp.sort((variances * sizes)[-round_size(self.centre.shape[0]) :])
         variances = xp.maximum(variances, _LEAST_SHARE * recent[recent.shape[0] // 2] / sizes)
@@ -125,8 +149,8 @@ class Search:
         """Return the coordinates z of the points that were refused in recent rounds."""
         return self.local([point for one in self._refused for point in one])
 
-    def advance(self, most_runs: int, tolerance: float) -> None:
-        """Do one round of at most `most_runs` runs, and raise N if noise hides the top."""
+    def advance(self, most_runs: int) -> float:
+        """Do one round of at most `most_runs` runs, and return the gain that its step aimed for."""
         count = min(round_size(self.centre.shape[0]), most_runs - 1)
         z = next_points(self.surface, count, self.here.variance, self._closed(), self._random)
         self._refused = [*self._refused[1 - _RECENT :], []]
@@ -144,22 +168,23 @@ class Search:
         self.surface = self._fitted()
         is_calm = newton.gain <= _CALM_GAIN + newton.noise and taken == 1
         self.calm_rounds = self.calm_rounds + 1 if is_calm else 0
+        gained, noise = self.here.value - self._levels[0].value, self._levels[0].variance
+        noise = math.sqrt(noise + self.here.variance)
+        has_stalled = len(self._levels) > 2 and gained < noise
         # A gain of 0.5 is a step of one standard error.
-        if newton.gain <= 0.5 + 3 * newton.noise or self._has_stalled():
-            self.rounds_on_top += 1
-            is_widening = xp.linalg.slogdet(self.frame)[1] - volume > math.log(1.8)
-            if not self.is_precise(1.15 * tolerance) and self._is_limited_by_noise(is_widening):
-                self.raise_n(4 if self.here.variance > _UNSURE_VARIANCE else 2)
-
-    def _has_stalled(self) -> bool:
-        """Say whether the last two rounds together have gained no more than noise could."""
-        then, now = self._levels[0], self.here
-        noise = math.sqrt(then.variance + now.variance)
-        return len(self._levels) > 2 and now.value - then.value < noise
-
-    def _is_limited_by_noise(self, is_widening: bool) -> bool:
-        """Say whether more particles would help, and not only more points or a wider frame."""
-        return self.here.variance > (0.25 if is_widening else (self.surface.prior.bend / 4) ** 2)
+        is_on_top = newton.gain <= 0.5 + 3 * newton.noise or has_stalled
+        self.rounds_on_top = 0 if gained > _CLIMB + 3 * noise else self.rounds_on_top + is_on_top
+        # More particles help only where noise hides more than the higher terms do, and where a
+        # wider frame would not do instead.
+        is_widening = xp.linalg.slogdet(self.frame)[1] - volume > math.log(1.8)
+        prior = self.surface.prior
+        hidden = 0.5 if is_widening else prior.bend / 4 * max(1.0, prior.amplitude / _TOP_AMPLITUDE)
+        self.is_held_by_noise = is_on_top and self.here.variance > hidden**2
+        # An unsure run's noise may pass for shape, and shrink the frame to nothing.
+        self.is_held_by_noise |= self.here.is_unsure and (has_stalled or not taken)
+        if not is_on_top and self.here.variance < _CLIMBING_VARIANCE and self.n > self.runs[0].n:
+            self.scale_n(0.5)
+        return newton.gain - newton.noise
 
     def _move(self, step: Array, most_runs: int) -> float:
         """Take as much of the step as a run at its end bears out, and return that share."""
@@ -174,9 +199,11 @@ class Search:
         return 0.0
 
     def _rescale(self, newton: _Newton, caution: float) -> None:
-        # Far from the top, stay wide enough for one step to get there.
         """Reshape the frame so that the curvature is even. A `caution` below 1 shrinks it."""
-        target = max(1.0, 2 * (newton.gain - 3 * newton.noise) / _LONGEST_STEP**2)
+        # Far from the top, stay wide enough for one step to get there. With many parameters a
+        # run moves each of them little, so the runs must lie further out.
+        least = max(1.0, math.sqrt(self.centre.shape[0] / FEW_PARAMETERS))
+        target = max(least, 2 * (newton.gain - 3 * newton.noise) / _LONGEST_STEP**2)
         # A frame that is too narrow sees only noise, so a curvature in doubt counts as low.
         surface = self.surface
         doubts = HOST.at_most(surface.doubts, target)
@@ -191,13 +218,25 @@ class Search:
 
     def escape(self) -> bool:
         """Go on from any run that is plainly higher than the centre, and say if there was one."""
+        self.has_inherited = False
         best, here = max(self.runs, key=lambda x: x.value - 3 * math.sqrt(x.variance)), self.here
         if best.value - here.value < 2 + 3 * math.sqrt(best.variance + here.variance):
             return False
-        self.centre, self.here, self._levels = best.point, best, [best]
-        self.calm_rounds = self.rounds_on_top = 0
-        self.surface = self._fitted()
+        self.jump(best)
         return True
+
+    def retreat(self) -> bool:
+        """Go on from any run that is about as high and far less noisy, and say if there was one."""
+        here = self.here
+        lowest, most = here.value - 2 - 2 * math.sqrt(here.variance), here.variance / _CALMER
+        calmer = [x for x in self.runs if x.value > lowest and x.variance < most and x.n == self.n]
+        if calmer:
+            self.jump(max(calmer, key=lambda x: x.value - 3 * math.sqrt(x.variance)))
+        return bool(calmer)
+
+    def jump(self, run: Run) -> None:
+        """Make a run the centre, and go on with as many particles as it had."""
+        self.centre, self.here, self.n = run.point, run, run.n
 
     def settle(self) -> None:
         """Move to the top of the surface as it is now, if that is near, with no further run."""
@@ -210,14 +249,26 @@ class Search:
 
     def top(self) -> Top | None:
         """Return the errors of a maximum at the centre, or None unless the surface is concave."""
+        curvatures = self.surface.curvatures
+        return self._top(curvatures) if curvatures[0] > 0 else None
+
+    def _top(self, curvatures: Array, is_known: Array = True) -> Top:
         surface = self.surface
-        if surface.curvatures[0] <= 0:
-            return None
-        moved = self.frame @ xp.linalg.inv(surface.curvature)
+        moved = self.frame @ (surface.axes / curvatures) @ surface.axes.T
         statistical = moved @ self.frame.T
         errors = surface.curvature_errors(moved) / xp.linalg.diagonal(statistical)
         monte_carlo = moved @ surface.gradient_covariance @ moved.T
-        return Top(statistical, monte_carlo, float(xp.max(errors)))
+        return Top(statistical, monte_carlo, float(xp.max(errors * is_known)))
+
+    def top_beside(self, is_on_ridge: Array) -> Top:
+        """Return the errors of the parameters that a ridge leaves alone, and NaN for the others."""
+        # The frame's curvature is 1 wherever the data pin it down, and so can be told from that.
+        top = self._top(HOST.at_least(self.surface.curvatures, 0.5), ~is_on_ridge)
+        known = xp.where(is_on_ridge, math.nan, 1.0)
+        known = known * known[:, None]
+        return top._replace(
+            statistical=top.statistical * known, monte_carlo=top.monte_carlo * known
+        )
 
     def is_precise(self, tolerance: float) -> bool:
         """Say whether the curvature is known, and the Monte Carlo errors are within tolerance."""
@@ -233,10 +284,12 @@ class Search:
         return direction, bool(most < xp.sum((direction / self.widest) ** 2) > 0.5)
 
 
-def _run(point: Array, found: Evaluation, n: int) -> Run:
+def corrected(point: Array, found: Evaluation, n: int) -> Run:
     """Correct a log-likelihood for its bias, and trust it less if its variance is large."""
     doubt = max(1.0, found.largest / _UNSURE_VARIANCE)
-    return Run(point, found.value + max(found.bias, 0.0), max(found.variance, 0.0) * doubt, n)
+    return Run(
+        point, found.value + max(found.bias, 0.0), max(found.variance, 0.0) * doubt, n, doubt > 1
+    )
 
 
 def _newton(surface: Surface) -> _Newton:

@@ -1,131 +1,203 @@
-"""When a search is over, and whether it has converged."""
+"""Decides when a search is over, and whether it has converged."""
 
-from concurrent.futures import BrokenExecutor
+import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 from .._backend import Array
-from .._results.estimate import Estimate
-from .._results.fitted import Fit
-from .._warnings import warn
-from .coordinates import Coordinate
-from .diagnosis import lone_parameter, misshapen_axis, named_ridge, probes
-from .outcome import make_fit
-from .runner import Runner
+from .._results.flags import MAX_LIKELIHOOD_VARIANCE
+from .diagnosis import in_words, lone_parameter, misshapen_axis, probes, profile_hint, ridge
+from .runner import Check, Runner
+from .scouting import Reach, is_cramped, scout, shoulder, survey
 from .search import Search, Top
+from .surface import xp
 
 _CALM_ROUNDS = 2  # after only one, a fit in twelve stops a standard error short, and is sure of it
 _PATIENCE = 10  # rounds on the top without a sure curvature; N has then grown as far as it may
 _MOST_BEND = 0.5  # at a larger κ, the cubic term is a third of the quadratic at 2 standard errors
 _RETRIES = 2  # with four times the particles, after a run whose error bar is flagged
+_TREAD = 1e-3  # of the frame; a staircase with narrower treads passes for a smooth hill
+
+
+class Verdict(NamedTuple):
+    """A verdict says why a search has not converged, if it has not, and gives any errors."""
+
+    problem: str | None
+    top: Top | None = None
 
 
 class Referee:
     """Runs the rounds of a search until it has an answer, or a reason why there is none."""
 
-    def __init__(self, search: Search, runner: Runner, coordinates: list[Coordinate]) -> None:
-        self.search, self.runner, self.coordinates = search, runner, coordinates
-        self.checked: Estimate | None = None
-        self.finding = ""
+    def __init__(
+        self, search: Search, runner: Runner, check: Callable[[Array, int], Check], max_runs: int
+    ) -> None:
+        """Take the function that will `check` the answer with n particles."""
+        self._search, self._runner, self._max_runs = search, runner, max_runs
+        self._coordinates, self._run_check, self.check = runner.coordinates, check, Check()
+        self._retries, self._shelves = 0, set[int]()
+        self._has_doubted = self._has_retreated = False
 
-    def conducted(self, tolerance: float, max_runs: int) -> Fit:
-        """The outcome, with its warnings given."""
-        try:
-            problem, top = self._rounds(tolerance, max_runs)
-        except (KeyboardInterrupt, BrokenExecutor) as error:
-            error.fit = self._fit("it was interrupted.", None)  # type: ignore[union-attr]
-            error.add_note("The best point so far is this exception's .fit, or sys.last_value.fit.")
-            raise
-        if self.finding:
-            warn(self.finding)
-        if problem:
-            warn(f"fit has not converged: {problem}")
-        return self._fit(problem, top)
+    def _left(self) -> int:
+        """Count the runs that are left, apart from the one that checks the answer."""
+        return self._max_runs - self._runner.ledger.count - 1
 
-    def _fit(self, problem: str | None, top: Top | None) -> Fit:
-        parts = self.search, self.runner, self.coordinates
-        return make_fit(*parts, top=top, problem=problem, checked=self.checked)
-
-    def _rounds(self, tolerance: float, max_runs: int) -> tuple[str | None, Top | None]:
-        search, retries, doubted = self.search, 0, False
-        tests = 2 * probes(len(self.coordinates)) + 1  # the runs that are kept back for them
-        can_test = max_runs > 2 * tests
-        while (left := max_runs - (tests if can_test else 1) - self.runner.count) > 0:
-            search.advance(left, tolerance)
-            if can_test and self._is_stuck():
-                lone = lone_parameter(search, self.coordinates)
-                if search.escape():  # it was a shelf, and not the top
-                    continue
-                return self._why_no_top(lone, search.flattest()[0]), None
-            top = search.top() if search.is_precise(tolerance) else None
-            if top is None or search.calm_rounds < _CALM_ROUNDS or not can_test:
+    def verdict(self, tolerance: float) -> Verdict:
+        """Search until the top is found to the tolerance, or is seen not to be there."""
+        search, kept = self._search, 2 * probes(len(self._coordinates))  # for the tests at the end
+        can_test = self._max_runs > 2 * (kept + 1)
+        search.escape()
+        self._scout()
+        while (left := self._left() - kept * can_test) > 0:
+            if search.has_inherited and search.escape():
+                self._scout()
                 continue
-            axis = misshapen_axis(search, top)
-            search.settle()
-            if axis is not None and not doubted:
-                doubted, search.calm_rounds = True, 0  # it may have been noise, so go on once
-            elif axis is not None or search.surface.prior.bend > _MOST_BEND:
-                lone = lone_parameter(search, self.coordinates)
-                return self._why_no_top(lone, search.flattest()[0] if axis is None else axis), None
-            elif search.is_precise(tolerance):
-                if not (flagged := self._check()):
-                    return None, search.top()
-                if retries == _RETRIES or search.n == search.most_n or self.finding:
-                    return self._unreliable(flagged), None
-                retries, search.calm_rounds, self.checked = retries + 1, 0, None
-                search.raise_n(4)
-        return self._spent(max_runs, tolerance)
+            search.advance(left)
+            if search.is_held_by_noise and not search.is_precise(1.15 * tolerance):
+                self._lower_the_noise()
+            if can_test and self._is_stuck():
+                verdict = self._without_top(search.flattest()[0])
+            elif can_test and search.calm_rounds >= _CALM_ROUNDS and search.is_precise(tolerance):
+                verdict = self._tested(tolerance)
+            else:
+                verdict = None
+            if verdict:
+                return verdict
+        return self._spent()
+
+    def _scout(self) -> None:
+        scout(self._search, self._left() // 2)
+
+    def _lower_the_noise(self) -> None:
+        """Raise N, unless the search has only strayed to where the filter works badly."""
+        search = self._search
+        if search.here.is_unsure and search.n == search.runs[0].n:
+            survey(search, self._left() // 2)
+            if search.escape() or self._retreats():
+                self._scout()
+                return
+        search.scale_n(4 if search.here.variance > MAX_LIKELIHOOD_VARIANCE else 2)
+
+    def _retreats(self) -> bool:
+        """Retreat to calmer runs, but only once, since the top may lie where the noise is."""
+        if not self._has_retreated and self._search.retreat():
+            self._has_retreated = True
+            return True
+        return False
+
+    def _tested(self, tolerance: float) -> Verdict | None:
+        """Test a top with fresh runs. None means that the search should go on."""
+        search, top = self._search, self._search.top()
+        assert top is not None
+        axis = misshapen_axis(search, top, self._left())
+        search.settle()
+        if axis is not None and not self._has_doubted:  # it may have been noise, so go on once
+            self._has_doubted, search.calm_rounds = True, 0
+            return None
+        if axis is not None or search.surface.prior.bend > _MOST_BEND:
+            return self._without_top(search.flattest()[0] if axis is None else axis)
+        if not search.is_precise(tolerance):
+            return None
+        if not (flagged := self._checked()):
+            return Verdict(None, search.top())
+        if self._retries == _RETRIES or search.n == search.most_n or self.check.finding:
+            return Verdict(self._unreliable(flagged))
+        self._retries, search.calm_rounds, self.check = self._retries + 1, 0, Check()
+        search.scale_n(4)
+        return None
+
+    def _without_top(self, suspect: Array) -> Verdict | None:
+        """Look far around. Go on if this is only a shelf, and otherwise say what is wrong."""
+        search = self._search
+        reach = survey(search, self._left())
+        if not (search.escape() or is_cramped(search, reach) or self._leaves_shelf(reach)):
+            return self._no_top(reach, suspect)
+        self._scout()
+        return None
+
+    def _leaves_shelf(self, reach: Reach) -> bool:
+        """Move to the end of a shelf, once for each parameter, and say if there was one."""
+        found = shoulder(self._search, reach)
+        if found is None or found[0] in self._shelves or self._left() < 1:
+            return False
+        self._shelves.add(found[0])
+        if run := self._search.run_at([found[1]])[0]:
+            self._search.jump(run)
+        return run is not None
+
+    def _checked(self) -> str:
+        """Check the run at the centre, and return any complaint about it."""
+        self.check = self._run_check(self._search.centre, self._search.n)
+        return self.check.complaint
 
     def _unreliable(self, reason: str) -> str:
-        return f"its likelihoods are unreliable, even with N = {self.search.n}. {reason}"
+        return f"its likelihoods are unreliable, even with N = {self._search.n}. {reason}"
 
     def _is_stuck(self) -> bool:
-        """Whether the search has been on the top for long, and still cannot see it fall away."""
-        search = self.search
+        """Say whether the search has been on the top for long, and cannot see it fall away."""
+        search = self._search
         if search.rounds_on_top > 2 and search.calm_rounds and search.flattest()[1]:
             return True
-        return search.rounds_on_top > _PATIENCE and not search.is_precise(float("inf"))
+        return search.rounds_on_top > _PATIENCE and not search.is_precise(math.inf)
 
-    def _why_no_top(self, lone: str | None, direction: Array) -> str:
-        flagged = self._check()
-        if not (lone or flagged) and self.search.n == self.search.most_n:  # a ridge shows sooner
-            self.checked = None  # one run without a flag proves nothing here
+    def _no_top(self, reach: Reach, suspect: Array) -> Verdict:
+        search = self._search
+        named = lone_parameter(search, self._coordinates, reach) or self._staircase()
+        flagged = self._checked()
+        if not (named or flagged) and search.n == search.most_n:  # a ridge shows sooner
+            self.check = Check()  # one run without a flag proves nothing here
             flagged = (
                 "They are still too noisy to show the top. Raise n_particles or use a guided "
                 "proposal, and look for outliers."
             )
-        return lone or (self._unreliable(flagged) if flagged else self._ridge(direction))
+        if named or flagged:
+            return Verdict(named or self._unreliable(flagged))
+        signs = ridge(search, suspect)
+        return Verdict(self._ridge(signs), search.top_beside(signs != 0))
 
-    def _ridge(self, direction: Array) -> str:
-        name, refusal = (
-            named_ridge(self.search, self.coordinates, direction),
-            self.search.refusal,
-        )
-        edge = (
-            f" Some runs nearby failed, so the top may be at an edge: {refusal}" if refusal else ""
-        )
+    def _staircase(self) -> str | None:
+        """Describe any parameter that has an effect, but none in a very small step."""
+        search = self._search
+        if self._left() <= len(self._coordinates):
+            return None
+        steps, least_n = _TREAD * xp.diag(search.own_widths()), search.runs[0].n
+        is_level = self._runner.has_no_effect(search.centre, steps, least_n)
+        if not any(is_level):
+            return None
+        name = self._coordinates[is_level.index(True)].name
         return (
-            f"the likelihood is flat, or curved like no quadratic, along {name}, so the data do "
-            "not pin that down. Fix one of these parameters, fit a combination of them, or give "
-            f"bounds to those that are scales.{edge}"
+            f"the likelihood is a staircase in {name!r}, as for a change point, so it has no "
+            f"curvature to give a standard error. Use fit.profile({name!r}, values=...) with a "
+            "value on each step, or smcvar.posterior."
         )
 
-    def _spent(self, max_runs: int, tolerance: float) -> tuple[str, Top | None]:
-        search = self.search
+    def _ridge(self, signs: Array) -> str:
+        named = [x for x, sign in zip(self._coordinates, signs, strict=True) if sign]
+        cure = "Or fix one of these parameters, or fit a combination of them."
+        if free := [repr(x.name) for x in named if not x.is_bounded]:
+            cure += f" If {' or '.join(free)} is a scale, give it bounds."
+        if refusal := self._search.refusal:
+            cure += f" Some runs failed, so the top may be at an edge: {refusal}"
+        return (
+            "the likelihood is flat, or curved like no quadratic, along "
+            f"{in_words(self._coordinates, signs)}, so standard errors do not apply there. "
+            f"{profile_hint(named[0].name)} {cure}"
+        )
+
+    def _spent(self) -> Verdict:
+        search = self._search
         top = search.top() if search.rounds_on_top else None
         state = "while the search was still climbing"
         if top is not None:
             worst = int(top.ratios.argmax())
             state = (
-                f"with the Monte Carlo error of {self.coordinates[worst].name!r} at "
+                f"with the Monte Carlo error of {self._coordinates[worst].name!r} at "
                 f"{top.ratios[worst]:.2f} of its statistical error, and no confirmed top"
             )
         elif search.rounds_on_top:
-            along = named_ridge(search, self.coordinates, search.flattest()[0])
+            along = in_words(self._coordinates, ridge(search, search.flattest()[0]))
             state = f"before the likelihood was seen to fall along {along}"
-        flagged = self._check() if self.runner.count < max_runs else ""
+        flagged = self._checked() if self._left() >= 0 else ""
         cure = "Raise max_runs or n_particles, or start again from these parameters."
-        return f"its budget of {max_runs} runs was spent {state}. {cure} {flagged}".strip(), top
-
-    def _check(self) -> str:
-        """Check the run at the centre, and return any complaint about it."""
-        self.checked, complaint, self.finding = self.runner.check(self.search.centre, self.search.n)
-        return complaint
+        text = f"its budget of {self._max_runs} runs was spent {state}. {cure} {flagged}"
+        return Verdict(text.strip(), top)

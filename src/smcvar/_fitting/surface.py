@@ -7,10 +7,12 @@ In coordinates z in which the curvature is about even, the log-likelihood is tak
 The higher terms are not fitted freely, which would take far too many runs. They are given normal
 priors, with derivatives of the orders 3, 4, 5, … of the sizes κ, 2 κ², 4 κ³, …, and κ is chosen by
 marginal likelihood. So distant runs count for less, and the error of g includes what the terms that
-look like a slope could hide. The sums are those of a Gaussian process with a polynomial kernel.
+look like a slope could hide. An order that has too many terms counts as noise.
 """
 
+import itertools
 import math
+from collections import Counter
 from functools import cache
 from typing import NamedTuple
 
@@ -27,6 +29,13 @@ _VAGUE = 30.0  # the prior scale of c and g, in amplitudes
 _REACH = 5.0  # a run that is further away says next to nothing
 _CLIFF = 20.0  # amplitudes below the best run; a quadratic falls by 12.5 within reach
 _ROUNDING = 1e-7  # the least variance, in squared amplitudes, that keeps the equations solvable
+_ORDERS = range(3, 7)
+_MOST_TERMS = 300  # a round's algebra then takes less time than its filters
+FEW_PARAMETERS = 6
+"""With more, most third derivatives are next to zero, and so are most correlations in a frame."""
+# A scale parameter stretches all the other directions at once, which gives terms in |z|² z. In a
+# series of 200 observations, their size is a tenth.
+_STRETCH = 0.1
 
 
 upper_half = cache(xp.triu_indices)
@@ -38,15 +47,39 @@ def on_diagonal(p: int) -> Array:
     return xp.equal(*upper_half(p))
 
 
-def _terms(z: Array) -> Array:
+def _quadratic(z: Array) -> Array:
     """Return the design matrix of the quadratic, whose coefficients are c, g and H's upper half."""
     rows, columns = upper_half(z.shape[1])
     products = z[:, rows] * z[:, columns] * xp.where(rows == columns, -0.5, -1.0)
     return xp.concat([xp.ones((z.shape[0], 1)), z, products], axis=1)
 
 
+@cache
+def _monomials(p: int) -> dict[int, tuple[Array, Array]]:
+    """Return, for each order that is fitted, its terms' factors and how often each occurs."""
+    found = {}
+    for order in _ORDERS[:-1]:
+        if math.comb(p + order, order) <= _MOST_TERMS:
+            terms = list(itertools.combinations_with_replacement(range(p), order))
+            repeats = [math.prod(map(math.factorial, Counter(x).values())) for x in terms]
+            found[order] = xp.asarray(terms).T, math.factorial(order) / xp.asarray(repeats)
+    return found
+
+
+def _terms(z: Array) -> Array:
+    """Return the whole design matrix, which begins with the quadratic's."""
+    columns = [_quadratic(z)]
+    columns += [
+        math.prod(z[:, j] for j in factors) for factors, _ in _monomials(z.shape[1]).values()
+    ]
+    if z.shape[1] > FEW_PARAMETERS:
+        squares = xp.sum(z * z, axis=1)[:, None]
+        columns += squares * z, _STRETCH * squares * squares
+    return xp.concat(columns, axis=1)
+
+
 class Prior(NamedTuple):
-    """The Gaussian process prior says what is believed of the surface before any run."""
+    """The prior says what is believed of the surface before any run."""
 
     p: int
     """This is the number of parameters."""
@@ -57,25 +90,49 @@ class Prior(NamedTuple):
     margin: float = 1.0
     """The prior scale of the higher terms is widened by this factor."""
 
-    @property
-    def variances(self) -> Array:
-        """These are the prior variances of the quadratic's coefficients."""
-        vague = xp.full((self.p + 1,), _VAGUE**2)
-        own = xp.where(on_diagonal(self.p), 4.0, 1.0)
-        return self.amplitude**2 * xp.concat([vague, own])
+    def _size(self, order: int) -> float:
+        """Return the scale of the terms of one order, at a distance of 1."""
+        return self.margin * self.bend * (2 * self.bend) ** (order - 3) / math.factorial(order)
 
-    def covariance(self, a: Array, b: Array) -> Array:
-        """Return the prior covariance of the surface at each point of a with each point of b."""
-        products = a @ b.T
-        scaled = self.bend**2 * products
-        higher = products * products * products * (1 / 36 + scaled * (1 / 144 + scaled / 900))
-        size = self.amplitude * self.margin * self.bend
-        return (_terms(a) * self.variances) @ _terms(b).T + size**2 * higher
+    @property
+    def scales(self) -> Array:
+        """These are the prior standard deviations of the coefficients of `_terms`."""
+        p = self.p
+        parts = [xp.full((p + 1,), _VAGUE), xp.where(on_diagonal(p), 2.0, 1.0) * _thinning(p)]
+        parts += [self._size(k) * xp.sqrt(counts) for k, (_, counts) in _monomials(p).items()]
+        parts += [xp.full((p + 1,), _STRETCH)] * (p > FEW_PARAMETERS)
+        return self.amplitude * xp.concat(parts)
 
     def remainder(self, z: Array) -> Array:
-        """Return the variance of the terms past the fifth order, which count as noise."""
-        sixth = (self.margin * self.bend**4 / 90) ** 2 * xp.sum(z * z, axis=1) ** 6
-        return self.amplitude**2 * (sixth + _ROUNDING)
+        """Return the variance of the terms that are not fitted, which count as noise."""
+        squares, fitted = xp.sum(z * z, axis=1), _monomials(self.p)
+        rest = sum(self._size(k) ** 2 * squares**k for k in _ORDERS if k not in fitted)
+        return self.amplitude**2 * (rest + _ROUNDING)
+
+
+def _thinning(p: int) -> float:
+    return min(1.0, FEW_PARAMETERS / p)
+
+
+class _Regression(NamedTuple):
+    """A regression is the posterior of the coefficients, each in units of its prior scale."""
+
+    misfit: float
+    """The misfit is minus the log of the marginal likelihood."""
+    means: Array
+    whitener: Array
+    """The posterior covariance is this matrix's transpose times itself."""
+
+
+def _regressed(terms: Array, gaps: Array, noise: Array) -> _Regression:
+    errors = xp.sqrt(noise)
+    terms, gaps = terms / errors[:, None], gaps / errors
+    root = xp.linalg.cholesky(terms.T @ terms + xp.eye(terms.shape[1]))
+    whitener = triangular_inverse(root)
+    means = whitener.T @ (whitener @ (gaps @ terms))
+    misfit = (xp.sum((gaps - terms @ means) ** 2) + means @ means) / 2
+    misfit += xp.sum(xp.log(xp.linalg.diagonal(root))) + xp.sum(xp.log(errors))
+    return _Regression(float(misfit), means, whitener)
 
 
 class Surface:
@@ -102,36 +159,28 @@ class Surface:
         level = float(values[xp.argmin(radii)])
         amplitude = _amplitude(radii, values - level, variances)
         values, variances = _without_cliffs(values, variances, _CLIFF * amplitude)
-        self._expected = xp.concat([xp.asarray([level]), xp.zeros(p), guess[upper_half(p)]])
-        gaps = values - _terms(z) @ self._expected
+        expected = xp.concat([xp.asarray([level]), xp.zeros(p), guess[upper_half(p)]])
+        terms, gaps = _terms(z), values - _quadratic(z) @ expected
 
-        def whitened(prior: Prior, noise: Array) -> tuple[float, Array]:
-            """Return minus the log marginal likelihood, and the inverse Cholesky factor."""
-            whole = prior.covariance(z, z) + xp.eye(z.shape[0]) * (noise + prior.remainder(z))
-            root = xp.linalg.cholesky(whole)
-            whitener = triangular_inverse(root)
-            misfit = xp.sum((whitener @ gaps) ** 2) / 2 + xp.sum(xp.log(xp.linalg.diagonal(root)))
-            return float(misfit), whitener
+        def regressed(prior: Prior, noise: Array) -> _Regression:
+            return _regressed(terms * prior.scales, gaps, noise + prior.remainder(z))
 
-        priors = [Prior(p, amplitude, bend) for bend in _BENDS]
-        tried = [whitened(prior, variances) for prior in priors]
+        priors = [Prior(p, amplitude, bend * _thinning(p)) for bend in _BENDS]
+        tried = [regressed(prior, variances) for prior in priors]
         # Few runs cannot tell one κ from the next, so take the largest that is nearly as likely.
-        least = min(misfit for misfit, _ in tried)
-        chosen = max(i for i, (misfit, _) in enumerate(tried) if misfit <= least + 0.5)
-        whitener = tried[chosen][1]
-        # Each run is predicted from the others. Misses that are too large mean low variances.
-        misses = (whitener.T @ (whitener @ gaps)) ** 2 / xp.sum(whitener * whitener, axis=0)
-        excess = float(xp.mean(misses))
-        excess = excess if excess > 1 + math.sqrt(2 / z.shape[0]) else 1.0
-        self.prior, self._z = priors[chosen]._replace(margin=_MARGIN), z
-        self._whitener = whitened(self.prior, excess * variances)[1]
-        self._white_gaps = self._whitener @ gaps
-        self._shared = self._whitener @ (_terms(z) * self.prior.variances)
-        means = self._expected + self._shared.T @ self._white_gaps
-        covariance = xp.diag(self.prior.variances) - self._shared.T @ self._shared
+        least = min(x.misfit for x in tried)
+        chosen = max(i for i, x in enumerate(tried) if x.misfit <= least + 0.5)
+        scales, noise = priors[chosen].scales, variances + priors[chosen].remainder(z)
+        excess = _excess(terms * scales, gaps, noise, tried[chosen])
+        self.prior = priors[chosen]._replace(margin=_MARGIN)
+        found, scales = regressed(self.prior, excess * variances), self.prior.scales
+        self._root, self._means = found.whitener * scales, found.means * scales
+        self._means[: expected.shape[0]] += expected
+        own = self._root[:, : expected.shape[0]]
+        means, covariance = self._means[: expected.shape[0]], own.T @ own
 
         g, h = slice(1, p + 1), slice(p + 1, None)
-        self.level, self.level_variance = float(means[0]), abs(covariance[0, 0])
+        self.level, self.level_variance = float(means[0]), float(covariance[0, 0])
         self.gradient, self.gradient_covariance = means[g], covariance[g, g]
         self.curvature, self._curvature_covariance = xp.zeros((p, p)), covariance[h, h]
         self.curvature[upper_half(p)] = self.curvature.T[upper_half(p)] = means[h]
@@ -140,19 +189,27 @@ class Surface:
 
     def curvature_errors(self, directions: Array) -> Array:
         """Return the standard error of vᵀ H v, for each row v."""
-        terms = 2 * _terms(directions)[:, self.prior.p + 1 :]
+        terms = 2 * _quadratic(directions)[:, self.prior.p + 1 :]
         return xp.sqrt(xp.abs(xp.sum((terms @ self._curvature_covariance) * terms, axis=1)))
 
     def mean(self, z: Array) -> Array:
         """Return the posterior mean of the log-likelihood at each point, with the higher terms."""
-        weights = self._whitener.T @ self._white_gaps
-        return _terms(z) @ self._expected + self.prior.covariance(z, self._z) @ weights
+        return _terms(z) @ self._means
 
-    def joint(self, z: Array) -> tuple[Array, Array]:
-        """Return the covariances of the surface at z with the coefficients, and with itself."""
-        seen = self._whitener @ self.prior.covariance(self._z, z)
-        across = (_terms(z) * self.prior.variances).T - self._shared.T @ seen
-        return across, self.prior.covariance(z, z) - seen.T @ seen
+    def roots(self, z: Array) -> tuple[Array, Array]:
+        """Return matrices whose columns stand for the quadratic's coefficients, and for the points.
+
+        The product of any two columns is the posterior covariance of what they stand for.
+        """
+        return self._root[:, : math.comb(self.prior.p + 2, 2)], self._root @ _terms(z).T
+
+
+def _excess(terms: Array, gaps: Array, noise: Array, found: _Regression) -> float:
+    """Return by how much the variances are too low, judged by predicting each run from the rest."""
+    leverages = xp.sum((terms @ found.whitener.T) ** 2, axis=1) / noise
+    misses = (gaps - terms @ found.means) ** 2 / noise / HOST.at_least(1 - leverages, 1e-6)
+    excess = float(xp.mean(misses))
+    return excess if excess > 1 + math.sqrt(2 / gaps.shape[0]) else 1.0
 
 
 def _amplitude(radii: Array, gaps: Array, variances: Array) -> float:

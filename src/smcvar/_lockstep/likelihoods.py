@@ -4,13 +4,13 @@ import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import Executor
 from contextlib import closing, contextmanager
-from dataclasses import replace
 from functools import cache, partial
-from typing import Any, NamedTuple, NoReturn
+from typing import NamedTuple, NoReturn
 
 from .._backend import HOST, mix, run_tasks
 from .._estimators.auto import EstimatorOption
 from .._estimators.reliability import FLAGGED_SHARE, is_fatal
+from .._filtering.filter import FilterSettings
 from .._filtering.moves import check_particles
 from .._results.flags import MAX_LIKELIHOOD_VARIANCE, Flag
 from .._results.optional import progress_bar
@@ -49,22 +49,20 @@ class Evaluation(NamedTuple):
 
 
 class Likelihoods:
-    """Runs the filters at any points. The results depend on the seed and on the calls so far."""
+    """Runs the filters at any points. The results never depend on the executor."""
 
     def __init__(
-        self,
-        problem: Problem,
-        units: Units,
-        executor: Executor | None,
-        seed: int,
-        usual: int | None = None,
+        self, problem: Problem, units: Units, executor: Executor | None, usual: int | None = None
     ) -> None:
         """Take the `usual` number of points in a call, if calls will differ in it."""
-        self.problem, self.units, self.count = problem, units, 0
-        self._executor, self._seed, self._usual = executor, seed, usual
-        self._ways, self._told = Ways(problem, units), set[str]()
+        self.problem, self.units, self._executor, self._usual = problem, units, executor, usual
+        self._ways, self._told, self._asked = Ways(problem, units), set[str](), 0
         self._tick: Callable[..., None] | None = None
         self._data = cache(self._laid_out)
+
+    def afresh(self) -> "Likelihoods":
+        """Return a twin whose probes leave no trace on the plans of this one."""
+        return Likelihoods(self.problem, self.units, self._executor, self._usual)
 
     @contextmanager
     def working(self, progress: bool, total: int | None = None) -> Iterator[None]:
@@ -76,33 +74,36 @@ class Likelihoods:
             self._tick = None
             forget_programs(self.problem)
 
-    def __call__(self, points: Sequence[Point], n: int) -> list[Evaluation]:
+    def __call__(self, points: Sequence[Point], n: int, seed: int) -> list[Evaluation]:
         """Run a filter of n particles at each point, on each unit."""
+        return [x for some in self.in_turn(points, n, seed) for x in some]
+
+    def in_turn(
+        self, points: Sequence[Point], n: int, seed: int, skipped: int = 0
+    ) -> Iterator[list[Evaluation]]:
+        """Yield the evaluations as they finish. Leaving out the first few changes no other."""
         problem, count = self.problem, len(self.units.each)
         check_particles(problem.backend, n)
         if not (points and count):
-            self.count += len(points)
-            return [Evaluation(0.0, 0.0, 0.0, 0.0)] * len(points)
+            yield [Evaluation(0.0, 0.0, 0.0, 0.0)] * (len(points) - skipped)
+            return
         plan = planned(problem, self.units, self._ways, points, n, self._usual)
-        way, seed = plan.describe(problem), mix(self._seed, self.count)
+        way, self._asked = plan.describe(problem), self._asked + len(points)
         if len(points) * count >= FEWEST_MERGED:
             self._tell(way, partial(LOG.info, "The model is called %s.", way))
-        firsts, data = range(0, len(points), plan.points), self._data(plan.units)
+        first = skipped - skipped % plan.points if skipped < len(points) else skipped
+        firsts, data = range(first, len(points), plan.points), self._data(plan.units)
         common = {"n": n, "way": plan.way, "width": plan.points * plan.units}
         tasks = (
-            {"points": points[i : i + plan.points], "data": one, "seed": mix(mix(seed, i), j)}
-            | common
+            common
+            | {"points": points[i : i + plan.points], "data": x, "seed": mix(mix(seed, i), j)}
             for i in firsts
-            for j, one in enumerate(data)
+            for j, x in enumerate(data)
         )
-        found: list[Evaluation] = []
         with closing(run_tasks(partial(run_chunk, problem), tasks, self._executor)) as results:
-            for _ in firsts:
+            for i in firsts:
                 chunks = [self._noted(next(results), N=n, model=way) for _ in data]
-                sums = self._summed(chunks, plan.units)
-                found += sums
-                self.count += len(sums)
-        return found
+                yield self._summed(chunks, plan.units)[max(skipped - i, 0) :]
 
     def _laid_out(self, across: int) -> list[Data]:
         """Return the data of each chunk of `across` units."""
@@ -120,7 +121,7 @@ class Likelihoods:
     def _noted(self, chunk: Found, **facts: object) -> Found:
         if self._tick is not None:
             self._tick(chunk.totals.value.size, **facts)
-        if chunk.compiled_alone and self.count + len(chunk.totals.value) > 1:
+        if chunk.compiled_alone and self._asked > 1:
             message = (
                 "JAX compiles this model again for each point, which is slow. Its parameters are "
                 "used as Python numbers, as in math.log(sigma) or an if. Use jax.numpy on them."
@@ -171,21 +172,18 @@ class Likelihoods:
     def whole_run(
         self,
         point: Point,
-        n: int,
+        settings: FilterSettings,
         estimator: EstimatorOption | None,
+        seed: int,
         unit: int = 0,
-        **settings: Any,
     ) -> Outcome:
         """Run the ordinary filter on one unit, with all of its checks. It raises if it fails."""
-        model, proposal = self.problem.owners(point).values()
-        own, data = replace(self.problem.settings, n=n, **settings), self.units.each[unit]
-        seed = mix(self._seed, self.count) >> 1
-        self.count += 1
+        (model, proposal), data = self.problem.owners(point).values(), self.units.each[unit]
         with self.units.naming(self.units.keys[unit]):
-            report = checked_report(own, model, proposal, estimator)
-            return run(report, own, model, proposal, data.ys, data.us, seed)
+            report = checked_report(settings, model, proposal, estimator)
+            return run(report, settings, model, proposal, data.ys, data.us, seed)
 
-    def raise_refusal(self, point: Point, n: int, found: Evaluation) -> NoReturn:
+    def raise_refusal(self, point: Point, found: Evaluation) -> NoReturn:
         """Raise the error for which a point has no value, with its traceback if it comes again."""
-        self.whole_run(point, n, None, found.worst[0])
+        self.whole_run(point, self.problem.settings, None, 0, found.worst[0])
         raise ValueError(found.refusal)

@@ -95,11 +95,11 @@ def log_likelihood(
     )
     with suppress(ValueError):  # points that differ in form are not stacked
         problem = replace(problem, varying=differing(list(map(leaves, points))))
-    likelihoods = Likelihoods(problem, units, executor, *independent_seeds(rng, 1))
+    likelihoods = Likelihoods(problem, units, executor)
     with likelihoods.working(progress, len(points) * len(units.each)):
-        found = likelihoods(points, n)
+        found = likelihoods(points, n, *independent_seeds(rng, 1))
     if all(x.refusal for x in found):
-        likelihoods.raise_refusal(points[0], n, found[0])
+        likelihoods.raise_refusal(points[0], found[0])
     estimate, flags = as_estimate(units.backend, n, found)
     is_one = isinstance(parameters, Mapping) or getattr(parameters, "ndim", None) == 1
     if text := _complaint(likelihoods, [] if is_one else points, found, flags):

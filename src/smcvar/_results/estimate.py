@@ -48,6 +48,7 @@ class Estimate(_Tree):
     ``estimate["name"]`` is the estimate of one part. Any other index, as in ``estimate[-1]`` or
     ``estimate[10:]``, acts on the leading axes and keeps the time labels. Dates serve too, as in
     ``estimate["2020-01-01":"2020-03-31"]``, and so do years that exceed the number of steps.
+    ``float(estimate)`` is the value of a scalar one.
 
     Attributes
     ----------
@@ -109,6 +110,13 @@ class Estimate(_Tree):
         whole = axes if is_open else (*axes, ...)
         chosen = (x if isinstance(x, float) else map_tree(lambda a: a[whole], x) for x in fields)
         return Estimate(*chosen, _times=times, _levels=self._levels if keeps_levels else None)
+
+    def __float__(self) -> float:
+        if getattr(self.value, "ndim", isinstance(self.value, dict)):
+            raise TypeError(
+                "Only a scalar Estimate is a float. Index it first, as in estimate[-1]."
+            )
+        return float(self.value)
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """Return the ends of Student's confidence interval for the exact value.

@@ -1,0 +1,194 @@
+"""Keeps an analysis's finished runs in a file of JSON Lines, whose format is in the manual.
+
+The format is for good: a later release may add keys, and must read every run that is stored.
+"""
+
+import errno
+import importlib
+import json
+import math
+import os
+import sys
+from collections import deque
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO, NamedTuple
+
+from .._results.flags import Flag
+from .._warnings import warn
+from .likelihoods import Evaluation
+
+FORMAT, VERSION = "smcvar checkpoint", 1
+_OPENING = json.dumps({"format": FORMAT})[:-1].encode()
+_NUMBERS = ("value", "variance", "bias", "largest", "degrees")
+_FLAGS = {
+    "few particles": Flag.FEW_PARTICLES,
+    "stuck": Flag.STUCK,
+    "collapse": Flag.COLLAPSE,
+    "biased": Flag.BIASED,
+}
+_OPEN_FILES: dict[Path, object] = {}  # the system's locks do not keep out threads of one process
+
+
+class Stored(NamedTuple):
+    """A stored run is an evaluation, with the point and the N that it was made for."""
+
+    point: list[float]
+    n: int
+    found: Evaluation
+    attempt: int = 0
+    """The runs of one attempt were asked for in this order, by one unbroken search."""
+    seed: int | None = None
+    """A run that was made by itself has a seed, with which it can be made again."""
+    draws: str | None = None
+    """That gives the same value only where the random draws have this description."""
+
+    def line(self) -> bytes:
+        """Write the run as text and numbers. JSON has no infinity or NaN, so those are text."""
+        found = self.found
+        numbers = {name: getattr(found, name) for name in _NUMBERS}
+        record = {"attempt": self.attempt, "point": self.point, "n_particles": self.n}
+        record |= {name: x if math.isfinite(x) else str(x) for name, x in numbers.items()}
+        record |= {"flags": _flag_names(found.flags), "worst": list(found.worst)}
+        further = {
+            "refusal": found.refusal,
+            "seed": self.seed and str(self.seed),
+            "draws": self.draws,
+        }
+        return _line(record | {key: x for key, x in further.items() if x is not None})
+
+
+def _flag_names(flags: int) -> list[str]:
+    return [name for name, flag in _FLAGS.items() if flags & flag]
+
+
+def _line(record: dict[str, Any]) -> bytes:
+    return json.dumps(record).encode() + b"\n"
+
+
+def _read_run(line: bytes, count: int) -> Stored:
+    record = json.loads(line)
+    found = Evaluation(
+        **{name: float(record[name]) for name in _NUMBERS},
+        flags=sum(_FLAGS[name].value for name in record["flags"]),
+        refusal=record.get("refusal"),
+        worst=tuple(map(int, record["worst"])),
+    )
+    point, seed = list(map(float, record["point"])), record.get("seed")
+    if len(point) != count:
+        raise ValueError(f"a point of {len(point)} numbers")
+    n, attempt = int(record["n_particles"]), int(record["attempt"])
+    return Stored(point, n, found, attempt, seed and int(seed), record.get("draws"))
+
+
+class Checkpoint:
+    """A checkpoint is an open file. Nothing in it changes before the first new run is added.
+
+    Attributes
+    ----------
+    seed : int
+        The seed of the analysis, which is the file's if it had one.
+    stored : deque of Stored
+        The runs that the file had when it was opened.
+    """
+
+    def __init__(self, file: BinaryIO, path: Path, header: dict[str, Any], is_seeded: bool) -> None:
+        """Read the file, and refuse it unless its first line agrees with `header`."""
+        self._file, self._path, self._has_warned = file, path, False
+        text = file.read()
+        self._end = text.rfind(b"\n") + 1  # whatever follows is a torn line
+        lines, self._unwritten = text[: self._end].splitlines(), b""
+        if not text.startswith(_OPENING) and not _OPENING.startswith(text):
+            raise self.refusal("is not a checkpoint of smcvar's")
+        if lines:
+            header = self._checked_header(lines[0], header, is_seeded)
+        else:
+            self._unwritten = _line({"format": FORMAT, "version": VERSION, **header})
+        self.seed, self.stored = int(header["seed"]), deque[Stored]()
+        for number, line in enumerate(lines[1:], 2):
+            try:
+                self.stored.append(_read_run(line, len(header["names"])))
+            except (ValueError, KeyError, TypeError) as error:
+                raise self.refusal(f"is damaged in line {number} ({error})") from error
+
+    def refusal(self, reason: str) -> ValueError:
+        """Make the error by which the file is refused."""
+        return ValueError(
+            f"The file {self._path} {reason}. It is left as it is: choose another path."
+        )
+
+    def _checked_header(self, line: bytes, ours: dict[str, Any], is_seeded: bool) -> dict[str, Any]:
+        try:
+            theirs = json.loads(line)
+            version = int(theirs["version"])
+            same = version > VERSION or {key: theirs[key] == x for key, x in ours.items()}
+        except (ValueError, KeyError, TypeError) as error:
+            raise self.refusal(f"is damaged in line 1 ({error})") from error
+        if not isinstance(same, dict):
+            raise self.refusal(f"has version {version} of the format, which needs a newer smcvar")
+        if not same["analysis"]:
+            raise self.refusal(
+                f"was written by {theirs['analysis']}, and not by {ours['analysis']}"
+            )
+        if not same["names"]:
+            raise self.refusal(f"has the parameters {theirs['names']}, and not {ours['names']}")
+        if not same["digest"]:
+            raise self.refusal("is from other observations, inputs, resampling or ess_threshold")
+        if is_seeded and not same["seed"]:
+            raise self.refusal("is from another rng; rng=None would take the file's own seed")
+        return dict(theirs)
+
+    def append(self, runs: Sequence[Stored]) -> None:
+        """Put runs on the disk. If it is full, keep them, and try again with the next."""
+        self._unwritten += b"".join(run.line() for run in runs)
+        try:
+            self._file.truncate(self._end)
+            self._file.seek(self._end)
+            rest = self._unwritten
+            while rest:
+                rest = rest[self._file.write(rest) :]
+            os.fsync(self._file.fileno())
+        except OSError as error:
+            if not self._has_warned:
+                self._has_warned = True
+                warn(
+                    f"The checkpoint {self._path} cannot be written ({error}). What it has is "
+                    "safe. The work goes on, and its runs are saved as soon as that is possible.",
+                    RuntimeWarning,
+                )
+        else:
+            self._end, self._unwritten = self._end + len(self._unwritten), b""
+
+
+def _lock(file: BinaryIO) -> bool:
+    """Try for a lock that ends with this process, and that a forked worker does not inherit."""
+    try:
+        if sys.platform == "win32":
+            windows = importlib.import_module("msvcrt")
+            windows.locking(file.fileno(), windows.LK_NBLCK, 1)
+        else:
+            posix = importlib.import_module("fcntl")
+            posix.lockf(file, posix.LOCK_EX | posix.LOCK_NB)
+    except OSError as error:  # any other error means that the file system has no locks
+        return error.errno not in (errno.EACCES, errno.EAGAIN, errno.EDEADLK)
+    return True
+
+
+@contextmanager
+def opened(given: Any, header: dict[str, Any], is_seeded: bool) -> Iterator[Checkpoint]:
+    """Open or create a checkpoint, for this analysis alone."""
+    if not isinstance(given, str | os.PathLike):
+        raise TypeError(f"checkpoint must be the path of a file, or None, got {given!r}.")
+    path, own = Path(given).expanduser().resolve(), object()
+    busy = ValueError(f"The file {path} is being written by another analysis, and is left to it.")
+    if _OPEN_FILES.setdefault(path, own) is not own:
+        raise busy
+    try:
+        flags = os.O_RDWR | os.O_CREAT | getattr(os, "O_BINARY", 0)
+        with open(os.open(path, flags, 0o666), "r+b", buffering=0) as file:
+            if not _lock(file):
+                raise busy
+            yield Checkpoint(file, path, header, is_seeded)
+    finally:
+        del _OPEN_FILES[path]
