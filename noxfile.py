@@ -29,6 +29,7 @@ PORTABLE = [
         "exact",
         "lockstep",
         "fitting",
+        "bayes",
     )
 ]
 AGREEMENT = "tests/libraries/test_agreement.py"
@@ -189,6 +190,14 @@ def peers(session, peer):
 
 
 @nox.session(default=False)
+@each("peer", "particles", "pypomp")
+def chains(session, peer):
+    """`posterior` against other packages' PMMH."""
+    install(session, peer)
+    session.run("python", "benchmarks/chains.py", peer)
+
+
+@nox.session(default=False)
 @each(
     "name",
     "accuracy",
@@ -201,6 +210,7 @@ def peers(session, peer):
     "forgetting",
     "panels",
     "paper",
+    "posteriors",
     "samplers",
     "shares",
     "smoothing",

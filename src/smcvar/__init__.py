@@ -2,6 +2,7 @@
 
 from . import exact, models, plot
 from ._backend import Random
+from ._bayes.posterior import posterior
 from ._estimators.backward import Backward
 from ._estimators.base import Estimator
 from ._estimators.genealogy import Genealogy
@@ -15,6 +16,7 @@ from ._inputs.panel import Panel
 from ._lockstep.log_likelihood import log_likelihood
 from ._results.estimate import Estimate, FilterResult
 from ._results.fitted import Fit
+from ._results.posterior import Posterior
 from ._results.profile import Profile
 from ._runs.batch import particle_filter
 from ._runs.replicate import Replicates, replicate
@@ -42,6 +44,7 @@ __all__ = [
     "Panel",
     "Paris",
     "ParticleFilter",
+    "Posterior",
     "Profile",
     "Proposal",
     "PureTracker",
@@ -60,6 +63,7 @@ __all__ = [
     "particle_filter",
     "particles_needed",
     "plot",
+    "posterior",
     "replicate",
     "simulate",
     "smooth",

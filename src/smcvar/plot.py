@@ -6,18 +6,20 @@ from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from ._backend import Array
+from ._backend import Random as _Random
 from ._backend import to_host as _to_host
 from ._results.estimate import Estimate, FilterResult
 from ._results.fitted import Fit
 from ._results.labels import STEPS as _STEPS
 from ._results.labels import column_names as _column_names
 from ._results.optional import need as _need
+from ._results.posterior import Posterior
 from ._results.profile import Profile
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["compare", "diagnostics", "estimate", "fit", "profile"]
+__all__ = ["compare", "diagnostics", "estimate", "fit", "posterior", "profile"]
 
 _EDGE_ERROR = {"color": "tab:orange", "alpha": 0.7, "linewidth": 0}
 _UNRELIABLE = {"color": "tab:red", "marker": "x", "linestyle": "", "markersize": 4, "zorder": 4}
@@ -370,3 +372,59 @@ def profile(profile: Profile, *, ax: "Axes | None" = None) -> "Axes":
     ax.ticklabel_format(axis="y", useOffset=False)
     ax.legend(fontsize="small")
     return ax
+
+
+def posterior(posterior: Posterior, *, names: Sequence[str] | None = None) -> list[list["Axes"]]:
+    """Draw each marginal against its prior, and under them the draws of each pair.
+
+    Parameters
+    ----------
+    posterior : Posterior
+        The result of `smcvar.posterior`.
+    names : sequence of str, optional
+        Which numbers to draw, such as "phi" or "b[0]". By default it is all of them.
+
+    Returns
+    -------
+    list of lists of matplotlib axes
+        The rows of the triangle, each of which ends with a marginal.
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> make_model, priors = smcvar.models.LinearGaussian, {"transition_matrix": stats.uniform()}
+    >>> found = smcvar.posterior(make_model, [0.3, 1.1, None, 0.8], priors, rng=0)
+    >>> smcvar.plot.posterior(found)[0][0].get_xlabel()
+    'transition_matrix'
+    """
+    if not isinstance(posterior, Posterior):
+        raise TypeError(f"Expected a Posterior, got {type(posterior).__name__}.")
+    entries, weighted = posterior._layout.entries, posterior._weighted
+    names = entries if names is None else [names] if isinstance(names, str) else list(names)
+    if not names or set(names) - set(entries):
+        raise ValueError(f"names must be some of {entries}, got {names}.")
+    count, chosen = len(names), [entries.index(name) for name in names]
+    ends, draws = weighted.quantiles(_to_host([0.001, 0.999]))[0], weighted.draw(1000, _Random(0))
+    size = min(max(2.4 * count, 4.5), 18)
+    figure = _pyplot().figure(figsize=(size, 0.9 * size), layout="constrained")
+    rows = [
+        [figure.add_subplot(count, count, i * count + k + 1) for k in range(i + 1)]
+        for i in range(count)
+    ]
+    for row, j in zip(rows, chosen, strict=True):
+        for ax, k in zip(row, chosen, strict=False):
+            if k == j:
+                shown = {"range": ends[j], "weights": weighted.weights, "density": True}
+                ax.hist(weighted.values[:, j], 30, alpha=0.7, label="posterior", **shown)
+                ax.plot(*posterior._prior_density(j), "k", linewidth=1, label="prior", scaley=False)
+                ax.set_yticks([])
+            else:
+                ax.plot(draws[:, k], draws[:, j], ".", ms=2, alpha=0.5)
+                ax.set_ylim(ends[j])
+                ax.tick_params(labelleft=ax is row[0])
+                ax.set_ylabel(_text(entries[j]) if ax is row[0] else "")
+            ax.set(xlim=ends[k], xlabel=_text(entries[k]) if row is rows[-1] else "")
+            ax.tick_params(labelbottom=row is rows[-1])
+            ax.locator_params(axis="x", nbins=4)
+    rows[0][0].legend(fontsize="small")
+    return rows

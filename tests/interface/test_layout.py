@@ -22,6 +22,7 @@ BELOW = {
     "_trackers": ["_smoothing"],
     "_lockstep": ["_runs"],
     "_fitting": ["_lockstep"],
+    "_bayes": ["_lockstep"],
     "exact": ["_smoothing"],
     "plot": ["_results"],
 }

@@ -1,7 +1,5 @@
 """Finds the maximum of the likelihood, and its own simulation error."""
 
-import math
-import numbers
 from collections.abc import Callable, Mapping
 from concurrent.futures import BrokenExecutor, Executor
 from dataclasses import replace
@@ -13,7 +11,7 @@ from .._backend import Random, mix
 from .._estimators.auto import EstimatorOption
 from .._estimators.base import Estimator
 from .._filtering.resampling import checked_scheme
-from .._inputs.settings import check_callable, check_name, checked_integer
+from .._inputs.settings import check_callable, check_name, checked_integer, checked_tolerance
 from .._lockstep.ledger import open_ledger
 from .._lockstep.problem import FilterOptions, Problem, checked_options
 from .._lockstep.units import Units
@@ -121,8 +119,7 @@ def fit(
     """
     check_callable("make_model", make_model, optional=False)
     layout, coordinates, values = checked_coordinates(start, bounds)
-    if not isinstance(tolerance, numbers.Real) or not 0 < tolerance < math.inf:
-        raise ValueError(f"tolerance must be a positive number, such as 0.1, got {tolerance!r}.")
+    tolerance = checked_tolerance(tolerance)
     size = round_size(len(values))
     max_runs = max(1000, _ROUNDS * size) if max_runs is None else max_runs
     max_runs = checked_integer("max_runs", max_runs, 3, "None or ")
@@ -159,9 +156,7 @@ def fit(
         first, random = runner.first(values, settings.n), Random(mix(ledger.seed, 1))
         search = Search(runner, is_bounded, runner.point(values), first, settings.n, random)
         check = partial(runner.check, estimator=estimator, scheme=scheme)
-        return _concluded(
-            search, runner, Referee(search, runner, check, max_runs), float(tolerance)
-        )
+        return _concluded(search, runner, Referee(search, runner, check, max_runs), tolerance)
 
 
 def _concluded(search: Search, runner: Runner, referee: Referee, tolerance: float) -> Fit:

@@ -4,7 +4,8 @@ import math
 
 from .._backend import Array, Backend
 from .._results.estimate import Estimate
-from .._results.fitted import Axis, Fit, Kept, Projection
+from .._results.fitted import Axis, Fit, Projection
+from .._results.kept import Kept
 from .coordinates import Coordinate
 from .profile import Profiler
 from .runner import Runner

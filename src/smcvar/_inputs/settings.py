@@ -1,5 +1,6 @@
 """Check the options that a user sets. Each error says what would do instead."""
 
+import math
 import numbers
 from collections.abc import Collection
 from typing import Any, Literal, TypeAlias
@@ -53,6 +54,13 @@ def checked_threshold(ess_threshold: object) -> float:
     if not isinstance(ess_threshold, numbers.Real) or not 0 <= float(ess_threshold) <= 1:
         raise ValueError(f"ess_threshold must be a share of N, 0 to 1, got {ess_threshold!r}.")
     return float(ess_threshold)
+
+
+def checked_tolerance(tolerance: object) -> float:
+    """Return a valid ratio of a Monte Carlo error to a statistical one."""
+    if not isinstance(tolerance, numbers.Real) or not 0 < float(tolerance) < math.inf:
+        raise ValueError(f"tolerance must be a positive number, such as 0.1, got {tolerance!r}.")
+    return float(tolerance)
 
 
 def check_memory(backend: Backend, needed: float, work: str, purpose: str, cure: str) -> None:

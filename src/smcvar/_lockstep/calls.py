@@ -22,6 +22,7 @@ from ..models._parameters import is_data
 from ..models._protocol import SIGNATURES, check_model, optional_method
 from ..models._takers import checked_takers, with_inputs
 from .filters import Lockstep, Totals
+from .tracing import Tracer, Tracing
 from .units import Data
 
 Call: TypeAlias = Callable[..., Any]
@@ -143,5 +144,6 @@ def filtered(
         owner = with_inputs(SimpleNamespace(**methods), role, interface.takers, inputs)
         return owner if interface.is_built_in else guarded_model(backend, owner, role)
 
-    lockstep = Lockstep(backend, ready("model"), ready("proposal"), settings, data, cloud.filters)
+    kind = Tracer if isinstance(settings, Tracing) else Lockstep
+    lockstep = kind(backend, ready("model"), ready("proposal"), settings, data, cloud.filters)
     return lockstep.run(Streams(key, backend))

@@ -11,8 +11,10 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from .._backend import HOST, Flags, Key, Random, make_key, mix, to_host
+from .._filtering.filter import FilterSettings
 from .._inputs.faults import Fault, fault_message, raise_first
 from .._inputs.series import is_ragged
+from .._inputs.states import States
 from .._runs.job import RAGGED
 from .calls import Call, Cloud, Owners, at_once, filtered, interface_of, row_by_row
 from .compiled import run_compiled
@@ -32,6 +34,8 @@ class Found(NamedTuple):
     refusals: dict[tuple[int, int], str]
     """For each filter that has no value, this says why."""
     compiled_alone: bool
+    paths: list[tuple[list[int], States]]
+    """Filters that trace give the trajectories of some points, which stay on their device."""
 
 
 class Chunk:
@@ -58,8 +62,8 @@ class Chunk:
 
     def run(self, way: Way | None, seed: int, width: int) -> Found:
         """Run every row: all at once if there is a `way`, or in a program of `width` rows."""
-        table = HOST.xp.full((len(Totals._fields), len(self.points), self.units), math.nan)
-        waiting = [(self.rows, seed)] if self.rows else []
+        table = HOST.xp.full((len(Totals._fields) - 1, len(self.points), self.units), math.nan)
+        waiting, paths = [(self.rows, seed)] if self.rows else [], []
         while waiting:
             rows, seed = waiting.pop()
             try:
@@ -78,17 +82,19 @@ class Chunk:
                 half = next((k for k in range(half, len(rows)) if rows[k][1] == 0), half)
                 waiting += (rows[half:], mix(seed, 1)), (rows[:half], mix(seed, 0))
             else:
-                table[:, *zip(*rows, strict=True)] = [to_host(x)[: len(rows)] for x in totals]
+                table[:, *zip(*rows, strict=True)] = [to_host(x)[: len(rows)] for x in totals[:-1]]
+                if totals.paths is not None:
+                    paths.append(([i for i, _ in rows], totals.paths))
         found = Totals(*table)
         for i, j in zip(*(found.fault > 0).nonzero(), strict=True):
             fault = Fault(int(found.fault[i, j]))
             self.refusals[int(i), int(j)] = fault_message(fault, int(found.failed_at[i, j]))
             found.value[i, j] = -math.inf if fault is Fault.NO_FIT else math.nan
-        return Found(found, self.refusals, self._compiled_alone)
+        return Found(found, self.refusals, self._compiled_alone, paths)
 
     def probe(self, way: Way, steps: int) -> None:
         """Raise unless the merged model agrees with each filter's own, over so many steps."""
-        self.settings = replace(self.settings, ess_threshold=0)  # resampling calls no model
+        self.settings = FilterSettings(self.settings.n, self.settings.scheme, 0.0)  # never resample
         count = max(len(self.points), self.units, 2)
         rows = [(k % len(self.points), k % self.units) for k in range(count)]
         cloud, data = self._cloud(rows)

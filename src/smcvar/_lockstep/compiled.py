@@ -30,8 +30,8 @@ class _Program(NamedTuple):
 
 
 P = TypeVar("P", bound=_Program | None)
-_Name: TypeAlias = tuple[str, int, bool]
-"""A program is kept by its problem's token, its N, and whether it is for one point alone."""
+_Name: TypeAlias = tuple[str, int, int, bool]
+"""A program is kept by its problem's token, its N and rows, and whether it is for one point."""
 _PROGRAMS: dict[_Name, _Program | None] = {}
 
 
@@ -86,7 +86,7 @@ def run_compiled(
         together = replaced(owners[0], dict(zip(paths, _numbers(home, owners, paths), strict=True)))
         return *compiled(None)(together, *rest), False
 
-    models, name = [x["model"] for x in owners], (problem.token, settings.n, False)
+    models, name = [x["model"] for x in owners], (problem.token, settings.n, len(points), False)
     for by_parameters, originals in () if name in _PROGRAMS else ((True, points), (False, models)):
         first, also = originals[0], problem.varying * by_parameters
         own = tuple(path for path, x in leaves(first).items() if _is_real(x) or path in also)
@@ -108,7 +108,7 @@ def run_compiled(
 
     if any(point is not points[0] for point in points):
         raise ValueError("the models need a program each")
-    name = problem.token, settings.n, True
+    name = *name[:3], True
     if not ((known := _PROGRAMS.get(name)) and _serves(known, points[0])):
         known = _keep(name, _Program(compiled(lambda _: owners[0]), True, (), _rest(points[0], ())))
     return *known.call(None, *rest), True

@@ -46,6 +46,8 @@ class Totals(NamedTuple):
     least_ess: Array
     fault: Array
     failed_at: Array
+    paths: States = None
+    """A `Tracer` also draws a trajectory from each filter."""
 
 
 class _Weights(NamedTuple):
@@ -73,6 +75,8 @@ class _Rows(NamedTuple):
     """The steps with a low ESS have added about this much variance."""
     fault: Array
     failed_at: Array
+    parents: Array | None = None
+    """For a `Tracer`, each particle has this parent within its row."""
 
 
 class Lockstep(Moves):
@@ -94,7 +98,20 @@ class Lockstep(Moves):
 
     def run(self, streams: Streams) -> tuple[Totals, Flags]:
         """Filter to the end. Also return any fault of the model's that no one row owns."""
-        backend, control, count = self.backend, self.backend.control, self._shape[0]
+
+        def step(now: tuple[_Rows, _Weights, Flags, Counter]) -> tuple[Any, ...]:
+            rows, weights, earlier, t = now
+            rows, weights, fault = self._advance(streams.at(t), t, rows, weights)
+            return rows, weights, earlier | fault, t + 1
+
+        started = (*self._started(streams), 1)
+        rows, weights, fault, end = self.backend.control.while_loop(
+            lambda now: now[3] < self._data.length, step, started
+        )
+        return self._totals(end, rows, weights), fault
+
+    def _started(self, streams: Streams) -> tuple[_Rows, _Weights, Flags]:
+        backend, count = self.backend, self._shape[0]
         zeros, none = (
             partial(backend.zeros, (count,)),
             partial(backend.zeros, (count,), backend.index),
@@ -112,17 +129,7 @@ class Lockstep(Moves):
         )
         y, observed = self._data.y(backend, 0), self._observed(0)
         drawn = self._first(streams.at(0), backend.zeros((self.n,)), y, observed)
-
-        def step(now: tuple[_Rows, _Weights, Flags, Counter]) -> tuple[Any, ...]:
-            rows, weights, earlier, t = now
-            rows, weights, fault = self._advance(streams.at(t), t, rows, weights)
-            return rows, weights, earlier | fault, t + 1
-
-        started = (*self._weighed(0, rows, drawn), 1)
-        rows, weights, fault, end = control.while_loop(
-            lambda now: now[3] < self._data.length, step, started
-        )
-        return self._totals(end, rows, weights), fault
+        return self._weighed(0, rows, drawn)
 
     def _advance(
         self, rng: Random, t: Counter, rows: _Rows, weights: _Weights
@@ -196,6 +203,7 @@ class Lockstep(Moves):
         equal = backend.zeros((count, n))
         return rows._replace(
             particles=map_tree(inherited, rows.particles),
+            parents=map_tree(inherited, rows.parents),
             log_weights=equal
             if tilt is None
             else backend.where_rows(is_sound, -inherited(tilt), equal),

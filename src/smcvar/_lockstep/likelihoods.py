@@ -82,11 +82,18 @@ class Likelihoods:
         self, points: Sequence[Point], n: int, seed: int, skipped: int = 0
     ) -> Iterator[list[Evaluation]]:
         """Yield the evaluations as they finish. Leaving out the first few changes no other."""
-        problem, count = self.problem, len(self.units.each)
-        check_particles(problem.backend, n)
-        if not (points and count):
+        if not (points and self.units.each):
             yield [Evaluation(0.0, 0.0, 0.0, 0.0)] * (len(points) - skipped)
             return
+        for first, chunks in self.chunks(points, n, seed, skipped):
+            yield self._summed(chunks)[max(skipped - first, 0) :]
+
+    def chunks(
+        self, points: Sequence[Point], n: int, seed: int, skipped: int = 0
+    ) -> Iterator[tuple[int, list[Found]]]:
+        """Yield the chunks of some points on all the units, after the index of the first point."""
+        problem, count = self.problem, len(self.units.each)
+        check_particles(problem.backend, n)
         plan = planned(problem, self.units, self._ways, points, n, self._usual)
         way, self._asked = plan.describe(problem), self._asked + len(points)
         if len(points) * count >= FEWEST_MERGED:
@@ -102,8 +109,7 @@ class Likelihoods:
         )
         with closing(run_tasks(partial(run_chunk, problem), tasks, self._executor)) as results:
             for i in firsts:
-                chunks = [self._noted(next(results), N=n, model=way) for _ in data]
-                yield self._summed(chunks, plan.units)[max(skipped - i, 0) :]
+                yield i, [self._noted(next(results), N=n, model=way) for _ in data]
 
     def _laid_out(self, across: int) -> list[Data]:
         """Return the data of each chunk of `across` units."""
@@ -129,9 +135,10 @@ class Likelihoods:
             self._tell("alone", partial(warn, message, RuntimeWarning))
         return chunk
 
-    def _summed(self, chunks: list[Found], across: int) -> list[Evaluation]:
+    def _summed(self, chunks: list[Found]) -> list[Evaluation]:
         """Add up the units of each point in a row of chunks."""
-        table = HOST.xp.concat([HOST.xp.stack(x.totals) for x in chunks], axis=2)
+        table = HOST.xp.concat([HOST.xp.stack(x.totals[:-1]) for x in chunks], axis=2)
+        across = chunks[0].totals.value.shape[1]
         refused: dict[int, dict[int, str]] = {}
         for number, chunk in enumerate(chunks):
             for (i, j), text in sorted(chunk.refusals.items()):

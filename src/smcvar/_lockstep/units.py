@@ -1,5 +1,6 @@
 """Converts a series or a panel once, and lays out the data of the filters in a chunk."""
 
+import copy
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
@@ -36,6 +37,11 @@ class Data(NamedTuple):
     def is_shared(self) -> bool:
         """Say whether the data are one series."""
         return self.lengths is None
+
+    @property
+    def seen(self) -> Array:
+        """Return the mask of the observed steps, even if all of them are."""
+        return HOST.xp.ones(self.length, dtype=bool) if self.observed is None else self.observed
 
     def y(self, backend: Backend, t: Counter, x: States = None) -> Any:
         """Return the observations of step t. A column loses its axis if the states x have none."""
@@ -75,7 +81,12 @@ class Data(NamedTuple):
 
 def _mapped(function: Callable[[Array], Array], ys: Any, us: Any) -> tuple[Any, Any]:
     ys, us = map_tree(function, (ys, us))
-    return ys, OrderedDict(us) if isinstance(us, dict) else us  # JAX would sort a plain dict
+    return ys, in_order(us)
+
+
+def in_order(us: Any) -> Any:
+    """Return inputs whose columns keep their order on JAX, which would sort a plain dict."""
+    return OrderedDict(us) if isinstance(us, dict) else us
 
 
 class Units:
@@ -87,6 +98,8 @@ class Units:
         The key of each unit in its panel. A lone series has the key None.
     each : list of Data
         The data of each unit by itself.
+    given : dict of Data
+        The same by key, in the panel's order, and also for units whose steps are all gaps.
     are_alike : bool
         Whether the units' steps all have one form, so that they can be laid side by side.
     """
@@ -110,13 +123,20 @@ class Units:
             if problem := time_problem(y, u, are_times=self.is_panel):
                 warn(f"{self.place(key)}{problem}")
                 break
-        used = [key for key, x in each.items() if not self.is_panel or _seen(x).any()]
+        self.given = each
+        used = [key for key, x in each.items() if not self.is_panel or x.seen.any()]
         self.keys = sorted(used, key=lambda key: each[key].length)
         self.each = [each[key] for key in self.keys]
         forms = {
             repr(map_tree(lambda a: a.shape[1:], x[:2])) for x in self.each if not is_ragged(x.ys)
         }
         self.are_alike = len(forms) == 1 and not any(is_ragged(x.ys) for x in self.each)
+
+    def only(self, data: Data) -> "Units":
+        """Return a lone series on the same backend."""
+        twin = copy.copy(self)
+        twin.is_panel, twin.keys, twin.each, twin.given = False, [None], [data], {None: data}
+        return twin
 
     def place(self, key: Hashable) -> str:
         """Return the words that begin a message about a unit, or none for a lone series."""
@@ -147,13 +167,12 @@ class Units:
         lengths = xp.asarray([x.length for x in chosen])
         times = xp.arange(max(steps, lengths.max()))[:, None]
         rows = xp.cumulative_sum(lengths) - lengths + xp.minimum(times, lengths - 1)
-        observed = xp.concat([_seen(x) for x in chosen])[rows] & (times < lengths)
+        observed = xp.concat([x.seen for x in chosen])[rows] & (times < lengths)
         latest = HOST.tuned.cumulative_max(xp.where(observed, rows, -1))
         stand_ins = xp.where(latest < 0, rows[0] + xp.argmax(observed, axis=0), latest)
 
         def laid_out(places: Array, *parts: Array) -> Array:
-            alike = all(x.dtype == parts[0].dtype for x in parts)
-            whole = backend.xp.concat(parts if alike else list(map(backend.cast, parts)))
+            whole = joined(backend, *parts)
             found = backend.take(whole, backend.asarray(places.reshape(-1), backend.index))
             return backend.xp.reshape(found, (*places.shape, *whole.shape[1:]))
 
@@ -162,8 +181,10 @@ class Units:
         return Data(*_mapped(lambda x: x, ys, us), observed, lengths, int(lengths.max()))
 
 
-def _seen(data: Data) -> Array:
-    return HOST.xp.ones(data.length, dtype=bool) if data.observed is None else data.observed
+def joined(backend: Backend, *parts: Array) -> Array:
+    """Concatenate arrays. They become floats if they differ in dtype."""
+    alike = all(x.dtype == parts[0].dtype for x in parts)
+    return backend.xp.concat(parts if alike else list(map(backend.cast, parts)))
 
 
 def _common_backend(backends: dict[Hashable, Backend]) -> Backend:

@@ -1,10 +1,7 @@
 """Defines the result that `fit` returns."""
 
-import math
-import pickle
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from statistics import NormalDist
 from typing import Any, NamedTuple
@@ -12,8 +9,10 @@ from typing import Any, NamedTuple
 from .._backend import Array
 from .._inputs.parameters import Layout
 from .estimate import Estimate, checked_level, without_private_parameters
+from .kept import Kept
 from .optional import need
 from .profile import Profile
+from .summary import summary_table
 
 
 class Projection(NamedTuple):
@@ -43,28 +42,6 @@ class Axis(NamedTuple):
     value: Callable[[float], float]
     """The function maps a coordinate back to the parameter's value."""
     projection: Projection
-
-
-class Kept:
-    """Keeps an object that may not survive pickling, without harm to whatever holds it."""
-
-    def __init__(self, thing: Any, pickled: bytes | None = None) -> None:
-        self._thing, self._pickled = thing, pickled
-
-    def get(self) -> Any:
-        """Return the object, or None if it was lost."""
-        if self._thing is None and self._pickled is not None:
-            with suppress(Exception):  # this process may lack a function that it names
-                self._thing = pickle.loads(self._pickled)
-        return self._thing
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        with suppress(Exception):  # it may hold a lambda
-            return Kept, (None, self._pickled or pickle.dumps(self._thing))
-        return Kept, (None,)
-
-    def __deepcopy__(self, memo: object) -> "Kept":
-        return self
 
 
 @without_private_parameters
@@ -166,13 +143,10 @@ class Fit:
         """
         if name not in self._axes:
             raise ValueError(f"Unknown parameter {name!r}. Use one of {list(self._axes)}.")
-        if (profiler := self._profiler.get()) is None:
-            raise ValueError(
-                "This fit has been pickled, and its make_model or proposal could not be. Profile "
-                "it before pickling, or define them at the top level of a module."
-            )
         j, level = list(self._axes).index(name), checked_level(level)
-        return profiler(j, level, values, executor=executor, rng=rng, progress=progress)
+        return self._profiler.get("profile")(
+            j, level, values, executor=executor, rng=rng, progress=progress
+        )
 
     def interval(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
         """Return confidence intervals that count both errors, and stay within the bounds.
@@ -219,30 +193,13 @@ class Fit:
         return need("pandas", "to_frame").DataFrame(self._columns())
 
     def __repr__(self) -> str:
-        width, columns = max(9, *map(len, self._axes)), self._columns().values()
-        titles = ("estimate", "std error", "MC error", "[0.025", "0.975]")
-        head = " " * width + "".join(f"{x:>12}" for x in titles)
-        rows = [
-            f"{name:{width}}" + "".join(f"{_digits(x[name], axis.std_error):>12}" for x in columns)
-            for name, axis in self._axes.items()
-        ]
-        facts = [
-            f"log-likelihood: {self.log_likelihood._summary()}",
-            f"AIC:            {self.aic._summary()}",
-            f"converged:      {'yes' if self.converged else 'no'}",
-            f"runs:           {self.n_runs}, the last with {self._n:,} particles",
-        ]
-        line, rule = "=" * len(head), "-" * len(head)
-        problem = [f"Not converged: {self._problem}"] if self._problem else []
+        facts = {
+            "log-likelihood": self.log_likelihood._summary(),
+            "AIC": self.aic._summary(),
+            "converged": "yes" if self.converged else "no",
+            "runs": f"{self.n_runs}, the last with {self._n:,} particles",
+        }
+        titles = "estimate", "std error", "MC error", "[0.025", "0.975]"
+        rows = {name: [x[name] for x in self._columns().values()] for name in self._axes}
         title = f"Maximum likelihood: {type(self.model).__name__}"
-        return "\n".join([title, line, *facts, line, head, rule, *rows, line, *problem])
-
-
-def _digits(value: float, error: float) -> str:
-    """Write a value to the third digit of its statistical error.
-
-    That is about the second digit of its Monte Carlo error.
-    """
-    if not 1e-6 < error < 1e7 or not abs(value) < 1e9:
-        return f"{value:.5g}"
-    return f"{value:.{max(0, 2 - math.floor(math.log10(error)))}f}"
+        return summary_table(title, facts, titles, rows, self._problem)

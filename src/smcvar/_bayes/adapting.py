@@ -1,0 +1,120 @@
+"""Learns where the posterior lies, from all the points so far, and makes the next proposal.
+
+The target is the prior times the likelihood to a power β, which rises from 0 to 1 as fast as the
+effective sample size (ESS) allows. Every point is weighted against the mixture of all the proposals
+so far, so that none is wasted.
+
+The trap is a long, thin, curved ridge. The tempered target starts at its wide end, and fitted
+components never reach the thin one, though the ESS looks healthy. So a good share of each proposal
+is local components, at the good points that lie outermost or have been proposed most thinly.
+"""
+
+import math
+
+from .._backend import HOST, Array, Random
+from .._results.weighted import effective_size, normalised, weighted_quantiles
+from .mixture import Component, Mixture, fitted, moments, whitened
+from .priors import log_prior
+
+xp = HOST.xp
+
+_SHARES = {"fitted": 0.48, "flatter": 0.2, "local": 0.3, "prior": 0.02}
+_MOST_RISE = 4.0  # of β in a round; the target then narrows by half, which the flatter fit covers
+_MOST_COMPONENTS = 8
+_THINNEST = 8  # local components
+_NEIGHBOURS = 10  # for each dimension; they give a local component its shape
+_GOOD = 3.0  # a point is good if its log target is within this of the weighted 1% quantile
+_FITTED_POINTS = 40  # times the ESS that is needed; lighter points would not change a fit
+
+
+class Adapter:
+    """An adapter keeps the points of every round, with their log-likelihoods and proposals."""
+
+    def __init__(self, d: int, random: Random) -> None:
+        self._d, self._random, self.power = d, random, 0.0
+        self.z, self.log_likelihoods = xp.zeros((0, d)), xp.zeros(0)
+        self._rounds: list[tuple[Mixture, int]] = []
+        self._log_proposed, self._whole = xp.zeros(0), xp.eye(d)
+        self._needed = max(15 * d, d * (d + 3))  # the ESS at which a covariance is roughly known
+
+    def add(self, proposal: Mixture, z: Array, log_likelihoods: Array, own: Array) -> None:
+        """Take in a round, with its proposal's `own` log-density, and raise β if it can."""
+        size, old, new = math.log(len(z)), self._log_proposed, own + math.log(len(z))
+        if self._rounds:
+            old = xp.logaddexp(old, size + proposal.log_density(self.z))
+        for earlier, count in self._rounds:
+            new = xp.logaddexp(new, math.log(count) + earlier.log_density(z))
+        self._rounds = [*self._rounds, (proposal, len(z))]
+        self.z, self.log_likelihoods, self._log_proposed = (
+            xp.concat(both)
+            for both in ((self.z, z), (self.log_likelihoods, log_likelihoods), (old, new))
+        )
+        if self.power < 1 and self.has_fits:
+            highest = min(1.0, _MOST_RISE * self.power or 1.0)
+            powers = (highest * 0.85**k for k in range(9 if self.power else 500))
+            allowed = (x for x in powers if effective_size(self.log_weights(x)) >= self._needed)
+            self.power = max(self.power, next(allowed, 0.0))
+
+    @property
+    def has_fits(self) -> bool:
+        """Say whether any point has a likelihood above zero."""
+        return bool(xp.any(self.log_likelihoods > -math.inf))
+
+    def _log_target(self, power: float) -> Array:
+        return log_prior(self.z) + max(power, 1e-300) * self.log_likelihoods
+
+    def log_weights(self, power: float) -> Array:
+        """Return the points' log-weights, whose exponentials add up to the target's mass."""
+        return self._log_target(power) - self._log_proposed
+
+    def prior_mass(self, chosen: Array) -> float:
+        """Estimate the prior's mass in the region that some of the points stand for."""
+        return float(xp.sum(normalised(log_prior(self.z) - self._log_proposed)[chosen]))
+
+    def components(self) -> list[Component]:
+        """Return the components of the next proposal."""
+        prior = [Component(1.0, xp.zeros(self._d), xp.eye(self._d))]
+        if not self.has_fits:
+            return prior
+        flatter = self._fitted(self.power / _MOST_RISE)
+        parts = {"flatter": flatter, "fitted": self._fitted(self.power), "local": self._local()}
+        return [
+            x._replace(share=_SHARES[name] * x.share)
+            for name, some in (parts | {"prior": prior}).items()
+            for x in some
+        ]
+
+    def _fitted(self, power: float) -> list[Component]:
+        """Fit the target at a power, and remember its covariance."""
+        weights = normalised(self.log_weights(power))
+        kept = xp.argsort(-weights)[: _FITTED_POINTS * self._needed]
+        # The root of the ESS is as many of the largest weights as can be clipped at little bias.
+        clipped = min(int(math.sqrt(1 / xp.sum(weights**2)) + 2), int(xp.sum(weights > 0)) - 1)
+        z, weights = self.z[kept], xp.minimum(weights[kept], weights[kept[clipped]])
+        weights = weights / xp.max(weights)
+        weights *= xp.sum(weights) / xp.sum(weights**2)
+        ess, whole = float(xp.sum(weights)), moments(z, weights)[1]
+        if ess < self._needed / 2:  # so few points cannot span every direction
+            whole = (ess * whole + self._whole) / (ess + 1)
+        self._whole, count = whole, int(min(max(2 * ess / self._needed, 1), _MOST_COMPONENTS))
+        return fitted(z, weights, count, whole, self._random)
+
+    def _local(self) -> list[Component]:
+        targets, weights = self._log_target(self.power), normalised(self.log_weights(self.power))
+        floor = weighted_quantiles(targets, weights, xp.asarray([0.01]))[0]
+        (good,) = (targets > floor - _GOOD).nonzero()
+        (inner,), z = (targets[good] >= floor).nonzero(), self.z[good]
+        chosen = [(i, 1.0) for i in xp.argsort(self._log_proposed[good])[:_THINNEST]]
+        for order in xp.argsort(z[inner], axis=0).T:
+            for end in order, order[::-1]:
+                chosen += zip(inner[end[:2]], (4.0, 1.0), strict=False)  # one is twice as wide
+        white, count = whitened(z, self._whole), _NEIGHBOURS * self._d
+
+        def component(i: int, widening: float) -> Component:
+            near = z[xp.argsort(xp.sum((white - white[i]) ** 2, axis=1))[:count]] - z[i]
+            scatter = (near.T @ near + self._whole * (0.01 if len(near) == count else 1)) / len(
+                near
+            )
+            return Component(1 / len(chosen), z[i], widening * scatter)
+
+        return [component(*x) for x in chosen]

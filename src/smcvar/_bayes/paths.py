@@ -1,0 +1,99 @@
+"""Draws a hidden trajectory at each of many parameters, by tracing a filter's ancestors back."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+from uuid import uuid4
+
+from .._backend import HOST, map_tree, mix
+from .._inputs import states
+from .._inputs.controls import checked_inputs
+from .._inputs.panel import Panel, steps_in
+from .._inputs.series import is_ragged
+from .._inputs.states import States
+from .._inputs.tables import as_columns
+from .._lockstep.compiled import forget_programs
+from .._lockstep.likelihoods import Likelihoods
+from .._lockstep.problem import Problem
+from .._lockstep.stacking import Point
+from .._lockstep.tracing import Tracing
+from .._lockstep.units import Data, Units, in_order, joined
+
+_LEAST_N = 200  # a traced path is biased by about 1 / N, and this keeps that out of sight
+_STORED = 2**23  # particle-steps in a chunk, all of which are kept until it is traced back
+_TRIES = 4  # each with twice the particles, for the filters in which none happened to fit
+
+
+@dataclass(frozen=True)
+class PathDrawer:
+    """A drawer is what a posterior keeps in order to draw paths later."""
+
+    problem: Problem
+    units: Units
+
+    def __call__(self, points: list[Point], ahead: int, inputs: Any, seed: int) -> Any:
+        """Return a path for each point, or for a panel a dict of those by unit."""
+        units = self.units
+        given: dict[Hashable, Any] = {None: inputs}
+        if units.is_panel and inputs is not None:
+            given = Panel({key: [None] * ahead for key in units.given}, inputs).inputs or {}
+        settings = Tracing(**vars(self.problem.settings))
+        problem, found = replace(self.problem, settings=settings, token=uuid4().hex), {}
+        try:
+            for j, (key, data) in enumerate(units.given.items()):
+                with units.naming(key):
+                    alone = units.only(self._extended(data, ahead, given.get(key)))
+                    found[key] = _traced(problem, alone, points, mix(seed, j))
+        finally:
+            forget_programs(problem)
+        return found if units.is_panel else found[None]
+
+    def _extended(self, data: Data, ahead: int, inputs: Any) -> Data:
+        """Add steps without an observation, and their inputs."""
+        backend, xp, length = self.problem.backend, HOST.xp, data.length + ahead
+        if inputs is None and ahead and data.us is not None:
+            raise ValueError(
+                f"The model takes inputs, so a forecast needs inputs= with {ahead} more rows."
+            )
+        if inputs is not None and data.us is None:
+            raise TypeError("inputs were given, but the posterior was found without any.")
+        us = data.us
+        if inputs is not None:
+            is_whole = steps_in(as_columns(inputs)) == length
+            us = checked_inputs(inputs, length if is_whole else ahead, backend)
+            states.check_names(us, data.us, "inputs", data.length)
+            us = us if is_whole else map_tree(partial(joined, backend), data.us, us)
+        rows = backend.asarray(xp.minimum(xp.arange(length), data.length - 1), backend.index)
+        ys = (
+            data.ys + [None] * ahead
+            if is_ragged(data.ys)
+            else states.gather(backend, data.ys, rows)
+        )
+        return Data(
+            ys, in_order(us), xp.concat([data.seen, xp.zeros(ahead, dtype=bool)]), None, length
+        )
+
+
+def _traced(problem: Problem, units: Units, points: list[Point], seed: int) -> States:
+    """Return a path for each of the points, in their order."""
+    backend, n, left = problem.backend, max(problem.settings.n, _LEAST_N), list(range(len(points)))
+    found: dict[int, int] = {}  # the place of each point's path among the pieces
+    pieces, failure, count = [], "", 0
+    for attempt in range(_TRIES):
+        size = min(len(left), max(_STORED // (n * units.each[0].length), 1))
+        likelihoods = Likelihoods(problem, units, None, size)
+        for start in range(0, len(left), size):
+            some, own = left[start : start + size], mix(mix(seed, attempt), start)
+            for first, (chunk,) in likelihoods.chunks([points[i] for i in some], n, own):
+                failure = next(iter(chunk.refusals.values()), failure)
+                for rows, paths in chunk.paths:
+                    good = [(k, i) for k, i in enumerate(rows) if (i, 0) not in chunk.refusals]
+                    found |= {some[first + i]: count + k for k, i in good}
+                    pieces.append(paths)
+                    count += states.count(paths)
+        if not (left := [i for i in left if i not in found]):
+            order = backend.asarray([found[i] for i in range(len(points))], backend.index)
+            return states.gather(backend, backend.control.join(pieces), order)
+        n *= 2
+    raise ValueError(f"No path could be drawn at {points[left[0]]}: {failure}")

@@ -1,0 +1,223 @@
+"""Finds the posterior of a model's parameters and its evidence, with their simulation errors."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from concurrent.futures import BrokenExecutor, Executor
+from contextlib import suppress
+from dataclasses import replace
+from os import PathLike
+from typing import Any, Unpack
+
+from .._backend import HOST, to_host
+from .._inputs.parameters import checked_values
+from .._inputs.settings import check_callable, checked_integer, checked_tolerance
+from .._lockstep.ledger import Ledger, open_ledger
+from .._lockstep.problem import FilterOptions, Problem, checked_options
+from .._lockstep.units import Units
+from .._results.fitted import Fit
+from .._results.kept import Kept
+from .._results.outcome import finding
+from .._results.posterior import PRIOR_GRID, Posterior
+from .._warnings import warn
+from ..models._protocol import Model
+from .mixture import Component
+from .paths import PathDrawer
+from .priors import Priors
+from .sampler import Sampler, hints_around, round_size
+
+xp = HOST.xp
+
+_FIRST_N = 64  # fewer would save little, since each point has costs of its own
+_ROUNDS = 150  # about four times what very vague priors take
+
+
+def posterior(
+    make_model: Callable[..., Model],
+    observations: Any,
+    priors: Mapping[str, Any],
+    *,
+    tolerance: float = 0.05,
+    start: Mapping[str, Any] | Fit | None = None,
+    n_particles: int | None = None,
+    max_runs: int | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+    executor: Executor | None = None,
+    rng: Any = None,
+    progress: bool = False,
+    **filter_options: Unpack[FilterOptions],
+) -> Posterior:
+    """Estimate the posterior of a model's parameters, and the model's evidence, with no tuning.
+
+    This is importance sampling on the particle likelihood, which is exact as the number of runs
+    grows. The runs are independent, so they go in lockstep, and the errors count their noise as
+    well as that of the parameters' draws. How the proposals and N are adapted is ours, and is
+    measured, not proved. It cannot see a narrow mode that no draw came near.
+
+    Parameters
+    ----------
+    make_model : callable
+        ``make_model(**parameters)`` returns a model. Where it raises, the likelihood is zero.
+    observations : array, list, dict, table or Panel
+        As for `log_likelihood`.
+    priors : dict
+        One of SciPy's continuous laws for each parameter, of the old style or the new. A law whose
+        parameters are arrays gives an array of independent entries. There may be 20 numbers in all.
+    tolerance : float
+        Stop when each mean's Monte Carlo error is below this share of its posterior's standard
+        deviation.
+    start : dict or Fit, optional
+        A hint of where the posterior lies, which saves rounds under very vague priors.
+    n_particles : int, optional
+        The least N, which is 64 by default. It rises as needed, to at most 1024 times this.
+    max_runs : int, optional
+        The budget of runs. By default it is 30,000, or more for more than 5 numbers, and it grows
+        as the tolerance falls.
+    checkpoint : path, optional
+        As for `fit`. A later call with a lower tolerance or a larger budget goes on from the file.
+    executor, rng, progress
+        As for `fit`.
+    **filter_options
+        As for `log_likelihood`.
+
+    Returns
+    -------
+    Posterior
+        The weighted points, with their summaries. After Ctrl-C it holds what was found so far.
+
+    Raises
+    ------
+    concurrent.futures.BrokenExecutor
+        If a worker is killed. What was found so far is the exception's attribute ``posterior``.
+
+    Warns
+    -----
+    ReliabilityWarning
+        If it has not converged, with the cause and the cure; or if the model refused some points.
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> make_model = smcvar.models.LinearGaussian
+    >>> y = smcvar.simulate(make_model(0.7), 40, rng=0)[1]
+    >>> found = smcvar.posterior(make_model, y, {"transition_matrix": stats.uniform(-1, 2)}, rng=0)
+    >>> low, high = found.quantiles([0.025, 0.975])["transition_matrix"].value
+    >>> found.converged, bool(low < 0.7 < high)
+    (True, True)
+    """
+    check_callable("make_model", make_model, optional=False)
+    laws, tolerance = Priors(priors), checked_tolerance(tolerance)
+    _check_names(make_model, list(priors))
+    size, hints = round_size(len(laws.layout.entries)), _hints(laws, start)
+    if max_runs is None:
+        max_runs = int(_ROUNDS * size * max(1.0, 0.5 + 0.5 * (0.05 / tolerance) ** 2))
+    max_runs = checked_integer("max_runs", max_runs, 3, "None or ")
+    settings = checked_options(
+        "posterior", filter_options, _FIRST_N if n_particles is None else n_particles
+    )
+    units = Units(observations, filter_options.get("inputs"), rng)
+    problem = Problem(
+        make_model=make_model,
+        proposal=filter_options.get("proposal"),
+        settings=settings,
+        backend=units.backend,
+    )
+    with open_ledger(
+        "posterior",
+        problem,
+        units,
+        replace(laws.layout, backend=units.backend),
+        usual=size,
+        checkpoint=checkpoint,
+        executor=executor,
+        rng=rng,
+        progress=progress,
+    ) as ledger:
+        sampler = Sampler(ledger, laws, hints)
+        try:
+            trouble = sampler.run(tolerance, max_runs) or _finding(sampler, ledger)
+        except (KeyboardInterrupt, BrokenExecutor) as error:
+            if not sampler.adapter.has_fits:
+                raise
+            trouble = "it was interrupted. With checkpoint=, the same call would go on from here."
+            if isinstance(error, BrokenExecutor):
+                vars(error)["posterior"] = _result(sampler, ledger, laws, trouble)
+                raise
+    if not sampler.adapter.has_fits:
+        raise sampler.nothing_fits()
+    if refused := sampler.refused():
+        warn(
+            f"The model refused {len(refused)} of {len(sampler.found)} points, which stand for "
+            f"{100 * sampler.adapter.prior_mass(refused):.2g}% of the prior. Their likelihood "
+            f"counts as zero, in the evidence too. The first error was: "
+            f"{sampler.found[refused[0]].refusal}"
+        )
+    if trouble:
+        warn(f"posterior has not converged: {trouble}")
+    return _result(sampler, ledger, laws, trouble)
+
+
+def _check_names(make_model: Callable[..., Model], names: list[str]) -> None:
+    with suppress(ValueError):  # some compiled functions have no signature
+        signature = inspect.signature(make_model)
+        try:
+            signature.bind(**dict.fromkeys(names))
+        except TypeError as error:
+            raise TypeError(
+                f"The priors are for {names}, but make_model takes {list(signature.parameters)}: "
+                f"{error}."
+            ) from error
+
+
+def _hints(priors: Priors, start: Any) -> list[Component]:
+    """Return components around the start. A fit also knows their shape."""
+    if start is None:
+        return []
+    given = checked_values(start.parameters if isinstance(start, Fit) else start, "start")
+    if (shapes := {name: x.shape for name, x in given.items()}) != priors.layout.shapes:
+        raise ValueError(
+            f"start has the shapes {shapes}, but the priors have {priors.layout.shapes}."
+        )
+    values, entries = xp.asarray([priors.layout.row(given)]), priors.layout.entries
+    (z,) = priors.coordinates(values)
+    if not xp.all(xp.isfinite(z)):
+        raise ValueError(
+            f"The start of {entries[int(xp.argmin(xp.isfinite(z)))]!r} lies outside its prior."
+        )
+    if not (isinstance(start, Fit) and xp.all(xp.isfinite(start.covariance))):
+        return hints_around(z)
+    order = [list(start._axes).index(name) for name in entries]
+    slopes = 2e-4 / (priors.values(z[None] + 1e-4) - priors.values(z[None] - 1e-4))[0]
+    scatter = start.covariance[order][:, order] * slopes * slopes[:, None]
+    return [Component(0.7, z, scatter), Component(0.3, z, 4 * scatter)]
+
+
+def _finding(sampler: Sampler, ledger: Ledger) -> str | None:
+    """Check a guided filter's density, and float32's digits, by an ordinary run."""
+    likelihoods, problem = ledger.likelihoods, ledger.likelihoods.problem
+    if (problem.proposal is None and problem.backend.itemsize > 4) or not likelihoods.units.each:
+        return None
+    settings = replace(problem.settings, n=max(sampler.n, 1000))  # fewer would see little
+    with suppress(ValueError):  # that no particle fitted is no finding
+        outcome = likelihoods.whole_run(
+            sampler.best(), settings, "auto", ledger.next_seed(runs=1), -1
+        )
+        if to_host(outcome.diagnosis.spoiled).any():
+            return finding(outcome.diagnosis)
+    return None
+
+
+def _result(sampler: Sampler, ledger: Ledger, priors: Priors, trouble: str | None) -> Posterior:
+    likelihoods, weighted = ledger.likelihoods, sampler.weighted()
+    problem = replace(
+        likelihoods.problem, settings=replace(likelihoods.problem.settings, n=sampler.n)
+    )
+    grid = PRIOR_GRID[:, None] + 0 * weighted.values[0]
+    return Posterior._of(
+        weighted,
+        ledger.layout,
+        ledger.count,
+        _n=sampler.n,
+        _problem=trouble,
+        _prior_quantiles=priors.values(grid),
+        _drawer=Kept(PathDrawer(problem, likelihoods.units)),
+    )

@@ -1,0 +1,209 @@
+"""Draws rounds of points until the posterior is known well enough, or is seen not to be.
+
+The answer comes from *fresh* rounds alone, which are drawn once the proposals have settled. Each of
+their points is weighted by its own proposal, so it owes nothing to its own luck.
+"""
+
+import math
+from typing import NamedTuple
+
+from .._backend import HOST, Array, Random, mix
+from .._lockstep.ledger import Ledger
+from .._lockstep.likelihoods import Evaluation
+from .._results.flags import MAX_LIKELIHOOD_VARIANCE
+from .._results.weighted import Weighted, effective_size, normalised, tail_index
+from .adapting import Adapter
+from .mixture import Component, Mixture, moments
+from .priors import Priors, log_prior
+
+xp = HOST.xp
+
+MOST_GROWTH = 1024  # of N. A posterior that needs more should be told so, and not run for days.
+_VARIANCES = 0.3, 0.9  # of a typical run. Effective draws a second change little between these.
+_NOISY_SHARE = 0.03  # of the posterior may lie where runs are too noisy to know their own variance
+_SETTLED_ROUNDS = 3  # in a row, in which the ESS has grown
+_HEAVY_TAIL = 0.7  # from this Pareto index on, errors are too small (Vehtari and others, 2024)
+_MOST_RESTARTS = 6  # each has taught the proposals a place that they had missed
+_LEAST_ESS = 100  # with fewer, the errors are themselves too noisy, whatever the tolerance
+_BARREN_ROUNDS = 4  # each with four times the particles, before nothing is taken to fit
+_FAR_OUT = 5.0  # prior standard deviations; a model may well refuse what lies beyond
+
+
+def round_size(d: int) -> int:
+    """Return the number of points in a round."""
+    return max(200, 40 * d)
+
+
+class _Fresh(NamedTuple):
+    values: Array
+    log_weights: Array
+
+
+class Sampler:
+    """A sampler holds the rounds so far, and the N of the next."""
+
+    def __init__(self, ledger: Ledger, priors: Priors, hints: list[Component]) -> None:
+        """Take any `hints`, which make up half of the first proposal."""
+        self._ledger, self._priors, self._hints = ledger, priors, hints
+        self._d, self._random = len(priors.layout.entries), Random(mix(ledger.seed, 1))
+        self.n = self._least_n = ledger.likelihoods.problem.settings.n
+        self.adapter = Adapter(self._d, self._random)
+        self.found: list[Evaluation] = []
+        self._sizes: list[int] = []
+        self._fresh: list[_Fresh] = []
+        self._growing = self._restarts = self._too_noisy = 0
+        self._ess = 0.0
+
+    def run(self, tolerance: float, max_runs: int) -> str | None:
+        """Draw until every mean is within the tolerance, or else return why that failed."""
+        has_witness = False
+        while (left := max_runs - self._ledger.count) > 0:
+            is_fresh = self._growing >= _SETTLED_ROUNDS
+            self._round(left, is_fresh)
+            if not self.adapter.has_fits:
+                self._give_up_or_try_harder()
+                continue
+            if not has_witness and self._ledger.count < max_runs:
+                # A run by itself can be repeated exactly, by which a checkpoint knows its model.
+                self._ledger([self._values(self._best())], self.n)
+                has_witness = True
+            self._choose_n()
+            if self._too_noisy > 1:
+                return (
+                    f"its filters are too noisy, even with N = {self.n:,}. Use a guided proposal, "
+                    "look for outliers, keep the priors away from zero noise, or raise n_particles."
+                )
+            if not is_fresh:
+                ess = effective_size(self.adapter.log_weights(1.0))
+                self._growing = (
+                    self._growing + 1 if self.adapter.power == 1 and ess > self._ess else 0
+                )
+                self._ess = ess
+            elif self._is_done(tolerance):
+                return None
+            if self._restarts > _MOST_RESTARTS:
+                return (
+                    "a few points keep outweighing all the others, so the errors would be too "
+                    "small. Raise n_particles, narrow the priors, or choose parameters in which "
+                    "the posterior is less curved."
+                )
+        state = "before the proposals had settled"
+        if self._fresh:
+            ratio = self.weighted().worst_ratio()
+            state = f"with a Monte Carlo error of {ratio:.2f} standard deviations"
+        return (
+            f"its budget of {max_runs:,} runs was spent {state}. Raise max_runs or the tolerance, "
+            "narrow the priors, or give a start."
+        )
+
+    def _values(self, i: int) -> Array:
+        return self._priors.values(self.adapter.z[i : i + 1])[0]
+
+    def _best(self) -> int:
+        return int(xp.argmax(self.adapter.log_likelihoods))
+
+    def best(self) -> dict[str, object]:
+        """Return the parameters with the highest likelihood so far."""
+        return self._ledger.layout.named(self._values(self._best()))
+
+    def _round(self, most: int, is_fresh: bool) -> None:
+        proposal = Mixture([*self.adapter.components(), *self._hints])
+        z = proposal.draw(round_size(self._d) * (1 + is_fresh), self._random)[:most]
+        values = self._priors.values(z)
+        is_finite = xp.all(xp.isfinite(values), axis=1)
+        runs = iter(self._ledger(list(values[is_finite]), self.n))
+        found = [next(runs) if x else Evaluation(-math.inf, refusal="") for x in is_finite]
+        logs = xp.asarray([-math.inf if x.refusal is not None else x.value for x in found])
+        own = proposal.log_density(z)
+        self.adapter.add(proposal, z, logs, own)
+        self.found, self._sizes = self.found + found, self._sizes + [self.n] * len(z)
+        if is_fresh:
+            self._fresh.append(_Fresh(values, log_prior(z) + logs - own))
+        self._hints = self._inherited_hints()
+
+    def _inherited_hints(self) -> list[Component]:
+        """Point to the best of a checkpoint's other runs. Their proposals are lost, so no more."""
+        runs = [x for x in self._ledger.inherited if x.found.refusal is None]
+        self._ledger.inherited.clear()
+        if not runs:
+            return []
+        z = self._priors.coordinates(xp.asarray([x.point for x in runs]))
+        logs = log_prior(z) + xp.asarray([x.found.value for x in runs])
+        is_good = logs > xp.max(logs) - self._d - 3  # nearly all of a normal posterior lies there
+        if xp.sum(is_good) <= 2 * self._d:
+            return hints_around(z[xp.argmax(logs)]) if xp.any(is_good) else []
+        return [Component(1.0, *moments(z[is_good], xp.ones(int(xp.sum(is_good)))))]
+
+    def _give_up_or_try_harder(self) -> None:
+        refused, likelihoods = self.refused(), self._ledger.likelihoods
+        if refused and not any(x.value == -math.inf and x.refusal for x in self.found):
+            point = self._ledger.layout.named(self._values(refused[0]))
+            try:
+                likelihoods.raise_refusal(point, self.found[refused[0]])
+            except Exception as error:
+                error.add_note(f"This is at {point}. Every draw from the priors failed.")
+                raise
+        if self.n >= self._least_n * 4 ** (_BARREN_ROUNDS - 1):
+            raise self.nothing_fits()
+        self.n *= 4
+
+    def nothing_fits(self) -> ValueError:
+        """Make the error for priors under which no run has succeeded."""
+        first = next((x.refusal for x in self.found if x.refusal), "")
+        return ValueError(
+            f"Nothing fits under these priors: all of {len(self.found)} draws have a likelihood of "
+            f"zero. Check the priors and the data, or give a start. The first failure was: {first}"
+        )
+
+    def refused(self) -> list[int]:
+        """Return the points at which the model raised or gave NaN, unless they lie very far out."""
+        is_near = xp.all(xp.abs(self.adapter.z) < _FAR_OUT, axis=1)
+        return [i for i, x in enumerate(self.found) if math.isnan(x.value) and is_near[i]]
+
+    def _choose_n(self) -> None:
+        """Double or halve N, so that a typical run under the target has a moderate variance."""
+        power = self.adapter.power
+        variances, biases, largest = xp.nan_to_num(
+            [(x.variance, x.bias, x.largest) for x in self.found]
+        ).T
+        # A noisy run is nearly always too low, so without its bias it would hide itself.
+        weights = normalised(self.adapter.log_weights(power) + power * biases)
+        scale = xp.asarray(self._sizes) / self.n
+        typical = power * float(weights @ (variances * scale))
+        noisy = power * float(weights @ (largest * scale > MAX_LIKELIHOOD_VARIANCE))
+        wants_more = typical > _VARIANCES[1] or (power == 1 and noisy > _NOISY_SHARE)
+        is_at_most = self.n >= MOST_GROWTH * self._least_n
+        self._too_noisy = self._too_noisy + 1 if is_at_most and typical > 2 * _VARIANCES[1] else 0
+        if wants_more and not is_at_most:
+            self.n = min(
+                self.n * (4 if typical > 4 * _VARIANCES[1] else 2), MOST_GROWTH * self._least_n
+            )
+            self._growing = (
+                min(self._growing, _SETTLED_ROUNDS - 1) if not self._fresh else self._growing
+            )
+        elif typical < _VARIANCES[0] and not noisy and self.n > self._least_n:
+            self.n //= 2
+
+    def _is_done(self, tolerance: float) -> bool:
+        """Judge the fresh points. If their weights are heavy, drop them and go back to adapting."""
+        found = self.weighted()
+        squares = found.weights**2
+        is_precise = found.ess >= _LEAST_ESS and found.worst_ratio() <= tolerance
+        is_outweighed = not 2 * xp.max(squares, initial=0.0) < xp.sum(squares)
+        if is_outweighed or (is_precise and tail_index(found.weights) > _HEAVY_TAIL):
+            self._fresh, self._growing, self._restarts = [], _SETTLED_ROUNDS - 2, self._restarts + 1
+            self._ess = effective_size(self.adapter.log_weights(1.0))
+            return False
+        return is_precise
+
+    def weighted(self) -> Weighted:
+        """Return the fresh points, or if there are none yet, all the points."""
+        if self._fresh:
+            values, logs = map(xp.concat, zip(*self._fresh, strict=True))
+            return Weighted(values, logs - math.log(len(logs)))
+        return Weighted(self._priors.values(self.adapter.z), self.adapter.log_weights(1.0))
+
+
+def hints_around(z: Array) -> list[Component]:
+    """Return components of many widths about a point, whose precision is unknown."""
+    return [Component(0.2, z, xp.eye(len(z)) * 100.0**-k) for k in range(5)]

@@ -1,0 +1,214 @@
+"""Defines the result that `posterior` returns."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+from .._backend import HOST, Array, Random, independent_seeds, mix
+from .._inputs.parameters import Layout
+from .._inputs.settings import checked_integer
+from .estimate import Estimate, checked_level, without_private_parameters
+from .kept import Kept
+from .optional import need
+from .summary import summary_table
+from .weighted import Weighted
+
+xp = HOST.xp
+
+PRIOR_GRID = xp.linspace(-6, 6, 601)
+"""A posterior keeps each prior's quantiles at the levels of these standard normal values."""
+_ARVIZ_DRAWS = 4000  # as many as its users' four chains usually have
+_BEYOND = 4  # effective points must lie beyond a quantile, as for a filter's
+
+
+def _estimate(
+    layout: Layout, weighted: Weighted, found: Sequence[Any], reliable: Any, levels: Any = None
+) -> Estimate:
+    """Make an estimate by name from values, variances and degrees, with a row for each entry."""
+    backend, (value, variance, degrees) = layout.backend, map(xp.asarray, found)
+
+    def placed(x: Array, dtype: Any = None) -> Any:
+        if not x.ndim:
+            return backend.asarray(x, dtype)
+        parts = layout.split(x.T).items()
+        return {k: backend.asarray(xp.moveaxis(a, 0, -1) if levels else a, dtype) for k, a in parts}
+
+    fields = placed(value), placed(xp.sqrt(variance)), placed(weighted.count * variance)
+    is_reliable = placed(xp.asarray(xp.isfinite(variance) & reliable), backend.xp.bool)
+    return Estimate(*fields, is_reliable, placed(degrees), _levels=levels)
+
+
+@without_private_parameters
+@dataclass(frozen=True, eq=False, repr=False)
+class Posterior:
+    """Holds the outcome of `posterior`. Print it for a summary.
+
+    Attributes
+    ----------
+    mean : Estimate
+        The posterior means by name, as in ``mean["phi"]``, with their Monte Carlo errors.
+    std : dict
+        The posterior standard deviations, as floats or arrays.
+    log_evidence : Estimate
+        The log of the marginal likelihood. The difference of two is a log Bayes factor.
+    ess : float
+        The effective sample size of the weighted points.
+    converged : bool
+        Whether the tolerance was met, by weights that can be trusted. If not, no estimate is
+        reliable.
+    n_runs : int
+        How many times the filter ran, with the adapting.
+    """
+
+    mean: Estimate
+    std: dict[str, Any]
+    log_evidence: Estimate
+    ess: float
+    converged: bool
+    n_runs: int
+    _weighted: Weighted = field(kw_only=True)
+    _layout: Layout = field(kw_only=True)
+    _n: int = field(kw_only=True)
+    _problem: str | None = field(kw_only=True)
+    _prior_quantiles: Array = field(kw_only=True)
+    _drawer: Kept = field(kw_only=True)
+
+    @classmethod
+    def _of(cls, weighted: Weighted, layout: Layout, n_runs: int, **private: Any) -> Self:
+        converged = private["_problem"] is None
+        return cls(
+            mean=_estimate(layout, weighted, weighted.mean(), converged),
+            std=layout.named(weighted.std),
+            log_evidence=_estimate(layout, weighted, weighted.log_evidence(), converged),
+            ess=weighted.ess,
+            converged=converged,
+            n_runs=n_runs,
+            _weighted=weighted,
+            _layout=layout,
+            **private,
+        )
+
+    def quantiles(self, levels: float | Sequence[float]) -> Estimate:
+        """Estimate quantiles of each parameter, with their Monte Carlo errors.
+
+        Parameters
+        ----------
+        levels : float or sequence of float
+            The levels, between 0 and 1.
+
+        Returns
+        -------
+        Estimate
+            The quantiles by name. A sequence of levels adds a last axis. One that has fewer than
+            four effective points beyond it is not reliable.
+        """
+        is_one = not xp.ndim(levels)
+        own = tuple(map(checked_level, xp.reshape(xp.asarray(levels), -1).tolist()))
+        shares = xp.asarray(own)
+        found = [x[:, 0] if is_one else x for x in self._weighted.quantiles(shares)]
+        reliable = self.converged & (xp.minimum(shares, 1 - shares) * self.ess >= _BEYOND)
+        return _estimate(self._layout, self._weighted, found, reliable, None if is_one else own)
+
+    def sample(self, n: int, *, rng: Any = None) -> dict[str, Array]:
+        """Draw equally weighted parameters from the weighted points.
+
+        Parameters
+        ----------
+        n : int
+            The number of draws. They are worth at most `ess` independent ones.
+        rng : int, generator, key or None
+            The source of the randomness.
+
+        Returns
+        -------
+        dict of arrays
+            Each parameter, with the draws along its first axis.
+        """
+        rows = self._weighted.draw(checked_integer("n", n, 1), Random(*independent_seeds(rng, 1)))
+        return {k: self._layout.backend.asarray(x) for k, x in self._layout.split(rows).items()}
+
+    def paths(self, n: int, *, ahead: int = 0, inputs: Any = None, rng: Any = None) -> Any:
+        """Draw hidden trajectories given all the data, each with parameters of its own.
+
+        Each is traced back through a filter at a draw from the posterior. With the same seed,
+        path i belongs to draw i of `sample`.
+
+        Parameters
+        ----------
+        n : int
+            The number of paths.
+        ahead : int
+            Go on for this many steps after the last observation, as a forecast.
+        inputs : array, dict of arrays or table, optional
+            The inputs of those further steps, or of all the steps. For a panel, give each unit's.
+        rng : int, generator, key or None
+            The source of the randomness.
+
+        Returns
+        -------
+        array or dict of arrays
+            The states, of shape ``(n, steps, ...)``. A panel gives a dict of those by unit.
+        """
+        drawer = self._drawer.get("paths")
+        (seed,), ahead = independent_seeds(rng, 1), checked_integer("ahead", ahead, 0)
+        rows = self._weighted.draw(checked_integer("n", n, 1), Random(seed))
+        return drawer(list(map(self._layout.named, rows)), ahead, inputs, mix(seed, 1))
+
+    def _prior_density(self, j: int) -> tuple[Array, Array]:
+        """Return values of number j, and its prior's density there."""
+        values = self._prior_quantiles[:, j]
+        middles, steps = (values[1:] + values[:-1]) / 2, xp.diff(PRIOR_GRID)
+        masses = xp.exp(-((PRIOR_GRID[1:] - steps / 2) ** 2) / 2) * steps / math.sqrt(2 * math.pi)
+        with HOST.running():
+            return middles, masses / xp.diff(values)
+
+    def _columns(self) -> dict[str, Array]:
+        (mean, variance, _), weighted = self._weighted.mean(), self._weighted
+        low, middle, high = weighted.quantiles(xp.asarray([0.025, 0.5, 0.975]))[0].T
+        columns = {"mean": mean, "std": weighted.std, "monte_carlo_error": xp.sqrt(variance)}
+        return columns | {"lower": low, "median": middle, "upper": high}
+
+    def to_frame(self) -> Any:
+        """Return the summary as a pandas table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each number. `lower` and `upper` are the quantiles at 2.5% and 97.5%.
+        """
+        return need("pandas", "to_frame").DataFrame(self._columns(), self._layout.entries)
+
+    def to_arviz(self) -> Any:
+        """Return 4000 equally weighted draws for ArviZ, as one chain.
+
+        ArviZ's diagnostics assume chains, and would count repeated draws as new. So the true
+        effective sample size is among the attributes, with the log evidence.
+
+        Returns
+        -------
+        xarray.DataTree
+            The draws are its group ``posterior``.
+        """
+        draws = self._layout.split(self._weighted.draw(_ARVIZ_DRAWS, Random(0))[None])
+        tree = need("arviz_base", "to_arviz").from_dict({"posterior": draws})
+        tree["posterior"].attrs.update(
+            inference_library="smcvar",
+            ess=self.ess,
+            converged=int(self.converged),
+            log_evidence=float(self.log_evidence),
+            log_evidence_std_error=float(self.log_evidence.std_error),
+        )
+        return tree
+
+    def __repr__(self) -> str:
+        columns = self._columns()
+        facts = {
+            "log evidence": self.log_evidence._summary(),
+            "converged": "yes" if self.converged else "no",
+            "ESS": f"{self.ess:,.0f}",
+            "runs": f"{self.n_runs:,}, the last with {self._n:,} particles",
+        }
+        titles = "mean", "std", "MC error", "[0.025", "median", "0.975]"
+        rows = dict(zip(self._layout.entries, zip(*columns.values(), strict=True), strict=True))
+        return summary_table("Posterior", facts, titles, rows, self._problem)

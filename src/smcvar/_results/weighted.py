@@ -1,0 +1,121 @@
+"""Summarises the weighted points of importance sampling, on the host."""
+
+import math
+from functools import cached_property
+
+from .._backend import HOST, Array, Random
+
+xp = HOST.xp
+
+_WOODRUFF = 2.0  # standard errors each way; a narrower window would rest on too few points
+_INWARD = 0.8  # about what undoes the growth of the variance, a standard error further in
+
+
+def normalised(log_weights: Array) -> Array:
+    """Return the weights, scaled to add up to 1."""
+    weights = xp.exp(log_weights - xp.max(log_weights))
+    return weights / xp.sum(weights)
+
+
+def effective_size(log_weights: Array) -> float:
+    """Return the effective sample size."""
+    return 1 / float(xp.sum(normalised(log_weights) ** 2))
+
+
+def weighted_quantiles(values: Array, weights: Array, levels: Array) -> Array:
+    """Return quantiles of the values that have weight, interpolated between their mid-ranks."""
+    (kept,) = weights.nonzero()
+    order = kept[xp.argsort(values[kept])]
+    return xp.interp(levels, xp.cumulative_sum(weights[order]) - weights[order] / 2, values[order])
+
+
+def tail_index(weights: Array) -> float:
+    """Return the shape k of a Pareto law for the largest weights, by Zhang and Stephens (2009).
+
+    The weights have a variance if k is below 1/2.
+    """
+    count = int(min(len(weights) / 5, 3 * math.sqrt(len(weights))))
+    largest = xp.sort(weights)[-count - 1 :]
+    excess, points = largest[1:] - largest[0], 30 + int(math.sqrt(count))
+    if not excess[count // 4] > 0:
+        return 0.0
+    rates = 1 / excess[-1] + (1 - xp.sqrt(points / (xp.arange(points) + 0.5))) / (
+        3 * excess[count // 4]
+    )
+    shapes = xp.mean(xp.log1p(-rates[:, None] * excess), axis=1)
+    rate = normalised(count * (xp.log(-rates / shapes) - shapes - 1)) @ rates
+    return float(xp.mean(xp.log1p(-rate * excess)))
+
+
+class Weighted:
+    """Holds points, a row for each, and log-weights whose exponentials add up to the evidence.
+
+    Each estimate comes with its variance, and Satterthwaite's degrees of freedom for that.
+    """
+
+    def __init__(self, values: Array, log_weights: Array) -> None:
+        self.count, kept = len(values), log_weights > -math.inf
+        self.values, self._logs = values[kept], log_weights[kept]
+        self.weights = normalised(self._logs) if xp.any(kept) else self._logs
+        self.ess = 1 / float(xp.sum(self.weights**2)) if xp.any(kept) else 0.0
+
+    def _error(self, centred: Array) -> tuple[Array, Array]:
+        """Return the variance of each column's weighted mean, and its degrees of freedom."""
+        terms = (self.weights[:, None] * centred) ** 2
+        variance = xp.sum(terms, axis=0)
+        shares = terms / xp.where(variance > 0, variance, 1.0)
+        return variance, 1 / xp.maximum(xp.sum(shares**2, axis=0), 1 / self.count)
+
+    def mean(self) -> tuple[Array, Array, Array]:
+        """Estimate the mean of each column."""
+        mean = self.weights @ self.values
+        return mean, *self._error(self.values - mean)
+
+    @cached_property
+    def std(self) -> Array:
+        """Return the standard deviation of each column."""
+        return xp.sqrt(self.weights @ (self.values - self.weights @ self.values) ** 2)
+
+    def worst_ratio(self) -> float:
+        """Return the largest standard error of a mean, as a share of its standard deviation."""
+        with HOST.running():
+            return float(xp.max(xp.sqrt(self.mean()[1]) / self.std))
+
+    def quantiles(self, levels: Array) -> tuple[Array, Array, Array]:
+        """Estimate each column's quantiles, with Woodruff's errors, and the levels last."""
+        found = []
+        for column in self.values.T:
+            middle = weighted_quantiles(column, self.weights, levels)
+            variance, degrees = self._error((column[:, None] <= middle) - levels)
+            # A tail that happens to have no heavy point looks both thin and well known. So the
+            # variance leans towards that of independent draws, if that is greater.
+            variance = xp.maximum(variance, (variance + levels * (1 - levels) / self.ess) / 2)
+            # A heavy point just inside the quantile might as well have fallen outside.
+            inner = levels + xp.sign(0.5 - levels) * xp.sqrt(variance)
+            is_below = column[:, None] <= weighted_quantiles(column, self.weights, inner)
+            variance = xp.maximum(variance, self._error(is_below - inner)[0] * _INWARD)
+            reach = _WOODRUFF * xp.sqrt(variance)
+            low, high = (
+                weighted_quantiles(column, self.weights, levels + x) for x in (-reach, reach)
+            )
+            found.append((middle, ((high - low) / (2 * _WOODRUFF)) ** 2, degrees))
+        value, variance, degrees = map(xp.stack, zip(*found, strict=True))
+        return value, variance, degrees
+
+    def log_evidence(self) -> tuple[float, float, float]:
+        """Estimate the log of the evidence."""
+        squares, top = self.weights**2, xp.max(self._logs)
+        value = top + math.log(xp.sum(xp.exp(self._logs - top)))
+        return (
+            value,
+            max(1 / self.ess - 1 / self.count, 0.0),
+            xp.sum(squares) ** 2 / xp.sum(squares**2),
+        )
+
+    def draw(self, count: int, random: Random) -> Array:
+        """Resample the points systematically, and shuffle them."""
+        places = (xp.arange(count) + random.uniform()) / count
+        chosen = xp.minimum(
+            xp.searchsorted(xp.cumulative_sum(self.weights), places), len(self.weights) - 1
+        )
+        return self.values[chosen[xp.argsort(random.uniform(count))]]
