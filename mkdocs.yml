@@ -13,6 +13,7 @@ nav:
       - results.md
       - smoothing.md
       - fitting.md
+      - posterior.md
       - likelihoods.md
       - own-filter.md
       - samplers.md

@@ -191,6 +191,20 @@ def test_a_very_vague_prior_with_and_without_a_hint(start):
     assert (found.n_runs < 3000) == (start is not None)
 
 
+def test_far_out_in_a_prior_it_goes_only_where_the_data_lead():
+    def make_model(mean, idle):
+        model = Located(mean)
+        if abs(idle) > 5.5:  # as if the density had lost its digits
+            model.log_observation = lambda t, x, y: 0 * x + 1000
+        return model
+
+    check(smcvar.posterior(make_model, Y, PRIORS | {"idle": stats.norm()}, rng=0))
+    found = smcvar.posterior(Located, Y + 15, {"mean": stats.norm()}, rng=0)
+    check(
+        found, (Y + 15).sum() / 6, stats.multivariate_normal(cov=1 + 2 * np.eye(4)).logpdf(Y + 15)
+    )
+
+
 @tiny
 def test_it_sets_n_by_itself():
     found = smcvar.posterior(Located, np.tile(Y, 30), PRIORS, n_particles=4, rng=0)
@@ -287,7 +301,7 @@ def test_what_was_found_survives_ctrl_c_and_a_killed_worker():
 
     with Dying(1) as pool, pytest.raises(BrokenExecutor) as caught:
         smcvar.posterior(Located, Y, PRIORS, executor=pool, rng=0)
-    assert caught.value.posterior.n_runs == 201
+    assert 190 < caught.value.posterior.n_runs <= 201
 
 
 def test_a_state_that_float32_cannot_hold_is_found():

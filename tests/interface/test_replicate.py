@@ -8,6 +8,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from scipy import stats
 from support import SCALAR, data, near
 
 import smcvar
@@ -87,6 +88,13 @@ def test_on_a_dask_cluster():
         arguments = smcvar.models.LinearGaussian, smcvar.Panel([Y, Y[:2]] * 10), points, 2000
         return smcvar.log_likelihood(*arguments, rng=0, executor=executor).to_frame()
 
+    def evidence(executor):
+        priors = {"transition_matrix": stats.uniform()}
+        options = {"tolerance": 0.2, "rng": 0, "executor": executor}
+        return float(
+            smcvar.posterior(smcvar.models.LinearGaussian, Y, priors, **options).log_evidence
+        )
+
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with LocalCluster(n_workers=1, **options) as cluster, Client(cluster) as client:
         for workers in (1, 2):
@@ -96,6 +104,7 @@ def test_on_a_dask_cluster():
             assert values(there) == values(here)
             assert fitted(client.get_executor()).to_frame().equals(fitted(None).to_frame())
             assert surface(client.get_executor()).equals(surface(None))
+        assert evidence(client.get_executor()) == evidence(None)
         with pytest.warns(RuntimeWarning, match="1 of 6 replicates failed.*replicate 3"):
             found = smcvar.replicate(fragile, 6, rng=2, executor=client.get_executor())
     assert found.results == (1, 1, 1, None, 1, 1)

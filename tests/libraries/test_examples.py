@@ -65,6 +65,18 @@ def test_epidemic(run, tmp_path):
     assert (tmp_path / "epidemic.png").exists()
 
 
+def test_the_epidemics_posterior(run, tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(EXAMPLES)
+    found = run("epidemic_posterior", "matplotlib")
+    assert all(found[name].converged for name in ("found", "rival", "early"))
+    assert (
+        abs(float(found["found"].mean["contact"]) - 1.97) < found["found"].std["contact"]
+    )  # the fit's
+    assert found["log_factor"] > 3 * found["error"]
+    assert found["low"][7] < found["IN_BED"][7] < found["high"][7]
+    assert (tmp_path / "forecast.png").exists()
+
+
 def test_robot(run):
     found = run("robot", "matplotlib")
     assert len({len(scan["range"]) for scan in found["scans"]}) > 2

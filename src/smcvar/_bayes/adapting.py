@@ -71,6 +71,13 @@ class Adapter:
         """Estimate the prior's mass in the region that some of the points stand for."""
         return float(xp.sum(normalised(log_prior(self.z) - self._log_proposed)[chosen]))
 
+    def edges(self) -> Array:
+        """Return two rows, between which each coordinate has 98% of the target."""
+        if not self.has_fits:
+            return xp.zeros((2, self._d))
+        weights, levels = normalised(self.log_weights(self.power)), xp.asarray([0.01, 0.99])
+        return xp.stack([weighted_quantiles(x, weights, levels) for x in self.z.T], axis=1)
+
     def components(self) -> list[Component]:
         """Return the components of the next proposal."""
         prior = [Component(1.0, xp.zeros(self._d), xp.eye(self._d))]

@@ -26,7 +26,9 @@ _HEAVY_TAIL = 0.7  # from this Pareto index on, errors are too small (Vehtari an
 _MOST_RESTARTS = 6  # each has taught the proposals a place that they had missed
 _LEAST_ESS = 100  # with fewer, the errors are themselves too noisy, whatever the tolerance
 _BARREN_ROUNDS = 4  # each with four times the particles, before nothing is taken to fit
-_FAR_OUT = 5.0  # prior standard deviations; a model may well refuse what lies beyond
+# Points further out than this, where a prior has 3 parts in a million, are not run unless the
+# target is within a unit of them. A density that has lost its digits there could outweigh all else.
+_FAR_OUT = 4.5
 
 
 def round_size(d: int) -> int:
@@ -110,9 +112,11 @@ class Sampler:
         proposal = Mixture([*self.adapter.components(), *self._hints])
         z = proposal.draw(round_size(self._d) * (1 + is_fresh), self._random)[:most]
         values = self._priors.values(z)
-        is_finite = xp.all(xp.isfinite(values), axis=1)
-        runs = iter(self._ledger(list(values[is_finite]), self.n))
-        found = [next(runs) if x else Evaluation(-math.inf, refusal="") for x in is_finite]
+        edges = xp.abs(xp.asarray([*self.adapter.edges(), *(x.centre for x in self._hints)]))
+        reach = xp.maximum(xp.max(edges, axis=0) + 1, _FAR_OUT)
+        is_run = xp.all(xp.isfinite(values) & (xp.abs(z) < reach), axis=1)
+        runs = iter(self._ledger(list(values[is_run]), self.n))
+        found = [next(runs) if x else Evaluation(-math.inf, refusal="") for x in is_run]
         logs = xp.asarray([-math.inf if x.refusal is not None else x.value for x in found])
         own = proposal.log_density(z)
         self.adapter.add(proposal, z, logs, own)
@@ -156,9 +160,8 @@ class Sampler:
         )
 
     def refused(self) -> list[int]:
-        """Return the points at which the model raised or gave NaN, unless they lie very far out."""
-        is_near = xp.all(xp.abs(self.adapter.z) < _FAR_OUT, axis=1)
-        return [i for i, x in enumerate(self.found) if math.isnan(x.value) and is_near[i]]
+        """Return the points at which the model raised or gave NaN."""
+        return [i for i, x in enumerate(self.found) if math.isnan(x.value)]
 
     def _choose_n(self) -> None:
         """Double or halve N, so that a typical run under the target has a moderate variance."""
@@ -181,7 +184,7 @@ class Sampler:
             self._growing = (
                 min(self._growing, _SETTLED_ROUNDS - 1) if not self._fresh else self._growing
             )
-        elif typical < _VARIANCES[0] and not noisy and self.n > self._least_n:
+        elif typical < _VARIANCES[0] and noisy < _NOISY_SHARE / 10 and self.n > self._least_n:
             self.n //= 2
 
     def _is_done(self, tolerance: float) -> bool:

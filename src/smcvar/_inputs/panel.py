@@ -11,9 +11,9 @@ from .times import unit_level
 class Panel:
     """A panel is independent series, called units, whose model has the same parameters.
 
-    It takes the place of the observations in `log_likelihood` and `fit`. Its log-likelihood is the
-    sum over the units. Time counts from 0 in each. ``panel[key]`` is the observations of one unit,
-    for the functions that take a single series.
+    It takes the place of the observations in `log_likelihood`, `fit` and `posterior`. Its
+    log-likelihood is the sum over the units. Time counts from 0 in each. ``panel[key]`` is the
+    observations of one unit, for the functions that take a single series.
 
     Parameters
     ----------
