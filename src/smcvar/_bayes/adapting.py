@@ -12,7 +12,7 @@ is local components, at the good points that lie outermost or have been proposed
 import math
 
 from .._backend import HOST, Array, Random
-from .._results.weighted import effective_size, normalised, weighted_quantiles
+from .._results.weighted import normalised, weighted_quantiles
 from .mixture import Component, Mixture, fitted, moments, whitened
 from .priors import log_prior
 
@@ -20,6 +20,8 @@ xp = HOST.xp
 
 _SHARES = {"fitted": 0.48, "flatter": 0.2, "local": 0.3, "prior": 0.02}
 _MOST_RISE = 4.0  # of β in a round; the target then narrows by half, which the flatter fit covers
+_FEW_NUMBERS = 4
+_LEANING = 0.45  # about what makes a Student's law no wider than its target
 _MOST_COMPONENTS = 8
 _THINNEST = 8  # local components
 _NEIGHBOURS = 10  # for each dimension; they give a local component its shape
@@ -36,6 +38,7 @@ class Adapter:
         self._rounds: list[tuple[Mixture, int]] = []
         self._log_proposed, self._whole = xp.zeros(0), xp.eye(d)
         self._needed = max(15 * d, d * (d + 3))  # the ESS at which a covariance is roughly known
+        self._for_each = max(self._needed / 2, 3 * d * d)  # with less, a component fits the noise
 
     def add(self, proposal: Mixture, z: Array, log_likelihoods: Array, own: Array) -> None:
         """Take in a round, with its proposal's `own` log-density, and raise β if it can."""
@@ -52,7 +55,7 @@ class Adapter:
         if self.power < 1 and self.has_fits:
             highest = min(1.0, _MOST_RISE * self.power or 1.0)
             powers = (highest * 0.85**k for k in range(9 if self.power else 500))
-            allowed = (x for x in powers if effective_size(self.log_weights(x)) >= self._needed)
+            allowed = (x for x in powers if xp.sum(self._clipped(x)) >= self._needed)
             self.power = max(self.power, next(allowed, 0.0))
 
     @property
@@ -83,27 +86,42 @@ class Adapter:
         prior = [Component(1.0, xp.zeros(self._d), xp.eye(self._d))]
         if not self.has_fits:
             return prior
-        flatter = self._fitted(self.power / _MOST_RISE)
-        parts = {"flatter": flatter, "fitted": self._fitted(self.power), "local": self._local()}
+        # With many numbers, a component that is a little too wide hardly ever hits. So the flatter
+        # fit comes nearer, the local ones yield, and the main fit leans towards the next power.
+        few = min(1.0, _FEW_NUMBERS / self._d)
+        flatter = self._fitted(self.power / _MOST_RISE**few)
+        narrowing = 1 - (1 - few) * (_LEANING if self.power < 1 else _LEANING / 3)
+        main = [x._replace(scatter=narrowing * x.scatter) for x in self._fitted(self.power)]
+        parts = {"flatter": flatter, "fitted": main, "local": self._local()}
+        shares = _SHARES | {"local": few * _SHARES["local"]}
         return [
-            x._replace(share=_SHARES[name] * x.share)
+            x._replace(share=shares[name] * x.share)
             for name, some in (parts | {"prior": prior}).items()
             for x in some
         ]
 
+    def _clipped(self, power: float) -> Array:
+        """Return weights for fitting, which add up to their ESS.
+
+        The root of the ESS is as many of the largest as can be clipped at little bias.
+        """
+        raw = normalised(self.log_weights(power))
+        weights, falling = raw, -xp.sort(-raw[raw > 0])
+        for _ in range(2):  # at first, one large weight may hide the ESS of the rest
+            ess = xp.sum(weights) ** 2 / xp.sum(weights**2)
+            top = falling[min(int(math.sqrt(ess) + 2), len(falling) - 1)]
+            weights = xp.minimum(raw, top) / top
+        return weights * (xp.sum(weights) / xp.sum(weights**2))
+
     def _fitted(self, power: float) -> list[Component]:
         """Fit the target at a power, and remember its covariance."""
-        weights = normalised(self.log_weights(power))
+        weights = self._clipped(power)
         kept = xp.argsort(-weights)[: _FITTED_POINTS * self._needed]
-        # The root of the ESS is as many of the largest weights as can be clipped at little bias.
-        clipped = min(int(math.sqrt(1 / xp.sum(weights**2)) + 2), int(xp.sum(weights > 0)) - 1)
-        z, weights = self.z[kept], xp.minimum(weights[kept], weights[kept[clipped]])
-        weights = weights / xp.max(weights)
-        weights *= xp.sum(weights) / xp.sum(weights**2)
+        z, weights = self.z[kept], weights[kept]
         ess, whole = float(xp.sum(weights)), moments(z, weights)[1]
         if ess < self._needed / 2:  # so few points cannot span every direction
             whole = (ess * whole + self._whole) / (ess + 1)
-        self._whole, count = whole, int(min(max(2 * ess / self._needed, 1), _MOST_COMPONENTS))
+        self._whole, count = whole, int(min(max(ess / self._for_each, 1), _MOST_COMPONENTS))
         return fitted(z, weights, count, whole, self._random)
 
     def _local(self) -> list[Component]:

@@ -11,7 +11,7 @@ from .surface import xp
 _PROBE = 2.0  # standard errors, where a 95% interval ends, and a quadratic has fallen by 2
 _FALLS = (0.4, 2.2)  # times the expected fall; a skewed but honest top stays well within these
 _LEAST_FALL = 0.25  # of it, on each side; with less, the interval is far too short on that side
-_VAGUE_LOG = 0.5  # a standard error in a logarithm, from which an end of the interval may be open
+VAGUE_LOG = 0.5  # a standard error in a logarithm, from which an end of the interval may be open
 _FAR = 4.0  # in a logarithm: a factor of 55
 _RIDGE = 3.0  # times as long as it is wide, as for a correlation of 0.9
 _NAMED_SHARE = 0.25  # of the largest entry, for a parameter to be named in a direction
@@ -58,7 +58,7 @@ def misshapen_axis(search: Search, top: Top, most_runs: int) -> Array | None:
             if not _FALLS[0] * expected - slack < fall < _FALLS[1] * expected + slack:
                 return step
     # A ridge that is open at one end passes that test, and a straight line falls off it too.
-    is_vague = xp.any(search.is_bounded & (scales > _VAGUE_LOG))
+    is_vague = xp.any(search.is_bounded & (scales > VAGUE_LOG))
     for run in filter(None, pairs[0] if is_vague and 3 * probes(len(steps)) <= most_runs else ()):
         if level - _best_across(search, run, steps[1:] / _PROBE) < _LEAST_FALL * expected:
             return steps[0]

@@ -6,7 +6,15 @@ from typing import NamedTuple
 
 from .._backend import Array
 from .._results.flags import MAX_LIKELIHOOD_VARIANCE
-from .diagnosis import in_words, lone_parameter, misshapen_axis, probes, profile_hint, ridge
+from .diagnosis import (
+    VAGUE_LOG,
+    in_words,
+    lone_parameter,
+    misshapen_axis,
+    probes,
+    profile_hint,
+    ridge,
+)
 from .runner import Check, Runner
 from .scouting import Reach, is_cramped, scout, shoulder, survey
 from .search import Search, Top
@@ -16,6 +24,7 @@ _CALM_ROUNDS = 2  # after only one, a fit in twelve stops a standard error short
 _PATIENCE = 10  # rounds on the top without a sure curvature; N has then grown as far as it may
 _MOST_BEND = 0.5  # at a larger κ, the cubic term is a third of the quadratic at 2 standard errors
 _RETRIES = 2  # with four times the particles, after a run whose error bar is flagged
+_SUSPECT_GROWTH = 4  # of N; a look around is still cheap, and most fits need little more
 _TREAD = 1e-3  # of the frame; a staircase with narrower treads passes for a smooth hill
 
 
@@ -36,7 +45,7 @@ class Referee:
         self._search, self._runner, self._max_runs = search, runner, max_runs
         self._coordinates, self._run_check, self.check = runner.coordinates, check, Check()
         self._retries, self._shelves = 0, set[int]()
-        self._has_doubted = self._has_retreated = False
+        self._has_doubted = self._has_looked = self._has_retreated = False
 
     def _left(self) -> int:
         """Count the runs that are left, apart from the one that checks the answer."""
@@ -71,7 +80,12 @@ class Referee:
     def _lower_the_noise(self) -> None:
         """Raise N, unless the search has only strayed to where the filter works badly."""
         search = self._search
-        if search.here.is_unsure and search.n == search.runs[0].n:
+        growth, spans = search.n / search.runs[0].n, xp.linalg.vector_norm(search.frame, axis=1)
+        # As an observation's noise falls to zero, the likelihood levels off and no N is enough.
+        is_vague = xp.any(search.is_bounded & (spans > VAGUE_LOG))
+        is_suspect = is_vague and growth >= _SUSPECT_GROWTH and not self._has_looked
+        if is_suspect or (growth == 1 and search.here.is_unsure):
+            self._has_looked |= bool(is_suspect)
             survey(search, self._left() // 2)
             if search.escape() or self._retreats():
                 self._scout()
