@@ -84,7 +84,7 @@ class Referee:
         # As an observation's noise falls to zero, the likelihood levels off and no N is enough.
         is_vague = xp.any(search.is_bounded & (spans > VAGUE_LOG))
         is_suspect = is_vague and growth >= _SUSPECT_GROWTH and not self._has_looked
-        if is_suspect or (growth == 1 and search.here.is_unsure):
+        if is_suspect or (growth <= _SUSPECT_GROWTH and search.here.is_unsure):
             self._has_looked |= bool(is_suspect)
             survey(search, self._left() // 2)
             if search.escape() or self._retreats():
