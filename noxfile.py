@@ -100,7 +100,7 @@ def agreement(session):
 def numpy126(session):
     """The oldest NumPy."""
     install(session, *PYTEST, "numpy==1.26.*")
-    pytest(session, *PORTABLE)
+    pytest(session, "-m", "not study", *PORTABLE)
 
 
 @nox.session(default=False)

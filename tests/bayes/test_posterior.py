@@ -70,6 +70,7 @@ def test_on_every_library(lib):
     )
 
 
+@pytest.mark.study
 def test_the_errors_are_those_of_reruns():
     runs, levels = [smcvar.posterior(Located, Y, PRIORS, rng=x) for x in range(60)], [0.05, 0.95]
     low, high = stats.chi2.ppf([1e-4, 1 - 1e-4], 60) / 60
@@ -88,6 +89,7 @@ def test_two_modes():
 
 
 @tiny
+@pytest.mark.study
 def test_a_curved_ridge():
     """The reference is short, so its own error counts for about a third of ours."""
     converged, _, _, *scores = posteriors.scores(posteriors.outbreak(30_000), 0)
@@ -140,6 +142,7 @@ def test_a_vector_a_panel_inputs_and_a_proposal():
         found.paths(5, ahead=2)
 
 
+@pytest.mark.study
 def test_the_paths_agree_with_the_kalman_smoother_over_the_exact_posterior():
     def make_model(phi):
         return smcvar.models.LinearGaussian(phi, control_matrix=1.0)
@@ -249,6 +252,7 @@ def test_a_spent_budget(budget):
     assert abs(score(found.mean["mean"], EXACT.mean())) < 4
 
 
+@pytest.mark.study
 def test_filters_that_are_too_noisy(monkeypatch):
     monkeypatch.setattr(sampler, "MOST_GROWTH", 4)
     with pytest.warns(ReliabilityWarning, match="too noisy, even with N = 16.*guided proposal"):

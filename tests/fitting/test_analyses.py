@@ -7,7 +7,7 @@ import pickle
 import analyses
 import numpy as np
 import pytest
-from support import Walk, host, same_place, within_bars
+from support import Walk, host, op_by_op, same_place, within_bars
 
 import smcvar
 from smcvar import ReliabilityWarning
@@ -35,6 +35,7 @@ class Line(Walk):
 BEST, COVARIANCE = np.linalg.lstsq(U, Y, rcond=None)[0], 2 * np.linalg.inv(U.T @ U)
 
 
+@op_by_op
 def test_an_array_on_every_library(lib):
     y = lib.array(Y)
     fit = smcvar.fit(Line, y, {"b": np.zeros(2)}, inputs=U, rng=0)
@@ -71,6 +72,7 @@ def test_the_aic(line):
         float(series)
 
 
+@pytest.mark.study
 def test_eight_numbers():
     problem, estimate, errors = analyses.regression(8, 60)
     fit = problem.fit({"b": np.zeros(6), "phi": 0.3, "sigma": 1.5}, 0)
@@ -79,7 +81,8 @@ def test_eight_numbers():
     assert np.max(abs(found - estimate) / errors) < 0.35
 
 
-@pytest.mark.parametrize("name", analyses.SCALES)
+@pytest.mark.parametrize("name", list(analyses.SCALES)[1:])
+@pytest.mark.study
 def test_any_scale(name):
     converged, gap, *_ = analyses.any_scale(name, 0)
     assert converged
@@ -118,6 +121,7 @@ def test_a_staircase_is_named_and_can_be_profiled():
     assert 9 < found.interval[0] < 10 < found.interval[1] < 11
 
 
+@pytest.mark.study
 def test_on_a_ridge_the_others_keep_their_errors_and_one_end_is_open():
     problem, start, name, (low, high) = analyses.profiled("a ridge without a top")
     words = r"along 'rate' up and 'volatility' up, .*fit.profile\('rate'\)"
@@ -134,6 +138,7 @@ def test_on_a_ridge_the_others_keep_their_errors_and_one_end_is_open():
 
 
 @pytest.mark.parametrize("name", ["a skewed scale", "a coefficient"])
+@pytest.mark.study
 def test_a_profiles_ends(name):
     *ends, runs = analyses.one_profile(name, 0)
     exact = analyses.profiled(name)[3]

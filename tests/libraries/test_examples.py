@@ -132,8 +132,12 @@ def test_panel(run):
     found = run("panel", "matplotlib")
     fit = found["fit"]
     assert fit.converged
-    for name, value in found["TRUE"].items():
-        assert abs(fit.parameters[name] - value) < 3 * fit.std_errors[name] < 0.5
+    # The model's mean count is exp(level + treatment × treated + half of the two variances).
+    groups = (np.mean([y.mean() for y in found["counts"][k::2]]) for k in (0, 1))
+    untreated, treated = np.log(list(groups)) - (fit.parameters["spread"] ** 2 + 0.09) / 2
+    for name, value in {"level": untreated, "treatment": treated - untreated}.items():
+        assert abs(fit.parameters[name] - value) < fit.std_errors[name] < 0.15
+    assert abs(fit.parameters["spread"] - 0.5) < 3 * fit.std_errors["spread"]
 
 
 def test_nile_em(run):

@@ -51,6 +51,7 @@ def test_a_grid_on_every_library(lib, make_model):
 @tiny
 @pytest.mark.parametrize("threshold", [0.5, 1])
 @pytest.mark.parametrize("scheme", ["multinomial", "systematic", "stratified", "residual"])
+@pytest.mark.study
 def test_every_scheme_over_several_strides(scheme, threshold):
     options = {"resampling": scheme, "ess_threshold": threshold, "rng": 0}
     found = smcvar.log_likelihood(lambda: SCALAR, GAPPED, [{}] * 400, 300, **options)
@@ -94,6 +95,7 @@ class Named:
 
 
 @tiny
+@op_by_op
 def test_named_states_observations_and_inputs(lib):
     push, gains = np.sin(np.arange(12.0)), np.linspace(-0.5, 0.5, 200).tolist()
     points, y = [{"gain": x} for x in gains], {"seen": lib.array(Y)}

@@ -9,6 +9,9 @@ from support import Walk, data, near, tiny
 
 import smcvar
 from smcvar import models
+from smcvar._lockstep.problem import Problem, checked_options
+from smcvar._lockstep.units import Units
+from smcvar._lockstep.ways import Ways
 
 pytestmark = tiny
 Y = data(models.LinearGaussian(0.8), 20)
@@ -93,6 +96,7 @@ WRONG = {
 
 
 @pytest.mark.parametrize("name", [*RIGHT, *WRONG])
+@pytest.mark.study
 def test_either_way_gives_the_same_law(caplog, name):
     found, on_arrays = run(caplog, (RIGHT | WRONG)[name])
     assert on_arrays == (name in RIGHT)
@@ -176,16 +180,12 @@ def test_data_are_probed_where_they_are_extreme(caplog):
     assert not run(caplog, lambda: model, smcvar.Panel(units), {})[1]
 
 
-def test_a_search_probes_again_where_it_has_not_been(caplog):
-    def make_model(mean):
-        def sample(rng, *arguments):
-            own = np.max(mean) if np.any(mean > 2) else mean
-            return own + rng.normal(np.shape(arguments[-1]) or arguments[-1])
-
-        return Walk(sample_initial=sample, sample_transition=sample, log_transition=None)
-
-    y = np.array([2.9, 3.6, 2.4, 3.3])
-    with caplog.at_level(logging.INFO, "smcvar"):
-        fit = smcvar.fit(make_model, y, {"mean": 1.0}, rng=0)
-    assert caplog.text.index("called on arrays") < caplog.text.index("gives other numbers")
-    assert abs(fit.parameters["mean"] - y.mean()) < 4 * fit.monte_carlo_errors["mean"]
+def test_an_analysis_probes_again_where_it_has_not_been():
+    make_model, units = WRONG["a branch that one end takes"], Units(Y, None, 0)
+    settings = checked_options("test", {}, 100)
+    problem = Problem(
+        make_model=make_model, proposal=None, settings=settings, backend=units.backend
+    )
+    ways = Ways(problem, units)
+    assert ways.find(POINTS[:5], many_points=True, many_units=False)
+    assert ways.find(POINTS[2:6], many_points=True, many_units=False) is None

@@ -58,6 +58,7 @@ class Likelihoods:
         self.problem, self.units, self._executor, self._usual = problem, units, executor, usual
         self._ways, self._told, self._asked = Ways(problem, units), set[str](), 0
         self._tick: Callable[..., None] | None = None
+        self._facts: dict[str, object] = {}  # to show beside the bar
         self._data = cache(self._laid_out)
 
     def afresh(self) -> "Likelihoods":
@@ -95,8 +96,9 @@ class Likelihoods:
         problem, count = self.problem, len(self.units.each)
         check_particles(problem.backend, n)
         plan = planned(problem, self.units, self._ways, points, n, self._usual)
-        way, self._asked = plan.describe(problem), self._asked + len(points)
-        if len(points) * count >= FEWEST_MERGED:
+        self._asked, self._facts["N"] = self._asked + len(points), n
+        if min(len(points) * count, plan.points * plan.units) >= FEWEST_MERGED:  # it was a choice
+            self._facts["model"] = way = plan.describe(problem)
             self._tell(way, partial(LOG.info, "The model is called %s.", way))
         first = skipped - skipped % plan.points if skipped < len(points) else skipped
         firsts, data = range(first, len(points), plan.points), self._data(plan.units)
@@ -109,7 +111,7 @@ class Likelihoods:
         )
         with closing(run_tasks(partial(run_chunk, problem), tasks, self._executor)) as results:
             for i in firsts:
-                yield i, [self._noted(next(results), N=n, model=way) for _ in data]
+                yield i, [self._noted(next(results)) for _ in data]
 
     def _laid_out(self, across: int) -> list[Data]:
         """Return the data of each chunk of `across` units."""
@@ -124,9 +126,9 @@ class Likelihoods:
             self._told.add(what)
             tell()
 
-    def _noted(self, chunk: Found, **facts: object) -> Found:
+    def _noted(self, chunk: Found) -> Found:
         if self._tick is not None:
-            self._tick(chunk.totals.value.size, **facts)
+            self._tick(chunk.totals.value.size, **self._facts)
         if chunk.compiled_alone and self._asked > 1:
             message = (
                 "JAX compiles this model again for each point, which is slow. Its parameters are "
