@@ -31,7 +31,9 @@ ARRAY_FUNCTIONS = """
     sort std sum take take_along_axis tile var where zeros_like
 """
 # These run no kernel, and so work on any device.
-VIEWS = "broadcast_arrays broadcast_to diagonal expand_dims flip reshape swapaxes transpose"
+VIEWS = (
+    "broadcast_arrays broadcast_to diagonal expand_dims flip moveaxis reshape swapaxes transpose"
+)
 ARITHMETIC = "add sub mul truediv floordiv mod pow and or xor lshift rshift"
 OTHER_OPERATORS = "matmul lt le gt ge eq ne neg abs invert"
 

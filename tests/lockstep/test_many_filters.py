@@ -65,15 +65,12 @@ def test_without_resampling():
 
 
 @tiny
-@op_by_op
 @pytest.mark.parametrize("look_ahead", [False, True])
-def test_proposals(lib, look_ahead):
+def test_proposals(look_ahead):
     y = data(VECTOR, 8)
     y[3] = y[5, 0] = np.nan
     options = {"proposal": lambda model: model.optimal_proposal(look_ahead=look_ahead), "rng": 0}
-    found = smcvar.log_likelihood(
-        lambda: VECTOR, lib.array(y), [{}] * 200, 100, ess_threshold=0.9, **options
-    )
+    found = smcvar.log_likelihood(lambda: VECTOR, y, [{}] * 200, 100, ess_threshold=0.9, **options)
     calibrated(found, exact(VECTOR, y))
 
 

@@ -192,7 +192,7 @@ class Sampler:
         found = self.weighted()
         squares = found.weights**2
         is_precise = found.ess >= _LEAST_ESS and found.worst_ratio() <= tolerance
-        is_outweighed = not 2 * xp.max(squares, initial=0.0) < xp.sum(squares)
+        is_outweighed = not 2 * squares.max(initial=0.0) < xp.sum(squares)
         if is_outweighed or (is_precise and tail_index(found.weights) > _HEAVY_TAIL):
             self._fresh, self._growing, self._restarts = [], _SETTLED_ROUNDS - 2, self._restarts + 1
             self._ess = effective_size(self.adapter.log_weights(1.0))
