@@ -88,7 +88,9 @@ class _Stateful(ABC, Generic[S]):
             state, context = self._advance(self._state, update)
             audit, x = state.position.audit, state.position.cloud.particles
             if not isinstance(audit.findings, int) or audit.findings:
-                self._told = warn_of_findings(diagnose(context, audit, x, 0, None), self._told)
+                with context.backend.running():
+                    diagnosis = diagnose(context, audit, x, 0, None)
+                self._told = warn_of_findings(diagnosis, self._told)
             self._state = state
         elif ancestors is None:
             self._state = self._start(update)
