@@ -12,8 +12,7 @@ from .._backend import HOST, to_host
 from .._inputs.parameters import checked_values
 from .._inputs.settings import check_callable, checked_integer, checked_tolerance
 from .._lockstep.ledger import Ledger, open_ledger
-from .._lockstep.problem import FilterOptions, Problem, checked_options
-from .._lockstep.units import Units
+from .._lockstep.problem import FilterOptions, checked_options, checked_problem
 from .._results.fitted import Fit
 from .._results.kept import Kept
 from .._results.outcome import finding
@@ -114,18 +113,12 @@ def posterior(
     settings = checked_options(
         "posterior", filter_options, _FIRST_N if n_particles is None else n_particles
     )
-    units = Units(observations, filter_options.get("inputs"), rng)
-    problem = Problem(
-        make_model=make_model,
-        proposal=filter_options.get("proposal"),
-        settings=settings,
-        backend=units.backend,
-    )
+    problem, units = checked_problem(make_model, observations, settings, filter_options, rng)
     with open_ledger(
         "posterior",
         problem,
         units,
-        replace(laws.layout, backend=units.backend),
+        laws.layout,
         usual=size,
         checkpoint=checkpoint,
         executor=executor,

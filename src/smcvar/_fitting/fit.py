@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from concurrent.futures import BrokenExecutor, Executor
-from dataclasses import replace
 from functools import partial
 from os import PathLike
 from typing import Any, Unpack
@@ -13,8 +12,7 @@ from .._estimators.base import Estimator
 from .._filtering.resampling import checked_scheme
 from .._inputs.settings import check_callable, check_name, checked_integer, checked_tolerance
 from .._lockstep.ledger import open_ledger
-from .._lockstep.problem import FilterOptions, Problem, checked_options
-from .._lockstep.units import Units
+from .._lockstep.problem import FilterOptions, checked_options, checked_problem
 from .._results.fitted import Fit
 from .._warnings import warn
 from ..models._protocol import Model
@@ -129,20 +127,14 @@ def fit(
         raise ValueError("fit needs error bars, so estimator cannot be None.")
     if not isinstance(estimator, Estimator):
         check_name("estimator", estimator, ["auto"])
-    units = Units(observations, filter_options.get("inputs"), rng)
-    problem = Problem(
-        make_model=make_model,
-        proposal=filter_options.get("proposal"),
-        settings=settings,
-        backend=units.backend,
-    )
+    problem, units = checked_problem(make_model, observations, settings, filter_options, rng)
     # The published estimators need multinomial resampling, which is the ordinary filter's default.
     scheme = checked_scheme(filter_options.get("resampling", "multinomial"))
     with open_ledger(
         "fit",
         problem,
         units,
-        replace(layout, backend=units.backend),
+        layout,
         usual=size // 4,  # a compiled program of this size wastes little on a single run
         checkpoint=checkpoint,
         executor=executor,

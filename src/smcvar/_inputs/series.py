@@ -122,12 +122,15 @@ def _as_one_dict(backend: Backend, steps: list[Any]) -> Any:
     if len(present) < len(steps) and not all(map(backend.is_real, parts)):
         return None  # an integer cannot be NaN
     gap = map_tree(lambda part: backend.full(tuple(part.shape), math.nan), first)
-    return map_tree(lambda *parts: _stacked(backend, parts), *(y or gap for y in steps))
+    return map_tree(
+        lambda *parts: backend.stack(of_one_dtype(backend, parts)), *(y or gap for y in steps)
+    )
 
 
-def _stacked(backend: Backend, parts: tuple[Array, ...]) -> Array:
+def of_one_dtype(backend: Backend, parts: tuple[Array, ...]) -> tuple[Array, ...]:
+    """Return arrays that are to be joined. They become floats if they differ in dtype."""
     alike = all(part.dtype == parts[0].dtype for part in parts)
-    return backend.stack(parts if alike else tuple(map(backend.cast, parts)))
+    return parts if alike else tuple(map(backend.cast, parts))
 
 
 def is_ragged(values: Any) -> bool:

@@ -12,6 +12,7 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from importlib.metadata import version
 from typing import Any
 
@@ -151,6 +152,7 @@ def open_ledger(
             header["digest"] = _digest(problem, units)
             file = stack.enter_context(opened(checkpoint, header, is_seeded=rng is not None))
         stack.enter_context(likelihoods.working(progress))
+        layout = replace(layout, backend=problem.backend)
         ledger = Ledger(likelihoods, layout, file.seed if file else seed, file)
         ledger.check_model()
         yield ledger

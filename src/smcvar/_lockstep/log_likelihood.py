@@ -16,9 +16,8 @@ from .._results.outcome import Diagnosis, conclude, likelihood_reading
 from .._warnings import warn
 from ..models._protocol import Model
 from .likelihoods import Evaluation, Likelihoods
-from .problem import FilterOptions, Problem, checked_options
+from .problem import FilterOptions, checked_options, checked_problem
 from .stacking import Point, differing, leaves
-from .units import Units
 
 
 def log_likelihood(
@@ -85,14 +84,8 @@ def log_likelihood(
     check_callable("make_model", make_model, optional=False)
     settings = checked_options("log_likelihood", filter_options, n_particles)
     points, n = _checked_points(parameters), settings.n
-    units = Units(observations, filter_options.get("inputs"), rng)
-    problem = Problem(
-        make_model=make_model,
-        proposal=filter_options.get("proposal"),
-        settings=settings,
-        backend=units.backend,
-        draws_on_host=is_numpy_generator(rng),
-    )
+    problem, units = checked_problem(make_model, observations, settings, filter_options, rng)
+    problem = replace(problem, draws_on_host=is_numpy_generator(rng))
     with suppress(ValueError):  # points that differ in form are not stacked
         problem = replace(problem, varying=differing(list(map(leaves, points))))
     likelihoods = Likelihoods(problem, units, executor)

@@ -12,6 +12,7 @@ from ..models._parameters import bind
 from ..models._protocol import Model, Proposal, optional_method
 from .calls import Owners
 from .stacking import Path, Point
+from .units import Units
 
 
 class FilterOptions(TypedDict, total=False):
@@ -71,3 +72,18 @@ class Problem:
     def placed(self, owners: Owners) -> Owners:
         """Move built-in models to the backend, so that no step has to move their parameters."""
         return {role: bind(self.backend, x) for role, x in owners.items()}
+
+
+def checked_problem(
+    make_model: Callable[..., Model],
+    observations: Any,
+    settings: FilterSettings,
+    options: FilterOptions,
+    rng: Any,
+) -> tuple[Problem, Units]:
+    """Convert the data of an analysis, and set its problem on their backend."""
+    units, proposal = Units(observations, options.get("inputs"), rng), options.get("proposal")
+    problem = Problem(
+        make_model=make_model, proposal=proposal, settings=settings, backend=units.backend
+    )
+    return problem, units

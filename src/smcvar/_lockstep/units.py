@@ -12,7 +12,15 @@ from .._inputs import states
 from .._inputs.controls import checked_inputs
 from .._inputs.faults import raise_first
 from .._inputs.panel import Panel, steps_in
-from .._inputs.series import is_observed, is_ragged, length_of, refuse_infinite, series, step_of
+from .._inputs.series import (
+    is_observed,
+    is_ragged,
+    length_of,
+    of_one_dtype,
+    refuse_infinite,
+    series,
+    step_of,
+)
 from .._inputs.states import States
 from .._inputs.times import time_problem
 from .._warnings import warn
@@ -183,8 +191,7 @@ class Units:
 
 def joined(backend: Backend, *parts: Array) -> Array:
     """Concatenate arrays. They become floats if they differ in dtype."""
-    alike = all(x.dtype == parts[0].dtype for x in parts)
-    return backend.xp.concat(parts if alike else list(map(backend.cast, parts)))
+    return backend.xp.concat(of_one_dtype(backend, parts))
 
 
 def _common_backend(backends: dict[Hashable, Backend]) -> Backend:
