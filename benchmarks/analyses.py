@@ -131,9 +131,9 @@ def distance(fit, estimate, errors):
 
 
 def many_numbers(numbers, seed):
-    (problem, estimate, errors), began = regression(numbers), time.perf_counter()
+    (problem, estimate, errors), began = regression(numbers), time.process_time()
     fit = problem.fit({"b": np.zeros(numbers - 2), "phi": 0.3, "sigma": 1.5}, seed)
-    return fit.converged, distance(fit, estimate, errors), fit.n_runs, time.perf_counter() - began
+    return fit.converged, distance(fit, estimate, errors), fit.n_runs, time.process_time() - began
 
 
 @cache
@@ -157,11 +157,11 @@ SCALES = {
 
 def any_scale(name, seed):
     (problem, estimate, errors), (unit, offset, factors) = level(), SCALES[name]
-    shift, began = np.array([offset, 0, 0]), time.perf_counter()
+    shift, began = np.array([offset, 0, 0]), time.process_time()
     start = dict(zip(problem.truth, unit * estimate * factors + shift, strict=True))
     fit = problem._replace(y=unit * problem.y + offset).fit(start, seed)
     gap = distance(fit, unit * estimate + shift, unit * errors)
-    return fit.converged, gap, fit.n_runs, time.perf_counter() - began
+    return fit.converged, gap, fit.n_runs, time.process_time() - began
 
 
 def fits_row(pool, function, case, seeds):

@@ -204,10 +204,10 @@ def case(name):
 
 def scores(one, seed, **options):
     """Whether it converged, its runs and time, and its errors over its reported errors."""
-    began = time.perf_counter()
+    began = time.process_time()
     found = one.run(seed, **options)
     took, estimates = (
-        time.perf_counter() - began,
+        time.process_time() - began,
         (found.mean, found.quantiles(LEVELS), found.log_evidence),
     )
     truths = one.means, one.quantiles, one.log_evidence

@@ -36,6 +36,9 @@ FEW_PARAMETERS = 6
 # A scale parameter stretches all the other directions at once, which gives terms in |z|² z. In a
 # series of 200 observations, their size is a tenth.
 _STRETCH = 0.1
+# The runs of earlier rounds lie far out along the path by which the search came, so the skewness
+# there would shift the top. It has terms of that same size, in the plane that holds the path.
+_PATH_POWERS = (3, 0), (2, 1), (1, 2), (0, 3), (4, 0)
 
 
 upper_half = cache(xp.triu_indices)
@@ -66,8 +69,8 @@ def _monomials(p: int) -> dict[int, tuple[Array, Array]]:
     return found
 
 
-def _terms(z: Array) -> Array:
-    """Return the whole design matrix, which begins with the quadratic's."""
+def _terms(z: Array, path: Array) -> Array:
+    """Return the whole design matrix, which begins with the quadratic's. `path` has two rows."""
     columns = [_quadratic(z)]
     columns += [
         math.prod(z[:, j] for j in factors) for factors, _ in _monomials(z.shape[1]).values()
@@ -75,6 +78,8 @@ def _terms(z: Array) -> Array:
     if z.shape[1] > FEW_PARAMETERS:
         squares = xp.sum(z * z, axis=1)[:, None]
         columns += squares * z, _STRETCH * squares * squares
+        along, across = path @ z.T
+        columns.append(xp.stack([along**i * across**j for i, j in _PATH_POWERS], axis=1))
     return xp.concat(columns, axis=1)
 
 
@@ -100,7 +105,7 @@ class Prior(NamedTuple):
         p = self.p
         parts = [xp.full((p + 1,), _VAGUE), xp.where(on_diagonal(p), 2.0, 1.0) * _thinning(p)]
         parts += [self._size(k) * xp.sqrt(counts) for k, (_, counts) in _monomials(p).items()]
-        parts += [xp.full((p + 1,), _STRETCH)] * (p > FEW_PARAMETERS)
+        parts += [xp.full((p + 1 + len(_PATH_POWERS),), _STRETCH)] * (p > FEW_PARAMETERS)
         return self.amplitude * xp.concat(parts)
 
     def remainder(self, z: Array) -> Array:
@@ -160,7 +165,8 @@ class Surface:
         amplitude = _amplitude(radii, values - level, variances)
         values, variances = _without_cliffs(values, variances, _CLIFF * amplitude)
         expected = xp.concat([xp.asarray([level]), xp.zeros(p), guess[upper_half(p)]])
-        terms, gaps = _terms(z), values - _quadratic(z) @ expected
+        self._path = xp.linalg.eigh(z.T @ z)[1].T[:-3:-1]
+        terms, gaps = _terms(z, self._path), values - _quadratic(z) @ expected
 
         def regressed(prior: Prior, noise: Array) -> _Regression:
             return _regressed(terms * prior.scales, gaps, noise + prior.remainder(z))
@@ -194,14 +200,14 @@ class Surface:
 
     def mean(self, z: Array) -> Array:
         """Return the posterior mean of the log-likelihood at each point, with the higher terms."""
-        return _terms(z) @ self._means
+        return _terms(z, self._path) @ self._means
 
     def roots(self, z: Array) -> tuple[Array, Array]:
         """Return matrices whose columns stand for the quadratic's coefficients, and for the points.
 
         The product of any two columns is the posterior covariance of what they stand for.
         """
-        return self._root[:, : math.comb(self.prior.p + 2, 2)], self._root @ _terms(z).T
+        return self._root[:, : math.comb(self.prior.p + 2, 2)], self._root @ _terms(z, self._path).T
 
 
 def _excess(terms: Array, gaps: Array, noise: Array, found: _Regression) -> float:
