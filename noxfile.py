@@ -20,6 +20,7 @@ PORTABLE = [
     for name in (
         "backend",
         "inputs",
+        "log_density",
         "kernels",
         "checks",
         "estimators",
@@ -211,6 +212,7 @@ def chains(session, peer):
     "panels",
     "paper",
     "posteriors",
+    "predictions",
     "samplers",
     "shares",
     "smoothing",

@@ -258,5 +258,6 @@ def install():
         get_compute_type=compute_types.get,
         set_compute_type=compute_types.__setitem__,
     )
-    module("cupyx.scipy.special", gammaln=kernel(scipy.special.gammaln))
+    special = {name: kernel(getattr(scipy.special, name)) for name in ("gammaln", "ndtri")}
+    module("cupyx.scipy.special", **special)
     module("cupy_backends.cuda.libs.curand", CURAND_RNG_PSEUDO_PHILOX4_32_10=161)

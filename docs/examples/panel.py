@@ -1,7 +1,6 @@
 """Fit the monthly counts of 150 simulated patients, with a treatment and a random effect."""
 
 import numpy as np
-from scipy.special import gammaln
 
 import smcvar
 
@@ -19,15 +18,14 @@ class Attacks:
         passing = 0.6 * x_prev["passing"] + 0.24 * rng.normal(x_prev["passing"].shape)
         return {"own": x_prev["own"], "passing": passing}
 
-    def log_rate(self, x, u):
-        return self.level + self.treatment * u["treated"] + x["own"] + x["passing"]
+    def rate(self, x, u):
+        return np.exp(self.level + self.treatment * u["treated"] + x["own"] + x["passing"])
 
     def sample_observation(self, rng, t, x, u):
-        return rng.poisson(np.exp(self.log_rate(x, u)))
+        return rng.poisson(self.rate(x, u))
 
     def log_observation(self, t, x, y, u):
-        log_rate = self.log_rate(x, u)
-        return y * log_rate - np.exp(log_rate) - gammaln(y + 1)
+        return smcvar.log_density.poisson(y, self.rate(x, u))
 
 
 TRUE = {"level": 0.5, "treatment": -0.4, "spread": 0.5}

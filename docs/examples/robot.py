@@ -3,6 +3,7 @@
 import numpy as np
 
 import smcvar
+from smcvar import log_density
 
 LANDMARKS = np.array([[0.0, 8], [6, 3], [-6, 4], [4, 12], [-5, 11], [0, -2]])
 SIGHT, RANGE_NOISE, BEARING_NOISE = 6.0, 0.4, 0.1
@@ -35,9 +36,9 @@ class Robot:
 
     def log_observation(self, t, x, y):
         ranges, bearings = view(x, y["landmark"])
-        misses = ((y["range"] - ranges) / RANGE_NOISE) ** 2
-        misses += (wrapped(y["bearing"] - bearings) / BEARING_NOISE) ** 2
-        return -misses.sum(axis=1) / 2
+        logs = log_density.normal(y["range"], ranges, RANGE_NOISE)
+        logs += log_density.normal(wrapped(y["bearing"] - bearings), 0, BEARING_NOISE)
+        return logs.sum(axis=1)
 
     def sample_observation(self, rng, t, x):
         ranges, bearings = view(x, slice(None))

@@ -1,6 +1,6 @@
 """Particle filters and smoothers with Monte Carlo error bars from one run."""
 
-from . import exact, models, plot
+from . import exact, log_density, models, plot
 from ._backend import Random
 from ._bayes.posterior import posterior
 from ._estimators.backward import Backward
@@ -17,8 +17,10 @@ from ._lockstep.log_likelihood import log_likelihood
 from ._results.estimate import Estimate, FilterResult
 from ._results.fitted import Fit
 from ._results.posterior import Posterior
+from ._results.prediction import Prediction
 from ._results.profile import Profile
 from ._runs.batch import particle_filter
+from ._runs.predict import predict
 from ._runs.replicate import Replicates, replicate
 from ._runs.simulate import simulate
 from ._runs.smoothers import smooth, smooth_online
@@ -45,6 +47,7 @@ __all__ = [
     "Paris",
     "ParticleFilter",
     "Posterior",
+    "Prediction",
     "Profile",
     "Proposal",
     "PureTracker",
@@ -58,12 +61,14 @@ __all__ = [
     "Tracker",
     "exact",
     "fit",
+    "log_density",
     "log_likelihood",
     "models",
     "particle_filter",
     "particles_needed",
     "plot",
     "posterior",
+    "predict",
     "replicate",
     "simulate",
     "smooth",

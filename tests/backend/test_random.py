@@ -5,6 +5,7 @@ from contextlib import nullcontext
 
 import numpy as np
 import pytest
+from scipy import stats
 from support import Walk, host, near, same_place
 
 import smcvar
@@ -35,6 +36,71 @@ def test_moments(lib, name, parameters, mean, variance):
     draws = host(draws).astype(float)
     near(draws, mean)
     near((draws - mean) ** 2, variance)
+
+
+def has_law(draws, law):
+    """Pearson's test, on about 30 classes of equal probability."""
+    edges = np.unique(law.ppf(np.r_[1e-3, np.arange(1, 30) / 30, 1 - 1e-3]))
+    edges = edges[law.sf(edges) > 1e-4]
+    counts = np.bincount(np.searchsorted(edges, draws), minlength=len(edges) + 1)
+    expected = len(draws) * np.diff(law.cdf(edges), prepend=0, append=1)
+    assert stats.chisquare(counts, expected).pvalue > 1e-4
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_the_laws_of_counts(lib, dtype):
+    """The means lie on both sides of the one at which JAX changes its method."""
+    rng = smcvar.Random(0, like=lib.array([0], dtype))
+    means = [0.02, 1, 10, 40, 59.9, 60, 300, 1e4]
+    for draws, mean in zip(host(rng.poisson(lib.array(means), (N, 8))).T, means, strict=True):
+        has_law(draws, stats.poisson(mean))
+    n, p = [1, 5, 119, 120, 500, 500, 1e4, 1e4], [0.3, 0.9, 0.5, 0.5, 0.02, 0.92, 1e-4, 0.4]
+    found = host(rng.binomial(lib.array(n), lib.array(p), (N, 8)))
+    for draws, *parameters in zip(found.T, n, p, strict=True):
+        has_law(draws, stats.binom(*parameters))
+
+
+def test_counts_at_the_edges(lib):
+    rng, nan = smcvar.Random(0, like=lib.array([0.0])), math.nan
+    np.testing.assert_equal(host(rng.poisson([0, -1, math.inf, nan])), [0, nan, nan, nan])
+    found = rng.binomial([0, 500, 500, 500], [0.5, 0, 1, 1.5])
+    np.testing.assert_equal(host(found), [0, 0, 500, nan])
+    found = rng.negative_binomial(mean=[0, -1, 1, 1], dispersion=[2, 2, 0, nan])
+    np.testing.assert_equal(host(found), [0, nan, nan, nan])
+    found = rng.multinomial(5, [[0, 1], [1, 0], [0.2, 0.3], [1.5, -0.5]])
+    np.testing.assert_equal(host(found), [[0, 5], [5, 0], [nan, nan], [nan, nan]])
+    found = rng.euler_multinomial(5, [[0, 0], [1e9, 0], [-1, 2], [-1, 0]], 1)
+    np.testing.assert_equal(host(found), [[0, 0], [5, 0], [nan, nan], [nan, nan]])
+
+
+def test_negative_binomial(lib):
+    rng = smcvar.Random(0, like=lib.array([0.0]))
+    draws = host(rng.negative_binomial(mean=6, dispersion=[0.5, 3, math.inf], size=(N, 3))).T
+    laws = stats.nbinom(0.5, 0.5 / 6.5), stats.nbinom(3, 3 / 9), stats.poisson(6)
+    for one, law in zip(draws, laws, strict=True):
+        has_law(one, law)
+
+
+def test_multinomial_laws(lib):
+    rng, rates = smcvar.Random(0, like=lib.array([0.0])), np.array([0.5, 2, 1])
+    exits = rng.euler_multinomial(30, [0.5, lib.array([2.0] * N), 1], 0.2)
+    shares = rng.multinomial(30, rates / 3.5, size=N)
+    assert np.all(host(shares).sum(axis=1) == 30)
+    for draws, p in (host(shares), rates / 3.5), (host(exits), rates / 3.5 * -np.expm1(-0.7)):
+        for j in range(3):
+            has_law(draws[:, j], stats.binom(30, p[j]))
+            has_law(draws[:, j] + draws[:, j - 1], stats.binom(30, p[j] + p[j - 1]))
+
+
+def test_multivariate_normal(lib):
+    rng, mean = smcvar.Random(0, like=lib.array([0.0])), np.array([1.0, -2, 3])
+    regular, singular = np.eye(3) + 0.6, np.outer([1, 2, 0], [1, 2, 0])
+    draws = host(rng.multivariate_normal(mean, [regular, singular, -regular], (N, 3))) - mean
+    one = host(rng.multivariate_normal(mean, regular, size=N)) - mean
+    for x, covariance in (one, regular), (draws[:, 0], regular), (draws[:, 1], singular):
+        near(x[:, :, None] * x[:, None], covariance)
+        has_law(x.sum(axis=1), stats.norm(0, np.sqrt(covariance.sum())))
+    assert np.isnan(draws[:, 2]).all()
 
 
 @pytest.mark.parametrize(

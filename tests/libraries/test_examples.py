@@ -58,11 +58,19 @@ def test_tracking(run):
 
 def test_epidemic(run, tmp_path):
     found = run("epidemic", "matplotlib")
-    means, band = found["filtered"].filtered, found["forecast"]["I"].value
+    means, band = found["filtered"].filtered, found["forecast"].value
     np.testing.assert_allclose(means["S"].value + means["infections"].value, 763)
     assert band[5, 0] < found["IN_BED"][5] < band[5, 2]  # it foresees the peak
     assert found["smoothed"]["infections"].reliable.all()
     assert (tmp_path / "epidemic.png").exists()
+
+
+def test_the_epidemic_on_any_library(lib):
+    found = runpy.run_path(str(EXAMPLES / "epidemic.py"))
+    model, y = found["Epidemic"](), found["IN_BED"]
+    here = smcvar.particle_filter(model, lib.array(y, "float32"), 3000, rng=0).log_likelihood[-1]
+    there = smcvar.particle_filter(model, y, 20_000, rng=1).log_likelihood[-1]
+    assert abs(float(here) - float(there)) < 4 * np.hypot(float(here.std_error), there.std_error)
 
 
 def test_the_epidemics_posterior(run, tmp_path, monkeypatch):

@@ -10,6 +10,7 @@ namespace, and serves wherever it can. The rest is split by job:
 
 from ._arrays import Array, Counter, DType, Flags, Predicate, Shape
 from ._base import Backend
+from ._cholesky import check_lengths, regular_root, transform
 from ._choose import (
     HOST,
     backend_of,
@@ -25,7 +26,9 @@ from ._containers import from_container, from_scalars, to_host
 from ._control import History, Records, Tick
 from ._discrete import integer_weights, invert
 from ._draws import Draws, Key, mix
+from ._formulas import quietly, together
 from ._random import Random
+from ._saddle import LOG_TWO_PI, is_mild, peak, tilt, tilts, times_log
 from ._snapshot import Snapshot, is_library
 from ._special import student_series, triangular_inverse
 from ._streams import STRETCH, Mark, Streams

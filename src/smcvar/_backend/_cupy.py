@@ -99,6 +99,9 @@ class _CupyTuned(Tuned):
     def log_gamma(self, x: Array) -> Array:
         return cupyx.scipy.special.gammaln(x)
 
+    def normal_quantile(self, p: Array) -> Array:
+        return cupyx.scipy.special.ndtri(p)
+
 
 def seed_of(generator: Any) -> int:
     """Draw a seed from the user's Generator or RandomState, which advances it."""

@@ -3,18 +3,22 @@
 import math
 import numbers
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
+from operator import and_
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, Self
 
 from .._warnings import warn
 from ._arrays import Array, Device, DType, Shape
 from ._base import Backend
-from ._choose import backend_of, key_backend, make_key
+from ._cholesky import check_lengths, lower_root, transform
+from ._choose import backend_of, is_array, key_backend, make_key
 from ._discrete import integer_weights, invert
 from ._draws import Draws, Key
 
 Size = int | Sequence[int]
+
+_ROUNDED_SUM = 1e-5  # probabilities that were computed in float32 add up to 1 within this
 
 
 def _running(backend: Backend, draw: Callable[..., Array], *args: Array, **kwargs: Array) -> Array:
@@ -71,7 +75,8 @@ class Random:
     is a shape: ``normal(5)`` is five draws, and so is ``exponential(5)`` or ``gamma(2, 5)``.
     So is a whole float, such as 5.0, with a warning: write ``scale=`` or ``size=``.
     A law's parameters are numbers or arrays, and broadcast against `shape`, or NumPy's `size`.
-    Each draw returns an array of that joint shape.
+    Each draw returns an array of that joint shape, and a vector's has a further last axis. Counts
+    are floats, and are NaN where a parameter is outside its range.
 
     Parameters
     ----------
@@ -196,7 +201,22 @@ class Random:
         self, rate: Array = None, shape: Size = (), *, size: Size | None = None, lam: Array = None
     ) -> Array:
         """Draw Poisson counts, as floats. `lam` is NumPy's name for the rate."""
-        return self._draws.poisson(*self._broadcast(_either(shape, size), _either(rate, lam)))
+        xp, (rate,) = self.xp, self._broadcast(_either(shape, size), _either(rate, lam))
+        valid = (rate >= 0) & (rate < math.inf)
+        return xp.where(valid, self._draws.poisson(xp.where(valid, rate, 0.0)), math.nan)
+
+    def negative_binomial(
+        self, *, mean: Array, dispersion: Array, shape: Size = (), size: Size | None = None
+    ) -> Array:
+        """Draw counts whose variance is ``mean + mean**2 / dispersion``.
+
+        The parameters must be named, since NumPy's positional ones are others.
+        """
+        xp, (mean, dispersion) = self.xp, self._broadcast(_either(shape, size), mean, dispersion)
+        is_mixed = (dispersion > 0) & (dispersion < math.inf)
+        factors = self._draws.gamma(xp.where(is_mixed, dispersion, 1.0)) / dispersion
+        factors = xp.where(dispersion == math.inf, 1.0, factors)
+        return self.poisson(xp.where((dispersion > 0) & (mean >= 0), mean * factors, math.nan))
 
     def binomial(
         self,
@@ -225,7 +245,69 @@ class Random:
                 "at 0 or above.",
                 UserWarning,
             )
-        return xp.where(valid, self._draws.binomial(trials, probability), math.nan)
+        valid = valid & (probability >= 0) & (probability <= 1)
+        draws = self._draws.binomial(trials, xp.where(valid, probability, 0.0))
+        return xp.where(valid, draws, math.nan)
+
+    def multinomial(
+        self, n: Array, pvals: Array, shape: Size = (), *, size: Size | None = None
+    ) -> Array:
+        """Share n trials among classes, whose counts lie along a new last axis.
+
+        The classes' probabilities `pvals` add up to 1. They lie along the last axis of an array, or
+        are a list with a number or an array for each class.
+        """
+        n, *shares = self._broadcast(_either(shape, size), n, *self._classes(pvals))
+        is_whole = self.xp.abs(sum(shares) - 1) < _ROUNDED_SUM
+        return self._shared(self.binomial(n, self.xp.where(is_whole, 1.0, math.nan + n)), shares)
+
+    def euler_multinomial(
+        self, n: Array, rates: Array, dt: Array, shape: Size = (), *, size: Size | None = None
+    ) -> Array:
+        """Draw how many of n leave a compartment by each exit, in a time dt.
+
+        Each leaves with the probability 1 − exp(−dt Σ rates), by an exit that is chosen in
+        proportion to its rate (Bretó and others, 2009). The rates are given like the `pvals` of
+        `multinomial`, and the exits lie along a new last axis.
+        """
+        n, dt, *rates = self._broadcast(_either(shape, size), n, dt, *self._classes(rates))
+        return self._shared(self.binomial(n, -self.xp.expm1(-dt * sum(rates))), rates)
+
+    def _classes(self, given: Array) -> Sequence[Array]:
+        """Return the probability or the rate of each class."""
+        if isinstance(given, Sequence) and any(map(is_array, given)):
+            return given
+        given = self._backend.asarray(given)
+        if given.ndim == 0:
+            raise ValueError("Give a probability or a rate for each class, as in [0.2, 0.8].")
+        return self.xp.unstack(given, axis=-1)
+
+    def _shared(self, n: Array, weights: Sequence[Array]) -> Array:
+        """Share whole numbers in proportion to the weights, by one binomial draw after another."""
+        xp, counts = self.xp, []
+        is_valid = reduce(and_, (x >= 0 for x in weights), n == n)
+        n = xp.where(is_valid, n, 0.0)
+        for j, own in enumerate(weights[:-1]):
+            counts.append(
+                self.binomial(n, xp.where(is_valid & (own > 0), own / sum(weights[j:]), 0.0))
+            )
+            n = n - counts[-1]
+        return xp.where(is_valid[..., None], xp.stack([*counts, n], axis=-1), math.nan)
+
+    def multivariate_normal(
+        self, mean: Array, cov: Array, shape: Size = (), *, size: Size | None = None
+    ) -> Array:
+        """Draw vectors with a `mean` of shape (..., d), and a `cov` of shape (..., d, d).
+
+        The covariance may be singular. If it is not positive semi-definite, the draw is NaN.
+        """
+        backend = self._backend
+        mean, cov = backend.asarray(mean), backend.asarray(cov)
+        check_lengths(cov, mean=mean)
+        root = lower_root(backend, cov)
+        whole = (*_tuple(_either(shape, size)), root.shape[-1])
+        mean = self._broadcast(whole, mean, root[..., 0])[0]
+        return mean + transform(backend, root, self._draws.normal(tuple(mean.shape)))
 
     def categorical(self, weights: Array, shape: Size = (), *, size: Size | None = None) -> Array:
         """Draw integer indices into the last axis of `weights`, which need not sum to 1."""

@@ -1,6 +1,8 @@
 """Computes special functions and linear algebra on the host, with SciPy."""
 
-from functools import lru_cache
+from functools import cache, lru_cache
+from importlib import import_module
+from types import ModuleType
 
 from numpy import log
 from numpy.polynomial.chebyshev import chebinterpolate
@@ -10,11 +12,16 @@ from ._arrays import Array
 _DEGREE = 32  # gives ten digits at the usual levels
 
 
+@cache
+def special() -> ModuleType:
+    """Return `scipy.special`, which takes too long to import before it is needed."""
+    return import_module("scipy.special")
+
+
 @lru_cache(16)
 def student_series(level: float) -> tuple[float, ...]:
     """Return the Chebyshev series, in z = 2 / ν − 1, of the log half-width of a t interval."""
-    from scipy.special import stdtrit
-
+    stdtrit = special().stdtrit
     series = chebinterpolate(lambda z: log(-stdtrit(2 / (z + 1), (1 - level) / 2)), _DEGREE)
     return tuple(series.tolist())
 

@@ -156,11 +156,14 @@ class _TorchTuned(Tuned):
 
     def cholesky(self, matrix: Array) -> tuple[Array, Array]:
         factor = torch.linalg.cholesky_ex(matrix).L
-        identity = self.arrays.eye(len(factor))
+        identity = self.arrays.eye(factor.shape[-1])
         return factor, torch.linalg.solve_triangular(factor, identity, upper=False)
 
     def log_gamma(self, x: Array) -> Array:
         return torch.lgamma(x)
+
+    def normal_quantile(self, p: Array) -> Array:
+        return torch.special.ndtri(p)
 
 
 def seed_of(generator: Any) -> int:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any, TypeAlias
 
 from ._arrays import Array, Arrays
+from ._special import special
 
 Sharing: TypeAlias = Any
 """A sharing holds indices of shape (M, N), in the form that `Tuned.share` applies fastest."""
@@ -192,6 +193,8 @@ class Tuned:
 
     def log_gamma(self, x: Array) -> Array:
         """Return log Γ(x). The standard lacks it, so a library without its own asks SciPy."""
-        from scipy.special import gammaln
+        return self.arrays.asarray(special().gammaln(self.arrays.to_host(x)))
 
-        return self.arrays.asarray(gammaln(self.arrays.to_host(x)))
+    def normal_quantile(self, p: Array) -> Array:
+        """Return the standard normal law's quantiles, which the standard lacks too."""
+        return self.arrays.asarray(special().ndtri(self.arrays.to_host(p)))

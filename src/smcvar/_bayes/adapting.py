@@ -12,7 +12,7 @@ is local components, at the good points that lie outermost or have been proposed
 import math
 
 from .._backend import HOST, Array, Random
-from .._results.weighted import normalised, weighted_quantiles
+from .._results.weighted import interpolated_quantiles, normalised
 from .mixture import Component, Mixture, fitted, moments, whitened
 from .priors import log_prior
 
@@ -79,7 +79,7 @@ class Adapter:
         if not self.has_fits:
             return xp.zeros((2, self._d))
         weights, levels = normalised(self.log_weights(self.power)), xp.asarray([0.01, 0.99])
-        return xp.stack([weighted_quantiles(x, weights, levels) for x in self.z.T], axis=1)
+        return xp.stack([interpolated_quantiles(x, weights, levels) for x in self.z.T], axis=1)
 
     def components(self) -> list[Component]:
         """Return the components of the next proposal."""
@@ -126,7 +126,7 @@ class Adapter:
 
     def _local(self) -> list[Component]:
         targets, weights = self._log_target(self.power), normalised(self.log_weights(self.power))
-        floor = weighted_quantiles(targets, weights, xp.asarray([0.01]))[0]
+        floor = interpolated_quantiles(targets, weights, xp.asarray([0.01]))[0]
         (good,) = (targets > floor - _GOOD).nonzero()
         (inner,), z = (targets[good] >= floor).nonzero(), self.z[good]
         chosen = [(i, 1.0) for i in xp.argsort(self._log_proposed[good])[:_THINNEST]]

@@ -10,7 +10,7 @@ from .._backend import HOST, map_tree, mix
 from .._inputs import states
 from .._inputs.controls import checked_inputs
 from .._inputs.panel import Panel, steps_in
-from .._inputs.series import is_ragged
+from .._inputs.series import extended
 from .._inputs.states import States
 from .._inputs.tables import as_columns
 from .._lockstep.compiled import forget_programs
@@ -64,15 +64,8 @@ class PathDrawer:
             us = checked_inputs(inputs, length if is_whole else ahead, backend)
             states.check_names(us, data.us, "inputs", data.length)
             us = us if is_whole else map_tree(partial(joined, backend), data.us, us)
-        rows = backend.asarray(xp.minimum(xp.arange(length), data.length - 1), backend.index)
-        ys = (
-            data.ys + [None] * ahead
-            if is_ragged(data.ys)
-            else states.gather(backend, data.ys, rows)
-        )
-        return Data(
-            ys, in_order(us), xp.concat([data.seen, xp.zeros(ahead, dtype=bool)]), None, length
-        )
+        seen = xp.concat([data.seen, xp.zeros(ahead, dtype=bool)])
+        return Data(extended(backend, data.ys, ahead), in_order(us), seen, None, length)
 
 
 def _traced(problem: Problem, units: Units, points: list[Point], seed: int) -> States:

@@ -3,17 +3,17 @@
 Everything here may have a leading axis of steps, so that a block of them is averaged at once.
 """
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
-from .._backend import Array, Backend, Counter, map_tree
+from .._backend import Array, Backend, Counter
 from .._filtering.weights import Weights, centre
 from .._inputs import states
-from .._inputs.functions import evaluate
+from .._inputs.functions import Sources, evaluate, supplied_function
 from .._inputs.settings import check_callable
 from .._inputs.states import States, TestFunction
 from .._results.flags import MIN_PARTICLES, Flag
-from .._results.outcome import Reading
+from .._results.outcome import Reading, without_error
 from .base import Variance
 from .leverage import Leverage, corrected, own_leverage
 from .quantiles import Levels, Neighbourhood, Quantiles, quantile_variance, weighted_quantiles
@@ -30,6 +30,10 @@ class Summary:
     def is_plain(self) -> bool:
         """Say whether this is the mean of the particles themselves."""
         return self.function is None and self.levels is None
+
+    def given(self, sources: Sources) -> Self:
+        """Return the same summary, whose function gets what it asks for of each step."""
+        return replace(self, function=supplied_function(self.function, sources))
 
     def form(self, backend: Backend, x: States, t: Counter) -> States:
         """Return an empty array or dict, shaped like the summary of one step."""
@@ -58,7 +62,7 @@ class Means(NamedTuple):
     """Means have an entry for each component of a test function h, or for each of its quantiles."""
 
     value: Array
-    """The value is W·h, or a quantile, for which h below is the indicator of lying under it."""
+    """The value is W·h. For a quantile, h is the indicator of lying under it."""
     ess: Array
     spread: Array | None = None
     """The variance of h under the weights W is the variance of a single draw."""
@@ -81,7 +85,7 @@ def weighted_means(
     mean, centred = centre(backend, rows, weights.value)
     v = centred * weights.value[..., None, :]
     means = Means(
-        value=mean if around is None else around.quantiles,
+        value=mean,
         ess=weights.ess,
         spread=backend.tuned.inner(v, centred),
         leverage=None if published else own_leverage(backend, v, weights),
@@ -95,9 +99,11 @@ def make_flows(backend: Backend, weights: Weights, *v: Array) -> Array:
     return backend.xp.concat([weights.value[..., None, :], *v], axis=-2)
 
 
-def mean_reading(backend: Backend, means: Means, flags: Array, like: States) -> Reading:
-    """Make a reading in the form of `like`. The further `flags` apply to every component."""
-    assert means.variance is not None
+def mean_reading(backend: Backend, means: Means, flags: Array) -> Reading:
+    """Make the reading of means or of quantiles. The further `flags` apply to every component."""
+    found = means.value if means.around is None else means.around.quantiles
+    if means.variance is None:
+        return without_error(backend, found)
     value, own, crowding, _ = means.variance
     flags, degrees, spread = own | flags[..., None], None, means.spread
     if means.leverage is not None:
@@ -109,5 +115,4 @@ def mean_reading(backend: Backend, means: Means, flags: Array, like: States) -> 
         value, noise, extreme = quantile_variance(backend, means.around, value, means.spread)
         degrees = backend.at_least(1 / (noise if degrees is None else noise + 1 / degrees), 1.0)
         flags, spread = flags | extreme, None
-    reading = Reading(means.value, value, flags, spread, degrees)
-    return map_tree(lambda x: states.from_rows(backend, x, like), reading)
+    return Reading(found, value, flags, spread, degrees)

@@ -53,7 +53,7 @@ class Quantiles:
         Each level lies between 0 and 1. A sequence becomes the last axis of the estimate.
     function : callable, optional
         The quantiles are taken of its values, component by component. By default they are
-        those of the states.
+        those of the states. In a run it may take ``t``, ``u``, ``y`` and ``rng``, as any may.
 
     Examples
     --------
@@ -64,7 +64,7 @@ class Quantiles:
     """
 
     levels: Any
-    function: Callable[[States], States] | None = None
+    function: Callable[..., States] | None = None
 
     def __post_init__(self) -> None:
         given = to_host(self.levels).tolist() if is_array(self.levels) else self.levels

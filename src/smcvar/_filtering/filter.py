@@ -12,13 +12,17 @@ from typing import Any, NamedTuple
 
 from .._backend import Array, Backend, Counter, Flags, Predicate, Random, Streams
 from .._inputs import states
+from .._inputs.controls import Rows
 from .._inputs.faults import Fault, require
+from .._inputs.functions import Sources
 from .._inputs.settings import checked_integer, checked_threshold
 from .._inputs.states import States
 from .moves import Moves, Unweighted, check_particles
 from .resampling import NO_RESAMPLING, Resampling, Scheme, checked_scheme
 from .running_sum import RunningSum
 from .weights import Cloud, Weights, normalize
+
+_FUNCTIONS_STREAM = 2**31 - 1  # the filter folds its key with the steps, and none is so late
 
 
 @dataclass(frozen=True)
@@ -106,6 +110,14 @@ class Filter(Moves):
         parents = backend.control.cond(resampled, draw, lambda: x)
         unweighted = (parents, backend.full((self.n,), -math.inf), 0)  # none is checked
         return self._move(rng, t, unweighted, self._suited(y, x), observed)[0]
+
+    def sources(self, observation: Callable[[Counter], Any], inputs: Rows | None) -> Sources:
+        """Return what a test function may ask for. Its draws are apart from the filter's."""
+        backend = self.backend
+        streams = Streams(self.streams.key.fold(_FUNCTIONS_STREAM), backend, pure=True)
+        return Sources(
+            inputs, lambda t, x: states.copy(backend, self._suited(observation(t), x)), streams
+        )
 
     def _select(
         self, rng: Random, t: Counter, previous: Cloud, y: Any, observed: Predicate

@@ -35,12 +35,20 @@ _GAP_IN_FLAG = (
 )
 
 
-def checked_inputs(inputs: Any, length: int, backend: Backend) -> Any:
-    """Convert a run's inputs to an array or a dict of arrays with `length` rows. None stays."""
+def checked_inputs(inputs: Any, length: int, backend: Backend, ahead: int = 0) -> Any:
+    """Convert a run's inputs to an array or a dict of arrays with `length` rows. None stays.
+
+    The last steps, `ahead` of them, come after the data.
+    """
     columns = as_columns(inputs)
     is_wide_table = columns is not inputs and len(columns) > 1
     found = _converted(columns, backend, None, may_be_unread=is_wide_table)
     for path, part in named_leaves({} if found is None else found):
+        if ahead and part.ndim and length - ahead <= part.shape[0] < length:
+            raise ValueError(
+                f"inputs{subscripts(path)} has {part.shape[0]} rows, but a forecast needs those of "
+                f"the {ahead} steps ahead too. Add {length - part.shape[0]} more, or lower ahead."
+            )
         if part.ndim == 0 or part.shape[0] != length:
             raise ValueError(
                 f"inputs{subscripts(path)} must have a row for each of the {length} steps, but has "

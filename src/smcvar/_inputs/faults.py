@@ -66,7 +66,8 @@ _MESSAGES = {
     ),
     Fault.MODEL_WEIGHTS: (
         "model.log_observation returned NaN or +inf, so the weights are undefined. It must "
-        "return finite values, or -inf where the observation is impossible."
+        "return finite values, or -inf where the observation is impossible. A density is NaN where "
+        "a parameter is outside its range, such as a negative mean or a probability above 1."
     ),
     Fault.NO_FIT: (
         "every weight is zero: model.log_observation is -inf for all particles that had weight. "

@@ -1,11 +1,70 @@
-"""Evaluate a user's test function, and check the values that it gives."""
+"""Evaluates a user's test function, and checks the values that it gives."""
 
-from collections.abc import Mapping
-from typing import Any
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
-from .._backend import Backend, Counter, map_tree
+from .._backend import Backend, Counter, Streams, map_tree
+from .controls import Rows
 from .faults import at_step, check_output
 from .states import States, TestFunction, check_names, count, gather, lend, map_named, parts
+
+
+class Sources(NamedTuple):
+    """The sources give a test function the inputs, the observation and the draws of a step."""
+
+    inputs: Rows | None
+    observation: Callable[[Counter, States], Any]
+    streams: Streams
+    """These streams are pure, so a step has the same draws however often it is evaluated."""
+
+
+class Supplied(NamedTuple):
+    """This is a test function with the `names` of its further parameters, and their sources."""
+
+    function: Callable[..., States]
+    names: tuple[str, ...]
+    sources: Sources
+
+    def __call__(self, t: Counter) -> TestFunction:
+        """Return the function of the states alone, at step t."""
+        inputs, observation, streams = self.sources
+
+        def function(x: States) -> States:
+            makers: dict[str, Callable[[], Any]] = {
+                "t": lambda: t,
+                "u": lambda: inputs and inputs(t),
+                "y": lambda: observation(t, x),
+                "rng": lambda: streams.at(t),
+            }
+            return self.function(x, **{name: makers[name]() for name in self.names})
+
+        return function
+
+
+def _wanted(function: Any) -> tuple[str, ...]:
+    """Return the names of the parameters, after the first, that are to get a step's values."""
+    try:
+        further = list(inspect.signature(function).parameters.values())[1:]
+    except (TypeError, ValueError):  # None has no signature, nor have some compiled functions
+        return ()
+    named = [x for x in further if x.kind in (x.POSITIONAL_OR_KEYWORD, x.KEYWORD_ONLY)]
+    return tuple(x.name for x in named if x.name in ("t", "u", "y", "rng") and x.default is x.empty)
+
+
+def function_takers(function: Any, given: bool) -> list[str]:
+    """Return ["function"] if a test function takes the inputs. Raise if none were `given`."""
+    if "u" not in _wanted(function):
+        return []
+    if not given:
+        raise TypeError("function has a parameter u, so it needs inputs=, a row for each step.")
+    return ["function"]
+
+
+def supplied_function(function: Any, sources: Sources) -> Any:
+    """Tie a test function to the sources, if it asks for anything besides the states."""
+    names = _wanted(function)
+    return Supplied(function, names, sources) if names else function
 
 
 def evaluate(
@@ -22,36 +81,31 @@ def evaluate(
     """
     if function is None:
         return map_tree(backend.cast, x)
-    return _checked(backend, function, x, t, name, lend(backend, function, x), like)
+    is_random = isinstance(function, Supplied) and "rng" in function.names
+    whole = function(t) if isinstance(function, Supplied) else function
 
+    def checked(function: TestFunction, name: str, values: Any, like: States) -> States:
+        if isinstance(like, dict):
+            check_names(values, like, name, t)
+        if isinstance(values, Mapping):
+            map_named(lambda part, _: part, values, name, t)  # refuses keys that are not names
 
-def _checked(
-    backend: Backend,
-    function: TestFunction,
-    x: States,
-    t: Counter,
-    name: str,
-    values: Any,
-    like: States,
-) -> States:
-    if isinstance(like, dict):
-        check_names(values, like, name, t)
-    if isinstance(values, Mapping):
-        map_named(lambda part, _: part, values, name, t)  # refuses keys that are not names
+            def part(key: str) -> States:
+                form = like[key] if isinstance(like, dict) else None
+                return checked(lambda x: function(x)[key], f"{name}[{key!r}]", values[key], form)
 
-        def part(key: str) -> States:
-            own, form = f"{name}[{key!r}]", like[key] if isinstance(like, dict) else None
-            return _checked(backend, lambda x: function(x)[key], x, t, own, values[key], form)
+            return {key: part(key) for key in values}
+        # Random values may all be alike by chance.
+        if not is_random and _is_of_the_cloud(backend, function, x, t, values):
+            raise ValueError(
+                f"{at_step(t)}, {name} gave one number for the whole cloud, but must give each "
+                "particle a value of its own, to be averaged. For a median or other quantiles, "
+                "pass function=smcvar.Quantiles(levels)."
+            )
+        values = check_output(backend, values, name, t, (count(x),), vector=True, constant=True)
+        return backend.detach(backend.cast(values))
 
-        return {key: part(key) for key in values}
-    if _is_of_the_cloud(backend, function, x, t, values):
-        raise ValueError(
-            f"{at_step(t)}, {name} gave one number for the whole cloud, but must give each "
-            "particle a value of its own, to be averaged. For a median or other quantiles, pass "
-            "function=smcvar.Quantiles(levels)."
-        )
-    values = check_output(backend, values, name, t, (count(x),), vector=True, constant=True)
-    return backend.detach(backend.cast(values))
+    return checked(whole, name, lend(backend, whole, x), like)
 
 
 def _is_of_the_cloud(

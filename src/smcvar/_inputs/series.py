@@ -148,6 +148,16 @@ def step_of(backend: Backend, values: Any, t: Counter) -> Any:
     return values[t] if is_ragged(values) else states.row(backend, values, t)
 
 
+def extended(backend: Backend, values: Any, ahead: int) -> Any:
+    """Add steps to the values of a `Series`. They are only filling, which is not to be observed."""
+    if not ahead or is_ragged(values):
+        return [*values, *[None] * ahead] if ahead else values
+    length = length_of(values)
+    return states.gather(
+        backend, values, backend.at_most(backend.arange(length + ahead), length - 1)
+    )
+
+
 def observation(y: object, backend: Backend | None, rng: object, t: int) -> tuple[Any, Backend]:
     """Convert one observation of a stream to the backend that the first one chose."""
     refuse_panel(y)

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from typing import Any, Literal, TypeAlias
 
 from .._backend import Backend
@@ -73,4 +73,13 @@ def check_memory(backend: Backend, needed: float, work: str, purpose: str, cure:
         raise ValueError(
             f"{work} would need about {needed / 1e9:,.0f} GB of memory for {purpose}, and the "
             f"device has {memory / 1e9:,.0f} GB. {cure}"
+        )
+
+
+def check_options(function: str, options: Iterable[str], known: type) -> None:
+    """Refuse any option that is not a field of the typed dict `known`."""
+    names = known.__annotations__
+    if unknown := [name for name in options if name not in names]:
+        raise TypeError(
+            f"{function} has no option {unknown[0]!r}. It passes on {', '.join(names)}."
         )

@@ -16,7 +16,7 @@ from .._backend import Array, Backend, Counter, Flags, Shape, map_tree, named_le
 from .faults import Fault, at_step, check_output, part_bit, require
 
 States: TypeAlias = Any
-TestFunction: TypeAlias = Callable[[States], States]
+TestFunction: TypeAlias = Callable[..., States]
 
 
 def parts(x: States) -> list[Array]:

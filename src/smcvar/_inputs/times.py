@@ -17,6 +17,7 @@ _SKIP = 1.5  # times the usual gap: nearer to two steps than to one
 _LONGEST_CLOSURE = 11  # days, of a market over its longest holiday
 _FIRST_YEAR, _LAST_YEAR = 1500, 2200  # other numbers are more likely row numbers, unless named
 _DECIMALS = 9  # labels that agree to this many differ only by rounding
+_ROUNDING = 1e-4  # of a step; labels such as 1990.083333 are regular to within this
 _DAYS = ("%d %m %Y", "%m %d %Y", "%d %m %y", "%m %d %y", "%d %b %Y", "%b %d %Y", "%b %Y", "%B %Y")
 _CLOCKS = ("", " %H:%M", " %H:%M:%S")
 _UNIT_OF_TIME = "year|quarter|season|month|week|day|date|hour|minute|second|time|period"
@@ -37,12 +38,43 @@ def time_problem(observations: Any, inputs: Any = None, are_times: bool = False)
         if labels is not None and not any(map(labels.is_, indexes.values())):
             indexes[name] = labels
     for (name, labels), (other_name, others) in combinations(indexes.items(), 2):
-        if (t := _first_difference(labels, others)) is not None:
+        # The inputs of a forecast go on after the data.
+        if (t := _first_difference(labels[: len(others)], others[: len(labels)])) is not None:
             return (
                 f"Rows are matched by position, but at step {t} {name} is labelled {labels[t]} and "
                 f"{other_name} is labelled {others[t]}. Use reindex() first."
             )
     return None
+
+
+def carried_on(labels: Any, ahead: int, inputs: Any) -> Any:
+    """Return the labels of the data and of so many further steps, or None if those are unknown."""
+    if not ahead or library_of(labels) != "pandas":
+        return None if ahead else labels
+    pandas, theirs = _pandas(), time_labels(inputs)
+    if getattr(theirs, "inferred_type", None) == labels.inferred_type and theirs[0] == labels[0]:
+        return theirs
+    if labels.inferred_type == "date":
+        labels = pandas.DatetimeIndex(labels)
+    step = getattr(labels, "freq", None) or getattr(labels, "inferred_freq", None)
+    if step is not None:
+        step = pandas.tseries.frequencies.to_offset(step)
+    elif labels.dtype.kind in "iufmM" and len(labels) > 1:
+        step = labels[1] - labels[0]
+        step = (labels[-1] - labels[0]) / (len(labels) - 1) if labels.dtype.kind == "f" else step
+        if not (abs(labels[1:] - labels[:-1] - step) <= abs(step) * _ROUNDING).all():
+            return None
+    else:
+        return None
+    if labels.inferred_type == "period" and len(labels) > 1:  # periods may skip, evenly or not
+        if len(gaps := set((labels.asi8[1:] - labels.asi8[:-1]).tolist())) > 1:
+            return None
+        step = gaps.pop() * step.base
+    if labels.inferred_type == "datetime64" and isinstance(step, pandas.DateOffset):
+        later = pandas.date_range(labels[-1], periods=ahead + 1, freq=step)[1:]
+    else:
+        later = pandas.Index([labels[-1] + k * step for k in range(1, ahead + 1)])
+    return labels.append(later).rename(labels.name)
 
 
 def _pandas() -> ModuleType:

@@ -11,7 +11,6 @@ from .._backend import Array, Backend, Counter, Flags, Predicate, Random, Shape,
 from .._filtering.resampling import NO_RESAMPLING, SCHEMES, Resampling, Scheme
 from .._filtering.weights import Cloud
 from .._inputs import states
-from .._inputs.controls import Rows
 from .._inputs.faults import Fault, check_output, require
 from .._inputs.states import States
 
@@ -36,8 +35,6 @@ class Context:
     log_transition: LogTransition | None
     log_bound: Callable[[Counter], float | Array] | None = None
     """If the model knows an upper bound on `log_transition` at a step, this function gives it."""
-    inputs: Rows | None = None
-    """This gives a step's inputs. The model's methods already get them, and a term may ask."""
     scheme: Scheme = SCHEMES["multinomial"]
     attempt: int | None = None
     """The run has been restarted this often to get a higher rank. It is None if it cannot be."""

@@ -25,7 +25,7 @@ from .likelihoods import Evaluation, Likelihoods
 from .problem import Problem
 from .units import Units
 
-_DRAWS_EDITION = 1  # raise this whenever a seed comes to give a filter other draws
+_DRAWS_EDITION = 2  # raise this whenever a seed comes to give a filter other draws
 _SAME_MODEL = 6.0  # standard errors, within which two runs of one model surely lie
 
 

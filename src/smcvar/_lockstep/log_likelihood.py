@@ -132,7 +132,7 @@ def as_estimate(backend: Backend, n: int, found: list[Evaluation]) -> tuple[Esti
         flags = backend.asarray([x.flags for x in found], backend.index)
         reading = likelihood_reading(backend, value, variance, flags, degrees)
         outcome = conclude(backend, n, {"log_likelihood": reading}, Diagnosis(value, 0))
-    return outcome.only, to_host(outcome.flags["log_likelihood"]).tolist()
+    return outcome.only, to_host(outcome.flags["the log-likelihood"]).tolist()
 
 
 def _complaint(

@@ -7,7 +7,7 @@ from uuid import uuid4
 
 from .._backend import Backend
 from .._filtering.filter import FilterSettings, checked_settings
-from .._inputs.settings import SchemeName
+from .._inputs.settings import SchemeName, check_options
 from ..models._parameters import bind
 from ..models._protocol import Model, Proposal, optional_method
 from .calls import Owners
@@ -28,11 +28,7 @@ def checked_options(
     function: str, options: Mapping[str, Any], n_particles: int, known: type = FilterOptions
 ) -> FilterSettings:
     """Refuse any option that `function` does not know, and return the filters' settings."""
-    names = known.__annotations__
-    if unknown := [name for name in options if name not in names]:
-        raise TypeError(
-            f"{function} has no option {unknown[0]!r}. It passes on {', '.join(names)}."
-        )
+    check_options(function, options, known)
     scheme = options.get("resampling", "systematic")
     return checked_settings(n_particles, scheme, options.get("ess_threshold", 0.5))
 

@@ -28,7 +28,7 @@ def without_private_parameters(cls: type[T]) -> type[T]:
     return cls
 
 
-class _Tree:
+class Traceable:
     """Instances of a subclass can pass through JAX's jit and vmap."""
 
     def __new__(cls, *args: object, **kwargs: object) -> Self:
@@ -38,7 +38,7 @@ class _Tree:
 
 @without_private_parameters
 @dataclass(frozen=True, eq=False, repr=False)
-class Estimate(_Tree):
+class Estimate(Traceable):
     """Holds a Monte Carlo estimate and its error, in arrays of one shape.
 
     The error is the simulation's: how much the value would change with another seed. It is
@@ -183,10 +183,14 @@ class Estimate(_Tree):
             for end, column in zip(ends, self._table(name).T, strict=True)
         }
 
+    def _is_readable(self) -> bool:
+        """Say whether there are values to show. A tracer or an empty slice has none."""
+        some = next(named_leaves(self.value))[1]
+        return hasattr(some, "dtype") and backend_of(some).readable(some) and 0 not in some.shape
+
     def _summary(self) -> str:
         """Describe the last value and its error, and say how many steps are reliable."""
-        some = next(named_leaves(self.value))[1]
-        if not hasattr(some, "dtype") or not backend_of(some).readable(some) or 0 in some.shape:
+        if not self._is_readable():
             return f"value={self.value!r}"
         value, error, reliable = map(self._table, ("value", "std_error", "reliable"))
         if self._times and self._times.are_points:
@@ -210,7 +214,7 @@ class Estimate(_Tree):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FilterResult(_Tree):
+class FilterResult(Traceable):
     """Holds the output of a filter. Time is the first axis, except from `ParticleFilter.step`.
 
     Attributes
@@ -244,13 +248,8 @@ class FilterResult(_Tree):
         pandas.DataFrame
             The columns of each estimate with its name before them, and `ess` and `resampled`.
         """
-        columns: dict[str, Array] = {}
-        for name, estimate in self._estimates().items():
-            columns |= estimate._columns(f"{name}_", _MAIN)
-        columns |= {name: to_host(vars(self)[name]).reshape(-1) for name in ("ess", "resampled")}
-        for name, estimate in self._estimates().items():
-            columns |= estimate._columns(f"{name}_", _INTERVAL)
-        return _frame(columns, self.filtered._times)
+        others = {name: to_host(vars(self)[name]).reshape(-1) for name in ("ess", "resampled")}
+        return table_of(self._estimates(), others)
 
     def __repr__(self) -> str:
         lines = [f"  {name + ':':16}{x._summary()}" for name, x in self._estimates().items()]
@@ -278,6 +277,16 @@ def _with_error(value: float, error: float) -> str:
         places = max(1 - error_power, 0)
         return f"{value:.{places}f} ± {error:.{places}f}"
     return f"{value:.{min(max(value_power - error_power + 2, 1), 16)}g} ± {error:.2g}"
+
+
+def table_of(estimates: dict[str, Estimate], others: dict[str, Array]) -> Any:
+    """Return a table of the estimates' main fields, the other columns, and then the intervals."""
+    columns: dict[str, Array] = {}
+    for fields, then in (_MAIN, others), (_INTERVAL, {}):
+        for name, estimate in estimates.items():
+            columns |= estimate._columns(f"{name}_", fields)
+        columns |= then
+    return _frame(columns, estimate._times)
 
 
 def _frame(columns: dict[str, Array], times: Times | None) -> Any:

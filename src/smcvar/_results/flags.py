@@ -33,6 +33,7 @@ class Flag(IntFlag):
     LAG = auto()
     COLLAPSE = auto()
     PATHS = auto()
+    BEYOND = auto()
     EXTREME = auto()
     IMPRECISE = auto()
     NOISY = auto()
@@ -115,6 +116,10 @@ EXPLANATIONS = {
         "the backward paths have collapsed to a few ancestors. Use more particles or a lower "
         "ess_threshold. Paths part again only if the model has a log_transition, and noise in "
         "every component."
+    ),
+    Flag.BEYOND: (
+        "the observation lies beyond all the draws that predict it, so its residual is only a "
+        "bound. It is an outlier under this model, or it needs more particles."
     ),
     Flag.EXTREME: (
         "a quantile's level is so near 0 or 1 that only a few particles lie beyond it. Use more "

@@ -2,6 +2,8 @@
 
 import itertools
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import date
 from numbers import Integral
@@ -20,6 +22,22 @@ class Times:
     """The times are numbered if their labels are only the step numbers left by slicing."""
     are_points: bool = False
     """If true, the rows are not steps but points in the space of the parameters."""
+
+    def step(self, t: int) -> str:
+        """Name step t in a message, with its label if it has one."""
+        label = str(t if self.index is None else self.index[t]).removesuffix(" 00:00:00")
+        return f"step {t}" if label == str(t) else f"step {t} ({label})"
+
+    @contextmanager
+    def naming_steps(self) -> Iterator[None]:
+        """Add the label of its step to the error of a run that fails."""
+        try:
+            yield
+        except ValueError as error:
+            if hasattr(error, "fault") and self.index is not None:
+                t = vars(error)["step"]
+                error.args = (str(error).replace(f"At step {t}", f"At {self.step(t)}", 1),)
+            raise
 
     def located(self, rows: Any) -> Any:
         """Return the positions of a label, or of a slice between labels. Other indices stay."""

@@ -18,6 +18,7 @@ from .._inputs.states import States
 from .._warnings import warn
 from .estimate import FIELDS, Estimate
 from .flags import EXPLANATIONS, FINDINGS, MAX_LIKELIHOOD_VARIANCE, MIN_PARTICLES, Flag
+from .labels import STEPS
 
 _TOLD_ONCE = int(Flag.ABSENT)  # among the flags that were warned of, it stands for any other cause
 
@@ -34,6 +35,10 @@ class Reading(NamedTuple):
     It is None where the degrees of freedom count the ancestors, and so say the same better.
     """
     degrees_of_freedom: Array | None = None
+
+    def in_form(self, backend: Backend, like: States) -> "Reading":
+        """Reshape the last axis, which has an entry for each row, into the form of `like`."""
+        return map_tree(lambda x: states.from_rows(backend, x, like), self)
 
 
 def without_error(backend: Backend, value: Array) -> Reading:
@@ -72,7 +77,7 @@ class Diagnosis(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """An outcome has the estimates and their flags, each by the name that a warning would use."""
+    """An outcome has the estimates by name, and their flags by the words that a warning uses."""
 
     estimates: dict[str, Estimate]
     flags: dict[str, Array]
@@ -102,11 +107,18 @@ def conclude(
         failed = (backend.tuned.cumulative_max(faults) if faults.ndim else faults) != 0
     for name, reading in readings.items():
         own = levels if isinstance(levels, tuple) and name != "log_likelihood" else None
-        *fields, flags[name] = _finished(backend, n, reading, failed, diagnosis.spoiled)
-        estimates[name] = Estimate(*fields, _levels=own)
+        *fields, bits = _finished(backend, n, reading, failed, diagnosis.spoiled)
+        estimates[name], flags[_in_words(name, levels)] = Estimate(*fields, _levels=own), bits
     if backend.control.staged:  # a program would hand the particles back only for their names
         diagnosis = diagnosis._replace(particles=states.none_of(backend, diagnosis.particles))
     return Outcome(estimates, flags, diagnosis, extra)
+
+
+def _in_words(name: str, levels: object) -> str:
+    """Name a quantity in a warning. A word such as "filtered" describes a mean or a quantile."""
+    if name == "log_likelihood":
+        return "the log-likelihood"
+    return name if " " in name else f"the {name} {'mean' if levels is None else 'quantile'}"
 
 
 def _finished(
@@ -171,7 +183,7 @@ def complaint(outcome: Outcome, t: int | None = None) -> tuple[str, int]:
     for (whole, *part), array in named_leaves(outcome.flags):
         if not (bits := to_host(array)).any():
             continue
-        name = whole + subscripts(tuple(part))
+        name = f"{whole} {subscripts(tuple(part))}".strip()
         bits = bits.reshape(len(bits) if t is None else 1, -1)
         causes = (bits & -bits) * ((bits & int(Flag.ABSENT | FINDINGS)) == 0)
         (steps,) = causes.any(axis=1).nonzero()
@@ -182,7 +194,8 @@ def complaint(outcome: Outcome, t: int | None = None) -> tuple[str, int]:
     if not found:
         return "", 0
     first, cause, name, count, length = min(found)
-    extent = f"at {count} of {length} steps, first at step {first}" if t is None else f"at step {t}"
+    step = (next(iter(outcome.estimates.values()))._times or STEPS).step(first)
+    extent = f"at {count} of {length} steps, first at {step}" if t is None else f"at step {t}"
     text = EXPLANATIONS[Flag(cause)]
     if stuck:
         longest = int(to_host(outcome.diagnosis.stuck_for).argmax())

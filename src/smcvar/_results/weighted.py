@@ -22,7 +22,7 @@ def effective_size(log_weights: Array) -> float:
     return 1 / float(xp.sum(normalised(log_weights) ** 2))
 
 
-def weighted_quantiles(values: Array, weights: Array, levels: Array) -> Array:
+def interpolated_quantiles(values: Array, weights: Array, levels: Array) -> Array:
     """Return quantiles of the values that have weight, interpolated between their mid-ranks."""
     (kept,) = weights.nonzero()
     order = kept[xp.argsort(values[kept])]
@@ -85,18 +85,18 @@ class Weighted:
         """Estimate each column's quantiles, with Woodruff's errors, and the levels last."""
         found = []
         for column in self.values.T:
-            middle = weighted_quantiles(column, self.weights, levels)
+            middle = interpolated_quantiles(column, self.weights, levels)
             variance, degrees = self._error((column[:, None] <= middle) - levels)
             # A tail that happens to have no heavy point looks both thin and well known. So the
             # variance leans towards that of independent draws, if that is greater.
             variance = xp.maximum(variance, (variance + levels * (1 - levels) / self.ess) / 2)
             # A heavy point just inside the quantile might as well have fallen outside.
             inner = levels + xp.sign(0.5 - levels) * xp.sqrt(variance)
-            is_below = column[:, None] <= weighted_quantiles(column, self.weights, inner)
+            is_below = column[:, None] <= interpolated_quantiles(column, self.weights, inner)
             variance = xp.maximum(variance, self._error(is_below - inner)[0] * _INWARD)
             reach = _WOODRUFF * xp.sqrt(variance)
             low, high = (
-                weighted_quantiles(column, self.weights, levels + x) for x in (-reach, reach)
+                interpolated_quantiles(column, self.weights, levels + x) for x in (-reach, reach)
             )
             found.append((middle, ((high - low) / (2 * _WOODRUFF)) ** 2, degrees))
         value, variance, degrees = map(xp.stack, zip(*found, strict=True))

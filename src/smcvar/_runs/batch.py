@@ -44,7 +44,9 @@ def particle_filter(
         N, at least 2.
     function : callable or Quantiles, optional
         The test function, from states to shape ``(n, ...)`` or a dict of such arrays. The identity
-        by default.
+        by default. Further parameters named ``t``, ``u``, ``y`` or ``rng`` get the step's number,
+        inputs, observation and generator, unless they have defaults. Its draws never change the
+        particles.
     estimator : "auto", estimator or None
         "auto" is `Genealogy`, or ``Sweep(2)`` where that is much steadier: below 1000 particles,
         or below 5000 if `ess_threshold` is above 0.5. That needs ``log_transition`` and

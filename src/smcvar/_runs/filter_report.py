@@ -5,9 +5,9 @@ to 64 steps are read together, which leaves a few numbers for each step. The fla
 for the whole series at once. A stream is a series of one step.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from .._backend import Array, Backend, Counter, Predicate, map_tree
 from .._checks.audit import Audit, diagnose, start_audit
@@ -35,6 +35,7 @@ from .._estimators.reliability import Troubles
 from .._filtering.filter import FilterSettings, Step
 from .._filtering.weights import Cloud, Weights, centre
 from .._inputs import states
+from .._inputs.functions import Sources, function_takers
 from .._inputs.states import States, TestFunction
 from .._kernels.transition import Context
 from .._results.estimate import FilterResult
@@ -72,6 +73,15 @@ class Kept(NamedTuple):
     likelihood: Variance | None = None
 
 
+class StepFlags(NamedTuple):
+    """These flags have an entry for each step, which applies to every component of a mean."""
+
+    filtered: Array
+    predicted: Array | None
+    likelihood: Reading
+    """The log-likelihood's flags come with its reading."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class FilterReport(Report):
     """Reads a filter's steps, by the options of `particle_filter` that leave particles alone."""
@@ -82,6 +92,12 @@ class FilterReport(Report):
 
     def block_size(self, backend: Backend, n: int) -> int:
         return LONGEST_BLOCK if self.estimator is None else self.estimator._block_size(backend, n)
+
+    def takers(self, given: bool) -> list[str]:
+        return function_takers(self.summary.function, given)
+
+    def given(self, sources: Sources) -> Self:
+        return replace(self, summary=self.summary.given(sources))
 
     def outcome(self, context: Context, loop: Loop) -> Outcome:
         self.refuse_early(context)
@@ -164,8 +180,7 @@ class FilterReport(Report):
 
         rows, around = (block.rows(), None) if self.summary.is_plain else block.each(rows_at)
         if self.estimator is None:
-            value = centre(backend, rows, weights.value)[0] if around is None else around.quantiles
-            return Means(value, weights.ess), None
+            return Means(centre(backend, rows, weights.value)[0], weights.ess, around=around), None
         return weighted_means(backend, weights, rows, around, published=self.estimator._published)
 
     def read(self, context: Context, state: ReaderState, kept: Kept) -> tuple[ReaderState, Kept]:
@@ -204,17 +219,8 @@ class FilterReport(Report):
 
         A stream's one step loses its axis of time.
         """
-        backend, later = context.backend, earlier
-        if self.estimator is None:
-            both = {"filtered": kept.filtered, "predicted": kept.predicted}
-            readings = {
-                name: without_error(backend, states.from_rows(backend, means.value, state.like))
-                for name, means in both.items()
-                if means is not None
-            }
-            readings["log_likelihood"] = without_error(backend, kept.log_likelihood)
-        else:
-            readings, later = _flagged(context, earlier, kept, state.like)
+        backend, (flags, later) = context.backend, _flagged(context, earlier, kept)
+        readings = self.readings(context, kept, flags, state.like)
         parts = readings, (kept.filtered.ess, kept.resampled), kept.faults, kept.findings
         if not context.length:
             parts = map_tree(lambda x: x[0, ...], parts)
@@ -223,14 +229,24 @@ class FilterReport(Report):
         diagnosis = diagnose(context, state.audit, x, faults, stuck_for, then)
         return conclude(backend, context.n, readings, diagnosis, self.summary.levels, extra), later
 
+    def readings(
+        self, context: Context, kept: Kept, flags: StepFlags, like: States
+    ) -> dict[str, Reading]:
+        """Make the readings that this kind of run reports."""
+        backend = context.backend
+        found = {"filtered": mean_reading(backend, kept.filtered, flags.filtered)}
+        if kept.predicted is not None:
+            found["predicted"] = mean_reading(backend, kept.predicted, flags.predicted)
+        found = {name: x.in_form(backend, like) for name, x in found.items()}
+        return found | {"log_likelihood": flags.likelihood}
 
-def _flagged(
-    context: Context, earlier: Troubles, kept: Kept, like: States
-) -> tuple[dict[str, Reading], Troubles]:
-    """Make the readings of steps that an estimator has read, given the troubles before them."""
+
+def _flagged(context: Context, earlier: Troubles, kept: Kept) -> tuple[StepFlags, Troubles]:
+    """Flag the steps that have been read, given the troubles before them."""
     backend, n, ess = context.backend, context.n, kept.filtered.ess
-    assert kept.own is not None
-    assert kept.likelihood is not None
+    if kept.own is None or kept.likelihood is None:  # no estimator ran
+        total = without_error(backend, kept.log_likelihood)
+        return StepFlags(total.flags, total.flags, total), earlier
     later, level = reliability.degeneracy(backend, n, earlier, ess, kept.resampled)
     later, (variance, flags, _, degrees), own_flags = reliability.likelihood_flags(
         backend,
@@ -242,14 +258,13 @@ def _flagged(
         fatal=reliability.is_fatal(ess),
         resampled=kept.resampled,
     )
-    readings = {"filtered": mean_reading(backend, kept.filtered, own_flags, like)}
+    prior_flags = None
     if kept.predicted is not None:
         now = reliability.degeneracy_of(backend, kept.predicted.ess)
         level = backend.xp.maximum(shifted(backend, earlier.degeneracy, level), now)
-        own_flags = reliability.step_flags(backend, level, (own_flags & int(Flag.STUCK)) != 0)
-        readings["predicted"] = mean_reading(backend, kept.predicted, own_flags, like)
+        prior_flags = reliability.step_flags(backend, level, (own_flags & int(Flag.STUCK)) != 0)
     total = likelihood_reading(backend, kept.log_likelihood, variance, flags, degrees)
-    return readings | {"log_likelihood": total}, later
+    return StepFlags(own_flags, prior_flags, total), later
 
 
 def _will_be_repeated(state: ReaderState) -> Predicate:

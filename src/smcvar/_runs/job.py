@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 from .._backend import (
     Backend,
@@ -20,8 +20,10 @@ from .._filtering.filter import Filter, FilterSettings
 from .._inputs import states
 from .._inputs.controls import Rows, checked_inputs, pointing_to_inputs, rows_of
 from .._inputs.faults import raise_first
-from .._inputs.series import is_observed, is_ragged, length_of, series
-from .._inputs.times import time_problem
+from .._inputs.functions import Sources
+from .._inputs.series import extended, is_observed, is_ragged, length_of, series
+from .._inputs.settings import check_memory
+from .._inputs.times import carried_on, time_problem
 from .._kernels.transition import Context, Reliance
 from .._results.flags import Flag
 from .._results.labels import Times
@@ -33,6 +35,8 @@ from ..models._parameters import bind, is_data
 from ..models._protocol import Model, Proposal, optional_method
 from ..models._takers import checked_takers, with_inputs
 from .loop import Loop
+
+_BYTES_A_STEP = 2000  # of a prediction, most of which go to the quantiles
 
 RAGGED = (
     "The observations differ in shape from step to step, which JAX cannot compile. Pad them to one "
@@ -53,14 +57,22 @@ class Report(ABC):
     """If true, `log_transition` is compared with the moves that the particles made."""
     chooses_rank: bool = False
     """If true, a failed interpolation may ask for the run to be repeated at a higher rank."""
+    ahead: int = 0
+    """The run goes on for so many steps after the data, at which nothing is observed."""
+    unused: ClassVar[str] = "sample_observation"
+    """This method of the model is never called, so it needs no inputs."""
 
     def steps(self, length: int) -> int:
         """Count the steps of work for a series of this length. Raise if the length will not do."""
         return length
 
+    @abstractmethod
     def takers(self, given: bool) -> list[str]:
         """Name the report's own functions that take `u`. Raise if no inputs were given for them."""
-        return []
+
+    @abstractmethod
+    def given(self, sources: Sources) -> Self:
+        """Return the same report, whose functions get what they ask for of each step."""
 
     def block_size(self, backend: Backend, n: int) -> int:
         """Return the most steps that are read at a time."""
@@ -113,7 +125,6 @@ class Job:
             n=settings.n,
             log_transition=optional_method(model, "log_transition"),
             log_bound=optional_method(model, "log_transition_bound"),
-            inputs=inputs,
             scheme=settings.scheme,
             attempt=self.attempt if report.chooses_rank else None,
             block=report.block_size(backend, settings.n) if length else 1,
@@ -141,8 +152,11 @@ def run(
     """Run to the end, and raise any fault. It is for the caller to warn of the flags."""
     ys, home, labels = series(observations, rng)
     given = inputs is not None
-    takers = checked_takers(given, model, proposal, report.takers(given), "sample_observation")
-    us, steps = checked_inputs(inputs, length_of(ys), home), report.steps(length_of(ys))
+    takers = checked_takers(given, model, proposal, report.takers(given), report.unused)
+    ahead, length = report.ahead, length_of(ys) + report.ahead
+    check_memory(home, _BYTES_A_STEP * ahead, f"ahead={ahead}", "the results", "Use fewer steps.")
+    us, steps = checked_inputs(inputs, length, home, ahead), report.steps(length)
+    times = Times(carried_on(labels, ahead, inputs))
     if problem := time_problem(observations, inputs):
         warn(problem)
     key, backend = make_key(rng, home)
@@ -159,8 +173,10 @@ def run(
         ragged=is_ragged(ys),
     ).split()
     attempt = 0 if report.chooses_rank and not control.is_traced((key, ys, us, data)) else None
-    with backend.running(), pointing_to_inputs(us):
-        observed = control.schedule(is_observed(backend, ys))
+    with backend.running(), pointing_to_inputs(us), times.naming_steps():
+        seen = [is_observed(backend, ys), backend.zeros((ahead,), backend.xp.bool)]
+        observed = control.schedule(backend.xp.concat(seen) if ahead else seen[0])
+        ys = extended(home, ys, ahead)
         while True:
             with progress_bar(progress, steps, "step") as tick:
                 program = control.compile(_whole, replace(job, attempt=attempt), tick)
@@ -173,7 +189,7 @@ def run(
                 attempt += 1
             else:
                 break
-    estimates = {name: replace(x, _times=Times(labels)) for name, x in outcome.estimates.items()}
+    estimates = {name: replace(x, _times=times) for name, x in outcome.estimates.items()}
     return outcome._replace(estimates=estimates)
 
 
@@ -187,8 +203,10 @@ def _whole(
     observed: Sequence[Predicate] | None,
 ) -> Outcome:
     """Make one attempt at a run. This function is the unit that gets compiled."""
-    filter, context = job.built(data, key, rows_of(job.backend, inputs), length_of(ys))
-    return job.report.outcome(context, Loop(filter, ys, observed, tick))
+    rows = rows_of(job.backend, inputs)
+    filter, context = job.built(data, key, rows, length_of(ys))
+    loop = Loop(filter, ys, observed, tick, rows)
+    return job.report.given(loop.sources).outcome(context, loop)
 
 
 def _asks_for_retry(outcome: Outcome) -> bool:

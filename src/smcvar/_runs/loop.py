@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 from .._backend import Array, Counter, Predicate, Records, Tick, is_array
 from .._filtering.filter import Filter, Step
+from .._inputs.controls import Rows
 from .._inputs.series import length_of, refuse_infinite, step_of
 from .._inputs.states import States
 
@@ -19,7 +20,12 @@ class Loop:
     """A loop is a filter together with its observations, and any progress bar."""
 
     def __init__(
-        self, filter: Filter, ys: Any, observed: Sequence[Predicate] | None, tick: Tick
+        self,
+        filter: Filter,
+        ys: Any,
+        observed: Sequence[Predicate] | None,
+        tick: Tick,
+        inputs: Rows | None,
     ) -> None:
         """Take `observed`, which says if each step has an observation, or is None if all do."""
         self.filter, self.backend, self.tick = filter, filter.backend, tick
@@ -29,13 +35,15 @@ class Loop:
         )
         self.infinite = refuse_infinite(self.backend, ys)
         """Infinite observations leave their faults here, if those could not be raised yet."""
+        self.sources = filter.sources(self._y, inputs)
 
-    def _at(self, t: Counter) -> tuple[Any, Predicate]:
+    def at(self, t: Counter) -> tuple[Any, Predicate]:
+        """Return the observation of step t, and whether any of it is there."""
         return self._y(t), self._observed is None or self._observed[t]
 
     def start(self) -> Step:
         """Take step 0."""
-        first = self.filter.start(*self._at(0))
+        first = self.filter.start(*self.at(0))
         if self.tick is not None:
             self.tick()
         return first
@@ -51,7 +59,7 @@ class Loop:
         """Filter to the end. `note` gets each block of steps, and `read` the notes of `size`."""
 
         def advance(previous: Step, t: Counter) -> Step:
-            return self.filter.advance(previous, t, *self._at(t))
+            return self.filter.advance(previous, t, *self.at(t))
 
         together = max(1, _CACHED_PARTICLES // self.filter.n)
         return self.backend.control.scan_blocks(
@@ -79,7 +87,7 @@ class Loop:
         """
 
         def advance(carry: tuple[Step, T], t: Counter) -> tuple[tuple[Step, T], R]:
-            step = self.filter.advance(carry[0], t, *self._at(t))
+            step = self.filter.advance(carry[0], t, *self.at(t))
             state, record = read(carry[1], step, t)
             return (step, state), record
 
@@ -93,4 +101,4 @@ class Loop:
         self, t: Counter, x: States, resampled: Predicate, ancestors: Callable[[], Array]
     ) -> States:
         """Draw the particles of step t again, from those of the step before."""
-        return self.filter.replay(t, x, resampled, ancestors, *self._at(t))
+        return self.filter.replay(t, x, resampled, ancestors, *self.at(t))

@@ -1,7 +1,7 @@
 """Defines the two smoothers' reports. Each hands its steps to the method that suits the state."""
 
-from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self, TypeAlias
 
 from .._backend import Counter, Flags, Predicate, Records, Tree
 from .._checks.audit import Audit, audited, diagnose, start_audit
@@ -13,6 +13,7 @@ from .._estimators.reliability import no_troubles
 from .._filtering.filter import Step
 from .._filtering.weights import Cloud, made_finite
 from .._inputs import states
+from .._inputs.functions import Sources, function_takers
 from .._inputs.settings import check_memory
 from .._kernels.transition import Context, Move
 from .._results.flags import Flag
@@ -95,6 +96,12 @@ class AllMarginals(_Smoothing):
 
     summary: Summary
 
+    def takers(self, given: bool) -> list[str]:
+        return function_takers(self.summary.function, given)
+
+    def given(self, sources: Sources) -> Self:
+        return replace(self, summary=self.summary.given(sources))
+
     def steps(self, length: int) -> int:
         return 2 * length - 1  # there and back
 
@@ -105,23 +112,17 @@ class AllMarginals(_Smoothing):
         cure = "Use fewer particles, or smooth_online, whose memory does not grow."
         check_memory(backend, 4 * n * length, work, "their ancestors alone", cure)
         check_levels(backend, self.summary.levels, n, length)
-        first = loop.start()
-        method: SampledMarginals | FactoredMarginals = FactoredMarginals(
-            self.summary, kernel.forward
-        )
+        first, summary = loop.start(), self.summary
+        method: SampledMarginals | FactoredMarginals = FactoredMarginals(summary, kernel.forward)
         if kernel.samples(context, first.cloud.particles):
-            method = SampledMarginals(self.summary, kernel.rule, loop.replay)
+            method = SampledMarginals(summary, kernel.rule, loop.replay)
         last, records, course, faults = self._forward(context, loop, first, method)
-        loop.filter.streams.rewind(
-            None
-        )  # so that its last stretch, too, is replayed from its start
+        loop.filter.streams.rewind(None)  # the last stretch, too, is replayed from its start
         means, fault = method.backward(context, last.state, records, loop.tick)
         x = last.cloud.particles
-        reading = marginal_reading(
-            backend, n, means, course, self.summary.form(backend, x, length - 1)
-        )
+        reading = marginal_reading(backend, n, means, course, summary.form(backend, x, length - 1))
         diagnosis = diagnose(context, last.audit, x, faults | fault, last.watch.lasted)
-        return conclude(backend, n, {"the smoothed mean": reading}, diagnosis, self.summary.levels)
+        return conclude(backend, n, {"smoothed": reading}, diagnosis, self.summary.levels)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -132,6 +133,9 @@ class OneSum(_Smoothing):
 
     def takers(self, given: bool) -> list[str]:
         return self.functional._takers(given)
+
+    def given(self, sources: Sources) -> Self:
+        return replace(self, functional=self.functional._given(sources))
 
     def steps(self, length: int) -> int:
         if isinstance(self.functional, Marginal) and self.functional.at >= length:
@@ -145,10 +149,10 @@ class OneSum(_Smoothing):
         self.kernel.forward._refuse_early(context)
         backend, first = context.backend, loop.start()
         x = first.cloud.particles
-        method = online_method(context, self.functional._given(context.inputs), self.kernel, x)
+        method = online_method(context, self.functional, self.kernel, x)
         last, records, course, faults = self._forward(context, loop, first, method)
         steps = backend.control.stack(records)
         troubles = no_troubles(backend, x, tuple(steps.value.shape[1:]))
         reading = sum_reading(backend, context.n, troubles, steps, course, last.state.like)[0]
         diagnosis = diagnose(context, last.audit, x, faults, last.watch.lasted)
-        return conclude(backend, context.n, {"the smoothed mean": reading}, diagnosis)
+        return conclude(backend, context.n, {self.functional._name: reading}, diagnosis)

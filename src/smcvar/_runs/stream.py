@@ -40,15 +40,16 @@ _Program: TypeAlias = Callable[[_Memory | None, Counter, Any, Any], tuple[_Memor
 
 def _make_step(job: Job, observed: bool, data: dict[str, Any], key: Key) -> _Program:
     """Build the filter, and return a function that takes a step and reads it as a block of one."""
-    backend, report, row = job.backend, job.report, [None]
-    assert isinstance(report, FilterReport)
-    inputs = (lambda t: states.copy(backend, row[0])) if job.takers else None
+    backend, now = job.backend, dict[str, Any]()
+    inputs = (lambda t: states.copy(backend, now["u"])) if job.takers else None
     filter, context = job.built(data, key, inputs)
+    assert isinstance(job.report, FilterReport)
+    report = job.report.given(filter.sources(lambda t: now["y"], inputs))
     assert context.streams is not None
     streams = filter.streams, context.streams
 
     def take(memory: _Memory | None, t: Counter, y: Any, u: Any) -> tuple[_Memory, Outcome]:
-        row[0], fault = u, refuse_infinite_step(backend, y, t)
+        now["u"], now["y"], fault = u, y, refuse_infinite_step(backend, y, t)
         for one, mark in zip(
             streams, (None, None) if memory is None else memory.marks, strict=True
         ):
@@ -153,14 +154,16 @@ class ParticleFilter:
             key, backend = make_key(self._rng, home)
             self._keys[home.name] = key, backend is not home
         key, compiles = self._keys[home.name]
-        backend = home.compiled() if compiles else home
+        backend, report = home.compiled() if compiles else home, self._report
         job, data = Job(
             backend=backend,
             settings=self._settings,
-            report=self._report,
+            report=report,
             model=self._model,
             proposal=self._proposal,
-            takers=checked_takers(given, self._model, self._proposal, unused="sample_observation"),
+            takers=checked_takers(
+                given, self._model, self._proposal, report.takers(given), report.unused
+            ),
             ragged=ragged,
             attempt=None,
         ).split()

@@ -6,9 +6,9 @@ from typing import Any, Self
 
 from .._backend import Array, Backend, Counter, Shape, map_tree
 from .._inputs import states
-from .._inputs.controls import Rows, supplied, takes_inputs
+from .._inputs.controls import supplied, takes_inputs
 from .._inputs.faults import check_output
-from .._inputs.functions import evaluate
+from .._inputs.functions import Sources, evaluate, function_takers, supplied_function
 from .._inputs.settings import check_callable, checked_integer
 from .._inputs.states import States
 
@@ -23,7 +23,7 @@ class Marginal:
         The step whose state is smoothed, counted from 0.
     function : callable, optional
         The function h maps states to shape ``(n, ...)``, or to a dict of such arrays. It is the
-        identity by default.
+        identity by default. In `smooth_online` it may take ``t``, ``u``, ``y`` and ``rng``.
 
     Examples
     --------
@@ -36,15 +36,18 @@ class Marginal:
     at: int
     function: Callable[..., States] | None = None
 
+    _name = "the smoothed mean"
+
     def __post_init__(self) -> None:
         object.__setattr__(self, "at", checked_integer("at", self.at, 0))
         check_callable("function", self.function)
 
     def _takers(self, given: bool) -> list[str]:
-        return []
+        return function_takers(self.function, given)
 
-    def _given(self, inputs: Rows | None) -> Self:
-        return self
+    def _given(self, sources: Sources) -> Self:
+        """Return the same functional, whose function gets what it asks for of its step."""
+        return type(self)(self.at, supplied_function(self.function, sources))
 
     def _first(self, backend: Backend, x: States) -> States:
         values = evaluate(backend, self.function, x, 0)
@@ -85,6 +88,8 @@ class Additive:
     term: Callable[..., States]
     initial: Callable[..., States] | None = None
 
+    _name = "the smoothed sum"
+
     def __post_init__(self) -> None:
         check_callable("term", self.term, optional=False)
         check_callable("initial", self.initial)
@@ -94,9 +99,9 @@ class Additive:
         both = ("term", self.term, 3), ("initial", self.initial, 1)
         return [name for name, f, usual in both if f and takes_inputs(f, usual, name, given)]
 
-    def _given(self, inputs: Rows | None) -> Self:
+    def _given(self, sources: Sources) -> Self:
         """Return the same functional, supplied with any inputs that it takes."""
-        if inputs is None:
+        if (inputs := sources.inputs) is None:
             return self
         takers, term, initial = self._takers(True), self.term, self.initial
         return type(self)(

@@ -18,8 +18,7 @@ def smoothed_means(
     weights = Weights(log=None, value=w, ess=1 / backend.tuned.dot(w, w))
     rows, around = summary.rows(backend, x, weights, t)
     means, v = weighted_means(backend, weights, rows, around, published=False)
-    mean = means.value if around is None else backend.tuned.dot(rows, w)
-    return means, v, unless_unused(backend, rows, lambda: w == 0) - mean[:, None]
+    return means, v, unless_unused(backend, rows, lambda: w == 0) - means.value[:, None]
 
 
 def _reaching_back(backend: Backend, stuck: Array) -> Array:
@@ -43,4 +42,4 @@ def marginal_reading(
     stuck = _reaching_back(backend, course.stuck) | (course.stuck[-1] & (level[-1] <= 0))
     flags = reliability.step_flags(backend, level, stuck)
     flags = flags | backend.flag(means.ess < MIN_PARTICLES, Flag.PATHS)
-    return mean_reading(backend, means, flags, like)
+    return mean_reading(backend, means, flags).in_form(backend, like)

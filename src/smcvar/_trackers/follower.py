@@ -139,7 +139,7 @@ class Follower:
             )
             flags = reliability.step_flags(backend, level, is_stuck(backend, state.troubles.watch))
             means = means._replace(variance=variance)
-            reading = mean_reading(backend, means, backend.scalar(flags), like)
+            reading = mean_reading(backend, means, backend.scalar(flags)).in_form(backend, like)
             if target == "unnormalized":
                 # γ(h) / γ(1) with γ(1) held fixed: the errors of mean and likelihood together.
                 cross = estimator._covariances(context, state.estimator, flows)[0, :]
@@ -155,7 +155,7 @@ class Follower:
                     spread=None,
                 )
             watch = state.troubles.watch
-            return concluded(context, position, watch, f"the {target}", reading, summary.levels)
+            return concluded(context, position, watch, target, reading, summary.levels)
 
     def log_likelihood(self, state: TrackerState, value: object) -> Outcome:
         """Return the loop's own total of the log-likelihood, with its Monte Carlo error."""

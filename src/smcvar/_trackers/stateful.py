@@ -283,7 +283,7 @@ class SmoothingTracker(_Stateful[SmoothingState]):
         position, context, *_, troubles, reading = self._current()
         assert reading is not None
         with context.backend.running():
-            outcome = concluded(context, position, troubles.watch, "the smoothed mean", reading)
+            outcome = concluded(context, position, troubles.watch, self._functional._name, reading)
         return self._warned(outcome)
 
 

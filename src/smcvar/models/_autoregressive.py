@@ -1,19 +1,11 @@
 """Defines the models whose state is a stationary Gaussian autoregression."""
 
-import math
 from dataclasses import dataclass
 
-from .._backend import Array, Backend, Counter, Random, backend_of
-from ._parameters import (
-    LOG_TWO_PI,
-    BuiltIn,
-    Parameter,
-    demand,
-    normal_log_density,
-    normal_peak,
-    one_number,
-    scalars,
-)
+from .._backend import Array, Counter, Random, backend_of
+from ..log_density import normal, poisson
+from ..log_density._gaussian import normal_peak
+from ._parameters import BuiltIn, Parameter, demand, one_number, scalars
 
 
 class _Autoregression(BuiltIn):
@@ -34,7 +26,7 @@ class _Autoregression(BuiltIn):
         return self._stationary_scale * rng.normal((n,))
 
     def log_initial(self, x: Array) -> Array:
-        return normal_log_density(x, 0.0, self._stationary_scale)
+        return normal(x, 0.0, self._stationary_scale)
 
     def sample_transition(self, rng: Random, t: Counter, x_prev: Array) -> Array:
         x = rng.normal(x_prev.shape)
@@ -43,7 +35,7 @@ class _Autoregression(BuiltIn):
         return x
 
     def log_transition(self, t: Counter, x_prev: Array, x: Array) -> Array:
-        return normal_log_density(x, self.phi * x_prev, self.sigma)
+        return normal(x, self.phi * x_prev, self.sigma)
 
     def log_transition_bound(self, t: Counter) -> Parameter:
         return normal_peak(self.sigma)
@@ -130,23 +122,4 @@ class PoissonAutoregression(_Autoregression):
 
     def log_observation(self, t: Counter, x: Array, y: Array) -> Array:
         backend = backend_of(x)
-        xp, y = backend.xp, one_number(self, backend, y, x)
-        is_count = (y >= 0) & (y == xp.floor(y))
-        # y log(mean) − mean − log y! is a small difference of terms as large as y log y. About
-        # the peak, at mean = y, they cancel on paper instead.
-        count = backend.at_least(xp.abs(y), 1.0)
-        u = x + xp.log(self.rate / count)
-        seen = count * (u - xp.expm1(u)) + _poisson_peak(backend, count)
-        values = xp.where(y == 0, -self.rate * xp.exp(x), seen)
-        return xp.where(is_count, values, -math.inf)
-
-
-def _poisson_peak(backend: Backend, y: Array) -> Array:
-    """Return y log y − y − log y!, the Poisson log-probability of y when the mean is y.
-
-    Above 20, Stirling's series is exact to rounding, whereas the terms themselves would cancel.
-    """
-    r = 1 / (y * y)
-    series = (1 / 12 - r * (1 / 360 - r * (1 / 1260 - r / 1680))) / y
-    direct = y * backend.xp.log(y) - y - backend.tuned.log_gamma(y + 1)
-    return backend.xp.where(y > 20, -(LOG_TWO_PI + backend.xp.log(y)) / 2 - series, direct)
+        return poisson(one_number(self, backend, y, x), self.rate * backend.xp.exp(x))

@@ -1,29 +1,13 @@
-"""Evaluates multivariate normal laws, and conditions them on linear observations with gaps."""
+"""Checks covariances, and conditions normal laws on linear observations with gaps."""
 
-from typing import NamedTuple
-
-from .._backend import Array, Backend
-from ._parameters import LOG_TWO_PI, demand
-
-
-class Noise(NamedTuple):
-    """Describes a centred normal law. A singular one has no whitener and no density."""
-
-    covariance: Array
-    root: Array
-    """This matrix times its transpose is the covariance."""
-    whitener: Array | None
-    """This is the inverse of the root."""
-    peak: Array | None
-    """This is the log-density at zero."""
+from .._backend import LOG_TWO_PI, Array, Backend, transform
+from ..log_density._gaussian import Noise, factored_noise, log_noise
+from ._parameters import demand
 
 
 def regular_noise(backend: Backend, covariance: Array) -> Noise:
     """Return the centred normal law with a covariance that is known to be positive definite."""
-    xp = backend.xp
-    root, whitener = backend.tuned.cholesky(covariance)
-    peak = xp.sum(xp.log(xp.linalg.diagonal(whitener))) - covariance.shape[0] * LOG_TWO_PI / 2
-    return Noise(covariance, root, whitener, peak)
+    return factored_noise(backend, covariance, *backend.tuned.cholesky(covariance))
 
 
 def checked_noise(backend: Backend, name: str, covariance: Array) -> Noise:
@@ -47,35 +31,6 @@ def checked_noise(backend: Backend, name: str, covariance: Array) -> Noise:
     return Noise(covariance, root, None, None)
 
 
-def transform(backend: Backend, matrix: Array, x: Array) -> Array:
-    """Multiply each vector along the last axis of x by the matrix.
-
-    Filters in lockstep may have a 1 × 1 matrix for each particle.
-    """
-    if tuple(matrix.shape[-2:]) == (1, 1):
-        return x * matrix[..., 0]
-    return x @ backend.xp.matrix_transpose(matrix)
-
-
-def log_density(backend: Backend, noise: Noise, x: Array, mean: Array) -> Array:
-    """Return the noise's log-density at x − mean.
-
-    The two broadcast, and no array is made that has both their joint shape and the d components.
-    """
-    if x.shape[-1] == 1:
-        total = x[..., 0] - mean[..., 0]
-        total *= total
-        total *= -0.5 / noise.covariance[..., 0, 0]
-    elif x.shape == mean.shape:
-        white = transform(backend, noise.whitener, x - mean)
-        total = (white * white) @ backend.full((x.shape[-1],), -0.5, white.dtype)
-    else:
-        x, mean = (transform(backend, noise.whitener, z) for z in (x, mean))
-        total = -0.5 * sum((x[..., j] - mean[..., j]) ** 2 for j in range(x.shape[-1]))
-    total += noise.peak
-    return total
-
-
 class Seen:
     """Describes an observation y = matrix x + noise, of which some components may be NaN.
 
@@ -94,7 +49,7 @@ class Seen:
     def log_density(self, noise: Noise, x: Array) -> Array:
         """Return the log-density of the observed components, if y − matrix x has this law."""
         mean = transform(self.backend, self.matrix, x)
-        return log_density(self.backend, noise, self.y, mean) + self._padding
+        return log_noise(self.backend, noise, self.y, mean) + self._padding
 
 
 class KalmanUpdate:

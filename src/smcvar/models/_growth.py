@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 
 from .._backend import Array, Counter, Random, backend_of
-from ._parameters import BuiltIn, Parameter, normal_log_density, normal_peak, one_number, scalars
+from ..log_density import normal
+from ..log_density._gaussian import normal_peak
+from ._parameters import BuiltIn, Parameter, one_number, scalars
 
 
 @dataclass(frozen=True)
@@ -42,13 +44,13 @@ class NonlinearGrowth(BuiltIn):
         return self.initial_variance**0.5 * rng.normal((n,))
 
     def log_initial(self, x: Array) -> Array:
-        return normal_log_density(x, 0.0, self.initial_variance**0.5)
+        return normal(x, 0.0, self.initial_variance**0.5)
 
     def sample_transition(self, rng: Random, t: Counter, x_prev: Array) -> Array:
         return self._mean(t, x_prev) + self.transition_variance**0.5 * rng.normal(x_prev.shape)
 
     def log_transition(self, t: Counter, x_prev: Array, x: Array) -> Array:
-        return normal_log_density(x, self._mean(t, x_prev), self.transition_variance**0.5)
+        return normal(x, self._mean(t, x_prev), self.transition_variance**0.5)
 
     def log_transition_bound(self, t: Counter) -> Parameter:
         return normal_peak(self.transition_variance**0.5)
@@ -58,4 +60,4 @@ class NonlinearGrowth(BuiltIn):
 
     def log_observation(self, t: Counter, x: Array, y: Array) -> Array:
         y = one_number(self, backend_of(x), y, x)
-        return normal_log_density(x * x / 20, y, self.observation_variance**0.5)
+        return normal(y, x * x / 20, self.observation_variance**0.5)

@@ -14,9 +14,10 @@ from .._backend import (
     is_array,
     key_backend,
     named_leaves,
+    transform,
 )
+from ..log_density._gaussian import Noise, log_noise
 from . import _gaussian as gaussian
-from ._gaussian import Noise, transform
 from ._parameters import BuiltIn, Parameter, parameter, place
 from ._protocol import Proposal
 
@@ -209,7 +210,7 @@ class LinearGaussian(BuiltIn):
         y = y[:, None] if is_each else self._observation(backend, y)
         if y.shape[-1] == 1 or backend.surely(lambda: backend.xp.all(y == y)):
             mean = transform(backend, system.observation, x)
-            return gaussian.log_density(backend, system.observation_noise, y, mean)
+            return log_noise(backend, system.observation_noise, y, mean)
         seen = self._seen(backend, y)
         return seen.log_density(gaussian.regular_noise(backend, seen.covariance), x)
 
@@ -229,12 +230,12 @@ class LinearGaussian(BuiltIn):
     def _log_initial(self, x: Array) -> Array:
         backend = backend_of(x)
         system, x = self._on(backend), self._vectors(x)
-        return gaussian.log_density(backend, system.initial_noise, x, system.initial_mean)
+        return log_noise(backend, system.initial_noise, x, system.initial_mean)
 
     def _log_transition(self, t: Counter, x_prev: Array, x: Array, u: Any = None) -> Array:
         backend = backend_of(x)
         noise, mean = self._on(backend).state_noise, self._mean(backend, x_prev, u)
-        return gaussian.log_density(backend, noise, self._vectors(x), mean)
+        return log_noise(backend, noise, self._vectors(x), mean)
 
     def optimal_proposal(self, *, look_ahead: bool = False) -> Proposal:
         """Return the proposal that draws from p(x | x_prev, y).
@@ -287,7 +288,7 @@ class _OptimalProposal(BuiltIn):
     ) -> Array:
         backend = backend_of(x)
         noise, mean = self._law(backend, x_prev, y, u)
-        return gaussian.log_density(backend, noise, self.model._vectors(x), mean)
+        return log_noise(backend, noise, self.model._vectors(x), mean)
 
     def log_initial(self, x: Array, y: Array) -> Array:
         return self.log_density(0, None, x, y)

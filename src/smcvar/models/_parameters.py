@@ -7,8 +7,6 @@ from typing import Any, Self, TypeAlias
 
 from .._backend import Array, Backend, backend_of, from_container, is_array, map_tree, register_tree
 
-LOG_TWO_PI = math.log(2 * math.pi)
-
 Parameter: TypeAlias = Array
 """A parameter is a number, nested lists of numbers, or an array of any library."""
 
@@ -80,21 +78,6 @@ def scalars(model: BuiltIn, *positive: str) -> None:
         if name in positive:
             demand(name, value, "positive", lambda x: x > 0)
         vars(model)[name] = value
-
-
-def normal_peak(scale: Parameter) -> Parameter:
-    """Return the largest value of the normal log-density with this standard deviation."""
-    log = math.log if type(scale) is float else backend_of(scale).xp.log
-    return -0.5 * LOG_TWO_PI - log(scale)
-
-
-def normal_log_density(x: Array, mean: Array, scale: Parameter) -> Array:
-    """Return the normal log-density at x, working in one array for speed."""
-    values = x - mean
-    values *= values
-    values *= -0.5 / scale**2
-    values += normal_peak(scale)
-    return values
 
 
 def one_number(model: BuiltIn, backend: Backend, y: Any, x: Array = None) -> Array:

@@ -1,6 +1,7 @@
 """Implements random keys and draws for JAX."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,13 +13,10 @@ from jax.extend.random import define_prng_impl, threefry_prng_impl
 from .._arrays import Array, Counter, Shape
 from .._base import Backend
 from .._draws import Draws, mix
+from . import counts
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
-# JAX's samplers of counts compare differences of large logarithms in float32, and from about these
-# sizes on have lost too many digits. A skewed normal law is by then right to about 10⁻³.
-_NEARLY_NORMAL = 1e4
-_MANY_TRIALS = 1e5
 
 
 @jax.jit  # type: ignore[untyped-decorator]
@@ -107,33 +105,13 @@ class _JaxDraws(Draws):
     def gamma(self, concentration: Array) -> Array:
         return jax.random.gamma(self.native(), concentration, dtype=self.dtype)
 
-    def _threefry(self) -> Array:
-        """Return a fresh Threefry key, the only kind that JAX's Poisson sampler takes."""
-        key = self.native()
-        if jax.random.key_impl(key) == "threefry2x32":
-            return key
-        return jax.random.wrap_key_data(jax.random.bits(key, (2,), "uint32"), impl="threefry2x32")
-
     def poisson(self, rate: Array) -> Array:
-        large = rate > _NEARLY_NORMAL
-        exact = jax.random.poisson(self._threefry(), jnp.where(large, 1.0, rate)).astype(self.dtype)
-        return jnp.where(large, self._nearly_normal(rate, rate, 1.0), exact)
+        return self._counts(counts.poisson, rate)
 
     def binomial(self, count: Array, probability: Array) -> Array:
-        wide = jnp.result_type(float)  # JAX's sampler fails on any other dtype
-        if wide == jnp.float64:
-            draws = jax.random.binomial(self.native(), count.astype(wide), probability.astype(wide))
-            return draws.astype(self.dtype)
-        rare = jnp.minimum(probability, 1 - probability)
-        mean, many = count * rare, count > _MANY_TRIALS
-        exact = jax.random.binomial(self.native(), jnp.where(many, 1.0, count), rare)
-        # With so many trials, a small mean has a probability of at most 10⁻³.
-        rough = self._nearly_normal(mean, mean * (1 - rare), 1 - 2 * rare)
-        rough = jnp.where(mean > _MANY_TRIALS / 1000, rough, self.poisson(mean))
-        draws = jnp.where(many, rough, exact)
-        return jnp.where(probability > 0.5, count - draws, draws)
+        return self._counts(counts.binomial, count, probability)
 
-    def _nearly_normal(self, mean: Array, variance: Array, skew: Array | float) -> Array:
-        """Draw counts whose third cumulant is `skew` times their variance (Cornish and Fisher)."""
-        z = self.normal(mean.shape)
-        return jnp.round(mean + jnp.sqrt(variance) * z + skew * (z * z - 1) / 6)
+    def _counts(self, sampler: Callable[..., Array], *parameters: Array) -> Array:
+        shape = parameters[0].shape
+        key, u = self._fast((2, *shape)), self.uniform(shape)
+        return sampler(self.backend, key, u, *map(lax.stop_gradient, parameters))

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.special import ndtri
 
 from .._arrays import Array
 from .._tuned import Sharing, Tuned
@@ -70,6 +71,9 @@ class JaxTuned(Tuned):
 
     def log_gamma(self, x: Array) -> Array:
         return lax.lgamma(x)
+
+    def normal_quantile(self, p: Array) -> Array:
+        return ndtri(p)
 
 
 def _unfused(operation: Callable[[Array], Array], x: Array) -> Array:

@@ -1,0 +1,51 @@
+"""Lets a public formula take numbers, lists and any library's arrays, in any mixture."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import ParamSpec
+
+import numpy as np
+
+from ._arrays import Array
+from ._base import Backend
+from ._choose import HOST, backend_of, is_array
+from ._containers import from_container
+
+P = ParamSpec("P")
+
+
+def together(*values: Array) -> tuple[Backend, list[Array]]:
+    """Return the values as floating arrays of one backend, after that backend.
+
+    It has the widest floating dtype among the arrays. As a model's parameters may, numbers and
+    NumPy's arrays join the arrays of any other library.
+    """
+    for x in values:
+        if not (isinstance(x, (int, float)) or (type(x) is np.ndarray and x.dtype is HOST.dtype)):
+            break
+    else:  # the usual case, in which finding the backend would take longer than the formula
+        return HOST, [x if type(x) is np.ndarray else np.float64(x) for x in values]
+    arrays = [x for x in values if is_array(x) and not isinstance(x, float)]
+    arrays = [x for x in arrays if not isinstance(x, np.ndarray | np.generic)] or arrays
+    # A tracer or an array with axes says better where the work is done than a lone number does.
+    arrays.sort(key=lambda x: (not backend_of(x).control.staged, x.ndim == 0))
+    backend = backend_of(*arrays) if arrays else HOST
+
+    def placed(x: Array) -> Array:
+        if isinstance(x, int | float):
+            return backend.full((), float(x))  # this is no copy, which would wait for a device
+        is_plain = is_array(x) and not np.ma.isMaskedArray(x)
+        return backend.asarray(x if is_plain else from_container(x, "An argument")[0])
+
+    return backend, list(map(placed, values))
+
+
+def quietly(formula: Callable[P, Array]) -> Callable[P, Array]:
+    """Let a formula meet infinities and NaN without NumPy's warnings. It deals with them itself."""
+
+    @wraps(formula)
+    def quiet(*args: P.args, **kwargs: P.kwargs) -> Array:
+        with np.errstate(all="ignore"):
+            return formula(*args, **kwargs)
+
+    return quiet

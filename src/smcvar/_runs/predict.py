@@ -1,0 +1,102 @@
+"""Predicts each observation from the earlier ones, and forecasts beyond the last."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, TypedDict, Unpack
+
+from .._estimators.auto import EstimatorOption
+from .._estimators.quantiles import Quantiles
+from .._filtering.filter import checked_settings
+from .._inputs.settings import SchemeName, check_options, checked_integer
+from .._results.outcome import warn_of
+from .._results.prediction import Prediction
+from ..models._protocol import Model, Proposal, require_methods
+from .filter_report import checked_report
+from .job import run
+from .prediction_report import PredictionReport
+
+
+class PredictOptions(TypedDict, total=False):
+    """`predict` passes these options on to the filter."""
+
+    estimator: EstimatorOption | None
+    proposal: Proposal | None
+    resampling: SchemeName
+    ess_threshold: float
+
+
+def predict(
+    model: Model,
+    observations: Any,
+    n_particles: int,
+    *,
+    ahead: int = 0,
+    levels: Sequence[float] = (0.05, 0.5, 0.95),
+    inputs: Any = None,
+    rng: Any = None,
+    progress: bool = False,
+    **filter_options: Unpack[PredictOptions],
+) -> Prediction:
+    """Estimate the law of each observation given the earlier ones, and forecast further steps.
+
+    The residuals show whether the model describes the data. The bands are those of the
+    observations, with their noise, for a model whose parameters are taken as known.
+
+    Parameters
+    ----------
+    model : object
+        A model that also has ``sample_observation(rng, t, x)``.
+    observations, n_particles, rng, progress
+        As for `particle_filter`.
+    ahead : int
+        The number of steps to forecast after the data. Regular time labels are carried on. Others
+        are then replaced by the steps' numbers, unless the inputs have labels.
+    levels : sequence of float
+        The levels of the quantiles.
+    inputs : array, dict of arrays or table, optional
+        As for `particle_filter`, with a row for each of the steps ahead too.
+    **filter_options
+        `estimator`, `proposal`, `resampling` and `ess_threshold`, as for `particle_filter`.
+
+    Returns
+    -------
+    Prediction
+        The means, the quantiles and the residuals, each with its Monte Carlo error.
+
+    Warns
+    -----
+    ReliabilityWarning
+        Once, if any error bar is not to be trusted, or an observation lies beyond all the draws.
+
+    Examples
+    --------
+    >>> model, y = smcvar.models.LinearGaussian(0.9), [0.3, 1.1, None, 0.8]
+    >>> found = smcvar.predict(model, y, 5000, ahead=2, rng=0)
+    >>> found.quantiles.value[-1].round()
+    array([-2.,  1.,  4.])
+    >>> found.residuals.value.round(1)
+    array([0.2, 0.6, nan, 0.1, nan, nan])
+    """
+    check_options("predict", filter_options, PredictOptions)
+    reason = (
+        ". predict needs it: add sample_observation(self, rng, t, x), to draw a y for each state"
+    )
+    require_methods(model, "model", ("sample_observation",), reason)
+    scheme, proposal = (
+        filter_options.get("resampling", "multinomial"),
+        filter_options.get("proposal"),
+    )
+    settings = checked_settings(n_particles, scheme, filter_options.get("ess_threshold", 0.5))
+    chosen = Quantiles(levels).levels
+    band = Quantiles(chosen if isinstance(chosen, tuple) else (chosen,))
+    plain = checked_report(settings, model, proposal, filter_options.get("estimator", "auto"), band)
+    report = PredictionReport(**vars(plain) | {"ahead": checked_integer("ahead", ahead, 0)})
+    outcome = run(report, settings, model, proposal, observations, inputs, rng, progress)
+    warn_of(outcome)
+    found = outcome.estimates
+    return Prediction(
+        mean=replace(found["the predicted mean"], _levels=None),
+        quantiles=found["the predicted quantile"],
+        residuals=replace(found["the residual"], _levels=None),
+        _observed=found["the observation"].value,
+    )

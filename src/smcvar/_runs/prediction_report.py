@@ -1,0 +1,182 @@
+"""Turns a filter's steps into the law of each next observation.
+
+Each particle of step t is moved on by the model, and draws an observation Y for step t + 1. Means
+and quantiles of these draws are then those of a test function under the filter's weights, and get
+their errors in the usual way. That is right whatever proposal the filter has, since the proposal
+has not seen the next observation. Step 0 is predicted by independent draws from the initial law.
+
+The residual of an observation y is Φ⁻¹(P(Y < y) + U P(Y = y)), with U uniform (Dunn and Smyth,
+1996). The probability is one more mean.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+from .._backend import Array, Backend, Counter, map_tree, named_leaves, subscripts
+from .._estimators.base import shifted
+from .._estimators.means import Means, Summary, mean_reading, weighted_means
+from .._estimators.quantiles import Neighbourhood, weighted_quantiles
+from .._filtering.weights import Weights
+from .._inputs import states
+from .._inputs.faults import at_step, check_output
+from .._inputs.states import States
+from .._kernels.transition import Context
+from .._results.flags import Flag
+from .._results.outcome import Outcome, Reading, without_error
+from .filter_report import FilterReport, Kept, StepFlags
+from .loop import Loop
+
+
+@dataclass(frozen=True)
+class _Draws:
+    """Draws observations, and lays the real ones out beside them."""
+
+    context: Context
+    loop: Loop
+
+    def at(self, t: Counter, x_prev: States | None) -> tuple[States, Array]:
+        """Return an observation of step t for each particle, and a uniform for each component."""
+        backend, model, n = self.context.backend, self.loop.filter.model, self.context.n
+        rng = self.loop.sources.streams.at(t)
+        if x_prev is None:
+            x = states.checked_first(
+                backend, model.sample_initial(rng, n), "model.sample_initial", n
+            )
+        else:
+            x = model.sample_transition(rng, t, x_prev)
+            x = states.checked_next(backend, x, x_prev, "model.sample_transition", t)[0]
+
+        def checked(part: Any, name: str) -> Array:
+            return backend.cast(check_output(backend, part, name, t, (n,), vector=True))
+
+        y = states.map_named(
+            checked, model.sample_observation(rng, t, x), "model.sample_observation", t
+        )
+        return y, rng.uniform((states.width(y), 1))
+
+    def real(self, t: Counter, like: States) -> Array:
+        """Return the observation of step t as a column, with NaN where it is missing."""
+        backend, (y, observed) = self.context.backend, self.loop.at(t)
+        if observed is False:
+            return backend.full((states.width(like), 1), math.nan)
+        column = states.as_rows(backend, _in_form(backend, y, like, t))
+        return backend.control.select(observed, column, math.nan)
+
+
+def _in_form(backend: Backend, y: Any, like: States, t: Counter, name: str = "") -> States:
+    """Return one observation as a cloud of one, with only the parts that the model draws."""
+    if isinstance(like, dict) and isinstance(y, dict) and set(like) <= set(y):
+        return {key: _in_form(backend, y[key], like[key], t, f"{name}[{key!r}]") for key in like}
+    if isinstance(like, dict) or isinstance(y, dict) or math.prod(y.shape) != states.width(like):
+        drawn = {subscripts(path): tuple(x.shape[1:]) for path, x in named_leaves(like)}
+        raise ValueError(
+            f"{at_step(t)}, the observation{name} has the shape {states.shapes(y)}, but "
+            f"model.sample_observation draws {drawn.get('', drawn)} for each particle. They must "
+            "agree. A table gives names only as dict(table)."
+        )
+    return backend.xp.reshape(y, (1, *like.shape[1:]))
+
+
+@dataclass(frozen=True, kw_only=True)
+class _NextObservation(Summary):
+    """Its rows are the draws Y, the terms of each residual's probability, and the indicators."""
+
+    draws: _Draws
+    first: tuple[States, Array]
+    """The draws for step 0 also stand in at the last step, which has nothing left to predict."""
+
+    def form(self, backend: Backend, x: States, t: Counter) -> States:
+        assert isinstance(self.levels, tuple)
+        return backend.zeros((0, (2 + len(self.levels)) * states.width(self.first[0])))
+
+    def rows(
+        self, backend: Backend, x: States, weights: Weights, t: Counter, like: States = None
+    ) -> tuple[Array, Neighbourhood]:
+        control, last = backend.control, self.draws.context.length - 1
+        drawn = control.cond(t < last, lambda: self.draws.at(t + 1, x), lambda: self.first)
+        return self.rows_of(backend, *drawn, weights, control.lesser(t + 1, last))
+
+    def rows_of(
+        self, backend: Backend, drawn: States, uniforms: Array, weights: Weights, t: Counter
+    ) -> tuple[Array, Neighbourhood]:
+        """Return the rows for these draws of the observation of step t."""
+        assert self.levels is not None
+        states.check_names(drawn, self.first[0], "model.sample_observation", t)
+        rows, y = states.as_rows(backend, drawn), self.draws.real(t, drawn)
+        below = backend.cast(rows < y) + uniforms * backend.cast(rows == y)
+        below = backend.xp.where(rows == rows, below, math.nan)
+        indicators, around = weighted_quantiles(backend, rows, weights, self.levels)
+        return backend.xp.concat([rows, below, indicators]), around
+
+
+@dataclass(frozen=True, kw_only=True)
+class PredictionReport(FilterReport):
+    """Computes the result of `predict`. The observations come with it, as one more reading."""
+
+    unused = ""
+
+    def outcome(self, context: Context, loop: Loop) -> Outcome:
+        self.refuse_early(context)
+        draws = _Draws(context, loop)
+        summary = _NextObservation(levels=self.summary.levels, draws=draws, first=draws.at(0, None))
+        return FilterReport.outcome(replace(self, summary=summary), context, loop)
+
+    def readings(
+        self, context: Context, kept: Kept, flags: StepFlags, like: States
+    ) -> dict[str, Reading]:
+        backend, summary = context.backend, self.summary
+        assert isinstance(summary, _NextObservation)
+        assert isinstance(summary.levels, tuple)
+        form = summary.first[0]
+        first = self._first_means(context, summary, kept.filtered), backend.zeros((), backend.index)
+        means, own = map_tree(partial(shifted, backend), first, (kept.filtered, flags.filtered))
+
+        def reading(start: int, stop: int | None, around: Neighbourhood | None = None) -> Reading:
+            some = map_tree(lambda x: x[:, start:stop], means._replace(ess=None, around=None))
+            return mean_reading(backend, some._replace(around=around), own)
+
+        def real(_: None, t: Counter) -> tuple[None, Array]:
+            return None, summary.draws.real(t, form)[:, 0]
+
+        k, observed = states.width(form), backend.control.repeat(real, None, context.length)[1]
+        found = {
+            "the predicted mean": (reading(0, k), ()),
+            "the residual": (_residual(backend, reading(k, 2 * k), means.ess, observed), ()),
+            "the predicted quantile": (reading(2 * k, None, means.around), (len(summary.levels),)),
+            "the observation": (without_error(backend, observed), ()),
+        }
+        return {
+            name: one.in_form(backend, states.none_of(backend, form, tail))
+            for name, (one, tail) in found.items()
+        }
+
+    def _first_means(self, context: Context, summary: _NextObservation, later: Means) -> Means:
+        """Average the independent draws for step 0, into a record with the fields of `later`."""
+        backend, n = context.backend, context.n
+        weights = Weights(None, backend.full((n,), 1 / n), backend.full((), n))
+        rows = summary.rows_of(backend, *summary.first, weights, 0)
+        means = weighted_means(backend, weights, *rows, published=later.leverage is None)[0]
+        assert means.spread is not None
+        if later.variance is None:
+            return means._replace(spread=None)
+        blank = map_tree(lambda x: backend.xp.zeros_like(x[0, ...]), later.variance)
+        return means._replace(variance=blank._replace(value=means.spread / n))
+
+
+def _residual(backend: Backend, probability: Reading, ess: Array, observed: Array) -> Reading:
+    """Turn probabilities into normal quantiles, whose variances follow by the delta method."""
+    xp, p = backend.xp, probability.value
+    # No cloud can tell apart the probabilities below that of half a draw.
+    least = xp.broadcast_to(backend.at_least(0.5 / ess[:, None], backend.eps), p.shape)
+    is_beyond, is_missing = (p < least) | (p > 1 - least), observed != observed
+    z = backend.tuned.normal_quantile(xp.minimum(xp.maximum(p, least), 1 - least))
+    variance = probability.variance * (2 * math.pi) * xp.exp(z * z)
+    flags = backend.flag(is_beyond, Flag.BEYOND) | backend.flag(is_missing, Flag.ABSENT)
+    return probability._replace(
+        value=xp.where(is_missing, math.nan, z),
+        variance=xp.where(is_beyond | is_missing, math.nan, variance),
+        flags=probability.flags | flags,
+        spread=None,
+    )
