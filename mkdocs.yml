@@ -14,12 +14,11 @@ nav:
       - smoothing.md
       - fitting.md
       - posterior.md
+      - predictions.md
       - likelihoods.md
       - own-filter.md
-      - samplers.md
       - libraries.md
       - reliability.md
-      - planning.md
       - estimators.md
       - alternatives.md
   - Evidence:
@@ -38,6 +37,7 @@ nav:
       - api/estimators.md
       - api/trackers.md
       - api/models.md
+      - api/densities.md
       - api/checking.md
       - api/plots.md
 validation:
@@ -57,9 +57,6 @@ markdown_extensions:
   - pymdownx.highlight:
       noclasses: true
   - pymdownx.superfences
-  - pymdownx.snippets:
-      base_path: docs
-      check_paths: true
 plugins:
   - search
   - mkdocstrings:

@@ -81,7 +81,7 @@ def tests(session, library):
     """The tests, with only one array library installed besides NumPy."""
     if library == "numpy":
         install(session, extra="test")
-        pytest(session)
+        pytest(session, "--slow")
         return
     others = {"torch": ["pandas"], "jax": ["pandas", "blackjax"]}
     install(session, *PYTEST, *LIBRARIES[library], *others.get(library, []))
@@ -209,6 +209,7 @@ def chains(session, peer):
     "fitting",
     "flags",
     "forgetting",
+    "laws",
     "panels",
     "paper",
     "posteriors",
@@ -219,5 +220,6 @@ def chains(session, peer):
 )
 def study(session, name):
     """The tables and pictures in the docs. Each takes minutes."""
-    install(session, *(["Py-BOBYQA", "cma"] if name == "fitting" else []), extra="examples")
+    others = {"fitting": ["Py-BOBYQA", "cma"], "laws": ["jax"]}
+    install(session, *others.get(name, []), extra="examples")
     session.run("python", f"benchmarks/{name}.py", *session.posargs)

@@ -25,7 +25,7 @@ from support import LIBRARIES, Library
 def pytest_addoption(parser):
     parser.addoption("--library", action="append", choices=list(LIBRARIES))
     parser.addoption("--cupy-stand-in", action="store_true", help="run CuPy's backend on NumPy")
-    parser.addoption("--slow", action="store_true", help="run the op_by_op tests on JAX too")
+    parser.addoption("--slow", action="store_true", help="add slow tests, and op_by_op ones on JAX")
 
 
 def pytest_configure(config):
@@ -33,6 +33,11 @@ def pytest_configure(config):
         cupy_stand_in.install()
     if config.getoption("dist", None) == "load":  # it would give all the slow tests to one worker
         config.option.dist = "worksteal"
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.option.slow:
+        items[:] = [item for item in items if not item.get_closest_marker("slow")]
 
 
 def pytest_generate_tests(metafunc):

@@ -24,17 +24,22 @@ CASES = sorted({(page.name, library_of(x)) for page in PAGES for x in blocks(pag
 @pytest.mark.filterwarnings("ignore:FigureCanvasAgg")
 @pytest.mark.parametrize(("name", "library"), CASES)
 def test_python_blocks(name, library, tmp_path, monkeypatch):
-    """A page's blocks for one library run in order. Included examples have tests of their own."""
+    """A page's blocks for one library run in order."""
     if not find_spec(library):
         pytest.skip(f"{library} is not installed")
     monkeypatch.chdir(tmp_path)
     (page,) = (page for page in PAGES if page.name == name)
     namespace = {"__name__": "page"}
     for block in blocks(page, "python"):
-        if included := re.fullmatch(r'--8<-- "(.*)"\n', block):
-            assert (ROOT / "docs" / included[1]).exists()
-        elif library_of(block) == library:
+        if library_of(block) == library:
             exec(compile(block, name, "exec"), namespace)
+
+
+def test_each_link_leads_to_a_file_of_the_clone():
+    pattern = r"\]\((?!http|#)([^)#]+)"
+    links = [(x, to) for x in PAGES for to in re.findall(pattern, x.read_text("utf-8"))]
+    assert len(links) > 100
+    assert not [(page.name, to) for page, to in links if not (page.parent / to).exists()]
 
 
 def test_ci_runs_every_shell_block():

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy.stats import multivariate_normal
+from scipy.stats import multivariate_normal, norm
 from support import within_bars
 
 import smcvar
@@ -34,16 +34,16 @@ def test_loops(run, name):
     assert 0.01 < found["estimate"].std_error < 0.04
 
 
-@pytest.mark.filterwarnings("ignore:.*a quantile's level is so near")
 def test_quickstart(run, tmp_path):
     found = run("quickstart", "arch")
     band = found["result"].filtered
-    assert band.reliable.mean() > 0.995
+    assert band.reliable.all()
     assert np.all(np.diff(band.value) > 0)
     assert len(found["returns"]) == 5030
-    truth = smcvar.exact.log_likelihood(
-        found["model"], found["returns"], grid=np.linspace(-5, 6, 120)
-    )
+    model = found["Volatility"]()
+    model.log_initial = lambda x: norm.logpdf(x, -0.2, 0.5)
+    model.log_transition = lambda t, a, b: smcvar.log_density.normal(b, 0.99 * a - 0.002, 0.07)
+    truth = smcvar.exact.log_likelihood(model, found["returns"], grid=np.linspace(-2.5, 2.7, 100))
     assert abs(found["value"] - truth.value[-1]) < 4 * found["error"]
     assert (tmp_path / "quickstart.png").stat().st_size > 10_000
 

@@ -113,11 +113,12 @@ def test_in_lockstep(lib):
     y, calls = data(Portable(0.4, 8.0), 6), []
     points = [{"rate": 0.2 + 0.02 * k, "size": 4.0 + k} for k in range(24)]
 
-    def make_model(rate, size):
-        calls.append(getattr(rate, "shape", ()))
-        return Portable(rate, size)
+    class Watched(Portable):
+        def log_observation(self, t, x, y):
+            calls.append(getattr(self.size, "shape", ()))
+            return super().log_observation(t, x, y)
 
-    found = smcvar.log_likelihood(make_model, lib.array(y), points, 400, rng=0)
+    found = smcvar.log_likelihood(Watched, lib.array(y), points, 400, rng=0)
     assert lib.name == "jax" or (24 * 400,) in calls
     for k in 0, 23:
         alone = smcvar.particle_filter(Portable(**points[k]), y, 20_000, rng=0).log_likelihood[-1]

@@ -26,6 +26,7 @@ def check(score, low, high):
 
 
 @pytest.mark.parametrize("estimator", [Backward(), Sweep()], ids=repr)
+@pytest.mark.slow
 def test_no_drift_on_a_long_series(estimator):
     assert abs(accuracy.long_series(estimator, 1)[0].mean() - 1) < 0.1
 
@@ -74,11 +75,13 @@ def test_smoothers_cover_when_resampling_is_adaptive(kind):
 
 
 @pytest.mark.parametrize(("kind", "length", "gap"), [(Backward(), 2000, 1e-3), ("sum", 5000, 5e-3)])
+@pytest.mark.slow
 def test_float32_keeps_its_digits(kind, length, gap):
     assert accuracy.float32_gap(kind, length, 200).max() < gap
 
 
 @pytest.mark.parametrize("kernel", ["backward", "paris", "genealogy"])
+@pytest.mark.slow
 def test_term_by_term_is_unbiased_with_five_particles(kernel):
     n, y, h = 5, np.array([0.0, 1, 1]), np.array([1.0, -2.0])
     # N Var γ(h) tends to Σₛ Var(ηₛ; γₛ(1) Qₛ h), where Q carries h back through the model.
@@ -153,6 +156,7 @@ def test_intervals_hold_in_each_dimension(d, least):
 
 
 @pytest.mark.parametrize("name", ["separate modes", "a bounded density"])
+@pytest.mark.slow
 def test_an_awkward_kernel_is_right_without_flags(name):
     found = flags.judge(flags.HARD[name], 6, smoother=False)[0]
     assert found[0] > 0.9

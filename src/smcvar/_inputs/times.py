@@ -54,27 +54,23 @@ def carried_on(labels: Any, ahead: int, inputs: Any) -> Any:
     pandas, theirs = _pandas(), time_labels(inputs)
     if getattr(theirs, "inferred_type", None) == labels.inferred_type and theirs[0] == labels[0]:
         return theirs
-    if labels.inferred_type == "date":
+    if labels.inferred_type in ("date", "datetime64"):  # a calendar's steps may differ in length
         labels = pandas.DatetimeIndex(labels)
-    step = getattr(labels, "freq", None) or getattr(labels, "inferred_freq", None)
-    if step is not None:
-        step = pandas.tseries.frequencies.to_offset(step)
-    elif labels.dtype.kind in "iufmM" and len(labels) > 1:
-        step = labels[1] - labels[0]
-        step = (labels[-1] - labels[0]) / (len(labels) - 1) if labels.dtype.kind == "f" else step
-        if not (abs(labels[1:] - labels[:-1] - step) <= abs(step) * _ROUNDING).all():
-            return None
-    else:
+        if step := labels.freq or pandas.DatetimeIndex(labels, freq="infer").freq:
+            later = pandas.date_range(labels[-1], periods=ahead + 1, freq=step, name=labels.name)
+            return labels.append(later[1:])
+    is_periods = labels.inferred_type == "period"
+    if len(labels) < 2 or not (is_periods or labels.dtype.kind in "iufmM"):
         return None
-    if labels.inferred_type == "period" and len(labels) > 1:  # periods may skip, evenly or not
-        if len(gaps := set((labels.asi8[1:] - labels.asi8[:-1]).tolist())) > 1:
-            return None
-        step = gaps.pop() * step.base
-    if labels.inferred_type == "datetime64" and isinstance(step, pandas.DateOffset):
-        later = pandas.date_range(labels[-1], periods=ahead + 1, freq=step)[1:]
-    else:
-        later = pandas.Index([labels[-1] + k * step for k in range(1, ahead + 1)])
-    return labels.append(later).rename(labels.name)
+    places = labels.asi8 if is_periods else labels
+    gaps = places[1:] - places[:-1]
+    if not (abs(gaps - gaps[0]) <= abs(gaps[0]) * _ROUNDING).all():
+        return None
+    step = (
+        (labels[-1] - labels[0]) / len(gaps) if labels.dtype.kind == "f" else labels[1] - labels[0]
+    )
+    later = [labels[-1] + k * step for k in range(1, ahead + 1)]
+    return labels.append(pandas.Index(later, name=labels.name))
 
 
 def _pandas() -> ModuleType:

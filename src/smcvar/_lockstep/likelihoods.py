@@ -153,7 +153,8 @@ class Likelihoods:
         xp, value = HOST.xp, float(units.value.sum())
         if refused:
             first, text = next(iter(refused.items()))
-            text = self.units.place(self.units.keys[first]) + text
+            key = self.units.keys[first]
+            text = self.units.place(key) + self.units.times[key].labelled(text)
             return Evaluation(value, refusal=text, worst=tuple(refused)[:_NAMED_UNITS])
         variance, sizes = float(units.variance.sum()), xp.abs(units.variance)
         flags = units.flags.astype(int) | int(Flag.BIASED) * (sizes > MAX_LIKELIHOOD_VARIANCE)
@@ -188,9 +189,10 @@ class Likelihoods:
     ) -> Outcome:
         """Run the ordinary filter on one unit, with all of its checks. It raises if it fails."""
         (model, proposal), data = self.problem.owners(point).values(), self.units.each[unit]
+        times = self.units.times[self.units.keys[unit]]
         with self.units.naming(self.units.keys[unit]):
             report = checked_report(settings, model, proposal, estimator)
-            return run(report, settings, model, proposal, data.ys, data.us, seed)
+            return run(report, settings, model, proposal, data.ys, data.us, seed, times=times)
 
     def raise_refusal(self, point: Point, found: Evaluation) -> NoReturn:
         """Raise the error for which a point has no value, with its traceback if it comes again."""

@@ -23,6 +23,7 @@ from .._inputs.series import (
 )
 from .._inputs.states import States
 from .._inputs.times import time_problem
+from .._results.labels import STEPS, Times
 from .._warnings import warn
 
 
@@ -108,6 +109,8 @@ class Units:
         The data of each unit by itself.
     given : dict of Data
         The same by key, in the panel's order, and also for units whose steps are all gaps.
+    times : dict of Times
+        The time labels by key, for messages.
     are_alike : bool
         Whether the units' steps all have one form, so that they can be laid side by side.
     """
@@ -131,7 +134,7 @@ class Units:
             if problem := time_problem(y, u, are_times=self.is_panel):
                 warn(f"{self.place(key)}{problem}")
                 break
-        self.given = each
+        self.given, self.times = each, {key: Times(x.labels) for key, x in found.items()}
         used = [key for key, x in each.items() if not self.is_panel or x.seen.any()]
         self.keys = sorted(used, key=lambda key: each[key].length)
         self.each = [each[key] for key in self.keys]
@@ -144,6 +147,7 @@ class Units:
         """Return a lone series on the same backend."""
         twin = copy.copy(self)
         twin.is_panel, twin.keys, twin.each, twin.given = False, [None], [data], {None: data}
+        twin.times = {None: STEPS}
         return twin
 
     def place(self, key: Hashable) -> str:

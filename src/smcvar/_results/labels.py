@@ -1,6 +1,7 @@
 """Says what the axes of an estimate stand for: times, named parts, components and levels."""
 
 import itertools
+import re
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -25,7 +26,8 @@ class Times:
 
     def step(self, t: int) -> str:
         """Name step t in a message, with its label if it has one."""
-        label = str(t if self.index is None else self.index[t]).removesuffix(" 00:00:00")
+        label = str(t if self.index is None or t >= len(self.index) else self.index[t])
+        label = label.removesuffix(" 00:00:00")
         return f"step {t}" if label == str(t) else f"step {t} ({label})"
 
     @contextmanager
@@ -34,10 +36,13 @@ class Times:
         try:
             yield
         except ValueError as error:
-            if hasattr(error, "fault") and self.index is not None:
-                t = vars(error)["step"]
-                error.args = (str(error).replace(f"At step {t}", f"At {self.step(t)}", 1),)
+            if hasattr(error, "fault"):
+                error.args = (self.labelled(str(error)),)
             raise
+
+    def labelled(self, message: str) -> str:
+        """Add the label to the step at which a message says that a filter failed."""
+        return re.sub(r"At step (\d+)(?=,| in )", lambda x: f"At {self.step(int(x[1]))}", message)
 
     def located(self, rows: Any) -> Any:
         """Return the positions of a label, or of a slice between labels. Other indices stay."""

@@ -1,11 +1,13 @@
 """Defines the result that `Fit.profile` returns."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
 from .._backend import Array
 from .estimate import Estimate, without_private_parameters
 from .optional import need
+from .summary import digits
 
 
 @without_private_parameters
@@ -51,8 +53,10 @@ class Profile:
         return pandas.DataFrame(columns | self._others, pandas.Index(self.values, name=self._name))
 
     def __repr__(self) -> str:
-        low, high = self.interval
+        # Neighbouring values are about half a standard error apart.
+        error = min(self.values[1:] - self.values[:-1], default=math.nan)
+        low, high = (digits(x, 2 * error) for x in self.interval)
         return (
-            f"Profile({self._name}: {100 * self._level:g}% interval {low:.6g} to {high:.6g}, from "
+            f"Profile({self._name}: {100 * self._level:g}% interval {low} to {high}, from "
             f"{len(self.values)} values and {self._n_runs} runs)"
         )

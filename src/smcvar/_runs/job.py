@@ -148,15 +148,20 @@ def run(
     inputs: Any,
     rng: Any,
     progress: bool = False,
+    *,
+    times: Times | None = None,
 ) -> Outcome:
-    """Run to the end, and raise any fault. It is for the caller to warn of the flags."""
+    """Run to the end, and raise any fault. It is for the caller to warn of the flags.
+
+    Observations that have been converted already bring their labels as `times`.
+    """
     ys, home, labels = series(observations, rng)
     given = inputs is not None
     takers = checked_takers(given, model, proposal, report.takers(given), report.unused)
     ahead, length = report.ahead, length_of(ys) + report.ahead
     check_memory(home, _BYTES_A_STEP * ahead, f"ahead={ahead}", "the results", "Use fewer steps.")
     us, steps = checked_inputs(inputs, length, home, ahead), report.steps(length)
-    times = Times(carried_on(labels, ahead, inputs))
+    times = times or Times(carried_on(labels, ahead, inputs))
     if problem := time_problem(observations, inputs):
         warn(problem)
     key, backend = make_key(rng, home)

@@ -90,7 +90,7 @@ def predict(
     chosen = Quantiles(levels).levels
     band = Quantiles(chosen if isinstance(chosen, tuple) else (chosen,))
     plain = checked_report(settings, model, proposal, filter_options.get("estimator", "auto"), band)
-    report = PredictionReport(**vars(plain) | {"ahead": checked_integer("ahead", ahead, 0)})
+    report = PredictionReport(**vars(replace(plain, ahead=checked_integer("ahead", ahead, 0))))
     outcome = run(report, settings, model, proposal, observations, inputs, rng, progress)
     warn_of(outcome)
     found = outcome.estimates

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 from .._backend import Array, Backend, Counter, Shape, map_tree
 from .._inputs import states
-from .._inputs.controls import supplied, takes_inputs
+from .._inputs.controls import Rows, supplied, takes_inputs
 from .._inputs.faults import check_output
 from .._inputs.functions import Sources, evaluate, function_takers, supplied_function
 from .._inputs.settings import check_callable, checked_integer
@@ -100,8 +100,11 @@ class Additive:
         return [name for name, f, usual in both if f and takes_inputs(f, usual, name, given)]
 
     def _given(self, sources: Sources) -> Self:
+        return self._with_inputs(sources.inputs)
+
+    def _with_inputs(self, inputs: Rows | None) -> Self:
         """Return the same functional, supplied with any inputs that it takes."""
-        if (inputs := sources.inputs) is None:
+        if inputs is None:
             return self
         takers, term, initial = self._takers(True), self.term, self.initial
         return type(self)(

@@ -1,0 +1,73 @@
+"""A prediction's time labels, its table and its picture, and the labels in warnings and errors."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from support import SCALAR, VECTOR, Walk, data
+
+import smcvar
+
+Y = data(SCALAR, 8)
+
+
+@pytest.mark.parametrize(
+    "whole",
+    [
+        pd.RangeIndex(11),
+        pd.Index(np.arange(1950, 2005, 5), name="year"),
+        pd.Index(1990 + np.arange(11) / 4),
+        pd.date_range("2020-01-01", periods=11, freq="MS"),
+        pd.DatetimeIndex(list(pd.bdate_range("2020-01-01", periods=11))),
+        pd.date_range("2021-03-20", periods=11, tz="Europe/Paris"),
+        pd.period_range("2020Q1", periods=11, freq="Q"),
+        pd.period_range("2020-01", periods=22, freq="M")[::2],
+        pd.timedelta_range("1h", periods=11, freq="30min"),
+    ],
+)
+def test_regular_labels_are_carried_on(whole):
+    table = smcvar.predict(SCALAR, pd.Series(Y, whole[:8]), 2000, ahead=3, rng=0).to_frame()
+    assert list(table.index) == list(whole)
+    assert table.index.name == whole.name
+    np.testing.assert_equal(table["observed_value"].to_numpy(), [*Y, *[np.nan] * 3])
+    assert (table["quantiles_value_5%"] < table["mean_value"]).all()
+
+
+def test_other_labels_come_from_the_inputs_or_give_way_to_steps():
+    times = pd.Index([0, 1, 3, 4, 7, 8, 9, 12, 14, 15])
+    y, model = pd.Series(Y, times[:8]), Walk(sample_observation=lambda rng, t, x, u: x + u)
+    assert list(smcvar.predict(SCALAR, y, 2000, rng=0).to_frame().index) == list(y.index)
+    assert list(smcvar.predict(SCALAR, y, 2000, ahead=2, rng=0).to_frame().index) == list(range(10))
+    found = smcvar.predict(model, y, 20_000, ahead=2, inputs=pd.Series(0.0, times), rng=0)
+    assert list(found.to_frame().index) == list(times)
+
+
+def test_the_picture_and_the_summary():
+    y = data(VECTOR, 40)
+    found = smcvar.predict(VECTOR, y, 5000, ahead=4, rng=0)
+    band, quantiles, lags = smcvar.plot.prediction(found, component=1)
+    residuals = found.residuals.value[:40, 1]
+    np.testing.assert_equal(band.lines[-1].get_ydata()[:40], y[:, 1])
+    np.testing.assert_equal(quantiles.lines[-1].get_ydata(), np.sort(residuals))
+    centred = residuals - residuals.mean()
+    wanted = np.correlate(centred, centred, "full")[40:50] / (centred @ centred)
+    np.testing.assert_allclose([bar.get_height() for bar in lags.containers[0]], wanted)
+    assert "80 of 80 reliable" in repr(found)
+    plt.close("all")
+
+
+def test_warnings_and_errors_name_the_time_and_the_quantity():
+    y = pd.Series([0.0, 0.1, 40.0], pd.date_range("2007-02-25", periods=3))
+    with pytest.warns(smcvar.ReliabilityWarning, match=r"filtered mean .* step 2 \(2007-02-27\):"):
+        smcvar.particle_filter(SCALAR, y, 500, rng=0)
+    with pytest.warns(smcvar.ReliabilityWarning, match=r"smoothed quantile .* \(2007-02-25\):"):
+        smcvar.smooth(SCALAR, y[:2], 500, function=smcvar.Quantiles(1e-4), rng=0)
+    with pytest.raises(ValueError, match=r"At step 2 \(2007-02-27\), the observation is infinite"):
+        smcvar.particle_filter(SCALAR, y.replace(40.0, np.inf), 500, rng=0)
+    bounded = Walk(log_observation=lambda t, x, y: np.where(abs(y - x) < 9, 0.0, -np.inf))
+    with pytest.raises(ValueError, match=r"At step 2 \(2007-02-27\), every weight is zero"):
+        smcvar.log_likelihood(lambda a: bounded, y, {"a": 1}, 500, rng=0)
+    with pytest.warns(smcvar.ReliabilityWarning, match=r"At step 2 \(2007-02-27\), every weight"):
+        smcvar.log_likelihood(
+            lambda a: (bounded, Walk())[int(a)], y, [{"a": 0}, {"a": 1}], 500, rng=0
+        )
