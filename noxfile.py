@@ -148,9 +148,8 @@ def cuda(session, library):
 @nox.session(tags=["extra"])
 def docs(session):
     """Build the manual into site/, with warnings as errors."""
-    install(
-        session, "mkdocs<2", "mkdocstrings[python]", "pymdown-extensions", "latex2mathml", "ruff"
-    )
+    formatters = "pymdown-extensions", "latex2mathml", "pygments", "ruff"
+    install(session, "mkdocs<2", "mkdocstrings[python]", *formatters)
     session.run("mkdocs", "build", "--strict")
 
 

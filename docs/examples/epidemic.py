@@ -29,8 +29,8 @@ class Epidemic:
     def sample_transition(self, rng, t, x_prev):
         s, i, total = x_prev["S"], x_prev["I"], x_prev["infections"]
         for _ in range(PARTS_OF_A_DAY):
-            caught = rng.binomial(s, -rng.xp.expm1(-self.contact * i / PUPILS / PARTS_OF_A_DAY))
-            cured = rng.binomial(i, -rng.xp.expm1(-self.recovery / PARTS_OF_A_DAY))
+            caught = rng.euler_multinomial(s, [self.contact * i / PUPILS], 1 / PARTS_OF_A_DAY)[:, 0]
+            cured = rng.euler_multinomial(i, [self.recovery], 1 / PARTS_OF_A_DAY)[:, 0]
             s, i, total = s - caught, i + caught - cured, total + caught
         return {"S": s, "I": i, "infections": total}
 

@@ -63,8 +63,8 @@ def test_the_laws_of_counts(lib, dtype):
 def test_counts_at_the_edges(lib):
     rng, nan = smcvar.Random(0, like=lib.array([0.0])), math.nan
     np.testing.assert_equal(host(rng.poisson([0, -1, math.inf, nan])), [0, nan, nan, nan])
-    found = rng.binomial([0, 500, 500, 500], [0.5, 0, 1, 1.5])
-    np.testing.assert_equal(host(found), [0, 0, 500, nan])
+    found = rng.binomial([0, 500, 500, 500, 500, 500], [nan, 0, 1, 1 + 1e-7, 1.5, nan])
+    np.testing.assert_equal(host(found), [0, 0, 500, 500, nan, nan])
     found = rng.negative_binomial(mean=[0, -1, 1, 1], dispersion=[2, 2, 0, nan])
     np.testing.assert_equal(host(found), [0, nan, nan, nan])
     found = rng.multinomial(5, [[0, 1], [1, 0], [0.2, 0.3], [1.5, -0.5]])
@@ -95,7 +95,9 @@ def test_multinomial_laws(lib):
 def test_multivariate_normal(lib):
     rng, mean = smcvar.Random(0, like=lib.array([0.0])), np.array([1.0, -2, 3])
     regular, singular = np.eye(3) + 0.6, np.outer([1, 2, 0], [1, 2, 0])
-    draws = host(rng.multivariate_normal(mean, [regular, singular, -regular], (N, 3))) - mean
+    draws = (
+        host(rng.multivariate_normal(mean, np.array([regular, singular, -regular]), (N, 3))) - mean
+    )
     one = host(rng.multivariate_normal(mean, regular, size=N)) - mean
     for x, covariance in (one, regular), (draws[:, 0], regular), (draws[:, 1], singular):
         near(x[:, :, None] * x[:, None], covariance)

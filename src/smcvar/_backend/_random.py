@@ -18,7 +18,7 @@ from ._draws import Draws, Key
 
 Size = int | Sequence[int]
 
-_ROUNDED_SUM = 1e-5  # probabilities that were computed in float32 add up to 1 within this
+_ROUNDING = 1e-5  # probabilities that were computed in float32 may be off by this much
 
 
 def _running(backend: Backend, draw: Callable[..., Array], *args: Array, **kwargs: Array) -> Array:
@@ -245,9 +245,9 @@ class Random:
                 "at 0 or above.",
                 UserWarning,
             )
-        valid = valid & (probability >= 0) & (probability <= 1)
-        draws = self._draws.binomial(trials, xp.where(valid, probability, 0.0))
-        return xp.where(valid, draws, math.nan)
+        chance = backend.at_most(xp.where(probability > 0, probability, 0.0), 1.0)
+        valid = valid & ((xp.abs(chance - probability) < _ROUNDING) | (trials == 0))
+        return xp.where(valid, self._draws.binomial(trials, chance), math.nan)
 
     def multinomial(
         self, n: Array, pvals: Array, shape: Size = (), *, size: Size | None = None
@@ -258,7 +258,7 @@ class Random:
         are a list with a number or an array for each class.
         """
         n, *shares = self._broadcast(_either(shape, size), n, *self._classes(pvals))
-        is_whole = self.xp.abs(sum(shares) - 1) < _ROUNDED_SUM
+        is_whole = self.xp.abs(sum(shares) - 1) < _ROUNDING
         return self._shared(self.binomial(n, self.xp.where(is_whole, 1.0, math.nan + n)), shares)
 
     def euler_multinomial(

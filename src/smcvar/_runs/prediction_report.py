@@ -41,9 +41,8 @@ class _Draws:
         backend, model, n = self.context.backend, self.loop.filter.model, self.context.n
         rng = self.loop.sources.streams.at(t)
         if x_prev is None:
-            x = states.checked_first(
-                backend, model.sample_initial(rng, n), "model.sample_initial", n
-            )
+            x = model.sample_initial(rng, n)
+            x = states.checked_first(backend, x, "model.sample_initial", n)
         else:
             x = model.sample_transition(rng, t, x_prev)
             x = states.checked_next(backend, x, x_prev, "model.sample_transition", t)[0]
@@ -51,9 +50,8 @@ class _Draws:
         def checked(part: Any, name: str) -> Array:
             return backend.cast(check_output(backend, part, name, t, (n,), vector=True))
 
-        y = states.map_named(
-            checked, model.sample_observation(rng, t, x), "model.sample_observation", t
-        )
+        y = model.sample_observation(rng, t, x)
+        y = states.map_named(checked, y, "model.sample_observation", t)
         return y, rng.uniform((states.width(y), 1))
 
     def real(self, t: Counter, like: States) -> Array:

@@ -16,7 +16,7 @@ class Model(Protocol):
 
     - ``log_transition(t, x_prev, x)``, for the backward estimators, smoothing and proposals.
       It broadcasts: ``(1, n, ...)`` with ``(m, 1, ...)`` gives ``(m, n)``.
-    - ``sample_observation(rng, t, x)``, for `smcvar.simulate`.
+    - ``sample_observation(rng, t, x)``, for `smcvar.predict` and `smcvar.simulate`.
     - ``log_initial(x)``, for a proposal that guides the first step, and for `smcvar.exact`.
     - ``log_transition_bound(t)``, for rejection draws in `smcvar.Paris`.
     """
