@@ -50,8 +50,9 @@ def _by_rejection(
         a = -0.0873 + 0.0248 * b + 0.01 * p
         k = whole + jnp.floor((2 * a / edge + b) * u + (mean - whole + 0.5))
         height = v * (2.83 + 5.1 / b) * sd / (a / (edge * edge) + b)
-        is_kept = jnp.log(height) <= log_mass(k) - log_mass(jnp.floor(mean + p))
-        is_kept &= (k >= _LEAST_COUNT) & (counts < 0)
+        # By itself, the mode's would be moved out of the loop, and paid for without any pass.
+        here, at_mode = log_mass(jnp.stack([k, jnp.floor(mean + p)]))
+        is_kept = (jnp.log(height) <= here - at_mode) & (k >= _LEAST_COUNT) & (counts < 0)
         return number + 1, jnp.where(is_kept, k, counts)
 
     start = 0, jnp.where(mean >= _LARGE_MEAN, -1.0, small)
