@@ -267,7 +267,7 @@ class Random:
         """Draw how many of n leave a compartment by each exit, in a time dt.
 
         Each leaves with the probability 1 − exp(−dt Σ rates), by an exit that is chosen in
-        proportion to its rate (Bretó and others, 2009). The rates are given like the `pvals` of
+        proportion to its rate, as in R's pomp. The rates are given like the `pvals` of
         `multinomial`, and the exits lie along a new last axis.
         """
         n, dt, *rates = self._broadcast(_either(shape, size), n, dt, *self._classes(rates))

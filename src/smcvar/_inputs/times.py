@@ -66,9 +66,9 @@ def carried_on(labels: Any, ahead: int, inputs: Any) -> Any:
     gaps = places[1:] - places[:-1]
     if not (abs(gaps - gaps[0]) <= abs(gaps[0]) * _ROUNDING).all():
         return None
-    step = (
-        (labels[-1] - labels[0]) / len(gaps) if labels.dtype.kind == "f" else labels[1] - labels[0]
-    )
+    step = labels[1] - labels[0]
+    if labels.dtype.kind == "f":  # one gap's rounding would add up
+        step = (labels[-1] - labels[0]) / len(gaps)
     later = [labels[-1] + k * step for k in range(1, ahead + 1)]
     return labels.append(pandas.Index(later, name=labels.name))
 

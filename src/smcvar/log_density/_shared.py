@@ -17,7 +17,8 @@ def at_most_huge(backend: Backend, x: Array) -> Array:
 
 def log_poisson(backend: Backend, k: Array, mean: Array) -> Array:
     """Return log(meanᵏ exp(−mean) / k!), for any real k ≥ 0."""
-    finite = backend.at_most(mean, float(backend.xp.finfo(backend.dtype).max))  # no inf − inf
+    # An infinite mean must not give inf − inf. NumPy 1 would widen float32 for the very largest.
+    finite = backend.at_most(mean, float(backend.xp.finfo(backend.dtype).max) / 2)
     if is_mild(backend, k):
         return times_log(backend, k, finite) - mean - backend.tuned.log_gamma(k + 1)
     gap = mean - k
