@@ -33,6 +33,12 @@ def test_regular_labels_are_carried_on(whole):
     assert (table["quantiles_value_5%"] < table["mean_value"]).all()
 
 
+def test_text_dates_are_carried_on_and_looked_up():
+    y = pd.Series(Y, [f"2020-01-0{day}" for day in range(1, 9)])
+    found = smcvar.predict(SCALAR, y, 2000, ahead=3, rng=0).mean
+    assert float(found["2020-01-10"]) == found.value[9]
+
+
 def test_other_labels_come_from_the_inputs_or_give_way_to_steps():
     times = pd.Index([0, 1, 3, 4, 7, 8, 9, 12, 14, 15])
     y, model = pd.Series(Y, times[:8]), Walk(sample_observation=lambda rng, t, x, u: x + u)

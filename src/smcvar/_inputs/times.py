@@ -54,6 +54,8 @@ def carried_on(labels: Any, ahead: int, inputs: Any) -> Any:
     pandas, theirs = _pandas(), time_labels(inputs)
     if getattr(theirs, "inferred_type", None) == labels.inferred_type and theirs[0] == labels[0]:
         return theirs
+    if labels.inferred_type == "string" and (labels := _parsed(labels)) is None:
+        return None
     if labels.inferred_type in ("date", "datetime64"):  # a calendar's steps may differ in length
         labels = pandas.DatetimeIndex(labels)
         if step := labels.freq or pandas.DatetimeIndex(labels, freq="infer").freq:

@@ -88,7 +88,9 @@ class Estimate(Traceable):
 
     def __getitem__(self, index: Any) -> "Estimate":
         fields = [getattr(self, name) for name in FIELDS]
-        if isinstance(index, str):
+        labels = getattr(self._times, "index", None)
+        is_dated = getattr(labels, "inferred_type", None) in ("datetime64", "period")
+        if isinstance(index, str) and (isinstance(self.value, dict) or not is_dated):
             names = list(self.value) if isinstance(self.value, dict) else []
             if index not in names:
                 raise KeyError(f"The estimate has no part {index!r}. Its parts are {names}.")
