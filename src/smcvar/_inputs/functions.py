@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from .._backend import Backend, Counter, Streams, map_tree
-from .controls import Rows
+from .controls import Rows, takes_inputs
 from .faults import at_step, check_output
 from .states import States, TestFunction, check_names, count, gather, lend, map_named, parts
 
@@ -54,11 +54,8 @@ def _wanted(function: Any) -> tuple[str, ...]:
 
 def function_takers(function: Any, given: bool) -> list[str]:
     """Return ["function"] if a test function takes the inputs. Raise if none were `given`."""
-    if "u" not in _wanted(function):
-        return []
-    if not given:
-        raise TypeError("function has a parameter u, so it needs inputs=, a row for each step.")
-    return ["function"]
+    takes = "u" in _wanted(function) and takes_inputs(function, 1, "function", given)
+    return ["function"] if takes else []
 
 
 def supplied_function(function: Any, sources: Sources) -> Any:

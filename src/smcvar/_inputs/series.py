@@ -150,12 +150,13 @@ def step_of(backend: Backend, values: Any, t: Counter) -> Any:
 
 def extended(backend: Backend, values: Any, ahead: int) -> Any:
     """Add steps to the values of a `Series`. They are only filling, which is not to be observed."""
-    if not ahead or is_ragged(values):
-        return [*values, *[None] * ahead] if ahead else values
+    if not ahead:
+        return values
+    if is_ragged(values):
+        return values + [None] * ahead
     length = length_of(values)
-    return states.gather(
-        backend, values, backend.at_most(backend.arange(length + ahead), length - 1)
-    )
+    rows = backend.at_most(backend.arange(length + ahead), length - 1)
+    return states.gather(backend, values, rows)
 
 
 def observation(y: object, backend: Backend | None, rng: object, t: int) -> tuple[Any, Backend]:
