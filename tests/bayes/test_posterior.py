@@ -13,8 +13,9 @@ from support import Walk, host, same_place, tiny
 
 import smcvar
 from smcvar import ReliabilityWarning
+from smcvar._backend import HOST
 from smcvar._bayes import sampler
-from smcvar._results.weighted import tail_index
+from smcvar._results.tails import pareto_shape
 
 Y = np.array([0.9, 1.6, 0.4, 1.3])
 PRIORS = {"mean": stats.norm(0, 3)}
@@ -276,7 +277,7 @@ def test_heavy_weights():
 
 @pytest.mark.parametrize("k", [0.2, 0.9])
 def test_the_tail_index(k):
-    found = [tail_index(stats.genpareto(k).rvs(4000, random_state=x)) for x in range(20)]
+    found = [pareto_shape(HOST, stats.genpareto(k).rvs(4000, random_state=x)) for x in range(20)]
     assert abs(np.mean(found) - k) < 4 * np.std(found) / math.sqrt(20)
 
 

@@ -157,6 +157,9 @@ class NumpyTuned(Tuned):
         found[rest] = cumulative.searchsorted(targets[rest], "right")
         return found
 
+    def largest(self, x: Array, count: int) -> Array:
+        return np.sort(np.partition(x, -count)[..., -count:])
+
     def set_diagonal(self, owned: Array, diagonal: Array) -> Array:
         np.einsum("...ii->...i", owned)[...] = diagonal
         return owned

@@ -137,6 +137,10 @@ class Tuned:
         """Count, for each target, the entries that do not exceed it. Both arrays are integers."""
         return self.xp.searchsorted(cumulative, targets, side="right")
 
+    def largest(self, x: Array, count: int) -> Array:
+        """Return the `count` largest entries along the last axis, in rising order."""
+        return self.xp.sort(x, axis=-1, stable=False)[..., -count:]
+
     def set_diagonal(self, owned: Array, diagonal: Array) -> Array:
         """Replace the diagonal of each matrix in the last two axes."""
         return self.xp.where(self.arrays.eye(owned.shape[-1]) > 0, diagonal[..., None], owned)

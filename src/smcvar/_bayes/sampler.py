@@ -11,7 +11,8 @@ from .._backend import HOST, Array, Random, mix
 from .._lockstep.ledger import Ledger
 from .._lockstep.likelihoods import Evaluation
 from .._results.flags import MAX_LIKELIHOOD_VARIANCE
-from .._results.weighted import Weighted, effective_size, normalised, tail_index
+from .._results.tails import is_heavy
+from .._results.weighted import Weighted, effective_size, normalised
 from .adapting import Adapter
 from .mixture import Component, Mixture, moments
 from .priors import Priors, log_prior
@@ -22,7 +23,6 @@ MOST_GROWTH = 1024  # of N. A posterior that needs more should be told so, and n
 _VARIANCES = 0.3, 0.9  # of a typical run. Effective draws a second change little between these.
 _NOISY_SHARE = 0.03  # of the posterior may lie where runs are too noisy to know their own variance
 _SETTLED_ROUNDS = 3  # in a row, in which the ESS has grown
-_HEAVY_TAIL = 0.7  # from this Pareto index on, errors are too small (Vehtari and others, 2024)
 _MOST_RESTARTS = 6  # each has taught the proposals a place that they had missed
 _LEAST_ESS = 100  # with fewer, the errors are themselves too noisy, whatever the tolerance
 _BARREN_ROUNDS = 4  # each with four times the particles, before nothing is taken to fit
@@ -193,7 +193,7 @@ class Sampler:
         squares = found.weights**2
         is_precise = found.ess >= _LEAST_ESS and found.worst_ratio() <= tolerance
         is_outweighed = not 2 * squares.max(initial=0.0) < xp.sum(squares)
-        if is_outweighed or (is_precise and tail_index(found.weights) > _HEAVY_TAIL):
+        if is_outweighed or (is_precise and is_heavy(HOST, found.weights)):
             self._fresh, self._growing, self._restarts = [], _SETTLED_ROUNDS - 2, self._restarts + 1
             self._ess = effective_size(self.adapter.log_weights(1.0))
             return False

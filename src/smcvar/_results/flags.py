@@ -14,7 +14,8 @@ MAX_LIKELIHOOD_VARIANCE = 4.0
 class Flag(IntFlag):
     """A flag is a reason to distrust an error bar. A warning names the lowest bit that is set.
 
-    The flags are therefore in order of cause: an earlier one explains a later one.
+    The flags are therefore in order of cause: an earlier one explains a later one. Checkpoints
+    store the bits, so a new flag goes last.
     """
 
     FAULT = auto()
@@ -46,6 +47,8 @@ class Flag(IntFlag):
     """With INTERPOLATION, this flag says that a new attempt would use a higher rank."""
     ABSENT = auto()
     """There is no estimate or no error bar, by the user's choice. This gives no warning."""
+    HEAVY_WEIGHTS = auto()
+    SKEWED = auto()
 
 
 FINDINGS = Flag(Flag.ROUNDING - Flag.STATE_DIGITS)
@@ -141,6 +144,15 @@ EXPLANATIONS = {
     Flag.NOT_FINITE: (
         "the estimate or its variance is not finite. Look for NaN or overflow in the test "
         "function and in log_transition."
+    ),
+    Flag.HEAVY_WEIGHTS: (
+        "the weights have a heavy tail, so the particles that matter most were probably never "
+        "drawn, and the log-likelihood is too low. The model may fit these data badly. Use many "
+        "more particles or a guided proposal."
+    ),
+    Flag.SKEWED: (
+        "its tail is so heavy that the mean rests on values too rare to have been drawn, if it "
+        "exists at all. Take a quantile instead, or the mean of the logarithm."
     ),
     Flag.BIASED: (
         "the log-likelihood's variance is above 4, so its downward bias exceeds its standard "

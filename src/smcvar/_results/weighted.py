@@ -29,24 +29,6 @@ def interpolated_quantiles(values: Array, weights: Array, levels: Array) -> Arra
     return xp.interp(levels, xp.cumulative_sum(weights[order]) - weights[order] / 2, values[order])
 
 
-def tail_index(weights: Array) -> float:
-    """Return the shape k of a Pareto law for the largest weights, by Zhang and Stephens (2009).
-
-    The weights have a variance if k is below 1/2.
-    """
-    count = int(min(len(weights) / 5, 3 * math.sqrt(len(weights))))
-    largest = xp.sort(weights)[-count - 1 :]
-    excess, points = largest[1:] - largest[0], 30 + int(math.sqrt(count))
-    if not excess[count // 4] > 0:
-        return 0.0
-    rates = 1 / excess[-1] + (1 - xp.sqrt(points / (xp.arange(points) + 0.5))) / (
-        3 * excess[count // 4]
-    )
-    shapes = xp.mean(xp.log1p(-rates[:, None] * excess), axis=1)
-    rate = normalised(count * (xp.log(-rates / shapes) - shapes - 1)) @ rates
-    return float(xp.mean(xp.log1p(-rate * excess)))
-
-
 class Weighted:
     """Holds points, a row for each, and log-weights whose exponentials add up to the evidence.
 
