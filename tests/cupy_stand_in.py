@@ -222,7 +222,8 @@ class RandomState:
         return asarray(self.generator.poisson(unwrap(lam)))
 
     def binomial(self, n, p):
-        return asarray(self.generator.binomial(unwrap(n), unwrap(p)))
+        trials = unwrap(n).astype(np.int32)  # as CuPy's kernel takes them
+        return asarray(self.generator.binomial(trials, unwrap(p)))
 
 
 def module(name, **contents):

@@ -5,9 +5,11 @@ import signal
 import sys
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from scipy import stats
 from support import MODELS, SCALAR, Walk, data, same_estimate, tiny
 
 import smcvar
@@ -163,6 +165,31 @@ def test_tf32_stays_off_until_the_last_run_ends(precisions, device):
     assert setting.fp32_precision == "ieee"
     second.__exit__(None, None, None)
     assert setting.fp32_precision == "tf32"
+
+
+def test_tf32_is_off_in_a_density_outside_a_run(precisions):
+    precisions[1].fp32_precision = "tf32"
+    with Watch() as watch:
+        smcvar.log_density.multivariate_normal(torch.ones(3, 2), 0.0, torch.eye(2))
+    assert watch.precisions == {("ieee", "none")}
+    assert precisions[1].fp32_precision == "tf32"
+
+
+@pytest.mark.parametrize("number", [np.float64(2.5), np.float32(2.5), np.int64(2), np.array(2.5)])
+def test_numpys_numbers_are_not_copied_to_the_device(monkeypatch, number):
+    rng, x = smcvar.Random(0, like=torch.zeros(1)), torch.zeros(3)
+    assert rng.normal(np.float64(1e300), 1.0) == np.inf
+    monkeypatch.delattr(torch, "tensor")
+    assert rng.normal(number, 0.0, size=2).tolist() == [number] * 2
+    found = smcvar.log_density.normal(x, 0.0, number)
+    np.testing.assert_allclose(found, stats.norm(0, number).logpdf(0), rtol=1e-6)
+
+
+def test_normal_quantiles_on_mps_which_lacks_ndtri(monkeypatch):
+    backend, p = TorchBackend(SimpleNamespace(type="mps"), torch.float32), [1e-4, 0.2, 0.5, 0.99]
+    monkeypatch.delattr(torch.special, "ndtri")
+    found = backend.tuned.normal_quantile(torch.tensor(p))
+    np.testing.assert_allclose(found, stats.norm.ppf(p), atol=1e-4)
 
 
 def test_deterministic_mode_takes_no_cumulative_sum_of_floats(monkeypatch):

@@ -22,6 +22,18 @@ Predicate: TypeAlias = bool | Array
 Flags: TypeAlias = int | Array
 
 
+def is_modest_number(x: Any) -> bool:
+    """Say whether x is one real number on the host, Python's or NumPy's, that float32 can hold.
+
+    A device can fill an array with it, whereas a copy would wait for the device.
+    """
+    if type(x) is np.ndarray and x.ndim == 0:
+        x = x[()]
+    return (
+        isinstance(x, (float, int, np.floating, np.integer)) and not 3e38 < abs(float(x)) < math.inf
+    )
+
+
 class Arrays:
     """Makes and handles arrays of one library, device and floating dtype.
 
@@ -192,6 +204,10 @@ class Arrays:
     def at_most(self, x: Array, bound: float) -> Array:
         """Clip x from above."""
         return self.xp.where(x > bound, bound, x)
+
+    def product(self, a: Array, b: Array) -> Array:
+        """Return a @ b in the dtype's full precision, even outside `running`."""
+        return a @ b
 
     def take(self, x: Array, indices: Array, axis: int = 0) -> Array:
         """Gather with a vector of indices that are known to be in range."""

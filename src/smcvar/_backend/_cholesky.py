@@ -27,7 +27,7 @@ def _confirmed(backend: Backend, covariance: Array, root: Array, answer: Array) 
     """Return the answer where the root times its transpose is the covariance, and NaN elsewhere."""
     xp = backend.xp
     scales = xp.sqrt(_SLACK * xp.linalg.diagonal(covariance))
-    misses = xp.abs(root @ xp.matrix_transpose(root) - covariance)
+    misses = xp.abs(backend.product(root, xp.matrix_transpose(root)) - covariance)
     is_right = misses <= scales[..., None] * scales[..., None, :]
     return xp.where(xp.all(is_right, axis=(-2, -1), keepdims=True), answer, math.nan)
 
@@ -64,4 +64,4 @@ def transform(backend: Backend, matrix: Array, x: Array) -> Array:
         return x * matrix[..., 0]
     if matrix.ndim > 2:
         return backend.xp.sum(matrix * x[..., None, :], axis=-1)
-    return x @ backend.xp.matrix_transpose(matrix)
+    return backend.product(x, backend.xp.matrix_transpose(matrix))

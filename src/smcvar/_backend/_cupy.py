@@ -5,6 +5,7 @@ It is tested on a stand-in and against CuPy's signatures, but has not run on a G
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any
 
 import array_api_compat.cupy as xp
@@ -12,9 +13,10 @@ import cupy
 import cupyx.scipy.special
 from cupy._core import _routines_linalg as linalg
 
-from ._arrays import Array, Counter, Device, DType, Shape
+from ._arrays import Array, Counter, Device, DType, Shape, is_modest_number
 from ._base import Backend
 from ._draws import Draws, mix
+from ._large_counts import LARGEST_ON_GPU, LimitedDraws
 from ._switch import Switch
 from ._tuned import Sharing, Tuned
 
@@ -52,6 +54,8 @@ class CupyBackend(Backend):
 
     def asarray(self, x: Any, dtype: DType = None) -> Array:
         with cupy.cuda.Device(self.device.id):
+            if dtype is None and is_modest_number(x):
+                return self.full((), float(x))
             return super().asarray(x, dtype)
 
     def copy(self, x: Array) -> Array:
@@ -63,6 +67,10 @@ class CupyBackend(Backend):
 
     def to_host(self, x: Array) -> Array:
         return cupy.asnumpy(x)
+
+    def product(self, a: Array, b: Array) -> Array:
+        with _FULL_PRECISION.held():
+            return a @ b
 
     def set_rows(self, owned: Array, rows: Array, values: Array) -> Array:
         owned[rows] = values
@@ -116,7 +124,7 @@ class CupyKey:
     Making a new generator at each step would synchronise with the device.
     """
 
-    def __init__(self, seed: int, generators: dict[int, Any] | None = None) -> None:
+    def __init__(self, seed: int, generators: dict[tuple[int, bool], Any] | None = None) -> None:
         self.seed = seed
         self.generators = {} if generators is None else generators
 
@@ -126,22 +134,30 @@ class CupyKey:
     def fold(self, number: Counter) -> "CupyKey":
         return CupyKey(mix(self.seed, int(number)), self.generators)
 
-    def draws(self, backend: Backend) -> Draws:
-        if backend.device.id not in self.generators:
+    def draws(self, backend: Backend, is_spare: bool = False) -> Draws:
+        if (place := (backend.device.id, is_spare)) not in self.generators:
             from cupy_backends.cuda.libs import curand
 
-            self.generators[backend.device.id] = cupy.random.RandomState(
+            self.generators[place] = cupy.random.RandomState(
                 0, method=curand.CURAND_RNG_PSEUDO_PHILOX4_32_10
             )
-        generator = self.generators[backend.device.id]
-        generator.seed(mix(self.seed, 0))
-        return _CupyDraws(generator, backend)
+        generator = self.generators[place]
+        generator.seed(mix(self.seed, -1 if is_spare else 0))
+        return _CupyDraws(self, generator, backend)
 
 
-class _CupyDraws(Draws):
-    def __init__(self, generator: Any, backend: Backend) -> None:
-        self.generator = generator
-        self.backend = backend
+class _CupyDraws(LimitedDraws):
+    largest = LARGEST_ON_GPU
+
+    def __init__(self, key: CupyKey, generator: Any, backend: Backend) -> None:
+        self.key, self.generator, self.backend = key, generator, backend
+
+    @cached_property
+    def _spare(self) -> Draws:
+        return self.key.draws(self.backend, is_spare=True)
+
+    def spare(self, needed: Array) -> Draws:
+        return self._spare
 
     def native(self) -> Any:
         return self.generator
@@ -155,9 +171,9 @@ class _CupyDraws(Draws):
     def gamma(self, concentration: Array) -> Array:
         return self.backend.cast(self.generator.standard_gamma(concentration))
 
-    def poisson(self, rate: Array) -> Array:
+    def own_poisson(self, rate: Array) -> Array:
         return self.backend.cast(self.generator.poisson(rate))
 
-    def binomial(self, count: Array, probability: Array) -> Array:
+    def own_binomial(self, count: Array, probability: Array) -> Array:
         trials = self.backend.cast(count, self.backend.index)
         return self.backend.cast(self.generator.binomial(trials, probability))

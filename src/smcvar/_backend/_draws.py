@@ -42,6 +42,13 @@ class Draws(ABC):
     @abstractmethod
     def binomial(self, count: Array, probability: Array) -> Array: ...
 
+    def spare(self, needed: Array) -> "Draws | None":
+        """Return a stream from which to mend a few entries of the last draw, or of the next.
+
+        It may be None if none is `needed`. Then the libraries' streams go on as if never asked.
+        """
+        return self
+
     def sorted_uniform(self, n: int) -> Array:
         """Draw n uniforms in rising order from their exponential spacings, without a sort.
 

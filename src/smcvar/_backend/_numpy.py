@@ -13,6 +13,7 @@ import numpy as np
 from ._arrays import Array, Counter, DType, Flags, Predicate, Shape
 from ._base import Backend
 from ._draws import Draws, Key, mix
+from ._large_counts import LimitedDraws
 from ._numpy_tuned import NumpyTuned
 
 _LIMITING_BLAS = Lock()
@@ -127,7 +128,7 @@ class NumpyKey(NamedTuple):
         return _NumpyDraws(np.random.Generator(np.random.SFC64(self.seed)), backend)
 
 
-class _NumpyDraws(Draws):
+class _NumpyDraws(LimitedDraws):
     """Draws in float64 on the host, so that every library and dtype sees the same numbers."""
 
     def __init__(self, generator: Any, backend: Backend) -> None:
@@ -136,6 +137,9 @@ class _NumpyDraws(Draws):
 
     def native(self) -> Any:
         return self.generator
+
+    def spare(self, needed: Array) -> Draws | None:
+        return self if self.backend.to_host(needed).any() else None
 
     def normal(self, shape: Shape) -> Array:
         return self.backend.asarray(self.generator.standard_normal(shape))
@@ -151,10 +155,10 @@ class _NumpyDraws(Draws):
         host = self.backend.to_host
         return self.backend.asarray(self.generator.standard_gamma(host(concentration)))
 
-    def poisson(self, rate: Array) -> Array:
+    def own_poisson(self, rate: Array) -> Array:
         return self.backend.asarray(self.generator.poisson(self.backend.to_host(rate)))
 
-    def binomial(self, count: Array, probability: Array) -> Array:
+    def own_binomial(self, count: Array, probability: Array) -> Array:
         host = self.backend.to_host
         trials = host(count).astype(np.int64)
         return self.backend.asarray(self.generator.binomial(trials, host(probability)))

@@ -9,16 +9,15 @@ from types import ModuleType
 from typing import TYPE_CHECKING, Any, Self
 
 from .._warnings import warn
-from ._arrays import Array, Device, DType, Shape
+from ._arrays import Array, Counter, Device, DType, Shape
 from ._base import Backend
 from ._cholesky import check_lengths, lower_root, transform
 from ._choose import backend_of, is_array, key_backend, make_key
-from ._discrete import integer_weights, invert
+from ._discrete import ROUNDING, categorical, check_weights
 from ._draws import Draws, Key
+from ._gamma import beta, gamma
 
 Size = int | Sequence[int]
-
-_ROUNDING = 1e-5  # probabilities that were computed in float32 may be off by this much
 
 
 def _running(backend: Backend, draw: Callable[..., Array], *args: Array, **kwargs: Array) -> Array:
@@ -76,7 +75,7 @@ class Random:
     So is a whole float, such as 5.0, with a warning: write ``scale=`` or ``size=``.
     A law's parameters are numbers or arrays, and broadcast against `shape`, or NumPy's `size`.
     Each draw returns an array of that joint shape, and a vector's has a further last axis. Counts
-    are floats, and are NaN where a parameter is outside its range.
+    are floats. They are NaN where a parameter is outside its range, as are gamma, beta and t draws.
 
     Parameters
     ----------
@@ -92,19 +91,23 @@ class Random:
     ((5,), (5, 3))
     """
 
+    _step: Counter | None = None
+    _is_users = False
+
     def __init__(self, rng: Any = None, *, like: Array = None) -> None:
         self._backend = key_backend(rng) if like is None else backend_of(like)
         with self._backend.running():
             self._key = make_key(rng, self._backend)[0]
+        self._is_users = True
         # A run enters its backend's context once. A user's own has to at each draw.
         for name in _DRAWS:
             setattr(self, name, partial(_running, self._backend, getattr(self, name)))
 
     @classmethod
-    def _from_key(cls, key: Key, backend: Backend) -> Self:
+    def _from_key(cls, key: Key, backend: Backend, step: Counter | None = None) -> Self:
         """Make the generator for one step of a run, which is already in the backend's context."""
         random = object.__new__(cls)
-        random._key, random._backend = key, backend
+        random._key, random._backend, random._step = key, backend, step
         return random
 
     @cached_property
@@ -182,20 +185,20 @@ class Random:
         if concentration is None:  # NumPy's name for it is shape
             concentration, shape = shape, ()
         if size is None and scale is None and _is_shape(shape, "gamma", "scale"):
-            return self._draws.gamma(*self._broadcast(shape, concentration))
+            return gamma(self._draws, *self._broadcast(shape, concentration))
         scale, size = _first_parameter(shape, scale, size, 1.0)
         concentration, scale = self._broadcast(size, concentration, scale)
-        return scale * self._draws.gamma(concentration)
+        return self.xp.where(scale >= 0, scale, math.nan) * gamma(self._draws, concentration)
 
     def beta(self, a: Array, b: Array, shape: Size = (), *, size: Size | None = None) -> Array:
         """Draw from the beta law whose mean is a / (a + b)."""
-        first, second = (self._draws.gamma(c) for c in self._broadcast(_either(shape, size), a, b))
-        return first / (first + second)
+        return beta(self._draws, *self._broadcast(_either(shape, size), a, b))
 
     def student_t(self, degrees: Array, shape: Size = (), *, size: Size | None = None) -> Array:
         """Draw from Student's t law with so many `degrees` of freedom."""
         half = self._broadcast(_either(shape, size), degrees)[0] / 2
-        return self.normal(tuple(half.shape)) * self.xp.sqrt(half / self._draws.gamma(half))
+        half = self._backend.at_most(half, self._backend.eps**-2)  # by then the law is normal
+        return self.normal(tuple(half.shape)) * self.xp.sqrt(half / gamma(self._draws, half))
 
     def poisson(
         self, rate: Array = None, shape: Size = (), *, size: Size | None = None, lam: Array = None
@@ -246,7 +249,7 @@ class Random:
                 UserWarning,
             )
         chance = backend.at_most(xp.where(probability > 0, probability, 0.0), 1.0)
-        valid = valid & ((xp.abs(chance - probability) < _ROUNDING) | (trials == 0))
+        valid = valid & ((xp.abs(chance - probability) < ROUNDING) | (trials == 0))
         return xp.where(valid, self._draws.binomial(trials, chance), math.nan)
 
     def multinomial(
@@ -258,7 +261,7 @@ class Random:
         are a list with a number or an array for each class.
         """
         n, *shares = self._broadcast(_either(shape, size), n, *self._classes(pvals))
-        is_whole = self.xp.abs(sum(shares) - 1) < _ROUNDING
+        is_whole = self.xp.abs(sum(shares) - 1) < ROUNDING
         return self._shared(self.binomial(n, self.xp.where(is_whole, 1.0, math.nan + n)), shares)
 
     def euler_multinomial(
@@ -310,24 +313,25 @@ class Random:
         return mean + transform(backend, root, self._draws.normal(tuple(mean.shape)))
 
     def categorical(self, weights: Array, shape: Size = (), *, size: Size | None = None) -> Array:
-        """Draw integer indices into the last axis of `weights`, which need not sum to 1."""
-        shape = _either(shape, size)
-        backend, xp = self._backend, self._backend.xp
-        weights = backend.asarray(weights)
-        if weights.ndim == 1:
-            uniforms = xp.reshape(self._draws.uniform(_tuple(shape)), (-1,))
-            masses = integer_weights(backend, weights / xp.sum(weights))
-            return xp.reshape(invert(backend, masses, uniforms), _tuple(shape))
-        cumulative = backend.tuned.running_sums(weights)[..., 1:]
-        total = self._broadcast(shape, cumulative[..., -1])[0]
-        passed = cumulative[..., :-1] <= (self.uniform(tuple(total.shape)) * total)[..., None]
-        return xp.sum(backend.cast(passed, backend.index), axis=-1, dtype=backend.index)
+        """Draw integer indices into the last axis of `weights`, which need not sum to 1.
+
+        An index cannot be NaN, so weights that are negative, not finite or all zero are an error.
+        """
+        backend, weights = self._backend, self._backend.asarray(weights)
+        # A user's own generator may wait for a device, but a run's may not.
+        if backend.on_host or self._is_users:
+            check_weights(backend, weights, self._step)
+        shape = _tuple(_either(shape, size))
+        if weights.ndim != 1:
+            shape = tuple(self._broadcast(shape, weights[..., 0])[0].shape)
+        return categorical(self._draws, weights, shape)
 
     def _broadcast(self, shape: Size, *parameters: Array) -> Sequence[Array]:
         """Return a law's parameters as floating arrays, broadcast together and against `shape`."""
-        backend = self._backend
-        arrays = [backend.asarray(backend.scalar(p)) for p in parameters]
-        return self.xp.broadcast_arrays(*arrays, backend.zeros(_tuple(shape)))[:-1]
+        arrays, shape = list(map(self._backend.asarray, parameters)), _tuple(shape)
+        if shape:
+            return self.xp.broadcast_arrays(*arrays, self._backend.zeros(shape))[:-1]
+        return self.xp.broadcast_arrays(*arrays) if len(arrays) > 1 else arrays
 
 
 _DRAWS = [name for name, x in vars(Random).items() if callable(x) and not name.startswith("_")]

@@ -35,10 +35,11 @@ class Streams:
     def at(self, t: Counter) -> Random:
         """Return the draws of step t."""
         if not self._shares:
-            return Random._from_key(self.key.fold(t), self._backend)
+            return Random._from_key(self.key.fold(t), self._backend, t)
         if (stretch := (t + STRETCH - 1) // STRETCH) != self._stretch:
             self._random = Random._from_key(self.key.fold(stretch), self._backend)
             self._stretch = stretch
+        self._random._step = t
         return self._random
 
     def mark(self) -> Mark:

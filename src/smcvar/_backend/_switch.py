@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from threading import Lock
+from threading import Lock, get_ident
 
 
 class Switch:
@@ -10,19 +10,25 @@ class Switch:
 
     def __init__(self, change: Callable[[], Callable[[], object]]) -> None:
         """Take a function that changes the setting, and returns a function to undo the change."""
-        self._change, self._lock, self._runs = change, Lock(), 0
+        self._change, self._lock = change, Lock()
+        self._holders: list[int] = []  # the thread of each run
+
+    def is_held_here(self) -> bool:
+        """Say whether this thread holds the setting, so that no other can put it back."""
+        return get_ident() in self._holders
 
     @contextmanager
     def held(self) -> Iterator[None]:
         """Keep the setting changed for the length of one run."""
+        thread = get_ident()
         with self._lock:
-            if self._runs == 0:
+            if not self._holders:
                 self._undo = self._change()
-            self._runs += 1
+            self._holders.append(thread)
         try:
             yield
         finally:
             with self._lock:
-                self._runs -= 1
-                if self._runs == 0:
+                self._holders.remove(thread)
+                if not self._holders:
                     self._undo()

@@ -1,17 +1,19 @@
 """Defines the backend for PyTorch, on the CPU and on CUDA."""
 
+import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import array_api_compat.torch as xp
 import numpy as np
 import torch
 
-from ._arrays import Array, Counter, Device, DType, Shape
+from ._arrays import Array, Counter, Device, DType, Shape, is_modest_number
 from ._base import Backend
 from ._draws import Draws, mix
+from ._large_counts import LARGEST_ON_GPU, LimitedDraws
 from ._switch import Switch
 from ._tuned import Sharing, Tuned
 
@@ -49,8 +51,20 @@ class TorchBackend(Backend):
         self.wide_float = torch.float32 if device.type == "mps" else torch.float64
 
     def running(self) -> AbstractContextManager[object]:
-        stack = ExitStack()
+        stack = self._in_full_precision()
         stack.enter_context(torch.no_grad())
+        return stack
+
+    def product(self, a: Array, b: Array) -> Array:
+        kind = self.device.type
+        switch = _FULL_PRECISION.get(kind)
+        if switch is None or (switch.is_held_here() and not torch.is_autocast_enabled(kind)):
+            return a @ b  # within a run, the context would only cost time
+        with self._in_full_precision():
+            return a @ b
+
+    def _in_full_precision(self) -> ExitStack:
+        stack = ExitStack()
         if self.device.type in _FULL_PRECISION:
             stack.enter_context(_FULL_PRECISION[self.device.type].held())
         if self.device.type in ("cpu", "cuda") and torch.is_autocast_enabled(self.device.type):
@@ -72,6 +86,8 @@ class TorchBackend(Backend):
         dtype = self.dtype if dtype is None else dtype
         if isinstance(x, torch.Tensor):
             return x.to(self.device, dtype)
+        if dtype is self.dtype and is_modest_number(x):
+            return torch.full((), float(x), dtype=dtype, device=self.device)
         if isinstance(x, np.ndarray):
             x = x.copy()  # PyTorch refuses negative strides
         return torch.tensor(x, dtype=dtype, device=self.device)
@@ -163,6 +179,8 @@ class _TorchTuned(Tuned):
         return torch.lgamma(x)
 
     def normal_quantile(self, p: Array) -> Array:
+        if self.arrays.device.type == "mps":  # it lacks ndtri, which is more precise in the tails
+            return math.sqrt(2) * torch.erfinv(2 * p - 1)
         return torch.special.ndtri(p)
 
 
@@ -183,16 +201,25 @@ class TorchKey(NamedTuple):
         return _TorchDraws(mix(self.seed, 0), backend)
 
 
-class _TorchDraws(Draws):
+class _TorchDraws(LimitedDraws):
     def __init__(self, seed: int, backend: Backend) -> None:
         device = "cpu" if backend.device.type == "meta" else backend.device
         # The CPU generator keeps 32 bits. The seed is a hash, so those depend on all of them.
         self.generator = torch.Generator(device).manual_seed(seed % 2**63)
-        self.backend = backend
+        self.seed, self.backend = seed, backend
+        if backend.device.type != "cpu":
+            self.largest = LARGEST_ON_GPU
         self.options = {"dtype": backend.dtype, "device": backend.device}
 
     def native(self) -> Any:
         return self.generator
+
+    @cached_property
+    def _spare(self) -> Draws:
+        return _TorchDraws(mix(self.seed, 1), self.backend)
+
+    def spare(self, needed: Array) -> Draws | None:
+        return None if self.backend.on_host and not needed.any() else self._spare
 
     def normal(self, shape: Shape) -> Array:
         return torch.randn(shape, generator=self.generator, **self.options)
@@ -204,8 +231,12 @@ class _TorchDraws(Draws):
         # torch.distributions.Gamma calls this too, but cannot be given a generator.
         return torch._standard_gamma(concentration, generator=self.generator)
 
-    def poisson(self, rate: Array) -> Array:
+    def own_poisson(self, rate: Array) -> Array:
         return torch.poisson(rate, generator=self.generator)
 
-    def binomial(self, count: Array, probability: Array) -> Array:
-        return torch.binomial(count, probability, generator=self.generator)
+    def own_binomial(self, count: Array, probability: Array) -> Array:
+        backend, wide = self.backend, self.backend.wide_float
+        # The rejection test subtracts the draw from the count, and needs the exact difference.
+        if count.dtype is wide or (backend.on_host and not (count >= 2**24).any()):
+            return torch.binomial(count, probability, generator=self.generator)
+        return backend.cast(self.own_binomial(count.to(wide), probability.to(wide)))

@@ -41,7 +41,7 @@ def log_noise(backend: Backend, noise: Noise, x: Array, mean: Array) -> Array:
         return noise.peak - white * white
     if x.shape == mean.shape or min(x.ndim, mean.ndim) == 1:
         white = transform(backend, noise.whitener, x - mean)
-        total = (white * white) @ backend.full((x.shape[-1],), -0.5, white.dtype)
+        total = backend.product(white * white, backend.full((x.shape[-1],), -0.5, white.dtype))
     else:
         # Far from the origin, whitening each side by itself would round their difference away.
         origin = backend.xp.reshape(mean, (-1, mean.shape[-1]))[0, :]

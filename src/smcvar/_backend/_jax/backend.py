@@ -106,6 +106,9 @@ class JaxBackend(Backend):
     def at_most(self, x: Array, bound: float) -> Array:
         return jnp.minimum(x, bound)
 
+    def product(self, a: Array, b: Array) -> Array:
+        return jnp.matmul(a, b, precision="highest")
+
     def take(self, x: Array, indices: Array, axis: int = 0) -> Array:
         return jnp.take(x, indices, axis=axis, mode="clip")
 

@@ -17,6 +17,7 @@ from . import counts
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
+_SPARE_STREAM = 2**31 - 2  # draws fold the key with their number, and no step makes so many
 
 
 @jax.jit  # type: ignore[untyped-decorator]
@@ -87,6 +88,9 @@ class _JaxDraws(Draws):
     def native(self) -> Any:
         self.count += 1
         return jax.random.fold_in(self.key, self.count)
+
+    def spare(self, needed: Array) -> Draws:
+        return _JaxDraws(JaxKey(self.key).fold(_SPARE_STREAM).fold(self.count).key, self.backend)
 
     def _fast(self, shape: Shape) -> Array:
         """Return a fresh key, with Threefry's rounds unrolled if that gives the same numbers."""
