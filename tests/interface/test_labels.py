@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from support import WALK, Walk, close, data, tiny
+from support import WALK, Walk, close, data, op_by_op, tiny
 
 import smcvar
 from smcvar import ReliabilityWarning
@@ -133,6 +133,26 @@ def test_arrow_dates_are_dates(kind):
     close(found["2024-01-02":"2024-01-03"].value, found.value[1:3])
     with pytest.warns(ReliabilityWarning, match="matched by position"):
         run(days[1:], TAKER, inputs=pd.Series(0.0, days[:-1]))
+
+
+@pytest.mark.parametrize(
+    "index", [DAYS, pd.Index(DAYS.date), DAYS.astype(object), DAYS.to_period()]
+)
+def test_every_kind_of_date_is_looked_up_by_text(index):
+    found = run(index).filtered
+    assert float(found["2024-01-07"]) == float(found[index[2]]) == found.value[2]
+    close(found["2024-01-07":"2024-01-08"].value, found.value[2:4])
+
+
+@op_by_op
+def test_only_an_input_that_varies_can_tell_of_a_gap(lib):
+    y, gaps = pd.Series(0.0, MONTHS.delete([4, 5])), np.ones(11)
+    gaps[4] = 3
+    observations = {"labelled": y, "placed": lib.array(y)}
+    run(observations, TAKER, inputs={"dose": np.ones(11), "dt": lib.array(gaps)})
+    for constant in np.ones((11, 2)), [np.nan] + [1.0] * 10, np.full(11, np.nan):
+        with pytest.warns(ReliabilityWarning, match="step 4 the dates skip"):
+            run(observations, TAKER, inputs={"dose": lib.array(constant)})
 
 
 def test_a_column_of_durations_is_named():

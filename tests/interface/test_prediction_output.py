@@ -4,7 +4,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from support import SCALAR, VECTOR, Walk, data
+from support import SCALAR, VECTOR, Walk, data, tiny
 
 import smcvar
 
@@ -33,6 +33,90 @@ def test_regular_labels_are_carried_on(whole):
     assert (table["quantiles_value_5%"] < table["mean_value"]).all()
 
 
+def dates(start, freq, periods=15):
+    return pd.date_range(start, periods=periods, freq=freq)
+
+
+def coded(index, form, name=None):
+    return index.strftime(form).astype(int).rename(name)
+
+
+def carried(labels):
+    y = pd.Series(0.0, pd.Index(list(labels), name=labels.name))  # without a frequency
+    return list(smcvar.predict(SCALAR, y, 200, ahead=3, rng=0).to_frame().index)
+
+
+MONTHS, WINTERS = dates("2020-01-01", "MS"), dates("2020-06-01", "MS", 21)
+IDES = dates("2020-07-01", "MS", 6) + pd.Timedelta(days=14)
+CARRIED = {
+    "two months": MONTHS[:5],
+    "two month ends": dates("2020-01-31", "ME", 5),
+    "months of 31 days": IDES,
+    "the thirtieth": pd.DatetimeIndex([f"2020-{x}" for x in ("11-30", "12-30")]).append(
+        pd.DatetimeIndex(["2021-01-30", "2021-02-28", "2021-03-30"])
+    ),
+    "years of 365 days": pd.DatetimeIndex([f"{year}-03-15" for year in range(2021, 2027)]),
+    "months in a zone": IDES.tz_localize("Europe/Paris"),
+    "months over a new year": coded(WINTERS, "%Y%m"),
+    "months by name": coded(MONTHS, "%Y%m", "month"),
+    "months or weeks alike": coded(MONTHS[:9], "%Y%m"),
+    "months as floats": coded(WINTERS, "%Y%m") / 100,
+    "weeks": pd.Index(range(202001, 202031)),
+    "weeks by name": pd.Index(range(202001, 202016), name="epiweek"),
+    "quarters": pd.Index([20201, 20202, 20203, 20204, 20211, 20212, 20213]),
+    "days": coded(dates("2020-02-18", "D"), "%Y%m%d"),
+    "firsts": coded(MONTHS, "%Y%m%d"),
+    "hours": coded(dates("2020-02-18 12:00", "h"), "%Y%m%d%H"),
+    "middles of years": pd.Index(np.arange(1990, 2000) + 0.5),
+    "fractions of years": pd.Index(1990 + np.arange(1, 8) / 8),
+    "counts": pd.Index(range(200_090, 200_105)),
+    "seconds": pd.Index(1_600_000_000 + 60 * np.arange(9)),
+}
+
+
+@tiny
+@pytest.mark.parametrize("kind", CARRIED)
+def test_labels_follow_their_calendar(kind):
+    assert carried(CARRIED[kind][:-3]) == list(CARRIED[kind])
+
+
+@tiny
+@pytest.mark.parametrize(
+    ("whole", "form"),
+    [
+        (WINTERS, "%m/%d/%Y"),
+        (WINTERS, "%d/%m/%Y"),
+        (dates("2020-01-05", "D"), "%d/%m/%y"),
+        (dates("2020-01-20", "D", 20), "%y-%m-%d"),
+        (dates("2020-01-05", "D").tz_localize("Asia/Tokyo"), "%Y-%m-%dT%H:%M%z"),
+    ],
+)
+def test_text_with_one_regular_reading_is_carried_on(whole, form):
+    assert carried(whole.strftime(form)[:-3]) == list(whole)
+
+
+@tiny
+@pytest.mark.parametrize(
+    "labels",
+    [
+        MONTHS[:12].strftime("%m/%d/%Y"),
+        MONTHS[:12].strftime("%d/%m/%Y"),
+        MONTHS[:12].strftime("%Y%m"),
+        dates("2020-01-01", "D", 9).strftime("%y-%m-%d"),
+        coded(MONTHS[:12], "%Y%m"),
+        coded(MONTHS[:12], "%Y%m") / 100,
+        pd.Index(range(202040, 202053)),  # there may be a week 53
+        pd.Index([2020.1, 2020.2, 2020.3, 2020.4]),
+        pd.Index(["2009-10", "2010-11", "2011-12"]),
+        dates("2021-03-24 02:30", "D", 3).tz_localize("Europe/Paris"),  # no such time on the 28th
+        pd.Index(range(2021360, 2021366)),
+        pd.Index(range(1001, 1009)).astype(str),
+    ],
+)
+def test_ambiguous_labels_give_way_to_steps(labels):
+    assert carried(labels) == list(range(len(labels) + 3))
+
+
 def test_text_dates_are_carried_on_and_looked_up():
     y = pd.Series(Y, [f"2020-01-0{day}" for day in range(1, 9)])
     found = smcvar.predict(SCALAR, y, 2000, ahead=3, rng=0).mean
@@ -46,6 +130,9 @@ def test_other_labels_come_from_the_inputs_or_give_way_to_steps():
     assert list(smcvar.predict(SCALAR, y, 2000, ahead=2, rng=0).to_frame().index) == list(range(10))
     found = smcvar.predict(model, y, 20_000, ahead=2, inputs=pd.Series(0.0, times), rng=0)
     assert list(found.to_frame().index) == list(times)
+    joined = pd.concat([pd.Series(np.zeros(8)), pd.Series(np.zeros(2))])
+    found = smcvar.predict(model, pd.Series(Y), 20_000, ahead=2, inputs=joined, rng=0)
+    assert list(found.to_frame().index) == list(range(10))
 
 
 def test_the_picture_and_the_summary():

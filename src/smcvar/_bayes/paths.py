@@ -2,23 +2,24 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 from uuid import uuid4
 
-from .._backend import HOST, map_tree, mix
+from .._backend import HOST, Backend, mix
 from .._inputs import states
 from .._inputs.controls import checked_inputs
-from .._inputs.panel import Panel, steps_in
+from .._inputs.panel import Panel
 from .._inputs.series import extended
 from .._inputs.states import States
-from .._inputs.tables import as_columns
+from .._inputs.tables import as_columns, steps_in
+from .._inputs.times import forecast_problem
 from .._lockstep.compiled import forget_programs
 from .._lockstep.likelihoods import Likelihoods
 from .._lockstep.problem import Problem
 from .._lockstep.stacking import Point
 from .._lockstep.tracing import Tracing
 from .._lockstep.units import Data, Units, in_order, joined
+from .._warnings import warn
 
 _LEAST_N = 200  # a traced path is biased by about 1 / N, and this keeps that out of sight
 _STORED = 2**23  # particle-steps in a chunk, all of which are kept until it is traced back
@@ -38,13 +39,21 @@ class PathDrawer:
         given: dict[Hashable, Any] = {None: inputs}
         if units.is_panel and inputs is not None:
             given = Panel({key: [None] * ahead for key in units.given}, inputs).inputs or {}
+        whole = {}
+        for key, data in units.given.items():
+            with units.naming(key):
+                whole[key] = self._extended(data, ahead, given.get(key))
+        for key, data in units.given.items() if inputs is not None else ():
+            labels, us = units.times[key].index, whole[key].us
+            if wrong := forecast_problem(labels, data.length, given[key], us, units.is_panel):
+                warn(f"{units.place(key)}{wrong}")
+                break
         settings = Tracing(**vars(self.problem.settings))
         problem, found = replace(self.problem, settings=settings, token=uuid4().hex), {}
         try:
-            for j, (key, data) in enumerate(units.given.items()):
+            for j, (key, data) in enumerate(whole.items()):
                 with units.naming(key):
-                    alone = units.only(self._extended(data, ahead, given.get(key)))
-                    found[key] = _traced(problem, alone, points, mix(seed, j))
+                    found[key] = _traced(problem, units.only(data), points, mix(seed, j))
         finally:
             forget_programs(problem)
         return found if units.is_panel else found[None]
@@ -62,10 +71,31 @@ class PathDrawer:
         if inputs is not None:
             is_whole = steps_in(as_columns(inputs)) == length
             us = checked_inputs(inputs, length if is_whole else ahead, backend)
-            states.check_names(us, data.us, "inputs", data.length)
-            us = us if is_whole else map_tree(partial(joined, backend), data.us, us)
+            us = _matched(backend, data.us, us, is_whole, "inputs", data.length)
         seen = xp.concat([data.seen, xp.zeros(ahead, dtype=bool)])
         return Data(extended(backend, data.ys, ahead), in_order(us), seen, None, length)
+
+
+def _matched(backend: Backend, old: Any, new: Any, is_whole: bool, name: str, t: int) -> Any:
+    """Return the inputs of all the steps, with the columns in the order that the data had.
+
+    The `new` inputs are whole, or else begin at step t.
+    """
+    states.check_names(new, old, name, t)
+    if isinstance(old, dict):
+        return {k: _matched(backend, old[k], new[k], is_whole, f"{name}[{k!r}]", t) for k in old}
+    found, wanted = tuple(new.shape[1:]), tuple(old.shape[1:])
+    if [n for n in found if n != 1] != [n for n in wanted if n != 1]:
+        message = (
+            f"At step {t}, a row of {name} has the shape {found}, but the posterior was found with "
+            f"rows of shape {wanted}. Give the same columns."
+        )
+        if not is_whole:
+            raise ValueError(message)
+        warn(message)
+    return (
+        new if is_whole else joined(backend, old, backend.xp.reshape(new, (new.shape[0], *wanted)))
+    )
 
 
 def _traced(problem: Problem, units: Units, points: list[Point], seed: int) -> States:

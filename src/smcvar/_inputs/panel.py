@@ -1,11 +1,12 @@
 """Holds many independent series that share their parameters."""
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Collection, Hashable, Iterator, Mapping
 from typing import Any
 
 from .._backend import is_array
-from .tables import library_of
-from .times import unit_level
+from .levels import level_with, unit_level
+from .tables import in_order_of, library_of
+from .tables import steps_in as steps_in
 
 
 class Panel:
@@ -19,10 +20,12 @@ class Panel:
     ----------
     series : list, dict, or pandas object indexed by unit and time
         The observations of each unit, in any form that `particle_filter` takes. They may differ
-        in length, and have gaps. A unit without any observation adds nothing.
+        in length, and have gaps. A unit without any observation adds nothing. Name an index's
+        levels "time" and "unit" if they are the other way round.
     inputs : list, dict or pandas object, optional
         The inputs of each unit, in the same way. What is constant for a unit may be a single
-        number in its dict, or come from a pandas table with one row for each unit.
+        number in its dict, or come from a pandas table with one row for each unit. Columns
+        are matched by name, and take the first unit's order.
 
     Attributes
     ----------
@@ -37,17 +40,21 @@ class Panel:
     """
 
     def __init__(self, series: Any, inputs: Any = None) -> None:
-        self._series = _by_unit(series, "series")
+        keys = () if inputs is None or _is_stacked(inputs) else _by_unit(inputs, "inputs")
+        self._series = _by_unit(series, "series", keys)
         if not self._series:
             raise ValueError("The panel is empty. Give it the series of at least one unit.")
         self.inputs: dict[Hashable, Any] | None = None
         if inputs is not None:
-            given = _by_unit(inputs, "inputs")
+            given = _by_unit(inputs, "inputs", self._series)
             if lacking := [key for key in self if key not in given]:
                 raise ValueError(f"Unit {lacking[0]!r} has observations, but no inputs.")
             if spare := [key for key in given if key not in self._series]:
                 raise ValueError(f"Unit {spare[0]!r} has inputs, but is not among the series.")
-            self.inputs = {key: _repeated(given[key], steps_in(self[key])) for key in self}
+            first = given[next(iter(self))]
+            self.inputs = {
+                key: _repeated(in_order_of(given[key], first), steps_in(self[key])) for key in self
+            }
 
     def __getitem__(self, key: Hashable) -> Any:
         if key not in self._series:
@@ -75,16 +82,16 @@ def refuse_panel(observations: object) -> None:
         )
 
 
-def steps_in(x: Any) -> int:
-    """Count the rows of a unit's observations."""
-    if isinstance(x, Mapping):
-        return max(map(steps_in, x.values()), default=0)
-    return x.shape[0] if getattr(x, "shape", None) else len(x) if isinstance(x, list | tuple) else 0
+def _is_stacked(x: Any) -> bool:
+    return library_of(x) == "pandas" and x.index.nlevels > 1
 
 
-def _by_unit(x: Any, name: str) -> dict[Hashable, Any]:
-    if library_of(x) == "pandas" and x.index.nlevels > 1:
-        level = unit_level(x.index)
+def _by_unit(x: Any, name: str, keys: Collection[Hashable] = ()) -> dict[Hashable, Any]:
+    """Split the series or the inputs. The `keys` are those of the other, if they are known."""
+    if _is_stacked(x):
+        level = level_with(x.index, keys) if name == "inputs" else None
+        if level is None:
+            level = unit_level(x.index, keys, quiet=name == "inputs")
         if x.index.get_level_values(level).hasnans:
             raise ValueError(f"Some rows of {name} have no unit in their index.")
         groups = x.groupby(level=level, sort=False, observed=True)

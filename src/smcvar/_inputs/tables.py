@@ -5,6 +5,7 @@ A polars table has no index, so there they are its only column of dates or of el
 """
 
 import importlib
+from collections import Counter
 from collections.abc import Mapping, Sized
 from importlib.util import find_spec
 from typing import Any
@@ -37,6 +38,13 @@ def _without_dates(x: Any) -> Any:
     return x if name is None else x.drop(name)
 
 
+def steps_in(x: Any) -> int:
+    """Count the rows of observations or inputs, before they are converted."""
+    if isinstance(x, Mapping):
+        return max(map(steps_in, x.values()), default=0)
+    return x.shape[0] if getattr(x, "shape", None) else len(x) if isinstance(x, list | tuple) else 0
+
+
 def as_steps(x: Any) -> Any:
     """Return observations without their labels, and a column of scans as a list."""
     column = x = _without_dates(x)
@@ -62,6 +70,17 @@ def as_columns(x: Any) -> Any:
     if library_of(x) == "polars":
         return {column.name: column for column in _without_dates(x)}
     return _by_name(x)
+
+
+def in_order_of(x: Any, like: Any) -> Any:
+    """Give a table or a dict the order of another's columns, if it has the same ones."""
+    ours, theirs = (
+        list(one.columns if _is_table(one) else one if isinstance(one, Mapping) else ())
+        for one in (x, like)
+    )
+    if ours == theirs or Counter(ours) != Counter(set(theirs)):
+        return x
+    return x[theirs] if _is_table(x) else {name: x[name] for name in theirs}
 
 
 def as_cells(x: Any) -> Any:

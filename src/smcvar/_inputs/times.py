@@ -1,39 +1,85 @@
 """Checks that time labels agree with taking each row as the next step, and with each other."""
 
-import importlib
-import re
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
-from itertools import combinations, product
-from types import ModuleType
+from itertools import combinations
 from typing import Any
 
-from .._backend import Array
-from .tables import library_of, time_labels
+from .._backend import Array, backend_of, from_container, to_host
+from .calendars import continued
+from .dates import as_times, is_dated, pandas
+from .levels import is_panel, time_level
+from .tables import as_columns, library_of, steps_in, time_labels
 
 _EVIDENT_SHARE = 0.6  # of the gaps must be about the usual one, for there to be a frequency
 _ABOUT = 0.15  # months and shifted holidays differ from the usual gap by less
 _SKIP = 1.5  # times the usual gap: nearer to two steps than to one
 _LONGEST_CLOSURE = 11  # days, of a market over its longest holiday
-_FIRST_YEAR, _LAST_YEAR = 1500, 2200  # other numbers are more likely row numbers, unless named
 _DECIMALS = 9  # labels that agree to this many differ only by rounding
-_ROUNDING = 1e-4  # of a step; labels such as 1990.083333 are regular to within this
-_DAYS = ("%d %m %Y", "%m %d %Y", "%d %m %y", "%m %d %y", "%d %b %Y", "%b %d %Y", "%b %Y", "%B %Y")
-_CLOCKS = ("", " %H:%M", " %H:%M:%S")
-_UNIT_OF_TIME = "year|quarter|season|month|week|day|date|hour|minute|second|time|period"
 
 
 def time_problem(observations: Any, inputs: Any = None, are_times: bool = False) -> str | None:
-    """Say what is wrong with the time labels, if anything. With `inputs`, gaps are allowed.
+    """Say what is wrong with the time labels, if anything. Inputs that vary may carry the gaps.
 
     Numbers other than years count as times only if the caller knows that they `are_times`.
     """
-    ours, theirs = list(_labelled(observations, "observations")), _labelled(inputs, "inputs")
+    ours = list(_labelled(observations, "observations"))
     for _, part, labels in ours:
-        if problem := _wrong_axis(part) or _wrong_order(labels, inputs is None, are_times):
+        if problem := _wrong_axis(part) or _wrong_order(labels, inputs, are_times):
             return problem
+    length = max((steps_in(part) for _, part, _ in ours), default=0)
+    return _wrong_inputs([(name, x) for name, _, x in ours], length, inputs, inputs, are_times)
+
+
+def forecast_problem(labels: Any, length: int, inputs: Any, us: Any, are_times: bool) -> str | None:
+    """Say what is wrong with the labels of inputs that come later than the data, if anything.
+
+    The data had `length` steps, and these `labels`. The inputs are those of all the steps or only
+    of the further ones, and `us` are the values for all.
+    """
+    labels = time_level(labels) if library_of(labels) == "pandas" else None
+    if steps_in(as_columns(inputs)) == steps_in(us):
+        return _wrong_inputs([("observations", labels)], length, inputs, us, are_times)
+    for name, _, later in _labelled(inputs, "inputs"):
+        if later is None or _is_default(later) or later.nlevels > 1:
+            continue
+        whole, counts = _joined(labels, later), are_times or as_times(later) is not None
+        known = len(whole) - len(later)
+        if problem := _wrong_order(whole, us, counts, name, known, first=length - known):
+            return problem
+    return None
+
+
+def carried_on(labels: Any, ahead: int, inputs: Any) -> Any:
+    """Return the labels of the data and of so many further steps, or None if those are unknown."""
+    if not ahead or library_of(labels) != "pandas":
+        return None if ahead else labels
+    theirs = time_labels(inputs)
+    agree = library_of(theirs) == "pandas" and theirs[: len(labels)].astype(object).equals(
+        labels.astype(object)
+    )
+    # Two tables that were joined may each count their rows from 0.
+    if agree and (theirs.is_unique or not labels.is_unique):
+        return theirs
+    return continued(labels, ahead)
+
+
+def _labelled(x: Any, name: str) -> Iterator[tuple[str, Any, Any]]:
+    """Yield the name of each part, the part, and its labels as a pandas index or None."""
+    if isinstance(x, Mapping):
+        for key, part in x.items():
+            yield from _labelled(part, f"{name}[{key!r}]")
+    else:
+        labels = time_labels(x)
+        yield name, x, time_level(labels) if library_of(labels) == "pandas" else None
+
+
+def _wrong_inputs(
+    ours: list[tuple[str, Any]], length: int, inputs: Any, us: Any, are_times: bool
+) -> str | None:
+    """Say where any two sets of labels disagree, or where those of the inputs are out of order."""
+    theirs = [(name, labels) for name, _, labels in _labelled(inputs, "inputs")]
     indexes: dict[str, Any] = {}
-    for name, _, labels in (*ours, *theirs):
+    for name, labels in (*ours, *theirs):
         # The columns of one table have one index, which is compared with the rest only once.
         if labels is not None and not any(map(labels.is_, indexes.values())):
             indexes[name] = labels
@@ -44,124 +90,37 @@ def time_problem(observations: Any, inputs: Any = None, are_times: bool = False)
                 f"Rows are matched by position, but at step {t} {name} is labelled {labels[t]} and "
                 f"{other_name} is labelled {others[t]}. Use reindex() first."
             )
+    # Beside observations without labels, numbers may be only those of rows in a larger table.
+    are_times = are_times and any(labels is not None for _, labels in ours)
+    for name, labels in theirs:
+        if name in indexes and labels.nlevels == 1:
+            labels = labels[:length] if _is_default(labels[length:]) else labels
+            if problem := _wrong_order(labels, us, are_times, name, length):
+                return problem
     return None
 
 
-def carried_on(labels: Any, ahead: int, inputs: Any) -> Any:
-    """Return the labels of the data and of so many further steps, or None if those are unknown."""
-    if not ahead or library_of(labels) != "pandas":
-        return None if ahead else labels
-    pandas, theirs = _pandas(), time_labels(inputs)
-    if getattr(theirs, "inferred_type", None) == labels.inferred_type and theirs[0] == labels[0]:
-        return theirs
-    if labels.inferred_type == "string" and (labels := _parsed(labels)) is None:
-        return None
-    if labels.inferred_type in ("date", "datetime64"):  # a calendar's steps may differ in length
-        labels = pandas.DatetimeIndex(labels)
-        if step := labels.freq or pandas.DatetimeIndex(labels, freq="infer").freq:
-            later = pandas.date_range(labels[-1], periods=ahead + 1, freq=step, name=labels.name)
-            return labels.append(later[1:])
-    is_periods = labels.inferred_type == "period"
-    if len(labels) < 2 or not (is_periods or labels.dtype.kind in "iufmM"):
-        return None
-    places = labels.asi8 if is_periods else labels
-    gaps = places[1:] - places[:-1]
-    if not (abs(gaps - gaps[0]) <= abs(gaps[0]) * _ROUNDING).all():
-        return None
-    step = labels[1] - labels[0]
-    if labels.dtype.kind == "f":  # one gap's rounding would add up
-        step = (labels[-1] - labels[0]) / len(gaps)
-    later = [labels[-1] + k * step for k in range(1, ahead + 1)]
-    return labels.append(pandas.Index(later, name=labels.name))
+def _is_default(labels: Any) -> bool:
+    return bool(labels.equals(pandas().RangeIndex(len(labels))))
 
 
-def _pandas() -> ModuleType:
-    return importlib.import_module("pandas")
-
-
-def _labelled(x: Any, name: str) -> Iterator[tuple[str, Any, Any]]:
-    """Yield the name of each part, the part, and its labels as a pandas index or None."""
-    if isinstance(x, Mapping):
-        for key, part in x.items():
-            yield from _labelled(part, f"{name}[{key!r}]")
-    else:
-        labels = time_labels(x)
-        yield name, x, _time_level(labels) if library_of(labels) == "pandas" else None
-
-
-def _time_level(index: Any) -> Any:
-    """Return the one level of a MultiIndex that tells its steps apart, or else the whole index."""
-    levels = _varying_levels(index)
-    if len(levels) == 1:
-        return levels[0]
-    return next((x for x in levels if x.is_unique and _as_times(x) is not None), index)
-
-
-def _varying_levels(index: Any) -> list[Any]:
-    return [x for x in map(index.get_level_values, range(index.nlevels)) if x.nunique() > 1]
-
-
-def _is_panel(index: Any) -> bool:
-    """Say whether a MultiIndex has a level of units, and is no calendar such as (year, month)."""
-    for place, level in enumerate(_varying_levels(index)):
-        divides_first = (
-            place and level.name is None and re.fullmatch(r"Q?\d+|Jan\w*", str(level[0]))
-        )
-        is_named_time = re.search(_UNIT_OF_TIME, str(level.name), re.IGNORECASE)
-        if not (divides_first or is_named_time) and _as_times(level) is None:
-            return True
-    return False
-
-
-def unit_level(index: Any) -> int:
-    """Return the level of a MultiIndex that names the units: the first, unless it is time."""
-
-    def is_time(level: Any) -> bool:
-        words = re.split(r"[\W_]+", str(level.name).lower())
-        return _is_dated(level) or any(re.fullmatch(f"t|({_UNIT_OF_TIME})s?", x) for x in words)
-
-    return int(is_time(index.levels[0]) and not is_time(index.levels[1]))
-
-
-def _as_times(index: Any) -> Any:
-    """Return labels as pandas' dates, periods or durations, or as years, or else None."""
-    pandas, kind = _pandas(), getattr(index, "inferred_type", None)
-    if kind in ("integer", "floating"):
-        are_years = ((index >= _FIRST_YEAR) & (index <= _LAST_YEAR)).all()
-        return index if are_years or str(index.name).lower() == "year" else None
-    if kind in ("timedelta64", "timedelta"):
-        return pandas.TimedeltaIndex(index.to_numpy())
-    if kind == "period":
-        return index
-    with suppress(ValueError, OverflowError):  # text that is no date, or a date out of range
-        if kind in ("datetime64", "date"):
-            return pandas.DatetimeIndex(index)
-        if kind == "datetime":
-            return pandas.to_datetime(index, utc=True).tz_localize(None)
-        if kind == "string":
-            return _parsed(index)
-    return None
-
-
-def _parsed(text: Any) -> Any:
-    """Read text as dates. Of day first and month first, the more evenly spaced reading wins."""
-    pandas, readings = _pandas(), []
-    if re.fullmatch(r"\d{4}-?Q\d", str(text[0])):
-        return pandas.PeriodIndex(text, freq="Q")
-    with suppress(ValueError):
-        return pandas.to_datetime(text, format="ISO8601", utc=True).tz_localize(None)
-    spaced = text.str.replace(r"[-/., ]+", " ", regex=True)
-    for day, clock in product(_DAYS, _CLOCKS):
-        with suppress(ValueError):
-            pandas.to_datetime(spaced[:1], format=day + clock)  # most forms fail here, and quickly
-            readings.append(pandas.to_datetime(spaced, format=day + clock))
-    return min(readings, key=lambda dates: (dates[1:] - dates[:-1]).std(), default=None)
+def _joined(labels: Any, later: Any) -> Any:
+    """Put the labels of the data before the later ones, if both can be written alike."""
+    if labels is None or labels.nlevels > 1:
+        return later
+    if (as_times(labels) is None) != (as_times(later) is None):
+        return later
+    zones = {getattr(x, "tz", None) is None for x in (labels, later)}
+    if labels.inferred_type == later.inferred_type and len(zones) == 1:
+        return labels.append(later)
+    pairs = _on_one_scale(labels, later)
+    return pandas().Index(pairs[0][0]).append(pandas().Index(pairs[0][1])) if pairs else later
 
 
 def _first_difference(labels: Any, others: Any) -> int | None:
     """Return the first step at which two sets of labels disagree, if they can be compared."""
     for one, other in (labels, others), (others, labels):
-        if one.equals(_pandas().RangeIndex(len(one))) and set(one) != set(other):
+        if _is_default(one) and set(one) != set(other):
             return None  # a default index says nothing, unless the other is a shuffle of it
     if labels.dtype == others.dtype and labels.equals(others):
         return None
@@ -174,17 +133,21 @@ def _first_difference(labels: Any, others: Any) -> int | None:
 
 def _on_one_scale(labels: Any, others: Any) -> list[tuple[Any, Any]]:
     """Return each way of writing both sets of labels alike. They agree if one way does."""
-    times = _as_times(labels), _as_times(others)
-    for fine, coarse in times, times[::-1]:
+    times = as_times(labels), as_times(others)
+    for order in 1, -1:
+        fine, coarse = times[::order]
         if not hasattr(fine, "year") or coarse is None:
             continue
         if coarse.inferred_type == "integer":
-            return [(fine.year, coarse)]
-        if fine.inferred_type == "datetime64" and coarse.inferred_type == "period":
-            return [(fine.tz_localize(None).to_period(coarse.freq), coarse)]
-        if getattr(fine, "tz", None) and getattr(coarse, "tz", False) is None:
+            ways = [fine.year]
+        elif fine.inferred_type == "datetime64" and coarse.inferred_type == "period":
+            ways = [fine.tz_localize(None).to_period(coarse.freq)]
+        elif getattr(fine, "tz", None) and getattr(coarse, "tz", False) is None:
             # Dates without a zone may be in local time, or in UTC.
-            return [(fine.tz_localize(None), coarse), (fine.tz_convert(None), coarse)]
+            ways = [fine.tz_localize(None), fine.tz_convert(None)]
+        else:
+            continue
+        return [(way, coarse) if order == 1 else (coarse, way) for way in ways]
     one, other = (labels, others) if any(x is None for x in times) else times
     if {one.inferred_type, other.inferred_type} <= {"integer", "floating"}:
         return [(one.to_numpy(float).round(_DECIMALS), other.to_numpy(float).round(_DECIMALS))]
@@ -195,17 +158,11 @@ def _on_one_scale(labels: Any, others: Any) -> list[tuple[Any, Any]]:
     return [(one, other)]
 
 
-def _is_dated(index: Any) -> bool:
-    """Say whether labels are surely times, as numbers and text may be the names of sensors."""
-    kind = getattr(index, "inferred_type", "")
-    return kind in ("datetime64", "datetime", "date", "period", "timedelta64")
-
-
 def _wrong_axis(x: Any) -> str | None:
     """Return a message if an xarray object has an axis of time that is not its first."""
     if library_of(x) != "xarray":
         return None
-    timed = [name for name in x.dims if name == "time" or _is_dated(x.indexes.get(name))]
+    timed = [name for name in x.dims if name == "time" or is_dated(x.indexes.get(name))]
     if not timed or timed[0] == x.dims[0]:
         return None
     return (
@@ -214,42 +171,71 @@ def _wrong_axis(x: Any) -> str | None:
     )
 
 
-def _wrong_order(labels: Any, regular: bool, are_times: bool) -> str | None:
-    """Say where the labels start again, run backward or repeat, or if `regular` where they skip."""
+def _wrong_order(
+    labels: Any,
+    inputs: Any,
+    are_times: bool,
+    name: str = "the observations",
+    known: int = 0,
+    first: int = 0,
+) -> str | None:
+    """Say where the labels start again, run backward, repeat, or skip with no input to tell of it.
+
+    They begin at step `first`. If the first `known` repeat, as those of a yearly input to monthly
+    data do, then so may the rest.
+    """
     if labels is None or len(labels) < 2:
         return None
-    opening = "Each row of the observations is taken as the next step, but"
-    if labels.nlevels > 1 and _is_panel(labels):
+    opening = f"Each row of {name} is taken as the next step, but"
+    if labels.nlevels > 1 and is_panel(labels):
         return (
             f"{opening} their index, with the levels {list(labels.names)}, seems to stack several "
             "series. Wrap them in smcvar.Panel for a likelihood or a fit, or filter one at a time."
         )
-    dates = labels if are_times and labels.dtype.kind in "iuf" else _as_times(labels)
+    dates = labels if are_times and labels.dtype.kind in "iuf" else as_times(labels)
     if dates is None:
         return None
     dates = dates.to_timestamp() if dates.inferred_type == "period" else dates
     if dates.dtype.kind in "mM":
-        gaps = ((dates[1:] - dates[:-1]) / _pandas().Timedelta(days=1)).to_numpy()
+        gaps = ((dates[1:] - dates[:-1]) / pandas().Timedelta(days=1)).to_numpy()
     else:
         gaps = dates[1:].to_numpy(float) - dates[:-1].to_numpy(float)
 
-    def first(wrong: Array, what: str, cure: str) -> str:
+    def earliest(wrong: Array, what: str, cure: str) -> str:
         t = int(wrong.argmax()) + 1
-        return (
-            f"{opening} at step {t} the dates {what}, from {labels[t - 1]} to {labels[t]}. {cure}"
-        )
+        change = f"from {labels[t - 1]} to {labels[t]}"
+        if t == known and what != "skip":
+            cure = "Begin the further rows after the last observation, and keep them in order."
+        return f"{opening} at step {first + t} the dates {what}, {change}. {cure}"
 
     if (gaps < 0).any():
         parse = "to_datetime() and " if labels.inferred_type == "string" else ""
-        return first(gaps < 0, "run backward", f"Use {parse}sort_index().")
+        return earliest(gaps < 0, "run backward", f"Use {parse}sort_index().")
+    if not labels[:known].is_unique:
+        return None
     if (gaps == 0).any():
-        return first(gaps == 0, "repeat", "Merge the rows of one date, or give each a column.")
+        return earliest(gaps == 0, "repeat", "Merge the rows of one date, or give each a column.")
     usual = sorted(gaps)[(len(gaps) - 1) // 2]
-    if not regular or (abs(gaps / usual - 1) < _ABOUT).mean() < _EVIDENT_SHARE:
+    if (abs(gaps / usual - 1) < _ABOUT).mean() < _EVIDENT_SHARE:
         return None
     skips = (gaps > _SKIP * usual) & ~_closures(dates, gaps, usual)
+    if not skips.any() or _varies(inputs, first + len(labels)):
+        return None
     cure = "Put NaN in the absent rows, as asfreq() or reindex() does, or give the gaps as inputs=."
-    return first(skips, "skip", cure) if skips.any() else None
+    return earliest(skips, "skip", cure)
+
+
+def _varies(inputs: Any, length: int) -> bool:
+    """Say whether any input may change within so many steps. A constant cannot tell of a gap."""
+    if inputs is None:
+        return False
+    if isinstance(columns := as_columns(inputs), Mapping):
+        return any(_varies(part, length) for part in columns.values())
+    array = from_container(inputs, "inputs")[0]
+    if not backend_of(array).readable(array):
+        return True
+    rows = to_host(array)[1:length]  # no transition leads to row 0, so it may hold anything
+    return bool(((rows != rows[:1]) & ((rows == rows) | (rows[:1] == rows[:1]))).any())
 
 
 def _closures(dates: Any, gaps: Array, usual: float) -> Array:

@@ -88,8 +88,7 @@ class Estimate(Traceable):
 
     def __getitem__(self, index: Any) -> "Estimate":
         fields = [getattr(self, name) for name in FIELDS]
-        labels = getattr(self._times, "index", None)
-        is_dated = getattr(labels, "inferred_type", None) in ("datetime64", "period")
+        is_dated = self._times is not None and self._times.are_dates
         if isinstance(index, str) and (isinstance(self.value, dict) or not is_dated):
             names = list(self.value) if isinstance(self.value, dict) else []
             if index not in names:

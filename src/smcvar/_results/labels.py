@@ -11,6 +11,7 @@ from numbers import Integral
 from typing import Any
 
 from .._backend import is_array, named_leaves, to_host
+from .._inputs.dates import as_times, is_dated
 from .optional import need
 
 
@@ -23,6 +24,11 @@ class Times:
     """The times are numbered if their labels are only the step numbers left by slicing."""
     are_points: bool = False
     """If true, the rows are not steps but points in the space of the parameters."""
+
+    @property
+    def are_dates(self) -> bool:
+        """Say whether text can stand for one of the labels."""
+        return is_dated(self.index)
 
     def step(self, t: int) -> str:
         """Name step t in a message, with its label if it has one."""
@@ -48,9 +54,11 @@ class Times:
         """Return the positions of a label, or of a slice between labels. Other indices stay."""
         if isinstance(rows, slice):
             if any(map(_is_label, (rows.start, rows.stop))) or self._spans_years(rows):
-                return self._labels().slice_indexer(rows.start, rows.stop, rows.step)
+                return self._labels(rows.start, rows.stop).slice_indexer(
+                    rows.start, rows.stop, rows.step
+                )
         elif _is_label(rows) or (self._is_past_end(rows) and rows in self.index):
-            return self._labels().get_loc(rows)
+            return self._labels(rows).get_loc(rows)
         return rows
 
     def _is_past_end(self, x: object) -> bool:
@@ -67,13 +75,16 @@ class Times:
             )
         return self._is_past_end(rows.start) and (rows.stop is None or self._is_past_end(rows.stop))
 
-    def _labels(self) -> Any:
+    def _labels(self, *keys: object) -> Any:
+        """Return the labels in a form in which these keys can be looked up."""
         if self.index is None:
             raise TypeError("The observations had no time labels, so index by the step's number.")
         pandas = need("pandas", "Indexing by date")
         index = pandas.Index(self.index)
-        # Arrow's dates cannot be looked up by text until they are pandas' own.
-        return pandas.DatetimeIndex(index) if index.dtype.kind == "M" else index
+        # Arrow's and Python's dates cannot be looked up by text until they are pandas' own.
+        is_text = self.are_dates and any(isinstance(key, str) for key in keys)
+        times = as_times(index) if is_text or index.dtype.kind == "M" else None
+        return index if times is None else times
 
     def chosen(self, length: int, rows: Any) -> "Times | None":
         """Return the times of some rows, or None for one row, which is no longer a series."""

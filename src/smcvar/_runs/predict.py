@@ -49,8 +49,8 @@ def predict(
     observations, n_particles, rng, progress
         As for `particle_filter`.
     ahead : int
-        The number of steps to forecast after the data. Regular time labels are carried on. Others
-        are then replaced by the steps' numbers, unless the inputs have labels.
+        The number of steps to forecast after the data. Regular time labels are carried on. Those
+        that are irregular or ambiguous give way to step numbers, unless the inputs have labels.
     levels : sequence of float
         The levels of the quantiles.
     inputs : array, dict of arrays or table, optional
