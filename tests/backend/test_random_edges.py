@@ -90,9 +90,10 @@ def test_beta_with_small_shapes(lib, dtype):
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
-def test_rare_outcomes_of_very_many_trials(lib, dtype):
-    n, means = np.array([6.7e7, 1.4e9, 8e9, 1e15, 1e20, 10]), np.array([20, 140, 3, 40, 5e5, 3])
-    draws = host(generator(lib, dtype).binomial(n, means / n, (N, 6))).astype(float)
+@pytest.mark.parametrize("trials", [[2e7, 6.7e7, 1e8, 10], [1.4e9, 8e9, 1e15, 1e20]])
+def test_rare_outcomes_of_very_many_trials(lib, dtype, trials):
+    n, means = np.array(trials), np.array([140, 20, 5e5, 3])
+    draws = host(generator(lib, dtype).binomial(n, means / n, (N, 4))).astype(float)
     assert np.array_equal(draws, draws.round())
     near(draws, means)
     near((draws - means) ** 2, means * (1 - means / n))
