@@ -26,6 +26,7 @@ from ._containers import from_container, from_scalars, to_host
 from ._control import History, Records, Tick
 from ._discrete import integer_weights, invert
 from ._draws import Draws, Key, mix
+from ._failures import as_refusal, tells_of_machine
 from ._formulas import quietly, together
 from ._random import Random
 from ._saddle import LOG_TWO_PI, is_mild, peak, tilt, tilts, times_log

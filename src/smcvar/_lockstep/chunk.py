@@ -1,7 +1,8 @@
 """Runs the filters of one chunk, in this process or in a worker: each point on each unit.
 
 An exception does not say which filter raised it. So the filters are then run again in two halves,
-and so on, until those that are to blame stand alone.
+and so on, until those that are to blame stand alone. That also serves if memory runs out, which is
+raised only when it does so for one filter.
 """
 
 import math
@@ -10,7 +11,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
-from .._backend import HOST, Flags, Key, Random, make_key, mix, to_host
+from .._backend import HOST, Flags, Key, Random, as_refusal, make_key, mix, to_host
 from .._filtering.filter import FilterSettings
 from .._inputs.faults import Fault, fault_message, raise_first
 from .._inputs.series import is_ragged
@@ -52,13 +53,8 @@ class Chunk:
             try:
                 self.owners[i] = problem.owners(point)
             except Exception as error:
-                self._refuse((i, 0), error)
+                self.refusals[i, 0] = as_refusal(error)
         self.rows = [(i, j) for i in self.owners for j in range(self.units)]
-
-    def _refuse(self, row: tuple[int, int], error: Exception) -> None:
-        if isinstance(error, MemoryError):
-            raise error
-        self.refusals[row] = f"{type(error).__name__}: {error}"
 
     def run(self, way: Way | None, seed: int, width: int) -> Found:
         """Run every row: all at once if there is a `way`, or in a program of `width` rows."""
@@ -75,7 +71,7 @@ class Chunk:
                 raise_first(fault)
             except Exception as error:
                 if len(rows) == 1:
-                    self._refuse(rows[0], error)
+                    self.refusals[rows[0]] = as_refusal(error)
                     continue
                 # The cut goes between two points if it can, since one point may be to blame.
                 half = len(rows) // 2

@@ -10,7 +10,7 @@ from contextlib import suppress
 from functools import cache
 from typing import NamedTuple
 
-from .._backend import HOST, Array, Snapshot, to_host
+from .._backend import HOST, Array, Snapshot, as_refusal, to_host
 from .._inputs import states
 from .chunk import Chunk
 from .probe import PARTICLES, MismatchError
@@ -57,7 +57,8 @@ class Ways:
     def _model(self, point: Point) -> object:
         try:
             return self._problem.owners(point)
-        except Exception:  # the chunk that holds this point will report it
+        except Exception as error:
+            as_refusal(error)  # the chunk that holds this point will report it
             return None
 
     def find(self, points: Sequence[Point], many_points: bool, many_units: bool) -> Way | None:

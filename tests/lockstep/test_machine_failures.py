@@ -1,0 +1,90 @@
+"""A failure of the machine is raised, where one of the model's gives its point no value."""
+
+import errno
+import math
+from concurrent.futures import BrokenExecutor
+
+import numpy as np
+import pytest
+from scipy import stats
+from support import Walk, host
+
+import smcvar
+from smcvar import ReliabilityWarning
+
+Y, POINTS = [0.3, 1.1], [{"mean": x} for x in (0.0, 1.0, 2.0, 3.0)]
+
+
+def failing(fail, where="sample_initial"):
+    """Models of which those with a mean above 1.5 fail."""
+
+    def make_model(mean):
+        def sample_initial(rng, n):
+            if is_bad:
+                fail()
+            return mean + rng.normal(n)
+
+        is_bad = float(mean) > 1.5
+        if is_bad and where == "make_model":
+            fail()
+        return Walk(sample_initial=sample_initial)
+
+    return make_model
+
+
+def raising(error):
+    def fail():
+        raise error
+
+    return fail
+
+
+@pytest.mark.filterwarnings("ignore:JAX compiles")
+def test_a_real_lack_of_memory(lib):
+    if lib.name == "jax":  # a traced model allocates nothing, so the failure comes from outside
+        make_model = failing(lambda: host(lib.xp.zeros(2**55)), "make_model")
+    else:
+        make_model = failing(lambda: lib.xp.empty(2**55, **lib.options))
+    with pytest.raises(Exception, match=r"(?i)allocat|memory"):
+        smcvar.log_likelihood(make_model, lib.array(Y), POINTS, 200, rng=0)
+
+
+@pytest.mark.parametrize("where", ["make_model", "sample_initial"])
+@pytest.mark.parametrize(
+    "error",
+    [
+        RuntimeError("CUDA error: an illegal memory access was encountered"),
+        RuntimeError("MPS backend out of memory (MPS allocated: 9 GB)"),
+        ValueError("RESOURCE_EXHAUSTED: Failed to allocate request"),
+        type("CUDARuntimeError", (RuntimeError,), {})("cudaErrorLaunchFailure"),
+        OSError(errno.EMFILE, "Too many open files"),
+        BrokenExecutor("a worker of the model's own was killed"),
+    ],
+)
+def test_it_is_raised_and_not_stored(tmp_path, error, where):
+    path, priors = tmp_path / "runs.jsonl", {"mean": stats.norm()}
+    with pytest.raises(type(error)) as caught:
+        smcvar.posterior(failing(raising(error), where), Y, priors, checkpoint=path, rng=0)
+    assert caught.value is error
+    assert b"refusal" not in path.read_bytes()
+
+
+@pytest.mark.parametrize(
+    "error",
+    [RuntimeError("not positive-definite"), FileNotFoundError(errno.ENOENT, "No such table")],
+)
+def test_the_models_own_errors_are_still_refusals(error):
+    with pytest.warns(ReliabilityWarning, match=type(error).__name__):
+        found = smcvar.log_likelihood(failing(raising(error)), Y, POINTS, 500, rng=0)
+    assert np.isnan(found.value).tolist() == [False, False, True, True]
+
+
+def test_filters_that_fit_in_memory_only_apart_are_run_apart():
+    def sample_initial(rng, n):
+        if n > 1000:
+            raise MemoryError
+        return rng.normal(n)
+
+    model = Walk(sample_initial=sample_initial)
+    found = smcvar.log_likelihood(lambda: model, Y, [{}] * 8, 500, rng=0)
+    assert all(map(math.isfinite, found.value))
