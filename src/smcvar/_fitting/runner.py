@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
-from .._backend import Array
+from .._backend import Array, as_refusal
 from .._estimators.auto import EstimatorOption
 from .._filtering.resampling import Scheme
 from .._inputs.faults import Fault
@@ -64,6 +64,7 @@ class Runner:
         for run in self.ledger.inherited:
             with suppress(ValueError):
                 found.append((self.point(run.point), run.found, run.n))
+        self.ledger.count += len(self.ledger.inherited)
         self.ledger.inherited.clear()
         return found
 
@@ -89,6 +90,7 @@ class Runner:
         try:
             outcome = likelihoods.whole_run(parameters, settings, estimator, seed)
         except ValueError as error:
+            as_refusal(error)  # JAX may say that memory has run out by a ValueError
             return Check(complaint=f"A run at the estimate failed. {error}")
         estimate, text = outcome.estimates["log_likelihood"][-1], finding(outcome.diagnosis)
         reason = "" if estimate.reliable else f"{text} {complaint(outcome)[0]}".strip()

@@ -28,7 +28,10 @@ _FLAGS = {
     "collapse": Flag.COLLAPSE,
     "biased": Flag.BIASED,
 }
-_OPEN_FILES: dict[Path, object] = {}  # the system's locks do not keep out threads of one process
+# An earlier release takes an unknown name among those for damage, so these have a key of their own.
+_FURTHER_FLAGS = {"heavy weights": Flag.HEAVY_WEIGHTS}
+_OPEN_FILES: dict[Path, BinaryIO] = {}  # where there are no locks, this still keeps out threads
+_LOCKED_BYTE = 2**31 - 2  # Windows lets no one read a locked byte, so it lies beyond the runs
 
 
 class Stored(NamedTuple):
@@ -43,35 +46,42 @@ class Stored(NamedTuple):
     """A run that was made by itself has a seed, with which it can be made again."""
     draws: str | None = None
     """That gives the same value only where the random draws have this description."""
+    has_model: bool = True
+    """This is false if it is known that `make_model` refused the point."""
+    witness: "Stored | None" = None
+    """If a file begins in lockstep, its first run comes with one that was made by itself."""
 
-    def line(self) -> bytes:
+    def record(self) -> dict[str, Any]:
         """Write the run as text and numbers. JSON has no infinity or NaN, so those are text."""
         found = self.found
         numbers = {name: getattr(found, name) for name in _NUMBERS}
         record = {"attempt": self.attempt, "point": self.point, "n_particles": self.n}
         record |= {name: x if math.isfinite(x) else str(x) for name, x in numbers.items()}
-        record |= {"flags": _flag_names(found.flags), "worst": list(found.worst)}
+        record |= {"flags": _flag_names(found.flags, _FLAGS), "worst": list(found.worst)}
         further = {
+            "further_flags": _flag_names(found.flags, _FURTHER_FLAGS) or None,
             "refusal": found.refusal,
             "seed": self.seed and str(self.seed),
             "draws": self.draws,
+            "has_model": None if self.has_model else False,
+            "witness": self.witness and self.witness.record(),
         }
-        return _line(record | {key: x for key, x in further.items() if x is not None})
+        return record | {key: x for key, x in further.items() if x is not None}
 
 
-def _flag_names(flags: int) -> list[str]:
-    return [name for name, flag in _FLAGS.items() if flags & flag]
+def _flag_names(flags: int, known: dict[str, Flag]) -> list[str]:
+    return [name for name, flag in known.items() if flags & flag]
 
 
 def _line(record: dict[str, Any]) -> bytes:
     return json.dumps(record).encode() + b"\n"
 
 
-def _read_run(line: bytes, count: int) -> Stored:
-    record = json.loads(line)
+def _read_run(record: dict[str, Any], count: int) -> Stored:
     found = Evaluation(
         **{name: float(record[name]) for name in _NUMBERS},
-        flags=sum(_FLAGS[name].value for name in record["flags"]),
+        flags=sum(_FLAGS[name].value for name in record["flags"])
+        + sum(int(_FURTHER_FLAGS.get(name, 0)) for name in record.get("further_flags", ())),
         refusal=record.get("refusal"),
         worst=tuple(map(int, record["worst"])),
     )
@@ -79,7 +89,9 @@ def _read_run(line: bytes, count: int) -> Stored:
     if len(point) != count:
         raise ValueError(f"a point of {len(point)} numbers")
     n, attempt = int(record["n_particles"]), int(record["attempt"])
-    return Stored(point, n, found, attempt, seed and int(seed), record.get("draws"))
+    witness = _read_run(record["witness"], count) if "witness" in record else None
+    further = record.get("draws"), record.get("has_model", True), witness
+    return Stored(point, n, found, attempt, seed and int(seed), *further)
 
 
 class Checkpoint:
@@ -98,17 +110,18 @@ class Checkpoint:
         self._file, self._path, self._has_warned = file, path, False
         text = file.read()
         self._end = text.rfind(b"\n") + 1  # whatever follows is a torn line
-        lines, self._unwritten = text[: self._end].splitlines(), b""
+        lines = [x for x in enumerate(text[: self._end].splitlines(), 1) if x[1].strip()]
+        text, self._unwritten = text.strip(), b""
         if not text.startswith(_OPENING) and not _OPENING.startswith(text):
             raise self.refusal("is not a checkpoint of smcvar's")
         if lines:
-            header = self._checked_header(lines[0], header, is_seeded)
+            header = self._checked_header(lines[0][1], header, is_seeded)
         else:
             self._unwritten = _line({"format": FORMAT, "version": VERSION, **header})
         self.seed, self.stored = int(header["seed"]), deque[Stored]()
-        for number, line in enumerate(lines[1:], 2):
+        for number, line in lines[1:]:
             try:
-                self.stored.append(_read_run(line, len(header["names"])))
+                self.stored.append(_read_run(json.loads(line), len(header["names"])))
             except (ValueError, KeyError, TypeError) as error:
                 raise self.refusal(f"is damaged in line {number} ({error})") from error
 
@@ -141,14 +154,14 @@ class Checkpoint:
 
     def append(self, runs: Sequence[Stored]) -> None:
         """Put runs on the disk. If it is full, keep them, and try again with the next."""
-        self._unwritten += b"".join(run.line() for run in runs)
+        self._unwritten += b"".join(_line(run.record()) for run in runs)
         try:
             self._file.truncate(self._end)
             self._file.seek(self._end)
             rest = self._unwritten
             while rest:
                 rest = rest[self._file.write(rest) :]
-            os.fsync(self._file.fileno())
+            _sync(self._file)
         except OSError as error:
             if not self._has_warned:
                 self._has_warned = True
@@ -161,18 +174,40 @@ class Checkpoint:
             self._end, self._unwritten = self._end + len(self._unwritten), b""
 
 
+def _sync(file: BinaryIO) -> None:
+    """Wait for the disk, if the file system can: some shared and mounted ones cannot."""
+    try:
+        os.fsync(file.fileno())
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP):
+            raise
+
+
 def _lock(file: BinaryIO) -> bool:
-    """Try for a lock that ends with this process, and that a forked worker does not inherit."""
+    """Try for a lock that ends when this file is closed, whatever else opens its path."""
     try:
         if sys.platform == "win32":
             windows = importlib.import_module("msvcrt")
+            file.seek(_LOCKED_BYTE)
             windows.locking(file.fileno(), windows.LK_NBLCK, 1)
         else:
             posix = importlib.import_module("fcntl")
-            posix.lockf(file, posix.LOCK_EX | posix.LOCK_NB)
+            posix.flock(file, posix.LOCK_EX | posix.LOCK_NB)
     except OSError as error:  # any other error means that the file system has no locks
         return error.errno not in (errno.EACCES, errno.EAGAIN, errno.EDEADLK)
+    finally:
+        file.seek(0)
     return True
+
+
+def _close_copies() -> None:
+    """Close a forked worker's copies of the files, which would hold the locks while it lives."""
+    while _OPEN_FILES:
+        _OPEN_FILES.popitem()[1].close()
+
+
+if sys.platform != "win32":
+    os.register_at_fork(after_in_child=_close_copies)
 
 
 @contextmanager
@@ -180,15 +215,15 @@ def opened(given: Any, header: dict[str, Any], is_seeded: bool) -> Iterator[Chec
     """Open or create a checkpoint, for this analysis alone."""
     if not isinstance(given, str | os.PathLike):
         raise TypeError(f"checkpoint must be the path of a file, or None, got {given!r}.")
-    path, own = Path(given).expanduser().resolve(), object()
-    busy = ValueError(f"The file {path} is being written by another analysis, and is left to it.")
-    if _OPEN_FILES.setdefault(path, own) is not own:
-        raise busy
-    try:
-        flags = os.O_RDWR | os.O_CREAT | getattr(os, "O_BINARY", 0)
-        with open(os.open(path, flags, 0o666), "r+b", buffering=0) as file:
-            if not _lock(file):
-                raise busy
+    path = Path(given).expanduser().resolve()
+    flags = os.O_RDWR | os.O_CREAT | getattr(os, "O_BINARY", 0)
+    with open(os.open(path, flags, 0o666), "r+b", buffering=0) as file:
+        try:
+            if _OPEN_FILES.setdefault(path, file) is not file or not _lock(file):
+                raise ValueError(
+                    f"The file {path} is being written by another analysis, and is left to it."
+                )
             yield Checkpoint(file, path, header, is_seeded)
-    finally:
-        del _OPEN_FILES[path]
+        finally:
+            if _OPEN_FILES.get(path) is file:
+                del _OPEN_FILES[path]

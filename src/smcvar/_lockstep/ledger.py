@@ -19,14 +19,16 @@ from typing import Any
 from .._backend import HOST, Array, independent_seeds, mix, named_leaves, to_host
 from .._inputs.parameters import Layout
 from .._inputs.series import is_ragged
-from .._results.flags import MAX_LIKELIHOOD_VARIANCE
 from .checkpoint import Checkpoint, Stored, opened
 from .likelihoods import Evaluation, Likelihoods
 from .problem import Problem
+from .recheck import Recheck, has_model, is_void
 from .units import Units
 
 _DRAWS_EDITION = 2  # raise this whenever a seed comes to give a filter other draws
-_SAME_MODEL = 6.0  # standard errors, within which two runs of one model surely lie
+# Another processor rounds otherwise, and the rounds pass that on. Two numbers are the same if they
+# differ by this share of their size and of a round's width, or else in their last digits alone.
+_DRIFT, _LAST_DIGITS = 1e-6, 1e-14
 
 
 class Ledger:
@@ -37,7 +39,8 @@ class Ledger:
     seed : int
         All the randomness of the analysis comes from this. The runs use ``mix(seed, 0)``.
     inherited : list of Stored
-        The analysis should take these runs out, and learn from them.
+        The analysis should take these runs out, learn from them, and count those that spare it
+        runs of its own.
     """
 
     def __init__(
@@ -46,6 +49,7 @@ class Ledger:
         self.likelihoods, self.layout, self.seed, self.count = likelihoods, layout, seed, 0
         self.inherited: list[Stored] = []
         self._file, self._left, self._attempt = file, file.stored if file else deque(), 0
+        self._widths = HOST.zeros((len(layout.entries),))
 
     def next_seed(self, runs: int = 0) -> int:
         """Return the seed of the next call, and count any `runs` that the caller makes with it."""
@@ -59,30 +63,56 @@ class Ledger:
         seed = self.next_seed() if seed is None else seed
         self.count += len(found)
         named = list(map(self.layout.named, points))
-        alone = (seed, self._draws()) if self._file and len(points) == 1 else ()
+        alone = (seed, self.draws()) if self._file and len(points) == 1 else ()
         for new in self.likelihoods.in_turn(named, n, seed, skipped=len(found)):
             if self._file:
                 both = zip(points[len(found) :], new, strict=False)
-                self._file.append([Stored(point, n, x, self._attempt, *alone) for point, x in both])
+                runs = [self._marked(Stored(at, n, x, self._attempt, *alone)) for at, x in both]
+                if runs and not (self.count or self._attempt or alone):
+                    runs[0] = runs[0]._replace(witness=self._witness(runs))
+                self._file.append(runs)
             found += new
             self.count += len(new)
         return found
 
+    def _marked(self, run: Stored) -> Stored:
+        """Note if a run was refused by `make_model`, which leaves nothing to chance."""
+        if math.isnan(run.found.value):
+            point = self.layout.named(run.point)
+            return run._replace(has_model=has_model(self.likelihoods.problem, point))
+        return run
+
+    def _witness(self, runs: list[Stored]) -> Stored:
+        """Make the best of some runs again by itself, so that it can be repeated exactly."""
+        best = max(runs, key=lambda x: -math.inf if x.found.refusal else x.found.value)
+        (found,) = self.likelihoods.afresh()([self.layout.named(best.point)], best.n, 1)
+        return Stored(best.point, best.n, found, seed=1, draws=self.draws())
+
+    def _answers(self, run: Stored, point: list[float], n: int) -> bool:
+        """Say whether a stored run is the one that is asked for, but for rounding."""
+        is_near = all(
+            abs(a - b) <= _DRIFT * min(abs(a), width) + _LAST_DIGITS * abs(a)
+            for a, b, width in zip(run.point, point, self._widths, strict=True)
+        )
+        return is_near and run.n == n and not is_void(run)
+
     def _recalled(self, points: list[list[float]], n: int) -> list[Evaluation]:
         """Return the stored runs that answer the first of the points."""
         found: list[Evaluation] = []
+        if self._left and points:
+            widths = HOST.xp.ptp(points, axis=0)
+            self._widths = HOST.xp.where(widths > 0, widths, self._widths)
         while self._left and len(found) < len(points):
             self._attempt = attempt = self._left[0].attempt
-            if self._left[0][:2] == (points[len(found)], n):
+            if self._answers(self._left[0], points[len(found)], n):
                 found.append(self._left.popleft().found)
                 continue
             while self._left and self._left[0].attempt == attempt:
                 self.inherited.append(self._left.popleft())
-                self.count += 1
             self._attempt += 1
         return found
 
-    def _draws(self) -> str:
+    def draws(self) -> str:
         """Describe all but the seed that decides a run's value."""
         backend = self.likelihoods.problem.backend
         library = version(backend.name) if backend.name in ("numpy", "torch", "jax") else ""
@@ -90,31 +120,6 @@ class Ledger:
         machine = platform.node() if backend.itemsize == 4 else ""
         facts = _DRAWS_EDITION, backend.describe(), library, backend.itemsize, machine
         return hashlib.sha256(repr(facts).encode()).hexdigest()[:12]
-
-    def check_model(self) -> None:
-        """Run a stored point again, and refuse the file if the model does not give its value."""
-        runs = [x for x in self._left if x.found.refusal is None]
-        if not (self._file and runs):
-            return
-        run = next((x for x in runs[::-1] if x.seed is not None), runs[-1])
-        point, old = self.layout.named(run.point), run.found
-
-        def again() -> Evaluation:
-            return self.likelihoods.afresh()([point], run.n, run.seed or 0)[0]
-
-        new = again()
-        if math.isclose(new.value, old.value, rel_tol=1e-9):
-            return
-        # A model with noise of its own, or a GPU, does not repeat itself even now.
-        is_exact = run.draws == self._draws() and again().value == new.value
-        doubt = max(1.0, old.largest / MAX_LIKELIHOOD_VARIANCE) ** 2
-        slack = _SAME_MODEL * doubt * math.sqrt(abs(old.variance) + abs(new.variance))
-        if is_exact or not math.isclose(new.value, old.value, rel_tol=1e-6, abs_tol=slack):
-            now = new.refusal or f"{new.value:.9g}"
-            raise self._file.refusal(
-                f"is from another model or proposal: at {point} it has a log-likelihood of "
-                f"{old.value:.9g}, but this one gives {now}"
-            )
 
 
 def _digest(problem: Problem, units: Units) -> str:
@@ -154,5 +159,6 @@ def open_ledger(
         stack.enter_context(likelihoods.working(progress))
         layout = replace(layout, backend=problem.backend)
         ledger = Ledger(likelihoods, layout, file.seed if file else seed, file)
-        ledger.check_model()
+        if file:
+            Recheck(file, likelihoods, layout)(ledger.draws())
         yield ledger

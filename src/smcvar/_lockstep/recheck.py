@@ -1,0 +1,159 @@
+"""Makes some of a checkpoint's runs again, to find out whether they are from the present model.
+
+A run that was made by itself can be repeated exactly, and shows any change at its point. One that
+was made in lockstep shows only a change that is beyond chance.
+"""
+
+import math
+import statistics
+from collections.abc import Sequence
+
+from .._backend import HOST, as_refusal, mix, tells_of_machine
+from .._inputs.parameters import Layout
+from .._results.flags import MAX_LIKELIHOOD_VARIANCE
+from .._warnings import warn
+from .checkpoint import Checkpoint, Stored
+from .likelihoods import Evaluation, Likelihoods
+from .problem import Problem
+from .stacking import Point
+
+_SAME_MODEL = 6.0  # standard errors, within which two runs of one model surely lie
+_SHARE, _FEWEST, _MOST = 0.05, 4, 64  # of the runs are made again; a resumption must stay cheap
+_MOST_MODELS = 500  # make_model costs far less than a run, so it is tried at more points
+_REPEATS = 8  # of a run that differs; their spread shows any noise that its variance left out
+_MOST_SUSPECTS = 4  # of each kind are repeated; a model that often fails by chance has many
+
+
+def has_model(problem: Problem, point: Point) -> bool:
+    """Say whether `make_model` accepts a point."""
+    try:
+        problem.owners(point)
+    except Exception as error:
+        as_refusal(error)
+        return False
+    return True
+
+
+def is_void(run: Stored) -> bool:
+    """Say whether a run is a failure of the machine, which an early release would store."""
+    return tells_of_machine(run.found.refusal or "")
+
+
+def _spread_out(runs: Sequence[Stored], count: int) -> list[Stored]:
+    """Choose the runs at each parameter's extremes, and then each farthest from those before."""
+    if len(runs) <= count:
+        return list(runs)
+    xp = HOST.xp
+    ranks = xp.asarray([x.point for x in runs]).argsort(axis=0).argsort(axis=0)
+    ends = [*dict.fromkeys([*ranks.argmin(axis=0), *ranks.argmax(axis=0)])]
+    chosen, distances = [], xp.full(len(runs), math.inf)
+    for k in range(max(count, len(ends))):
+        i = ends[k] if k < len(ends) else distances.argmax()
+        distances = xp.minimum(distances, xp.sum((ranks - ranks[i]) ** 2, axis=1))
+        chosen.append(runs[i])
+    return chosen
+
+
+def _is_sure(found: Evaluation) -> bool:
+    """Say whether a run's variance can be believed. With less than 1, none fails by chance."""
+    return not (found.refusal or found.flags) and found.largest < 1
+
+
+def _agree(old: Evaluation, new: Evaluation, noise: float = 0.0) -> bool:
+    """Say whether two runs may be from one model, whose variance is at least `noise`."""
+    if old.refusal or new.refusal:
+        return bool(old.refusal and new.refusal)
+    doubt = max(1.0, old.largest / MAX_LIKELIHOOD_VARIANCE, new.largest / MAX_LIKELIHOOD_VARIANCE)
+    variance = max(abs(old.variance) + abs(new.variance), 2 * noise)
+    slack = _SAME_MODEL * doubt**2 * math.sqrt(variance)
+    return math.isclose(new.value, old.value, rel_tol=1e-5, abs_tol=slack)  # float32's rounding
+
+
+class Recheck:
+    """Compares a file with a model. No analysis sees the runs that this makes."""
+
+    def __init__(self, file: Checkpoint, likelihoods: Likelihoods, layout: Layout) -> None:
+        self._file, self._likelihoods, self._named = file, likelihoods.afresh(), layout.named
+        self._runs = [x for x in file.stored if not is_void(x)]
+
+    def __call__(self, draws: str) -> None:
+        """Refuse the file if it is surely from another model, and warn if it may be."""
+        accepted = [x for x in self._runs if not x.found.refusal]
+        refused = [x for x in self._runs if x.found.refusal]
+        self._make_models(accepted)
+        self._make_models([x for x in refused if not x.has_model])
+        alone = [x.witness or x for x in self._runs]
+        self._repeat_exactly([x for x in alone if x.draws == draws and not x.found.refusal])
+        kinds = (
+            [x for x in accepted if _is_sure(x.found)] or accepted,
+            [x for x in refused if x.has_model],
+        )
+        if doubts := [x for runs in kinds for x in self._repeat_roughly(runs)]:
+            warn(
+                f"The checkpoint may be from another model or proposal: {doubts[0]}, each of "
+                f"{_REPEATS + 1} times. Its runs are used. If the model has changed, choose "
+                "another path."
+            )
+
+    def _difference(self, run: Stored, new: Evaluation) -> str:
+        old, now = (
+            f"the failure {x.refusal!r}" if x.refusal else f"a log-likelihood of {x.value:.9g}"
+            for x in (run.found, new)
+        )
+        return f"at {self._named(run.point)} it has {old}, but this one gives {now}"
+
+    def _refusal(self, run: Stored, new: Evaluation) -> ValueError:
+        reason = f"is from another model or proposal: {self._difference(run, new)}"
+        return self._file.refusal(reason)
+
+    def _again(self, run: Stored, seed: int, times: int = 1) -> list[Evaluation]:
+        return self._likelihoods([self._named(run.point)] * times, run.n, seed)
+
+    def _make_models(self, runs: list[Stored]) -> None:
+        """Raise unless `make_model` accepts and refuses the points that it did."""
+        for run in _spread_out(runs, _MOST_MODELS):
+            if has_model(self._likelihoods.problem, self._named(run.point)) != run.has_model:
+                raise self._refusal(run, *self._again(run, 0))
+
+    def _repeat_exactly(self, runs: list[Stored]) -> None:
+        """Raise unless runs that have their seeds give the same values, but for rounding."""
+        for run in _spread_out(runs, 2):
+            (new,) = self._again(run, run.seed or 0)
+            if math.isclose(new.value, run.found.value, rel_tol=1e-9):
+                continue
+            # A model with noise of its own, or a GPU, does not repeat itself even now.
+            if self._again(run, run.seed or 0)[0].value != new.value:
+                return
+            raise self._refusal(run, new)
+
+    def _repeat_roughly(self, runs: list[Stored]) -> list[str]:
+        """Raise if runs differ beyond chance, and describe any differences that may be chance."""
+        chosen = _spread_out(runs, min(max(int(_SHARE * len(runs)), _FEWEST), _MOST))
+        suspects, doubts = [], []
+        for n in sorted({x.n for x in chosen}):
+            some = [x for x in chosen if x.n == n]
+            found = self._likelihoods([self._named(x.point) for x in some], n, mix(0, n))
+            suspects += [x for x, y in zip(some, found, strict=True) if not _agree(x.found, y)]
+        for k, run in enumerate(_spread_out(suspects, _MOST_SUSPECTS)):
+            old, new = run.found, self._again(run, mix(1, k), _REPEATS)
+            values = [x.value for x in new if not x.refusal]
+            noise = statistics.variance(values) if len(values) > 1 else 0.0
+            if any(_agree(old, x, noise) for x in new):
+                continue
+            if self._is_proof(run, new):
+                raise self._refusal(run, new[0])
+            if any(math.isnan(x.value) for x in (old, *new)):  # it is no news if none fitted
+                doubts.append(self._difference(run, new[0]))
+        return doubts
+
+    def _is_proof(self, run: Stored, new: list[Evaluation]) -> bool:
+        """Say whether chance cannot explain why a stored run agrees with none of its repeats."""
+        old = run.found
+        if old.refusal:  # a model may raise or give NaN on rare draws, however small its variance
+            return old.value == -math.inf and all(map(_is_sure, new))
+        if all(math.isnan(x.value) for x in new):  # but two particles would seldom meet those
+            few = self._again(run._replace(n=2), 0, _REPEATS)
+            return all(math.isnan(x.value) for x in few)
+        return not any(x.refusal for x in new) or (
+            _is_sure(old) and all(x.value == -math.inf for x in new)
+        )
