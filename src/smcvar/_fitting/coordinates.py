@@ -44,6 +44,11 @@ class Coordinate(NamedTuple):
             self.low + width / (1 + 1 / rising) if rising < 1 else self.high - width / (1 + rising)
         )
 
+    def inward(self, position: float) -> int:
+        """Return the sign of a step away from the nearer bound, or 0 if there is none."""
+        value = self.value(position)
+        return (1 if value - self.low < self.high - value else -1) if self.is_bounded else 0
+
     def slope(self, position: float) -> float:
         """Return the derivative of the value by the coordinate."""
         value = self.value(position)

@@ -4,14 +4,13 @@ import math
 
 from .._backend import Array
 from .coordinates import Coordinate
-from .scouting import Reach
+from .scouting import VAGUE_LOG, Reach
 from .search import Run, Search, Top
 from .surface import xp
 
 _PROBE = 2.0  # standard errors, where a 95% interval ends, and a quadratic has fallen by 2
 _FALLS = (0.4, 2.2)  # times the expected fall; a skewed but honest top stays well within these
 _LEAST_FALL = 0.25  # of it, on each side; with less, the interval is far too short on that side
-VAGUE_LOG = 0.5  # a standard error in a logarithm, from which an end of the interval may be open
 _FAR = 4.0  # in a logarithm: a factor of 55
 _RIDGE = 3.0  # times as long as it is wide, as for a correlation of 0.9
 _NAMED_SHARE = 0.25  # of the largest entry, for a parameter to be named in a direction

@@ -1,7 +1,9 @@
 """Reads a confidence interval off a noisy profile log-likelihood.
 
-The root of twice the fall from the top is nearly linear in the parameter's coordinate, so it is
-the root that is smoothed and interpolated.
+The profile is nearly a parabola, and the root of twice its fall from the top nearly a line, in some
+power of the distance from a bound. Far from the bound that is the logarithm, in which the positions
+are given. Next to it, it is the distance or its square, and in the logarithm a parabola would put
+the top too high and a chord the end too near. So each fit chooses its own Box–Cox power.
 """
 
 import math
@@ -10,7 +12,23 @@ from .._backend import Array
 from .surface import xp
 
 _NEAR_TOP = 1.2  # a fall; up to there a parabola suits a hill, and a shelf too
-_NEAR_END = 0.9  # in the root, which takes in two or three points
+_NEAR_END = 1.4  # in the root, which takes in about four points
+_POWERS = xp.linspace(-2, 2, 33)  # a scale enters by its square; an upper bound changes the sign
+_LEAST_ERROR = 0.01  # of a value, since no curve is exactly of the fitted form
+
+
+def _smoothed(x: Array, y: Array, errors: Array, degree: int, at: Array) -> Array:
+    """Fit a polynomial in a Box–Cox transform of exp(x), and return its values at some x."""
+    fits = []
+    for power in _POWERS if len(x) > degree + 1 else [0.0]:
+        both = xp.concat([x, at]) - (x.max() if power > 0 else x.min())
+        both = xp.expm1(xp.minimum(power * both, 50.0)) if power else both
+        terms = xp.vander(both / xp.ptp(both[: len(x)]), degree + 1)
+        curve = terms @ xp.linalg.lstsq(terms[: len(x)] / errors[:, None], y / errors, None)[0]
+        misfit = xp.sum(((curve[: len(x)] - y) / errors) ** 2)
+        # A normal prior on the power keeps noise alone from bending the curve much.
+        fits.append((misfit + (power / _POWERS[-1]) ** 2, curve[len(x) :]))
+    return min(fits, key=lambda fit: fit[0])[1]
 
 
 def _top(positions: Array, values: Array, errors: Array) -> float:
@@ -19,13 +37,12 @@ def _top(positions: Array, values: Array, errors: Array) -> float:
     near = values > values[best] - _NEAR_TOP
     if xp.sum(near) <= 3:
         return float(values[best])
-    x, weights = positions[near] - positions[best], 1 / xp.maximum(errors[near], 1e-3)
-    x = x / xp.max(xp.abs(x))
-    smoothed = xp.max(xp.polyval(xp.polyfit(x, values[near], 2, w=weights), x))
-    return float(min(max(smoothed, values[best] - 2 * errors[best]), values[best] + errors[best]))
+    x = positions[near]
+    smoothed = xp.max(_smoothed(x, values[near] - values[best], errors[near], 2, x))
+    return float(values[best] + min(max(smoothed, -2 * errors[best]), errors[best]))
 
 
-def _end(positions: Array, roots: Array, z: float) -> float | None:
+def _end(positions: Array, roots: Array, errors: Array, z: float) -> float | None:
     """Return where the roots last pass z, or None if they end below it."""
     last = int((roots <= z).nonzero()[0][-1])
     if last + 1 == len(roots):
@@ -34,23 +51,28 @@ def _end(positions: Array, roots: Array, z: float) -> float | None:
         return float(positions[last + 1])
     steps = xp.arange(len(roots)) - last
     near = (xp.abs(roots - z) < _NEAR_END) & (xp.abs(steps - 0.5) < 2) | (steps == 0) | (steps == 1)
-    x = (positions[near] - positions[last]) / (positions[last + 1] - positions[last])
-    slope, level = xp.polyfit(x, roots[near], 1)
-    share = min(max((z - level) / slope, -0.25), 1.25) if slope > 0 else 0.5
-    return float(positions[last] + share * (positions[last + 1] - positions[last]))
+    at = positions[last] + xp.linspace(-0.25, 1.25, 61) * (positions[last + 1] - positions[last])
+    errors = errors[near] / xp.maximum(roots[near], 0.5)
+    curve = _smoothed(positions[near], roots[near], errors, 1, at)
+    return float(xp.interp(z, curve, at) if curve[-1] > curve[0] else xp.mean(at))
 
 
 def interval(
-    positions: Array, values: Array, variances: Array, z: float
+    positions: Array, values: Array, variances: Array, z: float, unit: float = 1.0
 ) -> tuple[float, float | None, float | None]:
-    """Return the cutoff, and the outermost positions at which the profile falls to it, if any."""
+    """Return the cutoff, and the outermost positions at which the profile falls to it, if any.
+
+    Positions that are not logarithms need a `unit`, over which the curve may bend as much.
+    """
     known = xp.isfinite(values)
     if not known.any():
         return math.nan, None, None
-    top = _top(positions[known], values[known], xp.sqrt(variances[known]))
+    x, errors = positions / unit, xp.maximum(xp.sqrt(variances), _LEAST_ERROR)
+    top = _top(x[known], values[known], errors[known])
     roots = xp.sqrt(2 * xp.where(known, xp.maximum(top - values, 0.0), math.inf))
     # The top and an end each have an error, which adds to the root's unit variance. Ionides and
     # others (2017) widen the cutoff in the same way.
     z *= math.sqrt(1 + float(xp.median(variances[known])) / (z * z))
     z = max(z, float(xp.min(roots)))
-    return top - z * z / 2, _end(positions[::-1], roots[::-1], z), _end(positions, roots, z)
+    low, high = (_end(x[::k], roots[::k], errors[::k], z) for k in (-1, 1))
+    return top - z * z / 2, low and unit * low, high and unit * high

@@ -5,6 +5,7 @@ root of twice the fall from the top is nearly linear in the held coordinate. So 
 steps.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -25,6 +26,7 @@ from .coordinates import Coordinate
 from .design import round_size
 from .interval import interval
 from .runner import Runner
+from .scouting import leaves_bound
 from .search import MOST_GROWTH, Search, corrected
 from .surface import xp
 
@@ -114,7 +116,8 @@ class Profiler:
                     tracer.visit(sorted(ahead, reverse=sign < 0))
         points = sorted(tracer.points, key=lambda x: x.centre[j])
         curve = xp.asarray([(x.centre[j], x.value, x.variance) for x in points]).T
-        cutoff, *ends = interval(curve[0], curve[1], curve[2], z)
+        unit = 1.0 if held.is_bounded else float(xp.ptp(curve[0])) / 6 or 1.0  # a standard error
+        cutoff, *ends = interval(curve[0], curve[1], curve[2], z, unit)
         shown = points if given is None else [x for x in points if x is not tracer.points[0]]
         rows = xp.asarray([Runner(ledger, self.coordinates).values(x.centre) for x in shown])
         if given is not None:
@@ -224,6 +227,8 @@ class _Tracer:
         search.n = n
         search.reframe(last.frame, self._profiler.widest[self._free])
         is_settled = any(_settles(search) for _ in range(_MOST_ROUNDS))
+        if leaves_bound(search, self._inward(search.centre)):
+            is_settled = any(_settles(search) for _ in range(_MOST_ROUNDS))
         surface = search.surface
         return _Point(
             held.whole(search.centre),
@@ -233,6 +238,13 @@ class _Tracer:
             search.frame,
             n,
         )
+
+    def _inward(self, centre: Array) -> Array:
+        """Return how far to look for a hill along each free coordinate, away from its bound."""
+        free = itertools.compress(self._runner.coordinates, self._free)
+        signs = xp.asarray([x.inward(u) for x, u in zip(free, centre, strict=True)])
+        back = signs * (self._profiler.start[self._free] - centre)
+        return signs * xp.maximum(back, _OPEN_LOG)
 
     def _at(self, position: float, path: list[_Point]) -> _Point:
         """Find the profile's point at a position, by going on in the line of a path."""

@@ -11,6 +11,7 @@ from .._backend import Array
 from .search import WIDEST_LOG, Search
 from .surface import xp
 
+VAGUE_LOG = 0.5  # a standard error in a logarithm, from which an end of the interval may be open
 _FALL = 2.0  # a quadratic falls by this much in two standard errors
 _REPEATS = 3  # of the run at the start, whose own variance is far too low if the start is poor
 _MOST_PASSES = 14  # enough for steps to grow or shrink by 10¹⁵, and then be halved
@@ -18,6 +19,7 @@ _FARTHEST = 1e15  # times the first step: any further, and a parameter's own val
 _FARTHEST_LOG = 32.0  # a factor of 10¹⁴
 _HILL = 1.5  # in a logarithm; a hill beside a shelf is wider than this, so it is not stepped over
 _SHELF = 16.0  # in a logarithm; what is level for so long is level for good
+_WORTHWHILE = 0.05  # a gain that would move a profile's end by about 1% of its distance
 _ROOM = 1e4  # times a parameter's own scale: the frame gets so wide only along a ridge
 
 
@@ -99,6 +101,27 @@ def shoulder(search: Search, reach: Reach) -> tuple[int, Array] | None:
         step = (2 * k - 1) * reach.level[j, k]
         return int(j), search.centre + step * (xp.arange(len(search.centre)) == j)
     return None
+
+
+def leaves_bound(search: Search, distances: Array) -> bool:
+    """Look so far along each vague parameter, go on from any higher run, and say if there was one.
+
+    Next to a bound the likelihood is level in the logarithm, so no slope leads to a hill beyond.
+    """
+    steps = xp.diag(distances)[(distances != 0) & (search.own_widths() > VAGUE_LOG)]
+    points = [
+        search.centre + share * step
+        for step in steps
+        for share in xp.linspace(1, 0, math.ceil(xp.max(xp.abs(step)) / _HILL), endpoint=False)
+    ]
+    runs = [x for x in search.run_at(points) if x] if points else []
+    best = max(runs, key=lambda x: x.value - math.sqrt(x.variance), default=None)
+    # One standard error is enough, since a lucky run only costs the rounds that lead back.
+    if best is None or best.value - math.sqrt(best.variance) < search.surface.level + _WORTHWHILE:
+        return False
+    search.jump(best)
+    search.reframe(search.frame / 2, search.widest)  # a hill is narrower than a shelf
+    return True
 
 
 def is_cramped(search: Search, reach: Reach) -> bool:

@@ -7,7 +7,6 @@ from typing import NamedTuple
 from .._backend import Array
 from .._results.flags import MAX_LIKELIHOOD_VARIANCE
 from .diagnosis import (
-    VAGUE_LOG,
     in_words,
     lone_parameter,
     misshapen_axis,
@@ -16,7 +15,7 @@ from .diagnosis import (
     ridge,
 )
 from .runner import Check, Runner
-from .scouting import Reach, is_cramped, scout, shoulder, survey
+from .scouting import VAGUE_LOG, Reach, is_cramped, scout, shoulder, survey
 from .search import Search, Top
 from .surface import xp
 
