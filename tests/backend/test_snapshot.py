@@ -66,7 +66,7 @@ CASES = {
     "labels": (table, lambda x: setattr(x, "index", [1, 0])),
     "polars": (lambda: table("polars"), lambda x: operator.setitem(x, (0, "push"), 2.0)),
     "xarray": (lambda: pytest.importorskip("xarray").DataArray([1.0]), first),
-    "tensor": (lambda: pytest.importorskip("torch").ones(1), first),
+    "torch tensor": (lambda: pytest.importorskip("torch").ones(1), first),
 }
 
 

@@ -53,11 +53,15 @@ def line():
 
 
 def test_a_matrix_with_one_pair_of_bounds():
+    seen = []  # an assertion in make_model would be taken for a refusal
+
     def make_model(m):
-        assert np.all((m > -1) & (m < 9))
+        seen.append(m)
         return Line(m[..., 0, :])
 
-    fit = smcvar.fit(make_model, Y, {"m": [[0.0, 0.0]]}, bounds={"m": (-1, 9)}, inputs=U, rng=0)
+    fit = smcvar.fit(make_model, Y, {"m": [[0.0, 0.0]]}, bounds={"m": (-0.5, 2.5)}, inputs=U, rng=0)
+    entries = np.concatenate([np.reshape(m, (-1, 2)) for m in seen if m.shape == (1, 2)])
+    assert np.all((entries > -0.5) & (entries < 2.5))
     assert list(fit._axes) == ["m[0, 0]", "m[0, 1]"]
     assert fit.parameters["m"].shape == (1, 2)
 
