@@ -48,10 +48,10 @@ def test_another_parameter_leaves_its_bound_when_that_helps():
 
         return -optimize.minimize_scalar(loss, bounds=(1e-8, 1), options={"xatol": 1e-3}).fun
 
-    start, bounds = {"mean": 0.0, "variance": 1e-3}, {"variance": (0, None)}
+    start, bounds = {"mean": 0.0, "variance": 1e-5}, {"variance": (0, None)}
     fit = smcvar.fit(drifting, y, start, bounds=bounds, n_particles=300, rng=0)
     assert fit.parameters["variance"] < 0.01
-    values = y.mean() + np.array([-0.6, -0.3, 0.3, 0.6])
+    values = y.mean() + np.array([-0.8, -0.4, 0.4, 0.8])
     found = fit.profile("mean", values=values, rng=0).log_likelihood
     assert np.all(abs(found.value - list(map(height, values))) < 0.1 + 3 * found.std_error)
 

@@ -115,12 +115,11 @@ def test_failures_that_do_not_come_again_may_have_been_chance(path):
         posterior(path)
 
 
-@pytest.mark.filterwarnings("ignore:The checkpoint may be")
 def test_a_model_that_fails_by_chance_is_resumed(path):
     class Unlucky(Located):
         def sample_initial(self, rng, n):
             x = super().sample_initial(rng, n)
-            return np.where(x < -2.5, math.nan, x)
+            return np.where((self.mean < 0) & (x < self.mean - 1.6), math.nan, x)  # 97% of runs
 
     options = {"make_model": Unlucky, "prior": stats.norm(0, 2)}
     assert repr(posterior(path, **options)) == repr(posterior(path, **options))

@@ -21,6 +21,7 @@ _SAME_MODEL = 6.0  # standard errors, within which two runs of one model surely 
 _SHARE, _FEWEST, _MOST = 0.05, 4, 64  # of the runs are made again; a resumption must stay cheap
 _MOST_MODELS = 500  # make_model costs far less than a run, so it is tried at more points
 _REPEATS = 8  # of a run that differs; their spread shows any noise that its variance left out
+_CROWD = 2**15  # particles, as in a chunk; some then meet the rare draws on which a model fails
 _MOST_SUSPECTS = 4  # of each kind are repeated; a model that often fails by chance has many
 
 
@@ -84,14 +85,11 @@ class Recheck:
         self._make_models([x for x in refused if not x.has_model])
         alone = [x.witness or x for x in self._runs]
         self._repeat_exactly([x for x in alone if x.draws == draws and not x.found.refusal])
-        kinds = (
-            [x for x in accepted if _is_sure(x.found)] or accepted,
-            [x for x in refused if x.has_model],
-        )
-        if doubts := [x for runs in kinds for x in self._repeat_roughly(runs)]:
+        self._repeat_roughly([x for x in accepted if _is_sure(x.found)] or accepted)
+        if doubts := self._repeat_roughly([x for x in refused if x.has_model]):
             warn(
-                f"The checkpoint may be from another model or proposal: {doubts[0]}, each of "
-                f"{_REPEATS + 1} times. Its runs are used. If the model has changed, choose "
+                f"The checkpoint may be from another model or proposal: {doubts[0]}, and did not "
+                f"fail in {_REPEATS + 2} runs. The file is used. If the model has changed, choose "
                 "another path."
             )
 
@@ -127,7 +125,7 @@ class Recheck:
             raise self._refusal(run, new)
 
     def _repeat_roughly(self, runs: list[Stored]) -> list[str]:
-        """Raise if runs differ beyond chance, and describe any differences that may be chance."""
+        """Raise if runs differ beyond chance, and describe any failures that have gone."""
         chosen = _spread_out(runs, min(max(int(_SHARE * len(runs)), _FEWEST), _MOST))
         suspects, doubts = [], []
         for n in sorted({x.n for x in chosen}):
@@ -142,7 +140,8 @@ class Recheck:
                 continue
             if self._is_proof(run, new):
                 raise self._refusal(run, new[0])
-            if any(math.isnan(x.value) for x in (old, *new)):  # it is no news if none fitted
+            # Where runs are noisy, it is no news that none fitted.
+            if math.isnan(old.value) and not self._again(run._replace(n=_CROWD), 0)[0].refusal:
                 doubts.append(self._difference(run, new[0]))
         return doubts
 
