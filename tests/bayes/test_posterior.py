@@ -16,6 +16,7 @@ from smcvar import ReliabilityWarning
 from smcvar._backend import HOST
 from smcvar._bayes import sampler
 from smcvar._results.tails import pareto_shape
+from smcvar._results.weighted import Weighted
 
 Y = np.array([0.9, 1.6, 0.4, 1.3])
 PRIORS = {"mean": stats.norm(0, 3)}
@@ -203,7 +204,8 @@ def test_far_out_in_a_prior_it_goes_only_where_the_data_lead():
         return model
 
     check(smcvar.posterior(make_model, Y, PRIORS | {"idle": stats.norm()}, rng=0))
-    found = smcvar.posterior(Located, Y + 15, {"mean": stats.norm()}, rng=0)
+    with pytest.warns(ReliabilityWarning, match="The prior and the data conflict"):
+        found = smcvar.posterior(Located, Y + 15, {"mean": stats.norm()}, rng=0)
     check(
         found, (Y + 15).sum() / 6, stats.multivariate_normal(cov=1 + 2 * np.eye(4)).logpdf(Y + 15)
     )
@@ -273,6 +275,17 @@ def test_heavy_weights():
         assert not smcvar.posterior(
             make_model, Y[:1], PRIORS, n_particles=2, tolerance=0.2, rng=0
         ).converged
+
+
+@pytest.mark.parametrize("k", [0.4, 1.1])
+def test_a_heavy_tail_of_weights_is_refused_though_no_one_point_outweighs(k, monkeypatch, recwarn):
+    logs = -k * np.log(np.arange(10, 20_000))  # Pareto's law, less its ten largest
+    weighted = Weighted(np.random.default_rng(0).normal(size=(len(logs), 1)), logs)
+    assert weighted.ess > 100
+    monkeypatch.setattr(sampler.Sampler, "weighted", lambda self: weighted)
+    found = smcvar.posterior(Located, Y[:1], PRIORS, tolerance=0.5, rng=0)
+    assert found.converged == (k < 0.7)
+    assert ["keep outweighing" in str(x.message) for x in recwarn] == [True] * (k > 0.7)
 
 
 @pytest.mark.parametrize("k", [0.2, 0.9])

@@ -14,7 +14,6 @@ import math
 from .._backend import HOST, Array, Random
 from .._results.weighted import interpolated_quantiles, normalised
 from .mixture import Component, Mixture, fitted, moments, whitened
-from .priors import log_prior
 
 xp = HOST.xp
 
@@ -32,15 +31,23 @@ _FITTED_POINTS = 40  # times the ESS that is needed; lighter points would not ch
 class Adapter:
     """An adapter keeps the points of every round, with their log-likelihoods and proposals."""
 
-    def __init__(self, d: int, random: Random) -> None:
+    def __init__(self, d: int, random: Random, *, fits_all: bool) -> None:
+        """With `fits_all`, components are fitted to every point, and not only to the heaviest.
+
+        A very vague prior often leaves a long plateau, on which the heaviest points are merely
+        those that were proposed least. Fits to them swing from one end of it to the other.
+        """
         self._d, self._random, self.power = d, random, 0.0
-        self.z, self.log_likelihoods = xp.zeros((0, d)), xp.zeros(0)
+        self.z, self.log_likelihoods, self._log_priors = xp.zeros((0, d)), xp.zeros(0), xp.zeros(0)
         self._rounds: list[tuple[Mixture, int]] = []
         self._log_proposed, self._whole = xp.zeros(0), xp.eye(d)
         self._needed = max(15 * d, d * (d + 3))  # the ESS at which a covariance is roughly known
+        self._most_fitted = None if fits_all else _FITTED_POINTS * self._needed
         self._for_each = max(self._needed / 2, 3 * d * d)  # with less, a component fits the noise
 
-    def add(self, proposal: Mixture, z: Array, log_likelihoods: Array, own: Array) -> None:
+    def add(
+        self, proposal: Mixture, z: Array, log_priors: Array, log_likelihoods: Array, own: Array
+    ) -> None:
         """Take in a round, with its proposal's `own` log-density, and raise β if it can."""
         size, old, new = math.log(len(z)), self._log_proposed, own + math.log(len(z))
         if self._rounds:
@@ -48,6 +55,7 @@ class Adapter:
         for earlier, count in self._rounds:
             new = xp.logaddexp(new, math.log(count) + earlier.log_density(z))
         self._rounds = [*self._rounds, (proposal, len(z))]
+        self._log_priors = xp.concat((self._log_priors, log_priors))
         self.z, self.log_likelihoods, self._log_proposed = (
             xp.concat(both)
             for both in ((self.z, z), (self.log_likelihoods, log_likelihoods), (old, new))
@@ -64,7 +72,7 @@ class Adapter:
         return bool(xp.any(self.log_likelihoods > -math.inf))
 
     def _log_target(self, power: float) -> Array:
-        return log_prior(self.z) + max(power, 1e-300) * self.log_likelihoods
+        return self._log_priors + max(power, 1e-300) * self.log_likelihoods
 
     def log_weights(self, power: float) -> Array:
         """Return the points' log-weights, whose exponentials add up to the target's mass."""
@@ -72,7 +80,7 @@ class Adapter:
 
     def prior_mass(self, chosen: Array) -> float:
         """Estimate the prior's mass in the region that some of the points stand for."""
-        return float(xp.sum(normalised(log_prior(self.z) - self._log_proposed)[chosen]))
+        return float(xp.sum(normalised(self._log_priors - self._log_proposed)[chosen]))
 
     def edges(self) -> Array:
         """Return two rows, between which each coordinate has 98% of the target."""
@@ -116,7 +124,7 @@ class Adapter:
     def _fitted(self, power: float) -> list[Component]:
         """Fit the target at a power, and remember its covariance."""
         weights = self._clipped(power)
-        kept = xp.argsort(-weights)[: _FITTED_POINTS * self._needed]
+        kept = xp.argsort(-weights)[: self._most_fitted]
         z, weights = self.z[kept], weights[kept]
         ess, whole = float(xp.sum(weights)), moments(z, weights)[1]
         if ess < self._needed / 2:  # so few points cannot span every direction

@@ -14,9 +14,10 @@ from .._inputs.settings import check_callable, checked_integer, checked_toleranc
 from .._lockstep.ledger import Ledger, open_ledger
 from .._lockstep.problem import FilterOptions, checked_options, checked_problem
 from .._results.fitted import Fit
+from .._results.flags import EXPLANATIONS, Flag
 from .._results.kept import Kept
 from .._results.outcome import finding
-from .._results.posterior import PRIOR_GRID, Posterior
+from .._results.posterior import PRIOR_GRID, Posterior, named_entries
 from .._warnings import warn
 from ..models._protocol import Model
 from .mixture import Component
@@ -91,7 +92,8 @@ def posterior(
     Warns
     -----
     ReliabilityWarning
-        If it has not converged, with the cause and the cure; or if the model refused some points.
+        If it has not converged, with the cause and the cure; if the model refused some points; if
+        a prior and the data conflict; or if a mean may not exist.
 
     Examples
     --------
@@ -144,9 +146,17 @@ def posterior(
             f"counts as zero, in the evidence too. The first error was: "
             f"{sampler.found[refused[0]].refusal}"
         )
+    if names := sampler.conflict():
+        warn(
+            f"The prior and the data conflict: the posterior of {names} lies far out in its "
+            "prior's tail, and depends greatly on its shape. Check the units, or widen the prior."
+        )
+    result = _result(sampler, ledger, laws, trouble)
     if trouble:
         warn(f"posterior has not converged: {trouble}")
-    return _result(sampler, ledger, laws, trouble)
+    elif names := named_entries(laws.layout, result._is_skewed):
+        warn(f"The posterior mean of {names} is unreliable: {EXPLANATIONS[Flag.SKEWED]}")
+    return result
 
 
 def _check_names(make_model: Callable[..., Model], names: list[str]) -> None:

@@ -1,8 +1,10 @@
 """Checks the priors, and maps the parameters to coordinates z that they make standard normal."""
 
 import math
-from collections.abc import Mapping
-from typing import Any
+import warnings
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 from .._backend import HOST, Array
 from .._inputs.parameters import Layout, check_count
@@ -10,7 +12,22 @@ from .._inputs.parameters import Layout, check_count
 xp = HOST.xp
 
 MOST_NUMBERS = 20  # the runs grow like the square of this, and are then about 50,000
+_EXTREME = (
+    1e300  # half of a very vague prior overflows or underflows, and stops at this or 1 / this
+)
+_KNOTS = xp.arange(
+    6.0, 38.0
+)  # of z. Any law keeps digits up to the first, and none after the last.
+_FAILURES = ArithmeticError, RuntimeError, TypeError, ValueError
 _EXAMPLE = "such as {'phi': scipy.stats.uniform(-1, 2)}"
+
+
+class _Tail(NamedTuple):
+    """A law's quantiles lose their digits beyond this z, so its values go on along the tangent."""
+
+    z: Array
+    value: Array
+    slope: Array
 
 
 class _Law:
@@ -32,19 +49,87 @@ class _Law:
                 f"{_EXAMPLE}, got {law!r}. For a vector, give the law arrays as its parameters."
             )
         self.below, self.above, self.cdf, self.sf = (getattr(law, x) for x in names)
+        self._logpdf = getattr(law, "logpdf", lambda x: x * math.nan)
         try:
-            low, high = (xp.asarray(self.below(p), dtype=float) for p in (0.25, 0.75))
-            is_proper = xp.all(
-                xp.isfinite(high - low) & (abs(self.cdf(high) - self.cdf(low) - 0.5) < 1e-3)
+            low, high, first, last = (
+                xp.asarray(self.below(p), dtype=float) for p in (0.25, 0.75, 0.0, 1.0)
             )
-        except (ArithmeticError, RuntimeError, TypeError, ValueError) as error:
+            # A model may divide by its parameter, so none is rounded onto an end of its support.
+            self.least = xp.fmax(xp.nextafter(first + 1 / _EXTREME, math.inf), -_EXTREME)
+            self.most = xp.fmin(xp.nextafter(last - 1 / _EXTREME, -math.inf), _EXTREME)
+            is_proper = xp.isfinite(high - low) & (abs(self.cdf(high) - self.cdf(low) - 0.5) < 1e-3)
+            if xp.any(is_vague := ~is_proper & ((low <= self.least) | (high >= self.most))):
+                is_proper |= is_vague & (self.cdf(self.most) > self.cdf(self.least))
+        except _FAILURES as error:
             raise ValueError(f"The prior of {name!r} has no quantiles: {error}") from error
-        if not (is_proper and low.size):
+        if not (xp.all(is_proper) and low.size):
             raise ValueError(
                 f"The prior of {name!r} is improper, or has a parameter out of range: its "
                 f"quartiles are {low} and {high}. Give it a finite, positive width."
             )
         self.shape = low.shape
+        self._tails = {side: self._tail(side) for side in (-1, 1)}
+
+    def _tail(self, side: int) -> _Tail:
+        """Find how far out on one side each entry's quantiles give their levels back."""
+        from scipy.special import ndtr
+
+        quantile, level = (self.below, self.cdf) if side < 0 else (self.above, self.sf)
+        z, value = xp.full(self.shape, math.inf), xp.full(self.shape, math.nan)
+        slope, is_exact = value, xp.full(self.shape, True)
+        # SciPy may warn or raise where it has run out of digits.
+        with warnings.catch_warnings(action="ignore"), suppress(*_FAILURES):
+            for knot in _KNOTS:
+                x = quantile(ndtr(-knot))
+                tangent = xp.exp(_log_normal(knot) - self._logpdf(x))
+                is_exact &= (
+                    (self.least < x) & (x < self.most) & (tangent > 0) & (tangent < math.inf)
+                )
+                if knot > _KNOTS[0]:
+                    is_exact &= abs(level(x) / ndtr(-knot) - 1) < 1e-3
+                if not xp.any(is_exact):
+                    break
+                z, value, slope = (
+                    xp.where(is_exact, *both) for both in ((knot, z), (x, value), (tangent, slope))
+                )
+        return _Tail(z, value, slope)
+
+    def values(self, z: Array) -> Array:
+        from scipy.special import ndtr
+
+        inner = xp.clip(z, -self._tails[-1].z, self._tails[1].z)
+        level = ndtr(-xp.abs(inner))
+        x = xp.clip(xp.where(z < 0, self.below(level), self.above(level)), self.least, self.most)
+        return xp.where(z == inner, x, x + self._slopes(z) * (z - inner))
+
+    def _slopes(self, z: Array) -> Array:
+        return xp.where(z < 0, self._tails[-1].slope, self._tails[1].slope)
+
+    def _is_on_tangent(self, z: Array) -> Array:
+        return (z < -self._tails[-1].z) | (z > self._tails[1].z)
+
+    def coordinates(self, x: Array) -> Array:
+        from scipy.special import ndtri
+
+        below, above = self.cdf(x), self.sf(x)
+        z = xp.where(below < above, ndtri(below), -ndtri(above))
+        for side, tail in self._tails.items():
+            is_beyond = (side * (x - tail.value) > 0) & (self.least <= x) & (x <= self.most)
+            z = xp.where(is_beyond, side * tail.z + (x - tail.value) / tail.slope, z)
+        return z
+
+    def log_excess(self, z: Array) -> Array:
+        """Return the log of the prior's density of z over the normal one: 0, but on a tangent."""
+        if not xp.any(is_on_tangent := self._is_on_tangent(z)):
+            return xp.zeros_like(z)
+        excess = self._logpdf(self.values(z)) + xp.log(self._slopes(z)) - _log_normal(z)
+        return xp.where(is_on_tangent, xp.where(excess < math.inf, excess, -math.inf), 0.0)
+
+    def is_lost(self, z: Array) -> Array:
+        """Say where the law has mass, but floats can tell neither its quantile nor its density."""
+        x = self.values(z)
+        is_lost = (self.log_excess(z) == -math.inf) & (self.least < x) & (x < self.most)
+        return xp.where(self._is_on_tangent(z), is_lost, abs(z) > _KNOTS[-1])
 
 
 class Priors:
@@ -62,31 +147,28 @@ class Priors:
         self.layout = Layout({name: law.shape for name, law in self._laws.items()})
         check_count("posterior", self.layout.shapes, MOST_NUMBERS)
 
-    def _joined(self, parts: list[Array]) -> Array:
-        return xp.concat([x.reshape(len(x), math.prod(x.shape[1:])) for x in parts], axis=1)
+    def _by_law(self, method: Callable[[_Law, Array], Array], rows: Array) -> Array:
+        with HOST.running():
+            parts = map(method, self._laws.values(), self.layout.split(rows).values())
+            return xp.concat([x.reshape(len(x), math.prod(x.shape[1:])) for x in parts], axis=1)
 
     def values(self, z: Array) -> Array:
         """Return the parameters at each row of coordinates. Each tail keeps its own digits."""
-        from scipy.special import ndtr
-
-        found = []
-        for law, part in zip(self._laws.values(), self.layout.split(z).values(), strict=True):
-            tail = ndtr(-xp.abs(part))
-            with HOST.running():
-                found.append(xp.where(part < 0, law.below(tail), law.above(tail)))
-        return self._joined(found)
+        return self._by_law(_Law.values, z)
 
     def coordinates(self, values: Array) -> Array:
         """Return the coordinates of each row of parameters. Outside a prior they are infinite."""
-        from scipy.special import ndtri
+        return self._by_law(_Law.coordinates, values)
 
-        found = []
-        for law, part in zip(self._laws.values(), self.layout.split(values).values(), strict=True):
-            below, above = law.cdf(part), law.sf(part)
-            found.append(xp.where(below < above, ndtri(below), -ndtri(above)))
-        return self._joined(found)
+    def log_density(self, z: Array) -> Array:
+        """Return the prior's log-density at each row of coordinates."""
+        normal = -(xp.sum(z * z, axis=1) + z.shape[1] * math.log(2 * math.pi)) / 2
+        return normal + xp.sum(self._by_law(_Law.log_excess, z), axis=1)
+
+    def is_lost(self, z: Array) -> Array:
+        """Say which coordinates lie further out than their prior can be computed."""
+        return self._by_law(_Law.is_lost, z)
 
 
-def log_prior(z: Array) -> Array:
-    """Return the prior's log-density in the coordinates."""
-    return -(xp.sum(z * z, axis=1) + z.shape[1] * math.log(2 * math.pi)) / 2
+def _log_normal(z: Array) -> Array:
+    return -(z * z + math.log(2 * math.pi)) / 2

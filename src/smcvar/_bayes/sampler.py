@@ -11,11 +11,12 @@ from .._backend import HOST, Array, Random, mix
 from .._lockstep.ledger import Ledger
 from .._lockstep.likelihoods import Evaluation
 from .._results.flags import MAX_LIKELIHOOD_VARIANCE
+from .._results.posterior import named_entries
 from .._results.tails import is_heavy
 from .._results.weighted import Weighted, effective_size, normalised
 from .adapting import Adapter
 from .mixture import Component, Mixture, moments
-from .priors import Priors, log_prior
+from .priors import Priors
 
 xp = HOST.xp
 
@@ -29,6 +30,10 @@ _BARREN_ROUNDS = 4  # each with four times the particles, before nothing is take
 # Points further out than this, where a prior has 3 parts in a million, are not run unless the
 # target is within a unit of them. A density that has lost its digits there could outweigh all else.
 _FAR_OUT = 4.5
+# A prior has under 10⁻¹⁵ of its mass beyond this. One that is merely vague, such as a uniform law
+# up to 10¹² for a scale near 1, stays short of it.
+_CONFLICT = 8.0
+_VAGUE = 1e100  # gamma(0.01) and its kind pass this size, or its inverse, before they are far out
 
 
 def round_size(d: int) -> int:
@@ -49,7 +54,9 @@ class Sampler:
         self._ledger, self._priors, self._hints = ledger, priors, hints
         self._d, self._random = len(priors.layout.entries), Random(mix(ledger.seed, 1))
         self.n = self._least_n = ledger.likelihoods.problem.settings.n
-        self.adapter = Adapter(self._d, self._random)
+        sizes = xp.abs(priors.values(xp.asarray([[-_FAR_OUT], [_FAR_OUT]]) * xp.ones(self._d)))
+        is_vague = bool(xp.any((sizes < 1 / _VAGUE) | (sizes > _VAGUE)))
+        self.adapter = Adapter(self._d, self._random, fits_all=is_vague)
         self.found: list[Evaluation] = []
         self._sizes: list[int] = []
         self._fresh: list[_Fresh] = []
@@ -82,7 +89,7 @@ class Sampler:
                 )
                 self._ess = ess
             elif self._is_done(tolerance):
-                return None
+                return self._cut_off()
             if self._restarts > _MOST_RESTARTS:
                 return (
                     "a few points keep outweighing all the others, so the errors would be too "
@@ -98,6 +105,19 @@ class Sampler:
             "narrow the priors, or give a start."
         )
 
+    def _cut_off(self) -> str | None:
+        """Describe a posterior that runs up against the last computable part of a prior."""
+        edges = self.adapter.edges()
+        is_lost = xp.any(self._priors.is_lost(edges + xp.sign(edges)), axis=0)
+        if not (names := named_entries(self._priors.layout, is_lost)):
+            return None
+        return f"it lies further out than the prior of {names} can be computed. Widen that prior."
+
+    def conflict(self) -> str:
+        """Name the numbers whose posterior lies where their prior all but rules them out."""
+        z = normalised(self.adapter.log_weights(1.0)) @ self.adapter.z
+        return named_entries(self._priors.layout, xp.abs(z) > _CONFLICT)
+
     def _values(self, i: int) -> Array:
         return self._priors.values(self.adapter.z[i : i + 1])[0]
 
@@ -109,21 +129,35 @@ class Sampler:
         return self._ledger.layout.named(self._values(self._best()))
 
     def _round(self, most: int, is_fresh: bool) -> None:
-        proposal = Mixture([*self.adapter.components(), *self._hints])
+        hints = self._hints + ([] if is_fresh else self._scouts())
+        proposal = Mixture([*self.adapter.components(), *hints])
         z = proposal.draw(round_size(self._d) * (1 + is_fresh), self._random)[:most]
-        values = self._priors.values(z)
-        edges = xp.abs(xp.asarray([*self.adapter.edges(), *(x.centre for x in self._hints)]))
-        reach = xp.maximum(xp.max(edges, axis=0) + 1, _FAR_OUT)
-        is_run = xp.all(xp.isfinite(values) & (xp.abs(z) < reach), axis=1)
+        values, log_priors = self._priors.values(z), self._priors.log_density(z)
+        edges = xp.max(xp.abs([*self.adapter.edges(), *(x.centre for x in hints)]), axis=0)
+        reach = xp.where(edges > _CONFLICT, 2 * edges, xp.maximum(edges + 1, _FAR_OUT))
+        is_run = xp.all(xp.isfinite(values) & (xp.abs(z) < reach), axis=1) & (
+            log_priors > -math.inf
+        )
         runs = iter(self._ledger(list(values[is_run]), self.n))
         found = [next(runs) if x else Evaluation(-math.inf, refusal="") for x in is_run]
         logs = xp.asarray([-math.inf if x.refusal is not None else x.value for x in found])
         own = proposal.log_density(z)
-        self.adapter.add(proposal, z, logs, own)
+        self.adapter.add(proposal, z, log_priors, logs, own)
+        if self.adapter.has_fits and self.conflict():
+            self.adapter.power = 1.0  # or the target would move only by its own width in a round
         self.found, self._sizes = self.found + found, self._sizes + [self.n] * len(z)
         if is_fresh:
-            self._fresh.append(_Fresh(values, log_prior(z) + logs - own))
+            self._fresh.append(_Fresh(values, log_priors + logs - own))
         self._hints = self._inherited_hints()
+
+    def _scouts(self) -> list[Component]:
+        """Look further along the way that a conflict leads, which fitted components only creep."""
+        if not self.adapter.has_fits:
+            return []
+        z = self.adapter.z[xp.argmax(self.adapter.log_weights(self.adapter.power))]
+        if not xp.any(abs(z) > _CONFLICT):
+            return []
+        return [x._replace(scatter=x.scatter * (1 + z * z / 4)) for x in hints_around(z)]
 
     def _inherited_hints(self) -> list[Component]:
         """Point to the best of a checkpoint's other runs. Their proposals are lost, so no more."""
@@ -132,7 +166,7 @@ class Sampler:
         if not runs:
             return []
         z = self._priors.coordinates(xp.asarray([x.point for x in runs]))
-        logs = log_prior(z) + xp.asarray([x.found.value for x in runs])
+        logs = self._priors.log_density(z) + xp.asarray([x.found.value for x in runs])
         is_good = logs > xp.max(logs) - self._d - 3  # nearly all of a normal posterior lies there
         if xp.sum(is_good) <= 2 * self._d:
             return hints_around(z[xp.argmax(logs)]) if xp.any(is_good) else []

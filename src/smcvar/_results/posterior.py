@@ -8,6 +8,7 @@ from typing import Any, Self
 from .._backend import HOST, Array, Random, independent_seeds, mix
 from .._inputs.parameters import Layout
 from .._inputs.settings import checked_integer
+from .arviz_data import posterior_tree
 from .estimate import Estimate, checked_level, without_private_parameters
 from .kept import Kept
 from .optional import need
@@ -19,7 +20,15 @@ xp = HOST.xp
 PRIOR_GRID = xp.linspace(-6, 6, 601)
 """A posterior keeps each prior's quantiles at the levels of these standard normal values."""
 _ARVIZ_DRAWS = 4000  # as many as its users' four chains usually have
+_LARGEST = {4: 3.4e38, 8: math.inf}  # float, by its bytes
 _BEYOND = 4  # effective points must lie beyond a quantile, as for a filter's
+
+
+def named_entries(layout: Layout, chosen: Array) -> str:
+    """List the chosen numbers of a row, for a message."""
+    return ", ".join(
+        repr(x) for x, is_chosen in zip(layout.entries, chosen, strict=True) if is_chosen
+    )
 
 
 def _estimate(
@@ -34,8 +43,11 @@ def _estimate(
         parts = layout.split(x.T).items()
         return {k: backend.asarray(xp.moveaxis(a, 0, -1) if levels else a, dtype) for k, a in parts}
 
-    fields = placed(value), placed(xp.sqrt(variance)), placed(weighted.count * variance)
-    is_reliable = placed(xp.asarray(xp.isfinite(variance) & reliable), backend.xp.bool)
+    with HOST.running():
+        fields = placed(value), placed(xp.sqrt(variance)), placed(weighted.count * variance)
+    # Under a very vague prior, a value or its variance may be beyond the range of floats.
+    is_in_range = (variance > 0) & (variance < math.inf) & (abs(value) < _LARGEST[backend.itemsize])
+    is_reliable = placed(xp.asarray(is_in_range & reliable), backend.xp.bool)
     return Estimate(*fields, is_reliable, placed(degrees), _levels=levels)
 
 
@@ -47,7 +59,8 @@ class Posterior:
     Attributes
     ----------
     mean : Estimate
-        The posterior means by name, as in ``mean["phi"]``, with their Monte Carlo errors.
+        The posterior means by name, as in ``mean["phi"]``, with their Monte Carlo errors. One
+        whose tail is so heavy that it may not exist is not reliable.
     std : dict
         The posterior standard deviations, as floats or arrays.
     log_evidence : Estimate
@@ -73,12 +86,17 @@ class Posterior:
     _problem: str | None = field(kw_only=True)
     _prior_quantiles: Array = field(kw_only=True)
     _drawer: Kept = field(kw_only=True)
+    _is_skewed: Any = field(default=False, kw_only=True)
 
     @classmethod
     def _of(cls, weighted: Weighted, layout: Layout, n_runs: int, **private: Any) -> Self:
         converged = private["_problem"] is None
+        # A likelihood is bounded, so a mean that exists under the prior exists here too. That is
+        # known without noise, and keeps a small, distant mode from being taken for a tail.
+        prior = Weighted(private["_prior_quantiles"], -(PRIOR_GRID**2) / 2)
+        is_skewed = prior.has_heavy_tail() & weighted.has_heavy_tail()
         return cls(
-            mean=_estimate(layout, weighted, weighted.mean(), converged),
+            mean=_estimate(layout, weighted, weighted.mean(), converged & ~is_skewed),
             std=layout.named(weighted.std),
             log_evidence=_estimate(layout, weighted, weighted.log_evidence(), converged),
             ess=weighted.ess,
@@ -86,6 +104,7 @@ class Posterior:
             n_runs=n_runs,
             _weighted=weighted,
             _layout=layout,
+            _is_skewed=is_skewed,
             **private,
         )
 
@@ -188,18 +207,18 @@ class Posterior:
         Returns
         -------
         xarray.DataTree
-            The draws are its group ``posterior``.
+            The draws are its group ``posterior``. ArviZ 0.x takes it for an ``InferenceData``. A
+            parameter named ``chain`` or ``draw`` becomes ``chain_`` or ``draw_``.
         """
         draws = self._layout.split(self._weighted.draw(_ARVIZ_DRAWS, Random(0))[None])
-        tree = need("arviz_base", "to_arviz").from_dict({"posterior": draws})
-        tree["posterior"].attrs.update(
-            inference_library="smcvar",
-            ess=self.ess,
-            converged=int(self.converged),
-            log_evidence=float(self.log_evidence),
-            log_evidence_std_error=float(self.log_evidence.std_error),
-        )
-        return tree
+        facts = {
+            "inference_library": "smcvar",
+            "ess": self.ess,
+            "converged": int(self.converged),
+            "log_evidence": float(self.log_evidence),
+            "log_evidence_std_error": float(self.log_evidence.std_error),
+        }
+        return posterior_tree(draws, facts)
 
     def __repr__(self) -> str:
         columns = self._columns()
@@ -209,6 +228,10 @@ class Posterior:
             "ESS": f"{self.ess:,.0f}",
             "runs": f"{self.n_runs:,}, the last with {self._n:,} particles",
         }
+        if self.converged and xp.any(self._is_skewed):
+            facts["unreliable"] = (
+                f"the mean and std of {named_entries(self._layout, self._is_skewed)}"
+            )
         titles = "mean", "std", "MC error", "[0.025", "median", "0.975]"
         rows = dict(zip(self._layout.entries, zip(*columns.values(), strict=True), strict=True))
         return summary_table("Posterior", facts, titles, rows, self._problem)

@@ -4,11 +4,21 @@ import math
 from functools import cached_property
 
 from .._backend import HOST, Array, Random
+from .tails import is_heavy
 
 xp = HOST.xp
 
 _WOODRUFF = 2.0  # standard errors each way; a narrower window would rest on too few points
 _INWARD = 0.8  # about what undoes the growth of the variance, a standard error further in
+# A tail is judged from this many evenly spaced quantiles, that is from its outer 15% down to 3%.
+# One such fit errs about one time in twenty, so two must agree.
+_TAIL_QUANTILES = 400, 1000, 2000, 10_000
+_UNSQUARABLE = 1e150
+
+
+def _norms(columns: Array) -> Array:
+    """Return the root of each column's sum of squares, though the squares would overflow."""
+    return xp.hypot.reduce(columns, axis=0, initial=0.0)
 
 
 def normalised(log_weights: Array) -> Array:
@@ -43,9 +53,10 @@ class Weighted:
 
     def _error(self, centred: Array) -> tuple[Array, Array]:
         """Return the variance of each column's weighted mean, and its degrees of freedom."""
-        terms = (self.weights[:, None] * centred) ** 2
-        variance = xp.sum(terms, axis=0)
-        shares = terms / xp.where(variance > 0, variance, 1.0)
+        terms = self.weights[:, None] * centred
+        error = _norms(terms)
+        with HOST.running():
+            variance, shares = error**2, (terms / xp.where(error > 0, error, 1.0)) ** 2
         return variance, 1 / xp.maximum(xp.sum(shares**2, axis=0), 1 / self.count)
 
     def mean(self) -> tuple[Array, Array, Array]:
@@ -56,12 +67,29 @@ class Weighted:
     @cached_property
     def std(self) -> Array:
         """Return the standard deviation of each column."""
-        return xp.sqrt(self.weights @ (self.values - self.weights @ self.values) ** 2)
+        return _norms(xp.sqrt(self.weights)[:, None] * (self.values - self.weights @ self.values))
 
     def worst_ratio(self) -> float:
         """Return the largest standard error of a mean, as a share of its standard deviation."""
-        with HOST.running():
-            return float(xp.max(xp.sqrt(self.mean()[1]) / self.std))
+        errors = _norms(self.weights[:, None] * (self.values - self.weights @ self.values))
+        return float(xp.max(errors / xp.where(self.std > 0, self.std, 1.0)))
+
+    def has_heavy_tail(self) -> Array:
+        """Say for each column whether its mean rests on values too rare to be seen, if it exists.
+
+        The terms W |h − centre| are those of equally weighted points. The points' own would tell
+        of the proposal, which favours the tails so much that even Cauchy's law seldom looks heavy.
+        The centre is the median, since such a mean may lie beyond nearly all of the points.
+        """
+        votes = 0
+        for count in _TAIL_QUANTILES:
+            levels = (xp.arange(count) + 0.5) / count
+            even = xp.stack(
+                [interpolated_quantiles(x, self.weights, levels) for x in self.values.T]
+            )
+            votes += is_heavy(HOST, xp.abs(even - even[:, count // 2, None]))
+        # Values that overflowed are tied, and have no shape.
+        return (votes > 1) | (xp.max(xp.abs(even), axis=1) > _UNSQUARABLE)
 
     def quantiles(self, levels: Array) -> tuple[Array, Array, Array]:
         """Estimate each column's quantiles, with Woodruff's errors, and the levels last."""
@@ -80,7 +108,8 @@ class Weighted:
             low, high = (
                 interpolated_quantiles(column, self.weights, levels + x) for x in (-reach, reach)
             )
-            found.append((middle, ((high - low) / (2 * _WOODRUFF)) ** 2, degrees))
+            with HOST.running():
+                found.append((middle, ((high - low) / (2 * _WOODRUFF)) ** 2, degrees))
         value, variance, degrees = map(xp.stack, zip(*found, strict=True))
         return value, variance, degrees
 
