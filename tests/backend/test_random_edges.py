@@ -8,7 +8,6 @@ from scipy import stats
 from support import Walk, host, near
 
 import smcvar
-from smcvar._backend import backend_of
 from smcvar._backend._numpy import _NumpyDraws
 
 N, INF, NAN = 20_000, math.inf, math.nan
@@ -50,8 +49,6 @@ def spoiled(law, at=2.0):
 @pytest.mark.parametrize("law", ["gamma", "categorical"])
 def test_a_run_names_the_step(lib, law):
     y = lib.array([0.0] * 4)
-    if law == "categorical" and not backend_of(y).on_host:
-        pytest.skip("a run cannot look at the weights")
     with pytest.raises(ValueError, match="At step 2, "):
         smcvar.particle_filter(spoiled(law), y, 50, estimator=None, rng=0)
 
@@ -59,12 +56,44 @@ def test_a_run_names_the_step(lib, law):
 @pytest.mark.parametrize("law", ["beta", "categorical"])
 def test_only_its_own_filter_is_spoiled(lib, law):
     y, points = lib.array([0.0] * 4), [{"at": at} for at in (-1.0, -2.0, 2.0, -3.0, -4.0)]
-    if law == "categorical" and not backend_of(y).on_host:
-        pytest.skip("a run cannot look at the weights")
     with pytest.warns(Warning) as caught:  # noqa: PT030
         found = smcvar.log_likelihood(lambda at: spoiled(law, at), y, points, 200, rng=0)
     assert any("At step 2, " in str(x.message) for x in caught)
     assert np.isnan(host(found.value)).tolist() == [False, False, True, False, False]
+
+
+def test_rows_that_are_called_in_turn_spoil_no_other():
+    def make_model(at):
+        return spoiled("categorical", float(at))
+
+    with pytest.warns(Warning, match="At step 2, .*categorical"):
+        found = smcvar.log_likelihood(make_model, [0.0] * 4, [{"at": 2}, {"at": -1}], 200, rng=0)
+    assert np.isnan(found.value).tolist() == [True, False]
+
+
+def test_simulate_names_the_step(lib):
+    model = Walk(sample_observation=spoiled("categorical").sample_transition)
+    with pytest.raises(ValueError, match=r"At step 2, rng\.categorical"):
+        smcvar.simulate(model, 4, like=lib.array([0.0]))
+
+
+def test_a_particle_without_weight_may_have_invalid_weights():
+    model = Walk(
+        sample_transition=lambda rng, t, x: x + rng.categorical(np.stack([x, x * x], axis=-1)),
+        log_observation=lambda t, x, y: np.where(x > 0, 0.0, -INF),
+    )
+    found = smcvar.particle_filter(model, [0, 0], 4000, ess_threshold=0, estimator=None, rng=0)
+    assert found.log_likelihood.value[-1] == pytest.approx(math.log(0.5), abs=4 / 4000**0.5)
+
+
+def test_categorical_inside_the_models_own_jax_loop():
+    jax = pytest.importorskip("jax")
+
+    def move(rng, t, x):
+        return jax.lax.fori_loop(0, 1, lambda i, x: x + rng.categorical([0, 1], x.shape), x)
+
+    model = Walk(sample_transition=move, sample_observation=lambda rng, t, x: x)
+    near(np.diff(smcvar.simulate(model, 3, rng=jax.random.key(0))[0]), 1, 1e-6)
 
 
 def test_shapes_at_the_edges(lib):

@@ -36,6 +36,10 @@ class Control:
         """Say whether the caller is itself being compiled or vectorised, with these inputs."""
         return False
 
+    def scope(self) -> object:
+        """Identify the function that is being traced, out of which no array may be carried."""
+        return None
+
     def traces_alike(self, function: Callable[[], object]) -> bool:
         """Say whether tracing `function` twice gives one program. Without a compiler, say yes."""
         return True

@@ -13,7 +13,7 @@ from ._arrays import Array, Counter, Device, DType, Shape
 from ._base import Backend
 from ._cholesky import check_lengths, lower_root, transform
 from ._choose import backend_of, is_array, key_backend, make_key
-from ._discrete import ROUNDING, categorical, check_weights
+from ._discrete import ROUNDING, are_valid, categorical, check_weights
 from ._draws import Draws, Key
 from ._gamma import beta, gamma
 
@@ -93,6 +93,7 @@ class Random:
 
     _step: Counter | None = None
     _is_users = False
+    _watch: tuple[object, list[Array]] | None = None
 
     def __init__(self, rng: Any = None, *, like: Array = None) -> None:
         self._backend = key_backend(rng) if like is None else backend_of(like)
@@ -109,6 +110,24 @@ class Random:
         random = object.__new__(cls)
         random._key, random._backend, random._step = key, backend, step
         return random
+
+    def _watched(self, n: int, method: Callable[..., Any], *arguments: Any) -> tuple[Any, Array]:
+        """Call a sampler of n particles. Also mark those whose draw was invalid, or give None.
+
+        An index cannot be NaN, so `categorical` leaves its marks here. Marks that do not begin
+        with the particles' axis count against every particle.
+        """
+        marks: list[Array] = []
+        self._watch = self._backend.control.scope(), marks
+        try:
+            x = method(self, *arguments)
+        finally:
+            self._watch = None
+        xp, invalid = self._backend.xp, None
+        for mark in marks:
+            own = xp.any(xp.reshape(mark, (n if mark.shape[:1] == (n,) else 1, -1)), axis=1)
+            invalid = xp.broadcast_to(own, (n,)) if invalid is None else invalid | own
+        return x, invalid
 
     @cached_property
     def _draws(self) -> Draws:
@@ -318,9 +337,11 @@ class Random:
         An index cannot be NaN, so weights that are negative, not finite or all zero are an error.
         """
         backend, weights = self._backend, self._backend.asarray(weights)
-        # A user's own generator may wait for a device, but a run's may not.
-        if backend.on_host or self._is_users:
-            check_weights(backend, weights, self._step)
+        if self._watch is None:
+            if backend.on_host or self._is_users:  # only a user's own may wait for a device
+                check_weights(backend, weights, self._step)
+        elif self._watch[0] == backend.control.scope():  # and not in a loop of the model's own
+            self._watch[1].append(~are_valid(backend, weights))
         shape = _tuple(_either(shape, size))
         if weights.ndim != 1:
             shape = tuple(self._broadcast(shape, weights[..., 0])[0].shape)

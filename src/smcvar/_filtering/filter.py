@@ -167,6 +167,13 @@ class Filter(Moves):
         )
         return tilted, ahead - log_total, fault
 
+    def _spoiled(self, t: Counter, drawn: Unweighted, invalid: Array | None) -> Unweighted:
+        if invalid is None:
+            return drawn
+        x, prior, earlier = drawn
+        is_sound = ~self.backend.xp.any(invalid & (prior > -math.inf))
+        return x, prior, earlier | require(self.backend, is_sound, Fault.CATEGORICAL, t)
+
     def _corrected(self, t: Counter, proposed: Unweighted, log_ratio: Array) -> Unweighted:
         x, prior, earlier = super()._corrected(t, proposed, log_ratio)
         fault = require(self.backend, self.backend.xp.all(prior < math.inf), Fault.PROPOSAL, t)

@@ -4,6 +4,7 @@ A guided filter moves by a proposal q in place of the transition m, and corrects
 auxiliary one (Pitt and Shephard, 1999) also tilts the resampling by a look-ahead.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -41,15 +42,16 @@ class Moves:
         backend, model, proposal, n = self.backend, self.model, self.proposal, self.n
 
         def blind() -> Unweighted:
-            x = model.sample_initial(rng, n)
-            return (states.checked_first(backend, x, "model.sample_initial", n), prior, 0)
+            x, invalid = rng._watched(n, model.sample_initial, n)
+            x = states.checked_first(backend, x, "model.sample_initial", n)
+            return self._spoiled(0, (x, prior, 0), invalid)
 
         def guided() -> Unweighted:
-            x = proposal.sample_initial(rng, n, y)
+            x, invalid = rng._watched(n, proposal.sample_initial, n, y)
             x = states.checked_first(backend, x, "proposal.sample_initial", n)
             target = self._checked("model.log_initial", 0, model.log_initial(x))
             own = self._checked("proposal.log_initial", 0, proposal.log_initial(x, y))
-            return self._corrected(0, (x, prior, 0), target - own)
+            return self._corrected(0, self._spoiled(0, (x, prior, 0), invalid), target - own)
 
         guide = observed if optional_method(proposal, "sample_initial") else False
         return self._if_observed(guide, guided, blind)
@@ -74,17 +76,25 @@ class Moves:
 
     def _blind(self, rng: Random, t: Counter, parents: Unweighted, y: Any) -> Unweighted:
         before, prior, earlier = parents
-        x = self.model.sample_transition(rng, t, before)
+        x, invalid = rng._watched(self.n, self.model.sample_transition, t, before)
         x, fault = states.checked_next(self.backend, x, before, "model.sample_transition", t)
-        return (x, prior, earlier | fault)
+        return self._spoiled(t, (x, prior, earlier | fault), invalid)
 
     def _guided(self, rng: Random, t: Counter, parents: Unweighted, y: Any) -> Unweighted:
         before, prior, earlier = parents
-        x = self.proposal.sample(rng, t, before, y)
+        x, invalid = rng._watched(self.n, self.proposal.sample, t, before, y)
         x, fault = states.checked_next(self.backend, x, before, "proposal.sample", t)
         target = self._checked("model.log_transition", t, self.model.log_transition(t, before, x))
         own = self._checked("proposal.log_density", t, self.proposal.log_density(t, before, x, y))
-        return self._corrected(t, (x, prior, earlier | fault), target - own)
+        drawn = self._spoiled(t, (x, prior, earlier | fault), invalid)
+        return self._corrected(t, drawn, target - own)
+
+    def _spoiled(self, t: Counter, drawn: Unweighted, invalid: Array | None) -> Unweighted:
+        """Give the weight NaN to each particle whose draw was invalid, unless it has no weight."""
+        if invalid is None:
+            return drawn
+        x, prior, fault = drawn
+        return x, self.backend.xp.where(invalid & (prior > -math.inf), math.nan, prior), fault
 
     def _corrected(self, t: Counter, proposed: Unweighted, log_ratio: Array) -> Unweighted:
         """Weight proposed particles by the model's density over the proposal's."""

@@ -27,6 +27,7 @@ class Fault(IntFlag):
     OBSERVATION = auto()
     ANCESTORS = auto()
     LOOK_AHEAD = auto()
+    CATEGORICAL = auto()
     NOT_WHOLE = auto()
     STATE = auto()
     PROPOSAL = auto()
@@ -48,6 +49,10 @@ _MESSAGES = {
         "proposal.log_look_ahead returned NaN, +inf, or -inf for every particle. It must be "
         "finite wherever the observation is possible."
     ),
+    Fault.CATEGORICAL: (
+        "rng.categorical got weights that are negative, not finite or all 0. If they are "
+        "logarithms, subtract the largest and take exp."
+    ),
     Fault.NOT_WHOLE: (
         "the new states are floats that are not whole numbers, or too large to be exact, but the "
         "initial states are integers. Make those floats too."
@@ -67,7 +72,8 @@ _MESSAGES = {
     Fault.MODEL_WEIGHTS: (
         "model.log_observation returned NaN or +inf, so the weights are undefined. It must "
         "return finite values, or -inf where the observation is impossible. A density is NaN where "
-        "a parameter is outside its range, such as a negative mean or a probability above 1."
+        "a parameter is outside its range, such as a negative mean or a probability above 1. "
+        "Invalid weights for rng.categorical have the same effect."
     ),
     Fault.NO_FIT: (
         "every weight is zero: model.log_observation is -inf for all particles that had weight. "

@@ -97,10 +97,22 @@ def row_by_row(
     methods = [getattr(one[role], name) for one in owners]
     if u:
         methods = [partial(f, u=x) for f, x in zip(methods, column("y", u["u"]), strict=True)]
+    marks: list[Array] = []
+    if isinstance(rng := arguments[0], Random):  # a row's invalid draws must spoil no other row
+        watch, methods = rng._watch, [partial(_noting, marks, cloud.n, f) for f in methods]
     results = map(operator.call, methods, *map(column, SIGNATURES[role][name], arguments))
     # The copy is for a model that hands back a buffer which it will use again.
     found = [states.copy(backend, x) if type(x) is dict else backend.copy(x) for x in results]
+    if marks and watch and any(x is not None for x in marks):
+        none = backend.zeros((cloud.n,), backend.xp.bool)
+        watch[1].append(backend.xp.concat([none if x is None else x for x in marks]))
     return backend.control.join(found)
+
+
+def _noting(marks: list[Array], n: int, method: Call, rng: Random, *arguments: Any) -> Any:
+    x, invalid = rng._watched(n, method, *arguments)
+    marks.append(invalid)
+    return x
 
 
 def vectorised(
@@ -123,14 +135,21 @@ def vectorised(
             return cloud.n if kind == "n" else whole if row is None else row
 
         method = getattr(build(own)[role], name)
-        return method(*map(argument, kinds, arguments, rows), **(u if inputs is None else inputs))
+        method = partial(method, **(u if inputs is None else inputs))
+        first, *rest = map(argument, kinds, arguments, rows)
+        if kinds[0] == "rng":
+            return first._watched(cloud.n, method, *rest)
+        return method(first, *rest), None
 
     varying = ("x",) if cloud.is_shared else ("x", "y")
     rows = [cloud.by_filters(kind, x) if kind in varying else None for kind, x in both]
     ordered = {key: OrderedDict(x) if isinstance(x, dict) else x for key, x in u.items()}
     inputs = None if cloud.is_shared else ordered  # JAX would sort a plain dict
     found = backend.control.each_row(one, backend.arange(cloud.filters), numbers, rows, inputs)
-    return map_tree(lambda a: backend.xp.reshape(a, (-1, *a.shape[2:])), found)
+    found, invalid = map_tree(lambda a: backend.xp.reshape(a, (-1, *a.shape[2:])), found)
+    if invalid is not None and (watch := arguments[0]._watch):
+        watch[1].append(invalid)
+    return found
 
 
 def filtered(

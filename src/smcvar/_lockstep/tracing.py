@@ -43,7 +43,8 @@ class Tracer(Lockstep):
             parents = picked(control.record(records, t + 1)[1], chosen)
             return parents, picked(control.record(records, t)[0], parents)
 
-        last = streams.at(length).categorical(weights.value)
+        is_sound = ~xp.isnan(weights.ess)
+        last = streams.at(length).categorical(backend.where_rows(is_sound, weights.value, 1.0))
         _, path = control.scan(backward, last, picked(rows.particles, last), length, reverse=True)
         paths = map_tree(lambda x: xp.moveaxis(x, 0, 1), control.stack(path))
         return self._totals(length, rows, weights)._replace(paths=paths), fault

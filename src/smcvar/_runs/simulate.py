@@ -15,7 +15,7 @@ from .._backend import (
 )
 from .._inputs import states
 from .._inputs.controls import checked_inputs, pointing_to_inputs, rows_of
-from .._inputs.faults import check_output, raise_first
+from .._inputs.faults import Fault, check_output, raise_first, require
 from .._inputs.settings import check_memory, checked_integer
 from .._inputs.states import States
 from ..models._guard import guarded_model
@@ -77,18 +77,20 @@ def _path(backend: Backend, model: Any, key: Key, n_steps: int) -> tuple[Any, An
         rng = Random._from_key(key.fold(t), backend)
         fault = 0
         if previous is None:
-            x = model.sample_initial(rng, 1)
+            x, invalid = rng._watched(1, model.sample_initial, 1)
             x = states.checked_first(backend, x, "model.sample_initial", 1)
         else:
-            x = model.sample_transition(rng, t, previous)
+            x, invalid = rng._watched(1, model.sample_transition, t, previous)
             x, fault = states.checked_next(backend, x, previous, "model.sample_transition", t)
 
         def checked(part: Any, name: str) -> Array:
             return check_output(backend, part, name, t, (1,), vector=True)[0, ...]
 
-        y = states.map_named(
-            checked, model.sample_observation(rng, t, x), "model.sample_observation", t
-        )
+        y, also = rng._watched(1, model.sample_observation, t, x)
+        y = states.map_named(checked, y, "model.sample_observation", t)
+        for marks in invalid, also:
+            if marks is not None:
+                fault = fault | require(backend, ~marks[0], Fault.CATEGORICAL, t)
         return x, (states.row(backend, x, 0), y if isinstance(y, dict) else backend.cast(y), fault)
 
     x, y, faults = backend.control.stack(backend.control.scan(step, *step(None, 0), n_steps)[1])

@@ -6,6 +6,7 @@ from functools import lru_cache, partial
 from typing import Any, TypeVar
 
 import jax
+import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -59,6 +60,10 @@ class StagedControl(Control):
 
     def is_traced(self, tree: object) -> bool:
         return any(map(is_tracer, [*jax.tree.leaves(tree), jnp.zeros(()) + 0]))
+
+    def scope(self) -> object:
+        core = jax.extend.core if hasattr(jax.extend.core, "get_opaque_trace_state") else jax.core
+        return core.get_opaque_trace_state(convention="nnx")
 
     def traces_alike(self, function: Callable[[], object]) -> bool:
         # JAX remembers the trace of a function that it has seen, so each call gets a new one.
