@@ -6,6 +6,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import unseen
 from calibration import MODELS
 from harness import table, workers
 
@@ -203,3 +204,6 @@ if __name__ == "__main__":
         table(["hard case", *means, "log-likelihood", "`smooth`"], pool.map(hard_row, HARD, runs))
         header = ["ordinary run", "N", "steps", "reliable means", "reliable log-likelihoods"]
         table(header, pool.map(ordinary_row, ORDINARY, runs))
+        for header, row, cases, times in unseen.TABLES:
+            rows = pool.map(row, cases, (times * x for x in runs))
+            table(header, [(name, n, *map(percent, rest)) for name, n, *rest in rows])

@@ -81,11 +81,11 @@ def test_the_smoothers_are_flagged(lib):
 @pytest.mark.parametrize("rank", [None, "auto"])
 def test_so_is_a_scalar_that_hardly_moves(rank):
     model = LinearGaussian(1.0, 1e-10, 1.0, 9.0)
-    with pytest.warns(ReliabilityWarning, match="parameter of smcvar.fit"):
+    with pytest.warns(ReliabilityWarning, match="component 0 .* give it more noise"):
         assert is_flagged_late(smcvar.smooth(model, Y, 100, rank=rank, **OPTIONS))
 
 
-def test_streams_and_trackers_are_flagged_and_name_the_part_once():
+def test_streams_and_trackers_are_flagged_and_name_each_quantity_once():
     stream = smcvar.ParticleFilter(Offset(), N, **OPTIONS)
     tracker, smoother = smcvar.Tracker(), smcvar.SmoothingTracker(Marginal(59, level))
 
@@ -100,12 +100,14 @@ def test_streams_and_trackers_are_flagged_and_name_the_part_once():
     with pytest.warns(ReliabilityWarning) as caught:
         found = follow()
     assert not any(x.reliable for x in found)
-    assert sum("part ['b']" in str(x.message) for x in caught) == 3
+    texts = [str(x.message) for x in caught if "part ['b']" in str(x.message)]
+    assert len(texts) == 4  # the tracker is asked for two quantities
+    assert sum("the log-likelihood" in x for x in texts) == 2
 
 
 def test_the_part_is_named_even_after_another_cause():
     y = np.concatenate([[16.0], Y])
-    with pytest.warns(ReliabilityWarning, match=f"too few effective .* Also, .*{NAMED}"):
+    with pytest.warns(ReliabilityWarning, match=f"too few effective .*\n.*{NAMED}"):
         smcvar.particle_filter(Offset(), y, N, **OPTIONS)
 
 

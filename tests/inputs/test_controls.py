@@ -148,3 +148,10 @@ def test_integers_stay_integers(lib):
 def test_refusals(model, inputs, error, message):
     with pytest.raises(error, match=message):
         smcvar.particle_filter(model, Y, 100, inputs=inputs)
+
+
+def test_a_stream_matches_the_inputs_of_later_steps_by_name():
+    model = smcvar.models.LinearGaussian(0.0, 1e-6, control_matrix=[[10.0, 1.0]])
+    stream = smcvar.ParticleFilter(model, 500, rng=0)
+    stream.step(None, inputs={"a": 0.0, "b": 0.0})
+    assert stream.step(None, inputs={"b": 1.0, "a": 2.0}).filtered.value.round() == 21

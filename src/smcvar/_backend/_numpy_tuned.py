@@ -120,20 +120,25 @@ class NumpyTuned(Tuned):
         return out
 
     def run_products(self, rows: Array, left: Array, right: Array, bins: Array, size: int) -> Array:
-        # The rows become columns, so that a gather moves many numbers at once. The sums are in
-        # double precision.
+        # A running sum waits for each addition, so two rows at a time go through as the parts of
+        # complex numbers, in double precision.
         count, n = rows.shape
-        sums, together = np.empty((count, size), rows.dtype), max(2, _CACHED_NUMBERS // n)
-        for first in range(0, count, together):
-            some = rows[first : first + together]
-            running = np.zeros((n + 1, len(some)))
-            np.add.accumulate(some, 1, float, out=running[1:].T)
-            before, after = running.take(left, 0, mode="wrap"), running.take(right, 0, mode="wrap")
-            np.subtract(running[:-1], before, before)
-            after -= running[:-1]
-            after *= before
-            for row, products in enumerate(after.T, first):
-                sums[row] = np.bincount(bins, products, size)
+        sums, together = (
+            np.zeros((-(-count // 2), size), complex),
+            max(1, _CACHED_NUMBERS // n // 2),
+        )
+        for first in range(0, len(sums), together):
+            some = rows[2 * first : 2 * (first + together)]
+            running = np.zeros((-(-len(some) // 2), n + 1), complex)
+            running.real[:, 1:], running.imag[: len(some) // 2, 1:] = some[::2], some[1::2]
+            np.add.accumulate(running, 1, out=running)
+            before, after = running.take(left, 1, mode="wrap"), running.take(right, 1, mode="wrap")
+            np.subtract(running[:, :-1], before, before)
+            after -= running[:, :-1]
+            np.multiply(after.view(float), before.view(float), after.view(float))
+            for pair, products in zip(sums[first:], after, strict=False):
+                np.add.at(pair, bins, products)
+        sums = np.stack([sums.real, sums.imag], 1, dtype=rows.dtype).reshape(-1, size)[:count]
         sums[:, 0] = self.inner(rows, rows) / 2
         return sums
 

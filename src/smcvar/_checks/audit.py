@@ -18,6 +18,7 @@ from . import density, digits
 # the first steps are all checked, and then one in so many that the cost is a few percent.
 _FIRST_STEPS = 8
 _THEN_EVERY = 128
+_DIFFERS, _CHANGES = 1, 2
 
 
 class Audit(NamedTuple):
@@ -25,6 +26,8 @@ class Audit(NamedTuple):
 
     density: density.DensityTally | None
     """The evidence about the transition density is None if that is not checked."""
+    motion: Array
+    """Each component has been seen to change (2), only to vary among particles (1), or neither."""
     findings: Flags = 0
     misfit: Flags = 0
     """This component of the state spoke most against the density, when that was refuted."""
@@ -45,25 +48,42 @@ def is_due(count: Counter) -> Predicate:
     return (count > 0) & ((count <= _FIRST_STEPS) | (count % _THEN_EVERY == 0))
 
 
-def has_checks(context: Context) -> bool:
-    """Say whether there is anything to check: a user's density, or the digits of float32."""
-    return context.checks_density or context.backend.itemsize == 4
+def has_checks(context: Context, audit: Audit) -> bool:
+    """Say whether there is a user's density, float32, or a part that may be constant, to check."""
+    backend = context.backend
+    return (
+        context.checks_density
+        or backend.itemsize == 4
+        or not backend.surely(lambda: backend.xp.min(audit.motion) == _CHANGES)
+    )
 
 
 def start_audit(backend: Backend, particles: States, checks_density: bool) -> Audit:
     """Make the audit as it is before the first move."""
-    return Audit(density.empty_tally(backend, states.width(particles)) if checks_density else None)
+    width = states.width(particles)
+    tally = density.empty_tally(backend, width) if checks_density else None
+    return Audit(tally, backend.zeros((width,), backend.index))
+
+
+def _motion(backend: Backend, move: Move) -> Array:
+    xp, before, x = backend.xp, move.previous, states.as_rows(backend, move.particles)
+    if move.resampling.happened is not False:
+        before = states.gather(backend, before, move.ancestors)
+    changes = xp.any((x != states.as_rows(backend, before)) & (move.weights > 0), axis=1)
+    return xp.where(changes, _CHANGES, backend.flag(xp.any(x != x[:, :1], axis=1), _DIFFERS))
 
 
 def _examined(context: Context, audit: Audit, move: Move, prior: Array) -> Audit:
     """Check a move, whose log-weights before the observation were `prior`."""
     backend, found = context.backend, 0
+    audit = audit._replace(motion=backend.xp.maximum(audit.motion, _motion(backend, move)))
     if audit.density is not None:
         tally = density.faded(backend, audit.density, move.t > _FIRST_STEPS)
         tally = density.add_step(context, tally, move, prior)
         refuted, component = density.judge(backend, tally)
         misfit = backend.control.select(audit.refutes_density, audit.misfit, component)
-        audit, found = Audit(tally, audit.findings, misfit), backend.flag(refuted, Flag.DENSITY)
+        audit = audit._replace(density=tally, misfit=misfit)
+        found = backend.flag(refuted, Flag.DENSITY)
     if backend.itemsize == 4:
         coarse = digits.state_is_coarse(backend, move.after)
         found = found | backend.flag(coarse, Flag.STATE_DIGITS)
@@ -74,7 +94,8 @@ def _examined(context: Context, audit: Audit, move: Move, prior: Array) -> Audit
 
 def audited(context: Context, audit: Audit, move: Move, prior: Array) -> Audit:
     """Check a move if that is due."""
-    due = has_checks(context) and is_due(move.t)
+    due = is_due(move.t)
+    due = due is not False and has_checks(context, audit) and due
     return context.backend.control.cond(
         due, lambda: _examined(context, audit, move, prior), lambda: audit
     )
@@ -94,4 +115,12 @@ def diagnose(
         spoiled = spoiled & ~(then & bit)
     elif context.reliance is not Reliance.FULL:
         spoiled = spoiled & ~bit
-    return Diagnosis(particles, faults, audit.findings, spoiled, audit.misfit, stuck_for)
+    return Diagnosis(
+        particles,
+        faults,
+        audit.findings,
+        spoiled,
+        audit.misfit,
+        stuck_for,
+        audit.motion == _DIFFERS,
+    )

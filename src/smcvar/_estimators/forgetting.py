@@ -13,9 +13,10 @@ import math
 from typing import NamedTuple
 
 from .._backend import Array, Backend
-from .._results.flags import MIN_PARTICLES
+from .._results.flags import MIN_PARTICLES, Flag
 from .base import shifted
 from .means import Means
+from .shared_error import SharedError, level_flags, no_shared_error, shared_error
 
 # On linear Gaussian models with constant parts, 5% of the intervals miss above this worth, 7% at 6
 # to 10, and over 14% below that.
@@ -54,12 +55,14 @@ class Watch(NamedTuple):
     """The entry is 1 for a component that is stuck, and otherwise 0."""
     lasted: Array
     """The component has been stuck for this many steps in all."""
+    shared: SharedError
 
 
 def start_watch(backend: Backend, components: int) -> Watch:
     """Return a watch that has seen no step yet."""
     zero, none = backend.zeros((components,)), backend.zeros((components,), backend.index)
-    return Watch(zero, zero, zero, zero, was_low=none > 0, owed=zero, stuck=none, lasted=none)
+    shared = no_shared_error(backend, components)
+    return Watch(zero, zero, zero, zero, none > 0, zero, none, none, shared)
 
 
 def is_varying(backend: Backend, mean: Array, spread: Array) -> Array:
@@ -72,36 +75,50 @@ def least_worth(backend: Backend, ess: Array) -> Array:
     return backend.at_most(ess / _INHERITED, _LEAST_WORTH)
 
 
-def is_stuck(backend: Backend, watch: Watch) -> Array:
-    """Say whether any component was stuck at the last step that was looked at."""
-    return backend.xp.any(watch.stuck > 0)
+def standing_flags(backend: Backend, watch: Watch) -> Array:
+    """Return the flags of a mean at the last step that was looked at."""
+    stuck = backend.flag(backend.xp.any(watch.stuck > 0), Flag.STUCK)
+    return stuck | level_flags(backend, watch.shared.level)
 
 
 def is_at_risk(backend: Backend, watch: Watch, ess: Array) -> Array:
-    """Say whether any component is stuck, or may get so within a few generations."""
+    """Say whether any flag stands, or a component may get stuck within a few generations."""
     near = _NEAR * least_worth(backend, ess)
-    return backend.xp.any((watch.stuck > 0) | (watch.worth < near))
+    return (standing_flags(backend, watch) != 0) | backend.xp.any(watch.worth < near)
 
 
 def watched(
-    backend: Backend, watch: Watch, means: Means, resampled: Array, widens: bool = True
-) -> tuple[Watch, Array]:
-    """Return the watch after a block of steps, and for each step whether any component is stuck.
+    backend: Backend, n: int, watch: Watch, own: Means, resampled: Array, widens: bool = True
+) -> tuple[Watch, Array, Array]:
+    """Return the watch after a block, each step's flags, and whether it was far outrun.
 
-    `means` are those of the particles themselves, with their variances F and with time first. An
+    `own` are the means of the particles themselves, with their variances F and with time first. An
     estimator `widens` its intervals if it has degrees of freedom.
     """
+    assert own.variance is not None
+    varies = is_varying(backend, own.value, own.spread)
+    worth = backend.xp.where(
+        varies & (own.variance.value > 0), own.spread / own.variance.value, math.inf
+    )
+    shared, flags, is_far = shared_error(backend, n, watch.shared, own, worth, resampled)
+    watch, stuck = _stuck(backend, watch, own, varies, resampled, widens)
+    later = watch._replace(worth=worth[-1, :], shared=shared)
+    return later, flags | backend.flag(stuck, Flag.STUCK), is_far
+
+
+def _stuck(
+    backend: Backend, watch: Watch, means: Means, varies: Array, resampled: Array, widens: bool
+) -> tuple[Watch, Array]:
     assert means.variance is not None
     assert means.spread is not None
     variance, ess = means.variance.value, means.ess
     strictness = 1.0 if widens else _UNWIDENED
     xp, highest = backend.xp, backend.tuned.cumulative_max
-    varies = is_varying(backend, means.value, means.spread)
     is_ample = varies & (means.spread > strictness * _LEAST_WORTH * variance) & (watch.stuck == 0)
     if backend.surely(lambda: xp.all(is_ample) and xp.min(ess) >= _COLLAPSED):
         widest = xp.maximum(watch.widest, highest(means.spread)[-1, :])
         last = means.spread[-1, :]
-        later = Watch(last, last, widest, last / variance[-1, :], ~is_ample[-1, :], *watch[5:])
+        later = watch._replace(spread=last, settled=last, widest=widest, was_low=~is_ample[-1, :])
         return later, ~is_ample[:, 0]
 
     spread = xp.where(varies, means.spread, 0.0)
@@ -125,6 +142,13 @@ def watched(
     numbers = 2 * steps + backend.flag(rises, 1)
     stuck = highest(xp.where(rises | falls, numbers, watch.stuck)) % 2
     lasted = watch.lasted + xp.sum(stuck, axis=0, dtype=backend.index)
-    worth = xp.where(varies, spread / variance, math.inf)
-    ends = (x[-1, :] for x in (spread, settled, widest, worth, is_low, owed, stuck))
-    return Watch._make((*ends, lasted)), xp.any(stuck > 0, axis=1)
+    later = watch._replace(
+        spread=spread[-1, :],
+        settled=settled[-1, :],
+        widest=widest[-1, :],
+        was_low=is_low[-1, :],
+        owed=owed[-1, :],
+        stuck=stuck[-1, :],
+        lasted=lasted,
+    )
+    return later, xp.any(stuck > 0, axis=1)

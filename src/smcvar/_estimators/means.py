@@ -15,6 +15,7 @@ from .._inputs.states import States, TestFunction
 from .._results.flags import MIN_PARTICLES, Flag
 from .._results.outcome import Reading, without_error
 from .base import Variance
+from .heavy import has_heavy_weights, is_skewed
 from .leverage import Leverage, corrected, own_leverage
 from .quantiles import Levels, Neighbourhood, Quantiles, quantile_variance, weighted_quantiles
 
@@ -58,6 +59,16 @@ def checked_summary(function: TestFunction | Quantiles | None) -> Summary:
     return Summary(function)
 
 
+class Weighting(NamedTuple):
+    """What the weights have done to the cloud since it was last resampled."""
+
+    shift: Array
+    """Each component's weighted mean, less its plain one."""
+    spread: Array
+    """Each component's variance without the weights."""
+    is_heavy: Array | None = None
+
+
 class Means(NamedTuple):
     """Means have an entry for each component of a test function h, or for each of its quantiles."""
 
@@ -71,6 +82,8 @@ class Means(NamedTuple):
     around: Neighbourhood | None = None
     variance: Variance | None = None
     """The estimator supplies the Monte Carlo variance, once it has read the flows."""
+    is_skewed: Array | None = None
+    weighting: Weighting | None = None
 
 
 def weighted_means(
@@ -80,17 +93,29 @@ def weighted_means(
     around: Neighbourhood | None = None,
     *,
     published: bool = True,
+    reported: bool = True,
+    own: bool = False,
 ) -> tuple[Means, Array]:
-    """Return the means of the rows, and the flows v = W (h − W·h) that carry their errors."""
+    """Return the means of the rows, and the flows v = W (h − W·h) that carry their errors.
+
+    Means that are `reported` get what their error bars need. The particles' `own` get what the
+    flags of the whole run need.
+    """
+    xp, inner, n = backend.xp, backend.tuned.inner, rows.shape[-1]
     mean, centred = centre(backend, rows, weights.value)
     v = centred * weights.value[..., None, :]
-    means = Means(
-        value=mean,
-        ess=weights.ess,
-        spread=backend.tuned.inner(v, centred),
-        leverage=None if published else own_leverage(backend, v, weights),
-        around=around,
-    )
+    means = Means(value=mean, ess=weights.ess, spread=inner(v, centred), around=around)
+    if reported:
+        sums = own_leverage(backend, v, weights)
+        means = means._replace(
+            leverage=None if published else sums,
+            is_skewed=is_skewed(backend, centred, weights, sums),
+        )
+    if own:
+        shift = xp.sum(centred, axis=-1) / -n
+        heavy = has_heavy_weights(backend, weights.value, weights.ess)
+        plain = inner(centred, centred) / n - shift * shift
+        means = means._replace(weighting=Weighting(shift, plain, heavy))
     return means, v
 
 
@@ -106,6 +131,8 @@ def mean_reading(backend: Backend, means: Means, flags: Array) -> Reading:
         return without_error(backend, found)
     value, own, crowding, _ = means.variance
     flags, degrees, spread = own | flags[..., None], None, means.spread
+    if means.around is None and means.is_skewed is not None:
+        flags = flags | backend.flag(means.is_skewed, Flag.SKEWED)
     if means.leverage is not None:
         value, degrees = corrected(backend, value, means.leverage, crowding)
         spread = spread if crowding is None else None

@@ -4,6 +4,7 @@ When the weights degenerate, the cloud is left in the wrong place, and it stays 
 steps after its effective sample size (ESS) has recovered. So a low ESS raises a level of
 *degeneracy*, which falls again as later observations take over. The clock is the information
 that they bring, measured by the fall in log ESS: a unit of it shrinks an old error about e-fold.
+That is so for the parts of the state that are observed. `shared_error` waits for the slowest.
 
 A sum over time, such as the log-likelihood, never forgets. It is flagged while the flagged steps
 make up a fair share of its variance, and for good after the weight has gone to a particle or two.
@@ -14,7 +15,6 @@ alone would merge them. When families last long, the noise in that difference ca
 The functions here take a block of steps with time first, and what the steps before it left.
 """
 
-import math
 from typing import NamedTuple
 
 from .._backend import Array, Backend, Shape
@@ -24,10 +24,8 @@ from .._results.flags import MIN_PARTICLES, Flag
 from .base import Variance, shifted
 from .forgetting import Watch, start_watch, watched
 from .means import Means
+from .shared_error import degeneracy_of, washed_out
 
-# The degeneracy at an ESS of 1. The error is then of the size of the posterior's spread or more,
-# and must shrink by about e⁶ to drop below an ordinary Monte Carlo error.
-_GREATEST_DEGENERACY = 6.0
 _SUSTAINED_MARGIN = 1.25  # in 20 dimensions, less lets through steps of which over a tenth miss
 # An ESS of 10. Above it the log-likelihood's own degrees of freedom widen its interval enough.
 _HARMS_LIKELIHOOD = 1.4
@@ -72,11 +70,6 @@ def no_troubles(backend: Backend, particles: States, shape: Shape = ()) -> Troub
     )
 
 
-def degeneracy_of(backend: Backend, ess: Array) -> Array:
-    """Return a level that is positive if the ESS is too low, and greater the lower it is."""
-    return _GREATEST_DEGENERACY * (1 - backend.xp.log(ess) / math.log(MIN_PARTICLES))
-
-
 def pressures(
     backend: Backend, n: int, earlier_ess: Array, ess: Array, resampled: Array
 ) -> tuple[Array, Array]:
@@ -89,14 +82,6 @@ def pressures(
     sustained = xp.minimum(ess, xp.sqrt(previous * ess) / _SUSTAINED_MARGIN)
     information = xp.log(xp.where(resampled, float(n), previous) / ess)
     return degeneracy_of(backend, sustained), backend.at_least(information, 0.0)
-
-
-def washed_out(backend: Backend, level: Array, raised: Array, information: Array) -> Array:
-    """Return the degeneracy at each step. Adding the clock makes it a running maximum."""
-    if raised.shape[0] == 1:
-        return backend.xp.maximum(level - information, raised)
-    clock = backend.tuned.cumulative_sum(information)
-    return backend.xp.maximum(backend.tuned.cumulative_max(raised + clock), level) - clock
 
 
 def degeneracy(
@@ -113,9 +98,14 @@ def degeneracy(
     return troubles._replace(ess=ess[-1], degeneracy=level[-1]), level
 
 
-def step_flags(backend: Backend, level: Array, stuck: Array) -> Array:
-    """Return a mean's flags. Degenerate weights explain a stuck part, and are reported first."""
-    return backend.flag(level > 0, Flag.FEW_PARTICLES) | backend.flag(stuck, Flag.STUCK)
+def step_flags(backend: Backend, level: Array) -> Array:
+    """Return the flag for a level of degeneracy."""
+    return backend.flag(level > 0, Flag.FEW_PARTICLES)
+
+
+def while_stuck(backend: Backend, flags: Array) -> Array:
+    """Return the flags of the steps with a stuck part, which hides the error of a sum too."""
+    return backend.xp.where((flags & int(Flag.STUCK)) != 0, flags, 0)
 
 
 def is_fatal(ess: Array) -> Array:
@@ -131,9 +121,8 @@ def harms_likelihood(backend: Backend, ess: Array) -> Array:
 def sum_flags(
     backend: Backend, troubles: Troubles, variance: Array, flags: Array, fatal: Array
 ) -> tuple[Troubles, Array]:
-    """Flag a sum, given its variance and the flags of each step by itself."""
-    xp, fatal = backend.xp, backend.flag(fatal, Flag.FEW_PARTICLES)
-    later = troubles._replace(variance=variance[-1, ...])
+    """Flag a sum, given its variance the flags of each step by itself, and those that stay."""
+    xp, later = backend.xp, troubles._replace(variance=variance[-1, ...])
     if backend.surely(lambda: not xp.any(flags | fatal | troubles.causes | troubles.permanent)):
         return later, flags
     added = xp.abs(variance - shifted(backend, troubles.variance, variance))
@@ -163,10 +152,15 @@ def likelihood_flags(
     of the weight that a family has, which sets the noise that the next resampling adds.
     """
     assert own.variance is not None
+    assert own.weighting is not None
     xp, variance = backend.xp, own.variance.value
     harmed = level > (0 if likelihood.degrees is None else _HARMS_LIKELIHOOD)
-    watch, stuck = watched(backend, troubles.watch, own, resampled, likelihood.degrees is not None)
-    flags = likelihood.flags | step_flags(backend, backend.cast(harmed), stuck)
+    widens = likelihood.degrees is not None
+    watch, of_means, is_far = watched(backend, n, troubles.watch, own, resampled, widens)
+    flags = likelihood.flags | backend.flag(harmed, Flag.FEW_PARTICLES)
+    flags = flags | backend.flag(own.weighting.is_heavy, Flag.HEAVY_WEIGHTS)
+    flags = flags | (of_means & int(Flag.STUCK))
+    fatal = backend.flag(fatal, Flag.FEW_PARTICLES) | backend.flag(is_far, Flag.OUTRUN)
     later, flags = sum_flags(backend, troubles, likelihood.value, flags, fatal)
 
     share = xp.max(xp.where(own.spread > xp.abs(variance), variance / own.spread, 0.0), axis=1)
@@ -176,7 +170,7 @@ def likelihood_flags(
     noise = troubles.noise + backend.tuned.cumulative_sum(added)
     noisy = noise > (_NOISY_SHARE * likelihood.value) ** 2 + _HARMLESS_NOISE**2
 
-    of_means = step_flags(backend, level, stuck)
-    flags = flags | backend.flag(noisy, Flag.NOISY) | xp.where(stuck, of_means, 0)
+    of_means = of_means | step_flags(backend, level)
+    flags = flags | backend.flag(noisy, Flag.NOISY) | while_stuck(backend, of_means)
     later = later._replace(watch=watch, noise=noise[-1], next_noise=next_noise[-1])
     return later, likelihood._replace(flags=flags), of_means

@@ -24,7 +24,7 @@ from . import states
 from .faults import Fault
 from .narrowing import check_rounding
 from .series import own_dtype, placed
-from .tables import as_cells, as_columns
+from .tables import as_cells, as_columns, in_order_of
 
 Rows: TypeAlias = Callable[[Counter], Any]
 """A function of this type returns the inputs of a given step."""
@@ -58,9 +58,9 @@ def checked_inputs(inputs: Any, length: int, backend: Backend, ahead: int = 0) -
     return found
 
 
-def checked_row(inputs: Any, backend: Backend, t: int) -> Any:
-    """Convert the inputs of step t of a stream to an array or a dict of arrays."""
-    return _converted(as_cells(inputs), backend, t)
+def checked_row(inputs: Any, backend: Backend, t: int, names: Any) -> Any:
+    """Convert the inputs of step t of a stream to an array, or a dict in the order of `names`."""
+    return _converted(in_order_of(as_cells(inputs), names), backend, t)
 
 
 def _converted(inputs: Any, backend: Backend, t: int | None, may_be_unread: bool = False) -> Any:

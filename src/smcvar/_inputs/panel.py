@@ -5,8 +5,7 @@ from typing import Any
 
 from .._backend import is_array
 from .levels import level_with, unit_level
-from .tables import in_order_of, library_of
-from .tables import steps_in as steps_in
+from .tables import in_order_of, library_of, steps_in
 
 
 class Panel:

@@ -29,7 +29,7 @@ _FLAGS = {
     "biased": Flag.BIASED,
 }
 # An earlier release takes an unknown name among those for damage, so these have a key of their own.
-_FURTHER_FLAGS = {"heavy weights": Flag.HEAVY_WEIGHTS}
+_FURTHER_FLAGS = {"heavy weights": Flag.HEAVY_WEIGHTS, "outrun": Flag.OUTRUN}
 _OPEN_FILES: dict[Path, BinaryIO] = {}  # where there are no locks, this still keeps out threads
 _LOCKED_BYTE = 2**31 - 2  # Windows lets no one read a locked byte, so it lies beyond the runs
 

@@ -13,7 +13,10 @@ from typing import Any, NamedTuple, TypeVar
 from .._backend import Array, Backend, Counter, Flags, Predicate, Random, Streams, map_tree
 from .._estimators import windows
 from .._estimators.forgetting import is_varying, least_worth
+from .._estimators.heavy import OUTLYING, has_heavy_weights
+from .._estimators.means import Weighting
 from .._estimators.reliability import FLAGGED_SHARE, harms_likelihood, is_fatal
+from .._estimators.shared_error import is_far_outrun, pulls
 from .._estimators.windows import Sight, Windows
 from .._filtering.filter import FilterSettings
 from .._filtering.moves import Moves, Unweighted
@@ -30,9 +33,6 @@ T = TypeVar("T")
 _LOOK_EVERY = 16  # steps; a look costs about as much as a step
 # Σ w² when one family has six sevenths of the weight. From there on its share hides its own error.
 _MOST_CROWDING = 0.75
-# An ESS that is so many times below N marks an outlier. If it is also low in itself, most runs miss
-# the rare particles that fit it, and a quarter of their intervals miss too.
-_OUTLYING = 20
 
 
 class Totals(NamedTuple):
@@ -73,6 +73,11 @@ class _Rows(NamedTuple):
     least_ess: Array
     harm: Array
     """The steps with a low ESS have added about this much variance."""
+    heavy: Array
+    """So have those whose weights had a heavy tail."""
+    cusum: Array
+    """See `shared_error`."""
+    generations: Array
     fault: Array
     failed_at: Array
     parents: Array | None = None
@@ -116,6 +121,8 @@ class Lockstep(Moves):
             partial(backend.zeros, (count,)),
             partial(backend.zeros, (count,), backend.index),
         )
+        y, observed = self._data.y(backend, 0), self._observed(0)
+        drawn = self._first(streams.at(0), backend.zeros((self.n,)), y, observed)
         rows = _Rows(
             particles=None,
             log_weights=None,
@@ -124,11 +131,12 @@ class Lockstep(Moves):
             flags=none(),
             least_ess=zeros() + math.inf,
             harm=zeros(),
+            heavy=zeros(),
+            generations=zeros(),
+            cusum=backend.zeros((count, 2, states.width(drawn[0]))),
             fault=none(),
             failed_at=none(),
         )
-        y, observed = self._data.y(backend, 0), self._observed(0)
-        drawn = self._first(streams.at(0), backend.zeros((self.n,)), y, observed)
         return self._weighed(0, rows, drawn)
 
     def _advance(
@@ -225,13 +233,35 @@ class Lockstep(Moves):
             int(Fault.NO_FIT),
             backend.flag(~xp.isfinite(level), Fault.MODEL_WEIGHTS),
         )
+        cusum = rows.cusum
+        if not (self.is_guided or self.look_ahead):  # only then is the pull the data's
+            cusum = backend.at_least(cusum + self._pulls(rows.particles, weights), 0.0)
+        is_outrun = is_far_outrun(
+            backend, self._settings.n, xp.max(cusum, axis=(1, 2)), rows.generations
+        )
         return rows._replace(
             level=later,
+            cusum=cusum,
+            generations=rows.generations + 1,
+            flags=rows.flags | backend.flag(is_outrun, Flag.OUTRUN),
+            heavy=rows.heavy
+            + xp.where(has_heavy_weights(backend, weights.value, ess), 1 / ess, 0.0),
             least_ess=xp.minimum(rows.least_ess, ess),
             harm=rows.harm + xp.where(harms_likelihood(backend, ess), 1 / ess, 0.0),
             fault=xp.where(fails, xp.where(cause == 0, int(Fault.LOOK_AHEAD), cause), rows.fault),
             failed_at=xp.where(fails, t + backend.flag(cause == 0, 1), rows.failed_at),
         )
+
+    def _pulls(self, particles: States, weights: _Weights) -> Array:
+        backend, inner, n = self.backend, self.backend.tuned.inner, self._settings.n
+        x = states.as_rows(backend, particles, 1)
+        x = x - backend.xp.mean(x, axis=-1, keepdims=True)
+        flows, total = x * weights.value[:, None, :], weights.total[:, None]
+        shift = inner(x, weights.value[:, None, :]) / total
+        spread, plain = inner(flows, x) / total - shift * shift, inner(x, x)
+        # A third or more of the neighbours are siblings, who are alike unless the model has forgotten.
+        renewed = backend.at_least(1 - 3 * inner(x[..., 1:], x[..., :-1]) / plain, 0.0)
+        return pulls(backend, n, Weighting(shift, plain / n), spread, renewed)
 
     def _looked(self, rows: _Rows, weights: _Weights) -> tuple[Windows, Array, Sight]:
         """Read the windows, and flag the rows whose families have become too few.
@@ -253,11 +283,14 @@ class Lockstep(Moves):
 
     def _totals(self, end: Counter, rows: _Rows, weights: _Weights) -> Totals:
         backend, (_, flags, sight) = self.backend, self._looked(rows, weights)
-        rows = self._closed(end - 1, rows, weights)
-        few = rows.harm > FLAGGED_SHARE * backend.xp.abs(sight.variance)
-        few = few | (rows.least_ess < min(MIN_PARTICLES, self._settings.n / _OUTLYING))
+        rows = self._closed(end - 1, rows._replace(flags=flags), weights)
+        share = FLAGGED_SHARE * backend.xp.abs(sight.variance)
+        few = rows.harm > share
+        # After an outlier most runs lack the rare particles that fit it, and a quarter miss.
+        few = few | (rows.least_ess < min(MIN_PARTICLES, self._settings.n / OUTLYING))
         few = few | is_fatal(rows.least_ess)
-        flags = flags | backend.flag(few, Flag.FEW_PARTICLES)
+        flags = rows.flags | backend.flag(few, Flag.FEW_PARTICLES)
+        flags = flags | backend.flag(rows.heavy > share, Flag.HEAVY_WEIGHTS)
         return Totals(
             rows.level.value, *sight[:2], flags, rows.least_ess, rows.fault, rows.failed_at
         )

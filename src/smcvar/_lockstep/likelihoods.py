@@ -159,7 +159,7 @@ class Likelihoods:
         variance, sizes = float(units.variance.sum()), xp.abs(units.variance)
         flags = units.flags.astype(int) | int(Flag.BIASED) * (sizes > MAX_LIKELIHOOD_VARIANCE)
         # A sum is flagged as a sum over time is: by its share, or by a unit that may be far off.
-        blamed = is_fatal(units.least_ess)
+        blamed = is_fatal(units.least_ess) | (flags & int(Flag.OUTRUN) > 0)
         if sizes[flags > 0].sum() >= FLAGGED_SHARE * abs(variance):
             blamed = flags > 0
         order = xp.argsort(-sizes * (blamed if blamed.any() else 1))

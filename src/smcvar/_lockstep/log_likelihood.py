@@ -19,6 +19,8 @@ from .likelihoods import Evaluation, Likelihoods
 from .problem import FilterOptions, checked_options, checked_problem
 from .stacking import Point, differing, leaves
 
+_EITHER_CURE = "Use more particles or, if it is constant, make it a parameter."
+
 
 def log_likelihood(
     make_model: Callable[..., Model],
@@ -159,7 +161,7 @@ def _complaint(
 
 def explained(likelihoods: Likelihoods, found: Evaluation, flags: int) -> str:
     """Explain the first of an evaluation's flags, with a panel's bias and worst units."""
-    text = EXPLANATIONS[Flag(flags & -flags)].format(part="some part")
+    text = EXPLANATIONS[Flag(flags & -flags)].format(part="some part", cure=_EITHER_CURE)
     if worst := likelihoods.named(found):
         text += (
             f" The worst units are {', '.join(map(repr, worst))}. The total is too low by about "

@@ -11,7 +11,7 @@ from .._backend import HOST, Array, Backend, Counter, Predicate, backend_of, map
 from .._inputs import states
 from .._inputs.controls import checked_inputs
 from .._inputs.faults import raise_first
-from .._inputs.panel import Panel, steps_in
+from .._inputs.panel import Panel
 from .._inputs.series import (
     is_observed,
     is_ragged,
@@ -22,6 +22,7 @@ from .._inputs.series import (
     step_of,
 )
 from .._inputs.states import States
+from .._inputs.tables import steps_in
 from .._inputs.times import time_problem
 from .._results.labels import STEPS, Times
 from .._warnings import warn

@@ -14,8 +14,7 @@ MAX_LIKELIHOOD_VARIANCE = 4.0
 class Flag(IntFlag):
     """A flag is a reason to distrust an error bar. A warning names the lowest bit that is set.
 
-    The flags are therefore in order of cause: an earlier one explains a later one. Checkpoints
-    store the bits, so a new flag goes last.
+    The flags are therefore in order of cause: an earlier one explains a later one.
     """
 
     FAULT = auto()
@@ -28,9 +27,12 @@ class Flag(IntFlag):
     DENSITY = auto()
     ROUNDING = auto()
     FEW_PARTICLES = auto()
+    HEAVY_WEIGHTS = auto()
     INTERPOLATION = auto()
     STUCK = auto()
     """Some part of the state does not forget, and its values have been thinned."""
+    OUTRUN = auto()
+    SKEWED = auto()
     LAG = auto()
     COLLAPSE = auto()
     PATHS = auto()
@@ -47,14 +49,16 @@ class Flag(IntFlag):
     """With INTERPOLATION, this flag says that a new attempt would use a higher rank."""
     ABSENT = auto()
     """There is no estimate or no error bar, by the user's choice. This gives no warning."""
-    HEAVY_WEIGHTS = auto()
-    SKEWED = auto()
 
 
 FINDINGS = Flag(Flag.ROUNDING - Flag.STATE_DIGITS)
 """The checks raise the flags from STATE_DIGITS to DENSITY. Those have a warning of their own."""
 
 _FLOAT64 = "pass float64 data (on JAX, set jax_enable_x64 first)"
+CONSTANT_CURE = (
+    "It is constant, so take it out of the state, and make it a parameter of smcvar.fit."
+)
+MOVING_CURE = "Use more particles, or give it more noise."
 EXPLANATIONS = {
     Flag.FAULT: "the step failed inside compiled code. Run it outside jit to see why.",
     Flag.STATE_DIGITS: (
@@ -94,14 +98,18 @@ EXPLANATIONS = {
         "float32 rounds the value by more than its standard error. Measure it from a nearby "
         f"origin, or {_FLOAT64}."
     ),
+    Flag.OUTRUN: (
+        "the data have pulled the state one way for longer than the particles could follow, as "
+        "after a level shift or at parameters that fit badly, so all of them share an error. Give "
+        "the transition more noise, or heavier tails. More particles help only slowly."
+    ),
     Flag.FEW_PARTICLES: (
         "too few effective particles carry the weight (a low ESS), now or at a step that is not "
         "yet forgotten. Use more particles or a guided proposal, and look for outliers."
     ),
     Flag.STUCK: (
         "resampling has left only a few independent values of {part} of the state, and its noise "
-        "has not renewed them. If it is constant or changes very slowly, take it out of the state, "
-        "and make it a parameter of smcvar.fit. Otherwise use more particles."
+        "has not renewed them. {cure}"
     ),
     Flag.INTERPOLATION: (
         "the low-rank kernel failed its interpolation check. Raise rank, use rank=None, or for "

@@ -1,7 +1,8 @@
 """Ends a run, a stream or a tracker: readings become estimates, and flags become warnings."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple, TypeAlias
 
 from .._backend import (
     Array,
@@ -17,10 +18,23 @@ from .._inputs import states
 from .._inputs.states import States
 from .._warnings import warn
 from .estimate import FIELDS, Estimate
-from .flags import EXPLANATIONS, FINDINGS, MAX_LIKELIHOOD_VARIANCE, MIN_PARTICLES, Flag
+from .flags import (
+    CONSTANT_CURE,
+    EXPLANATIONS,
+    FINDINGS,
+    MAX_LIKELIHOOD_VARIANCE,
+    MIN_PARTICLES,
+    MOVING_CURE,
+    Flag,
+)
 from .labels import STEPS
 
-_TOLD_ONCE = int(Flag.ABSENT)  # among the flags that were warned of, it stands for any other cause
+# More particles do not cure these, so each is explained even if another cause came first.
+_OWN_CURES = Flag.OUTRUN, Flag.STUCK, Flag.SKEWED
+_NAMED_PARTS = 4  # further quantities get their steps in a warning, and the rest only their names
+
+Told: TypeAlias = frozenset[str]
+"""The names of the quantities and the flags that a stream or a tracker has already warned of."""
 
 
 class Reading(NamedTuple):
@@ -74,6 +88,7 @@ class Diagnosis(NamedTuple):
     """The misfit is the index of the component that speaks most against `log_transition`."""
     stuck_for: Array | None = None
     """Each entry counts the steps for which one component of the state has been stuck."""
+    is_constant: Array | None = None
 
 
 class Outcome(NamedTuple):
@@ -173,54 +188,72 @@ def finding(diagnosis: Diagnosis) -> str:
     return f"The results are unreliable: {text}"
 
 
-def complaint(outcome: Outcome, t: int | None = None) -> tuple[str, int]:
-    """Describe the first flagged step, if any. Flags have time first, unless `t` is given.
+def _first_causes(bits: Array) -> Iterator[tuple[Flag, Array]]:
+    """Yield a quantity's first cause, and any with a cure of its own, with the steps they flag."""
+    bits = bits * ((bits & int(Flag.ABSENT | FINDINGS)) == 0)
+    causes, (steps,) = bits & -bits, bits.any(axis=1).nonzero()
+    if len(steps):
+        first = Flag(min(int(x) for x in causes[steps[0]] if x))
+        yield first, steps
+        for cause in _OWN_CURES:
+            if cause != first and len(own := (causes == cause).any(axis=1).nonzero()[0]):
+                yield cause, own
 
-    A part that never forgets needs a cure of its own, so it is named even if another cause came
-    first. The flag for that is returned with the text.
+
+def _explanation(cause: Flag, diagnosis: Diagnosis) -> str:
+    if cause != Flag.STUCK:
+        return EXPLANATIONS[cause]
+    longest = int(to_host(diagnosis.stuck_for).argmax())
+    cure = CONSTANT_CURE if to_host(diagnosis.is_constant)[longest] else MOVING_CURE
+    return EXPLANATIONS[cause].format(
+        part=states.row_names(diagnosis.particles)[longest], cure=cure
+    )
+
+
+def complaint(outcome: Outcome, t: int | None = None, told: Told = frozenset()) -> tuple[str, Told]:
+    """Name each flagged quantity, in a paragraph for each cause, and return all that is told now.
+
+    Flags have time first, unless `t` is given.
     """
-    found, stuck = [], 0
+    times, news = next(iter(outcome.estimates.values()))._times or STEPS, set()
+    clauses: dict[Flag, list[tuple[str, str]]] = {}
     for (whole, *part), array in named_leaves(outcome.flags):
         if not (bits := to_host(array)).any():
             continue
-        name = f"{whole} {subscripts(tuple(part))}".strip()
         bits = bits.reshape(len(bits) if t is None else 1, -1)
-        causes = (bits & -bits) * ((bits & int(Flag.ABSENT | FINDINGS)) == 0)
-        (steps,) = causes.any(axis=1).nonzero()
-        if len(steps):
-            cause = min(int(x) for x in causes[steps[0]] if x)
-            found.append((int(steps[0]), cause, name, len(steps), len(bits)))
-            stuck |= int(Flag.STUCK) * bool((causes == Flag.STUCK).any())
-    if not found:
-        return "", 0
-    first, cause, name, count, length = min(found)
-    step = (next(iter(outcome.estimates.values()))._times or STEPS).step(first)
-    extent = f"at {count} of {length} steps, first at {step}" if t is None else f"at step {t}"
-    text = EXPLANATIONS[Flag(cause)]
-    if stuck:
-        longest = int(to_host(outcome.diagnosis.stuck_for).argmax())
-        text = text if cause == stuck else f"{text} Also, {EXPLANATIONS[Flag.STUCK]}"
-        text = text.format(part=states.row_names(outcome.diagnosis.particles)[longest])
-    return f"The error bar of {name} is unreliable {extent}: {text}", stuck
+        for cause, steps in _first_causes(bits):
+            if whole in told and (cause not in _OWN_CURES or cause.name in told):
+                continue
+            news |= {whole, str(cause.name)}
+            extent = f"at {len(steps)} of {len(bits)} steps, first at {times.step(int(steps[0]))}"
+            name = f"{whole} {subscripts(tuple(part))}".strip()
+            clauses.setdefault(cause, []).append((name, extent if t is None else f"at step {t}"))
+    texts = []
+    for cause, ((name, extent), *others) in clauses.items():
+        also = "".join(f", and that of {x} {where}" for x, where in others[:_NAMED_PARTS])
+        also += "".join(f", and that of {x}" for x, _ in others[_NAMED_PARTS:])
+        reason = _explanation(cause, outcome.diagnosis)
+        texts.append(f"The error bar of {name} is unreliable {extent}{also}: {reason}")
+    return "\n".join(texts), told | news
 
 
-def warn_of_findings(diagnosis: Diagnosis, told: int = 0) -> int:
-    """Warn of any findings that are not among the flags `told`, and return all told so far."""
-    if not is_readable(diagnosis.findings) or not int(diagnosis.findings) & ~told:
+def warn_of_findings(diagnosis: Diagnosis, told: Told = frozenset()) -> Told:
+    """Warn of any findings that have not been `told`, and return all that has been told now."""
+    if not is_readable(diagnosis.findings):
         return told
-    warn(finding(diagnosis))
-    return told | int(diagnosis.findings)
+    if found := {str(x.name) for x in Flag(int(diagnosis.findings))} - told:
+        warn(finding(diagnosis))
+    return told | found
 
 
-def warn_of(outcome: Outcome, t: int | None = None, told: int = 0) -> int:
-    """Warn of findings and flagged steps not yet `told`, and return all the flags told so far.
+def warn_of(outcome: Outcome, t: int | None = None, told: Told = frozenset()) -> Told:
+    """Warn of findings and flagged quantities not yet `told`, and return all that has been now.
 
     A stream gives its step as t.
     """
     told = warn_of_findings(outcome.diagnosis, told)
-    if told & int(Flag.STUCK) or not is_readable(next(named_leaves(outcome.flags))[1]):
-        return told
-    text, stuck = complaint(outcome, t)
-    if text and (stuck or not told & _TOLD_ONCE):
-        warn(text)
-    return told | stuck | _TOLD_ONCE * bool(text)
+    if is_readable(next(named_leaves(outcome.flags))[1]):
+        text, told = complaint(outcome, t, told)
+        if text:
+            warn(text)
+    return told

@@ -77,7 +77,7 @@ class Block:
 
     def audited(self, audit: Audit) -> Audit:
         """Return the audit after making the checks that are due within the block."""
-        for i, step in enumerate(self._steps if has_checks(self._context) else ()):
+        for i, step in enumerate(self._steps if has_checks(self._context, audit) else ()):
             if is_due(self.start + i) is not False:
                 audit = audited(self._context, audit, self.move(i), step.prior)
         return audit

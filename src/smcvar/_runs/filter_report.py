@@ -22,6 +22,7 @@ from .._estimators.base import (
     shifted,
     steps_that_fit,
 )
+from .._estimators.forgetting import standing_flags
 from .._estimators.means import (
     Means,
     Summary,
@@ -32,6 +33,7 @@ from .._estimators.means import (
 )
 from .._estimators.quantiles import Neighbourhood, Quantiles, check_levels
 from .._estimators.reliability import Troubles
+from .._estimators.shared_error import degeneracy_of
 from .._filtering.filter import FilterSettings, Step
 from .._filtering.weights import Cloud, Weights, centre
 from .._inputs import states
@@ -139,7 +141,7 @@ class FilterReport(Report):
         if estimator is not None:
             block.make_finite()
             audit = block.audited(audit)
-        filtered, v = self._means(backend, state, block, block.weights)
+        filtered, v = self._means(backend, state, block, block.weights, self.summary.is_plain)
         predicted = prior_flows = None
         if self.predicted:
             prior = block.predictor()
@@ -149,9 +151,12 @@ class FilterReport(Report):
         if estimator is None:
             return state, Kept(*always, block.faults)
 
-        own, rows = Means(*filtered[:3]), [v]
+        own, rows = Means(*filtered[:3], weighting=filtered.weighting), [v]
+        always = filtered._replace(weighting=None), *always[1:]
         if not self.summary.is_plain:  # one walk then serves the particles and the function
-            own, own_v = weighted_means(backend, block.weights, block.rows())
+            own, own_v = weighted_means(
+                backend, block.weights, block.rows(), reported=False, own=True
+            )
             rows = [own_v, v]
         flows = make_flows(backend, block.weights, *rows)
         later, notes, faults = state.estimator, [], block.faults
@@ -169,19 +174,26 @@ class FilterReport(Report):
         return ReaderState(block.cloud(len(steps) - 1), audit, later, state.like), kept
 
     def _means(
-        self, backend: Backend, state: ReaderState, block: Block, weights: Weights
+        self,
+        backend: Backend,
+        state: ReaderState,
+        block: Block,
+        weights: Weights,
+        own: bool = False,
     ) -> tuple[Means, Array]:
         """Summarise each step under these weights, and return the rows v of the summary too."""
 
         def rows_at(i: int) -> tuple[Array, Neighbourhood | None]:
-            own = Weights(None, weights.value[i, :], weights.ess[i])
+            one = Weights(None, weights.value[i, :], weights.ess[i])
             x = block.cloud(i).particles
-            return self.summary.rows(backend, x, own, block.start + i, state.like)
+            return self.summary.rows(backend, x, one, block.start + i, state.like)
 
         rows, around = (block.rows(), None) if self.summary.is_plain else block.each(rows_at)
         if self.estimator is None:
             return Means(centre(backend, rows, weights.value)[0], weights.ess, around=around), None
-        return weighted_means(backend, weights, rows, around, published=self.estimator._published)
+        return weighted_means(
+            backend, weights, rows, around, published=self.estimator._published, own=own
+        )
 
     def read(self, context: Context, state: ReaderState, kept: Kept) -> tuple[ReaderState, Kept]:
         """Turn the estimator's notes into the variances of the means and of the log-likelihood."""
@@ -260,9 +272,12 @@ def _flagged(context: Context, earlier: Troubles, kept: Kept) -> tuple[StepFlags
     )
     prior_flags = None
     if kept.predicted is not None:
-        now = reliability.degeneracy_of(backend, kept.predicted.ess)
+        now = degeneracy_of(backend, kept.predicted.ess)
         level = backend.xp.maximum(shifted(backend, earlier.degeneracy, level), now)
-        prior_flags = reliability.step_flags(backend, level, (own_flags & int(Flag.STUCK)) != 0)
+        prior_flags = shifted(backend, standing_flags(backend, earlier.watch), own_flags)
+        prior_flags = (
+            prior_flags | reliability.step_flags(backend, level) | (own_flags & int(Flag.STUCK))
+        )
     total = likelihood_reading(backend, kept.log_likelihood, variance, flags, degrees)
     return StepFlags(own_flags, prior_flags, total), later
 

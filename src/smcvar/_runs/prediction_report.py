@@ -158,7 +158,7 @@ class PredictionReport(FilterReport):
         means = weighted_means(backend, weights, *rows, published=later.leverage is None)[0]
         assert means.spread is not None
         if later.variance is None:
-            return means._replace(spread=None)
+            return means._replace(spread=None, is_skewed=None)
         blank = map_tree(lambda x: backend.xp.zeros_like(x[0, ...]), later.variance)
         return means._replace(variance=blank._replace(value=means.spread / n))
 

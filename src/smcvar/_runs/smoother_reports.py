@@ -5,7 +5,7 @@ from typing import NamedTuple, Self, TypeAlias
 
 from .._backend import Counter, Flags, Predicate, Records, Tree
 from .._checks.audit import Audit, audited, diagnose, start_audit
-from .._estimators.forgetting import Watch, is_stuck, start_watch
+from .._estimators.forgetting import Watch, standing_flags, start_watch
 from .._estimators.means import Summary
 from .._estimators.pairwise import PairState
 from .._estimators.quantiles import check_levels
@@ -60,8 +60,8 @@ class _Smoothing(Report):
         def kept(
             carry: _Forward, step: Step, record: object, fault: Flags
         ) -> tuple[_Forward, Tree]:
-            stuck = is_stuck(backend, carry.watch)
-            course = Course(step.cloud.weights.ess, step.resampling.happened, stuck)
+            flags = standing_flags(backend, carry.watch)
+            course = Course(step.cloud.weights.ess, step.resampling.happened, flags)
             return carry, (record, course, step.fault | fault)
 
         def read(carry: _Forward, step: Step, t: Counter) -> tuple[_Forward, Tree]:

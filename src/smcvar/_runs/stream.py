@@ -125,7 +125,8 @@ class ParticleFilter:
             self._settings, model, proposal, estimator, function, predicted
         )
         self._model, self._proposal, self._rng = model, proposal, rng
-        self._t, self._told, self._ragged = 0, 0, False
+        self._t, self._told, self._ragged = 0, frozenset[str](), False
+        self._names: dict[str, None] = {}  # of the inputs, in the order that they first had
         self._home: Backend | None = None
         self._memory: _Memory | None = None
         self._keys: dict[str, tuple[Key, bool]] = {}
@@ -193,7 +194,7 @@ class ParticleFilter:
         """
         t, memory = self._t, self._memory
         y, home = observation(y, self._home, self._rng, t)
-        u, shape = checked_row(inputs, home, t), getattr(y, "shape", ())
+        u, shape = checked_row(inputs, home, t, self._names), getattr(y, "shape", ())
         with home.running(), pointing_to_inputs(u, t):
             observed, given = not is_missing(home, y), u is not None
             ragged = self._ragged or (len(shape) > 0 and tuple(shape) != (1,))
@@ -216,7 +217,10 @@ class ParticleFilter:
             raise_first(later.step.fault, t, states.part_names(later.step.cloud.particles))
             told = warn_of(outcome, t, self._told)
         # One call commits the step, so that no interruption can leave half of it.
-        vars(self).update(_t=t + 1, _home=home, _memory=later, _told=told, _ragged=ragged)
+        names = dict.fromkeys(u) if isinstance(u, dict) else self._names
+        vars(self).update(
+            _t=t + 1, _names=names, _home=home, _memory=later, _told=told, _ragged=ragged
+        )
         if self._bar is not None:
             self._bar.update()
         return make_result(outcome)

@@ -29,6 +29,7 @@ from typing import NamedTuple
 
 from .._backend import Array, Backend, Counter, Flags
 from .._estimators import pairwise
+from .._estimators.heavy import is_skewed
 from .._estimators.pairwise import PairState
 from .._filtering.running_sum import RunningSum
 from .._filtering.weights import Cloud, Weights
@@ -170,6 +171,7 @@ class FactoredSums:
             degrees=None,
             flags=flags,
             own_flags=0,
+            is_skewed=is_skewed(backend, totals - change[:, None], weights),
             waiting=isinstance(self.functional, Marginal) and t < self.functional.at,
         )
 

@@ -3,6 +3,7 @@
 from .._backend import Array, Backend, Counter
 from .._estimators import reliability
 from .._estimators.means import Means, Summary, mean_reading, weighted_means
+from .._estimators.shared_error import washed_out
 from .._filtering.weights import Weights
 from .._inputs.states import States
 from .._results.flags import MIN_PARTICLES, Flag
@@ -35,11 +36,15 @@ def marginal_reading(
     """Flag each step near which the filter was in trouble, or at which few paths are left."""
     xp, zero = backend.xp, backend.zeros(())
     steps = reliability.pressures(backend, n, zero + n, course.ess, course.resampled)
-    earlier = reliability.washed_out(backend, zero, *steps)
-    later = xp.flip(reliability.washed_out(backend, zero, *map(xp.flip, steps)))
+    earlier = washed_out(backend, zero, *steps)
+    later = xp.flip(washed_out(backend, zero, *map(xp.flip, steps)))
     level = xp.maximum(earlier, xp.concat([later[1:], zero[None]]))
+    stuck, outrun, few = (
+        (course.flags & int(x)) != 0 for x in (Flag.STUCK, Flag.OUTRUN, Flag.FEW_PARTICLES)
+    )
     # Every step depends on the last cloud through a part that has never been free again.
-    stuck = _reaching_back(backend, course.stuck) | (course.stuck[-1] & (level[-1] <= 0))
-    flags = reliability.step_flags(backend, level, stuck)
+    stuck = _reaching_back(backend, stuck) | (stuck[-1] & (level[-1] <= 0))
+    flags = backend.flag((level > 0) | few, Flag.FEW_PARTICLES) | backend.flag(stuck, Flag.STUCK)
+    flags = flags | backend.flag(_reaching_back(backend, outrun), Flag.OUTRUN)
     flags = flags | backend.flag(means.ess < MIN_PARTICLES, Flag.PATHS)
     return mean_reading(backend, means, flags).in_form(backend, like)

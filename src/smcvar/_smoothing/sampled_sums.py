@@ -18,6 +18,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from .._backend import Array, Backend, Counter, Flags, Predicate, Tree
+from .._estimators.heavy import is_skewed
 from .._estimators.lags import Rule, flagged_variance
 from .._estimators.leverage import corrected_sum_gains, degrees_of_freedom
 from .._estimators.means import make_flows, weighted_means
@@ -153,7 +154,8 @@ class SampledSums:
         """Close a generation. The lag moves by one towards the one that its particles need."""
         backend, control, xp = context.backend, context.backend.control, context.backend.xp
         graph, rule, lag = state.paths._replace(depth=state.window.lag), self.rule, state.window.lag
-        v = weighted_means(backend, cloud.weights, states.as_rows(backend, cloud.particles))[1]
+        rows = states.as_rows(backend, cloud.particles)
+        v = weighted_means(backend, cloud.weights, rows, reported=False)[1]
         flows = make_flows(backend, cloud.weights, v)[None, ...]
         _, profiles, lags = graph.profiles(context, rule, flows, None, v.shape[0])
         generations = backend.stack((graph.generation,))
@@ -192,6 +194,7 @@ class SampledSums:
             flags=backend.flag(totals.crowding > 1 / MIN_PARTICLES, Flag.PATHS),
             own_flags=backend.flag(is_cut, Flag.LAG)
             | backend.flag(crowding > 1 / MIN_PARTICLES, Flag.PATHS),
+            is_skewed=is_skewed(backend, sums, weights),
             waiting=waiting,
         )
         return state._replace(sums=sums, total=total, profile=profile, totals=totals), found

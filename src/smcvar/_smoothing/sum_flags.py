@@ -26,6 +26,7 @@ class SmoothedSum(NamedTuple):
     """These flags apply to the whole sum so far."""
     own_flags: Flags
     """These flags apply only to what this step added."""
+    is_skewed: Array
     waiting: Predicate
     """This is true while the step of a `Marginal` is still to come."""
 
@@ -40,12 +41,12 @@ def sum_reading(
         return xp.broadcast_to(x[:, None], shape)
 
     later, level = reliability.degeneracy(backend, n, earlier, course.ess, course.resampled)
-    own = each(backend.flag(level > 0, Flag.FEW_PARTICLES) | steps.own_flags)
-    fatal = each(reliability.is_fatal(course.ess) & ~steps.waiting)
-    later, flags = reliability.sum_flags(backend, later, steps.variance, own, fatal)
-    flags = flags | each(
-        xp.where(course.stuck, reliability.step_flags(backend, level, course.stuck), 0)
-    )
+    of_means = reliability.step_flags(backend, level) | course.flags
+    own = each((of_means & ~int(Flag.STUCK)) | steps.own_flags)
+    fatal = backend.flag(reliability.is_fatal(course.ess) & ~steps.waiting, Flag.FEW_PARTICLES)
+    later, flags = reliability.sum_flags(backend, later, steps.variance, own, each(fatal))
+    flags = flags | each(reliability.while_stuck(backend, of_means))
+    flags = flags | backend.flag(steps.is_skewed, Flag.SKEWED)
     value, variance = (xp.where(each(steps.waiting), math.nan, x) for x in steps[:2])
     flags = flags | each(steps.flags | backend.flag(steps.waiting, Flag.ABSENT))
     if steps.bias is not None:

@@ -11,10 +11,11 @@ from .._backend import Array, Backend, Predicate, from_container, map_tree
 from .._estimators import reliability
 from .._estimators.auto import EstimatorOption, checked_choice
 from .._estimators.base import Estimator, EstimatorState, Note, Variance, steps_that_fit
-from .._estimators.forgetting import is_stuck
+from .._estimators.forgetting import standing_flags
 from .._estimators.means import Means, checked_summary, make_flows, mean_reading, weighted_means
 from .._estimators.quantiles import Quantiles
 from .._estimators.reliability import Troubles
+from .._estimators.shared_error import degeneracy_of
 from .._filtering.weights import Weights
 from .._inputs import states
 from .._inputs.series import placed
@@ -126,7 +127,7 @@ class Follower:
                 x = checked_values(backend, values, "values", position.t, context.n)
             if target == "predictor":
                 weights = position.predictor
-                now = reliability.degeneracy_of(backend, weights.ess)
+                now = degeneracy_of(backend, weights.ess)
                 level = backend.xp.maximum(state.level_before, now)
             rows, like = (
                 summary.rows(backend, x, weights, position.t),
@@ -137,7 +138,9 @@ class Follower:
             variance = map_tree(
                 lambda x: x[0, :], estimator._measure(context, state.estimator, flows)
             )
-            flags = reliability.step_flags(backend, level, is_stuck(backend, state.troubles.watch))
+            flags = reliability.step_flags(backend, level) | standing_flags(
+                backend, state.troubles.watch
+            )
             means = means._replace(variance=variance)
             reading = mean_reading(backend, means, backend.scalar(flags)).in_form(backend, like)
             if target == "unnormalized":
@@ -208,7 +211,9 @@ def _noted(context: Context, estimator: Estimator, state: TrackerState) -> Track
     """Return the state with the present generation noted, as if it ended at this step."""
     backend, (x, weights) = context.backend, state.position.cloud
     weights = Weights(None, weights.value[None, :], weights.ess[None])
-    means, v = weighted_means(backend, weights, states.as_rows(backend, x)[None, ...])
+    means, v = weighted_means(
+        backend, weights, states.as_rows(backend, x)[None, ...], reported=False, own=True
+    )
     own, note = estimator._note(context, state.estimator, make_flows(backend, weights, v))
     return state._replace(estimator=own, unread=(*state.unread, (note, means, state.generation)))
 

@@ -6,7 +6,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 from .._backend import Array, Predicate, Tree, map_tree
 from .._checks.audit import diagnose
 from .._estimators.auto import EstimatorOption
-from .._estimators.forgetting import is_stuck
+from .._estimators.forgetting import standing_flags
 from .._estimators.reliability import Troubles, no_troubles
 from .._inputs.settings import RankOption, SchemeName
 from .._kernels.transition import Context, LogTransition
@@ -45,7 +45,7 @@ class _Stateful(ABC, Generic[S]):
 
     _rng: Any
     _state: S | None = None
-    _told = 0
+    _told: frozenset[str] = frozenset()
 
     @abstractmethod
     def _start(self, update: Update) -> S: ...
@@ -290,7 +290,7 @@ class SmoothingTracker(_Stateful[SmoothingState]):
 def _flagged(state: SmoothingState, resampled: Predicate) -> SmoothingState:
     """Add the step's flagged reading to the state, and return that unless it has a fault."""
     backend, ess = state.context.backend, state.position.cloud.weights.ess
-    course = Course(ess, resampled, is_stuck(backend, state.troubles.watch))
+    course = Course(ess, resampled, standing_flags(backend, state.troubles.watch))
     steps, course = backend.control.stack([(state.found, course)])
     reading, troubles = sum_reading(
         backend, state.context.n, state.troubles, steps, course, state.sums.like

@@ -94,7 +94,7 @@ class FiniteState(BuiltIn):
         backend = backend_of(emission)
         # Anything that is not a symbol has probability zero.
         seen = backend.arange(emission.shape[1], backend.dtype) == one_number(self, backend, y)
-        return self._log_entries(emission @ backend.cast(seen), x)
+        return self._log_entries(backend.product(emission, backend.cast(seen)), x)
 
 
 def _sums_to_one(table: Array) -> Array:

@@ -57,12 +57,14 @@ class KalmanUpdate:
 
     def __init__(self, seen: Seen, covariance: Array) -> None:
         self._seen, backend, transpose = seen, seen.backend, seen.backend.xp.matrix_transpose
-        joint = covariance @ transpose(seen.matrix)
-        self._innovation = regular_noise(backend, seen.matrix @ joint + seen.covariance)
-        gain = self._gain = joint @ transpose(self._innovation.whitener) @ self._innovation.whitener
-        rest = backend.eye(covariance.shape[0]) - gain @ seen.matrix
-        from_noise = gain @ seen.covariance @ transpose(gain)
-        self.covariance = rest @ covariance @ transpose(rest) + from_noise
+        with backend.running():  # for products in full precision
+            joint = covariance @ transpose(seen.matrix)
+            self._innovation = regular_noise(backend, seen.matrix @ joint + seen.covariance)
+            whitener = self._innovation.whitener
+            gain = self._gain = joint @ transpose(whitener) @ whitener
+            rest = backend.eye(covariance.shape[0]) - gain @ seen.matrix
+            from_noise = gain @ seen.covariance @ transpose(gain)
+            self.covariance = rest @ covariance @ transpose(rest) + from_noise
 
     def mean(self, prior: Array) -> Array:
         """Return the posterior mean for each prior mean."""

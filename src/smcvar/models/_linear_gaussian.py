@@ -164,7 +164,9 @@ class LinearGaussian(BuiltIn):
                 f"This LinearGaussian takes {m} input(s) a step. Pass inputs= as a table or an "
                 f"array of shape (T, {m}), whose columns are those of control_matrix."
             )
-        return system.offset + system.control @ backend.xp.reshape(backend.asarray(u), (m,))
+        return system.offset + backend.product(
+            system.control, backend.xp.reshape(backend.asarray(u), (m,))
+        )
 
     def _mean(self, backend: Backend, x_prev: Array, u: Any) -> Array:
         moved = transform(backend, self._on(backend).transition, self._vectors(x_prev))

@@ -1,0 +1,133 @@
+"""Errors that all the particles share, which no lag can see, and how long they last.
+
+One arises when the weights collapse. Another arises when the data *outrun* the cloud, as after a
+level shift: each generation's weights pull it the same way, until the filtering law lies where its
+ancestors had no particle. The effective sample size (ESS) can stay high throughout.
+
+Within a generation, let the weights move a component's mean by d of its unweighted standard
+deviations, and take away the share K of its variance. Under the model, d has mean 0 and variance K.
+So Page's (1954) CUSUM of ±d − c K stays small, and passes h with a probability of about
+exp(−2 c h). It climbs for as long as the pull would hold the cloud c deviations from where it was.
+We take c = ½ √log N, half of the distance that leaves one effective particle of N.
+
+A shared error then shrinks as the model forgets. A generation adds about V / ESS to the Monte Carlo
+variance F of a mean, so F is that of F × ESS / V generations, and that is the component's memory.
+"""
+
+import math
+from typing import NamedTuple
+
+from .._backend import Array, Backend
+from .._results.flags import MIN_PARTICLES, Flag
+from .base import shifted
+from .means import Means, Weighting
+
+# An error of the size of the posterior's spread, or more, must shrink by about e⁶ to drop below an
+# ordinary Monte Carlo error.
+GREATEST_LEVEL = 6.0
+# A mean is flagged from the first value of the CUSUM on; from 3, over 1% of the steps after a slow
+# level shift are missed. Right models pass 2 now and then, so the flag lasts only near the second.
+_OUTRUN, _FULLY_OUTRUN = 2.0, 4.0
+_SMALLEST_CLOUD = 1000  # for c. A smaller one's troubles come from its size, and have other flags
+_FAR_OUTRUN = 2.25  # with it, about 1% of the runs of a right model are flagged for good
+
+
+class SharedError(NamedTuple):
+    """What the steps so far hand on. The last axis has the components of the state."""
+
+    closed: Array
+    """The CUSUMs upward and downward, at the end of the last generation."""
+    cusum: Array
+    """The same, at the last step."""
+    level: Array
+    """The e-folds by which a collapse's error, and that of being outrun, have yet to shrink."""
+    forgotten: Array
+    """The e-folds that the present generation takes off when it ends."""
+    generations: Array
+
+
+def no_shared_error(backend: Backend, components: int) -> SharedError:
+    """Return the record before the first step."""
+    both = backend.zeros((2, components))
+    return SharedError(both, both, both, backend.zeros((components,)), backend.zeros(()))
+
+
+def degeneracy_of(backend: Backend, ess: Array) -> Array:
+    """Return a level that is positive if the ESS is too low, and greater the lower it is."""
+    return GREATEST_LEVEL * (1 - backend.xp.log(ess) / math.log(MIN_PARTICLES))
+
+
+def washed_out(backend: Backend, level: Array, raised: Array, fall: Array) -> Array:
+    """Return max(the level before − fall, raised) at each step, as one running maximum."""
+    if raised.shape[0] == 1:
+        return backend.xp.maximum(level - fall, raised)
+    clock = backend.tuned.cumulative_sum(fall)
+    return backend.xp.maximum(backend.tuned.cumulative_max(raised + clock), level) - clock
+
+
+def _reach(n: int) -> float:
+    return math.sqrt(math.log(max(n, _SMALLEST_CLOUD))) / 2
+
+
+def pulls(backend: Backend, n: int, weighting: Weighting, spread: Array, renewed: Array) -> Array:
+    """Return the terms of the CUSUMs upward and downward, on an axis before the last.
+
+    `renewed` is about the share of a component that a generation forgets.
+    """
+    xp, plain = backend.xp, weighting.spread
+    varies = (plain > 0) & (plain < math.inf)
+    d = xp.where(varies, weighting.shift / xp.sqrt(plain), 0.0)
+    share = xp.where(varies & (spread < plain), 1 - spread / plain, 0.0)
+    # A proposal or a tempering may pull one way for ever, which is harmless if little is
+    # remembered. The powers leave the test as keen as it was where the memory is long.
+    lost = xp.where(varies, backend.at_most(renewed, 1.0) ** 2, 1.0)
+    d, share = d * (1 - xp.min(lost, axis=-1, keepdims=True) ** 4), xp.maximum(share, lost)
+    # One generation alone is judged by its ESS. So a jump to a rare mode does not count as a run.
+    return backend.at_most(xp.stack([d, -d], axis=-2) - _reach(n) * share[..., None, :], _OUTRUN)
+
+
+def is_far_outrun(backend: Backend, n: int, cusum: Array, generations: Array) -> Array:
+    """Say whether the log-likelihood is spoilt. The limit allows for a long run's many chances."""
+    return cusum > _FAR_OUTRUN + backend.xp.log1p(generations) / (2 * _reach(n))
+
+
+def shared_error(
+    backend: Backend, n: int, earlier: SharedError, own: Means, worth: Array, resampled: Array
+) -> tuple[SharedError, Array, Array]:
+    """Return the record after a block, each step's flags, and whether it was far outrun.
+
+    `own` are the means of the particles themselves, and `worth` is V / F.
+    """
+    assert own.weighting is not None
+    xp, ess, begins = backend.xp, own.ess[:, None], resampled[:, None, None]
+    renewed = worth / ess
+    terms = pulls(backend, n, own.weighting, own.spread, renewed)
+    ended = xp.where(begins, shifted(backend, earlier.cusum - earlier.closed, terms), 0.0)
+    closed = washed_out(backend, earlier.closed, 0 * ended, -ended)
+    cusum = closed + terms
+    highest = xp.max(cusum, axis=(1, 2))
+
+    # Even resampling can keep F low while nothing is forgotten, so the information bounds it too.
+    forgotten = xp.minimum(renewed, xp.abs(xp.log(n / ess)))
+    count = earlier.generations + backend.tuned.cumulative_sum(backend.cast(resampled))
+    later = SharedError(closed[-1, ...], cusum[-1, ...], earlier.level, forgotten[-1, :], count[-1])
+    if backend.surely(
+        lambda: (
+            xp.max(highest) <= _OUTRUN and xp.min(ess) > MIN_PARTICLES and not xp.any(later.level)
+        )
+    ):
+        return later, backend.zeros(tuple(highest.shape), backend.index), highest > _OUTRUN
+    fall = xp.where(begins, shifted(backend, earlier.forgotten, forgotten)[:, None, :], 0.0)
+    outrun = backend.at_most((highest - _OUTRUN) / (_FULLY_OUTRUN - _OUTRUN), 1.0) ** 3
+    raised = xp.stack([degeneracy_of(backend, own.ess), GREATEST_LEVEL * outrun], axis=1)
+    level = washed_out(backend, earlier.level, backend.at_least(raised, 0.0)[..., None], fall)
+    is_far = is_far_outrun(backend, n, highest, count)
+    return later._replace(level=level[-1, ...]), level_flags(backend, level), is_far
+
+
+def level_flags(backend: Backend, level: Array) -> Array:
+    """Return the flags for the errors that some component has not yet forgotten."""
+    lasts = backend.xp.any(level > 0, axis=-1)
+    return backend.flag(lasts[..., 0], Flag.FEW_PARTICLES) | backend.flag(
+        lasts[..., 1], Flag.OUTRUN
+    )
