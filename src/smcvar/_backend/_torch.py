@@ -135,6 +135,9 @@ class _TorchTuned(Tuned):
     def scatter_add(self, indices: Array, rows: Array, size: int) -> Array:
         return rows.new_zeros((len(rows), size)).scatter_add_(1, indices.expand_as(rows), rows)
 
+    def largest(self, x: Array, count: int) -> Array:
+        return x.topk(count).values.flip(-1)
+
     def share(self, sharing: Sharing, flows: Array) -> Array:
         out = torch.zeros_like(flows)
         for places in sharing.long().unbind():

@@ -35,21 +35,24 @@ _FAR_OUTRUN = 2.25  # with it, about 1% of the runs of a right model are flagged
 class SharedError(NamedTuple):
     """What the steps so far hand on. The last axis has the components of the state."""
 
+    level: Array
+    """The e-folds by which a collapse's error, and that of being outrun, have yet to shrink."""
     closed: Array
     """The CUSUMs upward and downward, at the end of the last generation."""
     cusum: Array
     """The same, at the last step."""
-    level: Array
-    """The e-folds by which a collapse's error, and that of being outrun, have yet to shrink."""
     forgotten: Array
     """The e-folds that the present generation takes off when it ends."""
+    renewed: Array
+    """V / (F × ESS) at the last step. The next field adds it up over the finished generations."""
+    renewed_in_all: Array
     generations: Array
 
 
 def no_shared_error(backend: Backend, components: int) -> SharedError:
     """Return the record before the first step."""
-    both = backend.zeros((2, components))
-    return SharedError(both, both, both, backend.zeros((components,)), backend.zeros(()))
+    both, each = backend.zeros((2, components)), backend.zeros((components,))
+    return SharedError(both, both, both, each, each, each, backend.zeros(()))
 
 
 def degeneracy_of(backend: Backend, ess: Array) -> Array:
@@ -80,8 +83,8 @@ def pulls(backend: Backend, n: int, weighting: Weighting, spread: Array, renewed
     share = xp.where(varies & (spread < plain), 1 - spread / plain, 0.0)
     # A proposal or a tempering may pull one way for ever, which is harmless if little is
     # remembered. The powers leave the test as keen as it was where the memory is long.
-    lost = xp.where(varies, backend.at_most(renewed, 1.0) ** 2, 1.0)
-    d, share = d * (1 - xp.min(lost, axis=-1, keepdims=True) ** 4), xp.maximum(share, lost)
+    lost = xp.min(xp.where(varies & (renewed < 1), renewed, 1.0), axis=-1, keepdims=True) ** 2
+    d, share = d * (1 - lost**4), xp.maximum(share, lost)
     # One generation alone is judged by its ESS. So a jump to a rare mode does not count as a run.
     return backend.at_most(xp.stack([d, -d], axis=-2) - _reach(n) * share[..., None, :], _OUTRUN)
 
@@ -100,17 +103,22 @@ def shared_error(
     """
     assert own.weighting is not None
     xp, ess, begins = backend.xp, own.ess[:, None], resampled[:, None, None]
-    renewed = worth / ess
+    renewed = backend.at_most(worth / ess, 1.0)
     terms = pulls(backend, n, own.weighting, own.spread, renewed)
     ended = xp.where(begins, shifted(backend, earlier.cusum - earlier.closed, terms), 0.0)
     closed = washed_out(backend, earlier.closed, 0 * ended, -ended)
     cusum = closed + terms
     highest = xp.max(cusum, axis=(1, 2))
 
-    # Even resampling can keep F low while nothing is forgotten, so the information bounds it too.
-    forgotten = xp.minimum(renewed, xp.abs(xp.log(n / ess)))
     count = earlier.generations + backend.tuned.cumulative_sum(backend.cast(resampled))
-    later = SharedError(closed[-1, ...], cusum[-1, ...], earlier.level, forgotten[-1, :], count[-1])
+    ends = xp.where(begins[:, 0, :], shifted(backend, earlier.renewed, renewed), 0.0)
+    total = earlier.renewed_in_all + backend.tuned.cumulative_sum(ends)
+    # F cannot see past a collapse, and so makes the memory look short just then. So the average
+    # bounds it. So does the information, as even resampling keeps F low while nothing is forgotten.
+    usual = (total + renewed) / (count[:, None] + 1)
+    forgotten = xp.minimum(xp.minimum(renewed, usual), xp.abs(xp.log(n / ess)))
+    last = (x[-1, ...] for x in (closed, cusum, forgotten, renewed, total, count))
+    later = SharedError(earlier.level, *last)
     if backend.surely(
         lambda: (
             xp.max(highest) <= _OUTRUN and xp.min(ess) > MIN_PARTICLES and not xp.any(later.level)

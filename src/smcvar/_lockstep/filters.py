@@ -259,7 +259,7 @@ class Lockstep(Moves):
         flows, total = x * weights.value[:, None, :], weights.total[:, None]
         shift = inner(x, weights.value[:, None, :]) / total
         spread, plain = inner(flows, x) / total - shift * shift, inner(x, x)
-        # A third or more of the neighbours are siblings, who are alike unless the model has forgotten.
+        # A third or more of the neighbours are siblings, alike unless the model forgets.
         renewed = backend.at_least(1 - 3 * inner(x[..., 1:], x[..., :-1]) / plain, 0.0)
         return pulls(backend, n, Weighting(shift, plain / n), spread, renewed)
 

@@ -26,6 +26,9 @@ class JaxTuned(Tuned):
     def scatter_add(self, indices: Array, rows: Array, size: int) -> Array:
         return _scatter_add(indices, rows, size)
 
+    def largest(self, x: Array, count: int) -> Array:
+        return lax.top_k(x, count)[0][..., ::-1]
+
     def parents(self, edges: Array) -> Array:
         rows, n = edges[:, 1:].shape
         if n > _EXACT_COUNTS:
