@@ -15,7 +15,7 @@ from scipy import optimize
 import smcvar
 from smcvar import exact
 from smcvar._fitting.coordinates import checked_coordinates
-from smcvar._lockstep.likelihoods import Likelihoods
+from smcvar._likelihoods.likelihoods import Likelihoods
 from smcvar.models import LinearGaussian, PoissonAutoregression, StochasticVolatility
 
 POSITIVE, STABLE, FREE = (0, None), (-1, 1), (None, None)

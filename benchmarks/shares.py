@@ -81,7 +81,7 @@ RUNS = {
             "the means and their flows": ["means.py:weighted_means"],
             "the walk": ["lagged.py:_measure"],
             "flags and results": [
-                "means.py:mean_reading",
+                "means.py:mean_estimate",
                 "foreign.py:concluded",
                 "stateful.py:_warned",
             ],

@@ -13,7 +13,7 @@ from ._estimators.term_by_term import TermByTerm
 from ._fitting.fit import fit
 from ._fitting.planning import particles_needed
 from ._inputs.panel import Panel
-from ._lockstep.log_likelihood import log_likelihood
+from ._likelihoods.log_likelihood import log_likelihood
 from ._results.estimate import Estimate, FilterResult
 from ._results.fitted import Fit
 from ._results.posterior import Posterior

@@ -17,7 +17,7 @@ from support import Walk
 
 import smcvar
 from smcvar import ReliabilityWarning
-from smcvar._lockstep.filters import Lockstep
+from smcvar._batching.lockstep import Lockstep
 
 SAMPLE = Path(__file__).with_name("checkpoint_1.jsonl")
 """A fit that was cut short, in version 1 of the format. Never change or replace this file."""

@@ -16,8 +16,8 @@ from test_released_files import Located, Y
 
 import smcvar
 from smcvar import Panel, ReliabilityWarning
-from smcvar._lockstep.checkpoint import Stored, opened
-from smcvar._lockstep.likelihoods import Evaluation
+from smcvar._likelihoods.checkpoint import Stored, opened
+from smcvar._likelihoods.likelihoods import Evaluation
 from smcvar._results.flags import Flag
 
 pytestmark = pytest.mark.filterwarnings("ignore:The model refused")
@@ -171,7 +171,7 @@ def test_every_flag_of_a_run_is_kept(path):
 
 def test_reading_the_file_leaves_it_locked(path):
     code = (
-        "import sys; from smcvar._lockstep.checkpoint import opened\n"
+        "import sys; from smcvar._likelihoods.checkpoint import opened\n"
         f"with opened(sys.argv[1], {HEADER}, True): pass"
     )
     with opened(path, HEADER, True):

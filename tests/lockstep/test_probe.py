@@ -9,9 +9,9 @@ from support import Walk, data, near, tiny
 
 import smcvar
 from smcvar import models
-from smcvar._lockstep.problem import Problem, checked_options
-from smcvar._lockstep.units import Units
-from smcvar._lockstep.ways import Ways
+from smcvar._batching.choice import BatchingChoice
+from smcvar._batching.problem import Problem, checked_options
+from smcvar._likelihoods.units import Units
 
 pytestmark = tiny
 Y = data(models.LinearGaussian(0.8), 20)
@@ -186,6 +186,6 @@ def test_an_analysis_probes_again_where_it_has_not_been():
     problem = Problem(
         make_model=make_model, proposal=None, settings=settings, backend=units.backend
     )
-    ways = Ways(problem, units)
+    ways = BatchingChoice(problem, units)
     assert ways.find(POINTS[:5], many_points=True, many_units=False)
     assert ways.find(POINTS[2:6], many_points=True, many_units=False) is None

@@ -6,7 +6,7 @@ from scipy import stats
 
 import smcvar
 from smcvar import Panel
-from smcvar._lockstep import plan
+from smcvar._likelihoods import plan
 from smcvar.models import LinearGaussian
 
 Y = np.array([0.3, 1.1, 1.8])

@@ -5,6 +5,7 @@ A key is immutable, and can be folded with a number into the key of an independe
 
 import hashlib
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, Protocol
 
 from ._arrays import Array, Counter, Shape
@@ -42,6 +43,10 @@ class Draws(ABC):
     @abstractmethod
     def binomial(self, count: Array, probability: Array) -> Array: ...
 
+    def draw(self, law: str, shape: Shape, parameters: tuple[Array, ...]) -> Any:
+        """Draw by the name of a law, or return the generator for "native"."""
+        return self.native() if law == "native" else getattr(self, law)(*(parameters or (shape,)))
+
     def spare(self, needed: Array) -> "Draws | None":
         """Return a stream from which to mend a few entries of the last draw, or of the next.
 
@@ -61,6 +66,31 @@ class Draws(ABC):
         gaps = backend.cast(0.5 - gaps * (room / (n + _SPACINGS_MARGIN)), backend.wide_integer)
         places = backend.cast(backend.tuned.cumulative_sum(gaps))
         return places[:n] / places[n]
+
+
+class Intercepted(Draws):
+    """Hands every draw to a function with the arguments of `Draws.draw`."""
+
+    def __init__(self, backend: Backend, draw: Callable[[str, Shape, tuple[Array, ...]], Array]):
+        self.backend, self._draw = backend, draw
+
+    def native(self) -> Any:
+        return self._draw("native", (), ())
+
+    def normal(self, shape: Shape) -> Array:
+        return self._draw("normal", shape, ())
+
+    def uniform(self, shape: Shape) -> Array:
+        return self._draw("uniform", shape, ())
+
+    def gamma(self, concentration: Array) -> Array:
+        return self._draw("gamma", tuple(concentration.shape), (concentration,))
+
+    def poisson(self, rate: Array) -> Array:
+        return self._draw("poisson", tuple(rate.shape), (rate,))
+
+    def binomial(self, count: Array, probability: Array) -> Array:
+        return self._draw("binomial", tuple(count.shape), (count, probability))
 
 
 class Key(Protocol):

@@ -14,7 +14,7 @@ from ._base import Backend
 from ._cholesky import check_lengths, lower_root, transform
 from ._choose import backend_of, is_array, key_backend, make_key
 from ._discrete import ROUNDING, are_valid, categorical, check_weights
-from ._draws import Draws, Key
+from ._draws import Draws, Intercepted, Key
 from ._gamma import beta, gamma
 
 Size = int | Sequence[int]
@@ -109,6 +109,15 @@ class Random:
         """Make the generator for one step of a run, which is already in the backend's context."""
         random = object.__new__(cls)
         random._key, random._backend, random._step = key, backend, step
+        return random
+
+    def _through(self, draw: Callable[[str, Shape, tuple[Array, ...]], Array]) -> Self:
+        """Return a generator whose every basic draw is ``draw(law, shape, parameters)``.
+
+        That may record the draws, replay them or steer them. `Draws.draw` makes the plain one.
+        """
+        random = self._from_key(self._key, self._backend, self._step)
+        random._draws = Intercepted(self._backend, draw)
         return random
 
     def _watched(self, n: int, method: Callable[..., Any], *arguments: Any) -> tuple[Any, Array]:

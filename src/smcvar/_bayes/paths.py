@@ -6,19 +6,20 @@ from typing import Any
 from uuid import uuid4
 
 from .._backend import HOST, Backend, mix
+from .._batching.compiled import forget_programs
+from .._batching.paths import Tracing
+from .._batching.problem import Problem
+from .._batching.stacking import Point
 from .._inputs import states
 from .._inputs.controls import checked_inputs
 from .._inputs.panel import Panel
 from .._inputs.series import extended
+from .._inputs.series_batch import SeriesBatch, in_order
 from .._inputs.states import States
 from .._inputs.tables import as_columns, steps_in
 from .._inputs.times import forecast_problem
-from .._lockstep.compiled import forget_programs
-from .._lockstep.likelihoods import Likelihoods
-from .._lockstep.problem import Problem
-from .._lockstep.stacking import Point
-from .._lockstep.tracing import Tracing
-from .._lockstep.units import Data, Units, in_order, joined
+from .._likelihoods.likelihoods import Likelihoods
+from .._likelihoods.units import Units, joined
 from .._warnings import warn
 
 _LEAST_N = 200  # a traced path is biased by about 1 / N, and this keeps that out of sight
@@ -58,7 +59,7 @@ class PathDrawer:
             forget_programs(problem)
         return found if units.is_panel else found[None]
 
-    def _extended(self, data: Data, ahead: int, inputs: Any) -> Data:
+    def _extended(self, data: SeriesBatch, ahead: int, inputs: Any) -> SeriesBatch:
         """Add steps without an observation, and their inputs."""
         backend, xp, length = self.problem.backend, HOST.xp, data.length + ahead
         if inputs is None and ahead and data.us is not None:
@@ -73,7 +74,7 @@ class PathDrawer:
             us = checked_inputs(inputs, length if is_whole else ahead, backend)
             us = _matched(backend, data.us, us, is_whole, "inputs", data.length)
         seen = xp.concat([data.seen, xp.zeros(ahead, dtype=bool)])
-        return Data(extended(backend, data.ys, ahead), in_order(us), seen, None, length)
+        return SeriesBatch(extended(backend, data.ys, ahead), in_order(us), seen, None, length)
 
 
 def _matched(backend: Backend, old: Any, new: Any, is_whole: bool, name: str, t: int) -> Any:

@@ -9,14 +9,14 @@ from os import PathLike
 from typing import Any, Unpack
 
 from .._backend import HOST, to_host
+from .._batching.problem import FilterOptions, checked_options, checked_problem
 from .._inputs.parameters import checked_values
 from .._inputs.settings import check_callable, checked_integer, checked_tolerance
-from .._lockstep.ledger import Ledger, open_ledger
-from .._lockstep.problem import FilterOptions, checked_options, checked_problem
+from .._likelihoods.ledger import Ledger, open_ledger
 from .._results.fitted import Fit
 from .._results.flags import EXPLANATIONS, Flag
-from .._results.kept import Kept
 from .._results.outcome import finding
+from .._results.pickling import MaybePickled
 from .._results.posterior import PRIOR_GRID, Posterior, named_entries
 from .._warnings import warn
 from ..models._protocol import Model
@@ -222,5 +222,5 @@ def _result(sampler: Sampler, ledger: Ledger, priors: Priors, trouble: str | Non
         _n=sampler.n,
         _problem=trouble,
         _prior_quantiles=priors.values(grid),
-        _drawer=Kept(PathDrawer(problem, likelihoods.units)),
+        _drawer=MaybePickled(PathDrawer(problem, likelihoods.units)),
     )

@@ -8,8 +8,8 @@ import math
 from typing import NamedTuple
 
 from .._backend import HOST, Array, Random, mix
-from .._lockstep.ledger import Ledger
-from .._lockstep.likelihoods import Evaluation
+from .._likelihoods.ledger import Ledger
+from .._likelihoods.likelihoods import Evaluation
 from .._results.flags import MAX_LIKELIHOOD_VARIANCE
 from .._results.posterior import named_entries
 from .._results.tails import is_heavy

@@ -36,7 +36,7 @@ _DWINDLED = 0.05
 _ROUNDING = 16  # in spacings of the floats; equal states may come to differ by a few of them
 
 
-class Watch(NamedTuple):
+class Impoverishment(NamedTuple):
     """The watch remembers what earlier steps have shown about each component of the state."""
 
     spread: Array
@@ -58,11 +58,11 @@ class Watch(NamedTuple):
     shared: SharedError
 
 
-def start_watch(backend: Backend, components: int) -> Watch:
+def no_impoverishment(backend: Backend, components: int) -> Impoverishment:
     """Return a watch that has seen no step yet."""
     zero, none = backend.zeros((components,)), backend.zeros((components,), backend.index)
     shared = no_shared_error(backend, components)
-    return Watch(zero, zero, zero, zero, none > 0, zero, none, none, shared)
+    return Impoverishment(zero, zero, zero, zero, none > 0, zero, none, none, shared)
 
 
 def is_varying(backend: Backend, mean: Array, spread: Array) -> Array:
@@ -75,21 +75,26 @@ def least_worth(backend: Backend, ess: Array) -> Array:
     return backend.at_most(ess / _INHERITED, _LEAST_WORTH)
 
 
-def standing_flags(backend: Backend, watch: Watch) -> Array:
+def standing_flags(backend: Backend, watch: Impoverishment) -> Array:
     """Return the flags of a mean at the last step that was looked at."""
     stuck = backend.flag(backend.xp.any(watch.stuck > 0), Flag.STUCK)
     return stuck | level_flags(backend, watch.shared.level)
 
 
-def is_at_risk(backend: Backend, watch: Watch, ess: Array) -> Array:
+def is_at_risk(backend: Backend, watch: Impoverishment, ess: Array) -> Array:
     """Say whether any flag stands, or a component may get stuck within a few generations."""
     near = _NEAR * least_worth(backend, ess)
     return (standing_flags(backend, watch) != 0) | backend.xp.any(watch.worth < near)
 
 
 def watched(
-    backend: Backend, n: int, watch: Watch, own: Means, resampled: Array, widens: bool = True
-) -> tuple[Watch, Array, Array]:
+    backend: Backend,
+    n: int,
+    watch: Impoverishment,
+    own: Means,
+    resampled: Array,
+    widens: bool = True,
+) -> tuple[Impoverishment, Array, Array]:
     """Return the watch after a block, each step's flags, and whether it was far outrun.
 
     `own` are the means of the particles themselves, with their variances F and with time first. An
@@ -107,8 +112,13 @@ def watched(
 
 
 def _stuck(
-    backend: Backend, watch: Watch, means: Means, varies: Array, resampled: Array, widens: bool
-) -> tuple[Watch, Array]:
+    backend: Backend,
+    watch: Impoverishment,
+    means: Means,
+    varies: Array,
+    resampled: Array,
+    widens: bool,
+) -> tuple[Impoverishment, Array]:
     assert means.variance is not None
     assert means.spread is not None
     variance, ess = means.variance.value, means.ess

@@ -13,7 +13,7 @@ from .._inputs.functions import Sources, evaluate, supplied_function
 from .._inputs.settings import check_callable
 from .._inputs.states import States, TestFunction
 from .._results.flags import MIN_PARTICLES, Flag
-from .._results.outcome import Reading, without_error
+from .._results.outcome import VarianceEstimate, without_error
 from .base import Variance
 from .heavy import has_heavy_weights, is_skewed
 from .leverage import Leverage, corrected, own_leverage
@@ -124,7 +124,7 @@ def make_flows(backend: Backend, weights: Weights, *v: Array) -> Array:
     return backend.xp.concat([weights.value[..., None, :], *v], axis=-2)
 
 
-def mean_reading(backend: Backend, means: Means, flags: Array) -> Reading:
+def mean_estimate(backend: Backend, means: Means, flags: Array) -> VarianceEstimate:
     """Make the reading of means or of quantiles. The further `flags` apply to every component."""
     found = means.value if means.around is None else means.around.quantiles
     if means.variance is None:
@@ -142,4 +142,4 @@ def mean_reading(backend: Backend, means: Means, flags: Array) -> Reading:
         value, noise, extreme = quantile_variance(backend, means.around, value, means.spread)
         degrees = backend.at_least(1 / (noise if degrees is None else noise + 1 / degrees), 1.0)
         flags, spread = flags | extreme, None
-    return Reading(found, value, flags, spread, degrees)
+    return VarianceEstimate(found, value, flags, spread, degrees)

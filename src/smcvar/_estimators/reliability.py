@@ -22,7 +22,7 @@ from .._inputs import states
 from .._inputs.states import States
 from .._results.flags import MIN_PARTICLES, Flag
 from .base import Variance, shifted
-from .forgetting import Watch, start_watch, watched
+from .forgetting import Impoverishment, no_impoverishment, watched
 from .means import Means
 from .shared_error import degeneracy_of, washed_out
 
@@ -35,12 +35,12 @@ _NOISY_SHARE = 0.3  # a variance with this relative error still gives intervals 
 _HARMLESS_NOISE = 0.003  # a standard error of 0.05 in a log-likelihood, which changes no decision
 
 
-class Troubles(NamedTuple):
-    """Troubles are what the flags of later steps need to know about earlier ones."""
+class FlagState(NamedTuple):
+    """FlagState are what the flags of later steps need to know about earlier ones."""
 
     ess: Array
     degeneracy: Array
-    watch: Watch
+    watch: Impoverishment
     variance: Array
     """A sum over time has this variance so far. The next three fields have the same shape."""
     flagged: Array
@@ -54,13 +54,13 @@ class Troubles(NamedTuple):
     """A resampling after the last step would add this much to it."""
 
 
-def no_troubles(backend: Backend, particles: States, shape: Shape = ()) -> Troubles:
+def start_flags(backend: Backend, particles: States, shape: Shape = ()) -> FlagState:
     """Make the troubles as they are before the first step, for a sum of the given shape."""
     zero, zeros, none = backend.zeros(()), backend.zeros(shape), backend.zeros(shape, backend.index)
-    return Troubles(
+    return FlagState(
         ess=backend.full((), states.count(particles)),
         degeneracy=zero,
-        watch=start_watch(backend, states.width(particles)),
+        watch=no_impoverishment(backend, states.width(particles)),
         variance=zeros,
         flagged=zeros,
         causes=none,
@@ -85,8 +85,8 @@ def pressures(
 
 
 def degeneracy(
-    backend: Backend, n: int, troubles: Troubles, ess: Array, resampled: Array
-) -> tuple[Troubles, Array]:
+    backend: Backend, n: int, troubles: FlagState, ess: Array, resampled: Array
+) -> tuple[FlagState, Array]:
     """Return the troubles after a block, and the level of degeneracy at each of its steps."""
     ample = _SUSTAINED_MARGIN * MIN_PARTICLES
     if backend.surely(
@@ -119,8 +119,8 @@ def harms_likelihood(backend: Backend, ess: Array) -> Array:
 
 
 def sum_flags(
-    backend: Backend, troubles: Troubles, variance: Array, flags: Array, fatal: Array
-) -> tuple[Troubles, Array]:
+    backend: Backend, troubles: FlagState, variance: Array, flags: Array, fatal: Array
+) -> tuple[FlagState, Array]:
     """Flag a sum, given its variance the flags of each step by itself, and those that stay."""
     xp, later = backend.xp, troubles._replace(variance=variance[-1, ...])
     if backend.surely(lambda: not xp.any(flags | fatal | troubles.causes | troubles.permanent)):
@@ -138,14 +138,14 @@ def sum_flags(
 def likelihood_flags(
     backend: Backend,
     n: int,
-    troubles: Troubles,
+    troubles: FlagState,
     own: Means,
     likelihood: Variance,
     *,
     level: Array,
     fatal: Array,
     resampled: Array,
-) -> tuple[Troubles, Variance, Array]:
+) -> tuple[FlagState, Variance, Array]:
     """Flag the log-likelihood's variance, and return the flags of a mean at each step too.
 
     `own` are the means of the particles themselves. Their variance over their spread is the share

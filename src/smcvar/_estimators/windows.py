@@ -76,7 +76,7 @@ def resampled(backend: Backend, windows: Windows, edges: Array, shares: Array | 
     return windows._replace(bounds=bounds, log_apart=log_apart, age=windows.age + 1)
 
 
-class Sight(NamedTuple):
+class LikelihoodVariance(NamedTuple):
     """A sight is what the windows show under the present weights."""
 
     variance: Array
@@ -87,7 +87,9 @@ class Sight(NamedTuple):
     """The crowding is Σ w² over the families of the older origin."""
 
 
-def looked(backend: Backend, windows: Windows, weights: Array) -> tuple[Windows, Sight]:
+def looked(
+    backend: Backend, windows: Windows, weights: Array
+) -> tuple[Windows, LikelihoodVariance]:
     """Read the windows under normalised weights, and move on the origins that are old enough."""
     xp, (filters, n) = backend.xp, weights.shape
     cumulative = backend.tuned.running_sums(weights)[:, None, :]
@@ -98,7 +100,7 @@ def looked(backend: Backend, windows: Windows, weights: Array) -> tuple[Windows,
     variances, older = windows.log_apart - xp.log1p(-merged), merged[:, 0]
     # The excess of Σ w² over 1 / N rests on 1 / Σ w² families.
     noise = windows.noise + (older - 1 / n) ** 2 * older
-    sight = Sight(windows.closed + variances[:, 0], noise, older)
+    sight = LikelihoodVariance(windows.closed + variances[:, 0], noise, older)
     is_due = windows.age >= _STRIDE
     if backend.surely(lambda: not xp.any(is_due)):
         return windows, sight

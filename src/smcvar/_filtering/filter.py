@@ -11,13 +11,13 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from .._backend import Array, Backend, Counter, Flags, Predicate, Random, Streams
+from .._feynman_kac.model import Moves, Unweighted, check_particles
 from .._inputs import states
 from .._inputs.controls import Rows
 from .._inputs.faults import Fault, require
 from .._inputs.functions import Sources
 from .._inputs.settings import checked_integer, checked_threshold
 from .._inputs.states import States
-from .moves import Moves, Unweighted, check_particles
 from .resampling import NO_RESAMPLING, Resampling, Scheme, checked_scheme
 from .running_sum import RunningSum
 from .weights import Cloud, Weights, normalize

@@ -5,7 +5,7 @@ import math
 from .._backend import Array, Backend
 from .._results.estimate import Estimate
 from .._results.fitted import Axis, Fit, Projection
-from .._results.kept import Kept
+from .._results.pickling import MaybePickled
 from .coordinates import Coordinate
 from .profile import Profiler
 from .runner import Runner
@@ -51,7 +51,7 @@ def make_fit(search: Search, runner: Runner, verdict: Verdict, checked: Estimate
         _n=search.n,
         _problem=problem,
         _layout=layout,
-        _profiler=Kept(Profiler.after(search, runner)),
+        _profiler=MaybePickled(Profiler.after(search, runner)),
     )
 
 

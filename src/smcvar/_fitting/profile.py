@@ -13,11 +13,11 @@ from statistics import NormalDist
 from typing import Any, NamedTuple, Self
 
 from .._backend import Array, Random, mix
+from .._batching.problem import Problem
 from .._inputs.parameters import Layout, checked_values
-from .._lockstep.ledger import open_ledger
-from .._lockstep.likelihoods import Evaluation
-from .._lockstep.problem import Problem
-from .._lockstep.units import Units
+from .._likelihoods.ledger import open_ledger
+from .._likelihoods.likelihoods import Evaluation
+from .._likelihoods.units import Units
 from .._results.estimate import Estimate
 from .._results.labels import Times
 from .._results.profile import Profile
@@ -107,7 +107,7 @@ class Profiler:
         with open_ledger(
             "profile", self.problem, self.units, self.layout, usual=usual, **options
         ) as ledger:
-            tracer = _Tracer(self, Runner(ledger, self.coordinates), j)
+            tracer = _ProfileTracer(self, Runner(ledger, self.coordinates), j)
             for sign in 1, -1:
                 if given is None:
                     tracer.march(sign, z * z / 2 + _BEYOND)
@@ -192,7 +192,7 @@ def _settles(search: Search) -> bool:
     return search.surface.level_variance < noise / 2 < 0.5
 
 
-class _Tracer:
+class _ProfileTracer:
     """Finds the points of one profile. The first is at the fit's own value."""
 
     def __init__(self, profiler: Profiler, runner: Runner, j: int) -> None:

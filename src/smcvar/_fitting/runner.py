@@ -9,9 +9,9 @@ from .._backend import Array, as_refusal
 from .._estimators.auto import EstimatorOption
 from .._filtering.resampling import Scheme
 from .._inputs.faults import Fault
-from .._lockstep.ledger import Ledger
-from .._lockstep.likelihoods import Evaluation
-from .._lockstep.log_likelihood import as_estimate, explained
+from .._likelihoods.ledger import Ledger
+from .._likelihoods.likelihoods import Evaluation
+from .._likelihoods.log_likelihood import as_estimate, explained
 from .._results.estimate import Estimate
 from .._results.outcome import complaint, finding
 from .coordinates import Coordinate

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 from .._backend import HOST, Array, Random
-from .._lockstep.likelihoods import Evaluation
+from .._likelihoods.likelihoods import Evaluation
 from .design import next_points, open_share, round_size
 from .surface import FEW_PARAMETERS, Surface, xp
 

@@ -63,7 +63,8 @@ _MESSAGES = {
     ),
     Fault.PROPOSAL: (
         "the model's log-density minus the proposal's is NaN or +inf at a proposed particle. "
-        "The proposal's log-density must be finite wherever it samples."
+        "The proposal's log-density must be finite wherever it samples, and any weights for "
+        "rng.categorical must be valid."
     ),
     Fault.PARTLY_MISSING: (
         "y holds a NaN, and model.log_observation returned NaN. A row is skipped only if all of it "

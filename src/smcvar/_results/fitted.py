@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 from .._backend import Array
 from .._inputs.parameters import Layout
 from .estimate import Estimate, checked_level, without_private_parameters
-from .kept import Kept
 from .optional import need
+from .pickling import MaybePickled
 from .profile import Profile
 from .summary import summary_table
 
@@ -83,7 +83,7 @@ class Fit:
     _n: int = field(kw_only=True)
     _problem: str | None = field(kw_only=True)
     _layout: Layout = field(kw_only=True)
-    _profiler: Kept = field(kw_only=True)
+    _profiler: MaybePickled = field(kw_only=True)
 
     @property
     def aic(self) -> Estimate:

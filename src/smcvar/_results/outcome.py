@@ -37,7 +37,7 @@ Told: TypeAlias = frozenset[str]
 """The names of the quantities and the flags that a stream or a tracker has already warned of."""
 
 
-class Reading(NamedTuple):
+class VarianceEstimate(NamedTuple):
     """A reading is what an estimator says of a value. Its fields are arrays or dicts of them."""
 
     value: Array
@@ -50,27 +50,29 @@ class Reading(NamedTuple):
     """
     degrees_of_freedom: Array | None = None
 
-    def in_form(self, backend: Backend, like: States) -> "Reading":
+    def in_form(self, backend: Backend, like: States) -> "VarianceEstimate":
         """Reshape the last axis, which has an entry for each row, into the form of `like`."""
         return map_tree(lambda x: states.from_rows(backend, x, like), self)
 
 
-def without_error(backend: Backend, value: Array) -> Reading:
+def without_error(backend: Backend, value: Array) -> VarianceEstimate:
     """Make the reading of a value for which no estimator ran."""
     flags = map_tree(lambda x: backend.full(tuple(x.shape), int(Flag.ABSENT), backend.index), value)
     variance = map_tree(lambda x: backend.full(tuple(x.shape), math.nan), value)
-    return Reading(value=value, variance=variance, flags=flags)
+    return VarianceEstimate(value=value, variance=variance, flags=flags)
 
 
-def likelihood_reading(
+def likelihood_estimate(
     backend: Backend, value: Array, variance: Array, flags: Flags, degrees: Array | None
-) -> Reading:
+) -> VarianceEstimate:
     """Make the reading of a log-likelihood, which has a bias as well as a variance."""
     # With equal weights the variance is a difference of equal numbers.
     if not backend.all_finite(backend.xp.sqrt(variance)):
         variance = backend.xp.where((variance < 0) & (variance > -4 * backend.eps), 0.0, variance)
     biased = backend.flag(variance > MAX_LIKELIHOOD_VARIANCE, Flag.BIASED)
-    return Reading(value=value, variance=variance, flags=flags | biased, degrees_of_freedom=degrees)
+    return VarianceEstimate(
+        value=value, variance=variance, flags=flags | biased, degrees_of_freedom=degrees
+    )
 
 
 class Diagnosis(NamedTuple):
@@ -110,7 +112,7 @@ class Outcome(NamedTuple):
 def conclude(
     backend: Backend,
     n: int,
-    readings: dict[str, Reading],
+    readings: dict[str, VarianceEstimate],
     diagnosis: Diagnosis,
     levels: float | tuple[float, ...] | None = None,
     extra: tuple[Array, ...] = (),
@@ -137,13 +139,15 @@ def _in_words(name: str, levels: object) -> str:
 
 
 def _finished(
-    backend: Backend, n: int, reading: Reading, failed: Array | None, spoiled: Flags
+    backend: Backend, n: int, reading: VarianceEstimate, failed: Array | None, spoiled: Flags
 ) -> list[Array]:
     """Return the fields of an `Estimate`, and then its flags."""
     xp = backend.xp
     if isinstance(reading.value, dict):
         parts = {
-            key: _finished(backend, n, Reading(*(x and x[key] for x in reading)), failed, spoiled)
+            key: _finished(
+                backend, n, VarianceEstimate(*(x and x[key] for x in reading)), failed, spoiled
+            )
             for key in reading.value
         }
         return [{key: x[i] for key, x in parts.items()} for i in range(len(FIELDS) + 1)]

@@ -10,8 +10,8 @@ from .._inputs.parameters import Layout
 from .._inputs.settings import checked_integer
 from .arviz_data import posterior_tree
 from .estimate import Estimate, checked_level, without_private_parameters
-from .kept import Kept
 from .optional import need
+from .pickling import MaybePickled
 from .summary import summary_table
 from .weighted import Weighted
 
@@ -85,7 +85,7 @@ class Posterior:
     _n: int = field(kw_only=True)
     _problem: str | None = field(kw_only=True)
     _prior_quantiles: Array = field(kw_only=True)
-    _drawer: Kept = field(kw_only=True)
+    _drawer: MaybePickled = field(kw_only=True)
     _is_skewed: Any = field(default=False, kw_only=True)
 
     @classmethod

@@ -28,11 +28,11 @@ from .._estimators.means import (
     Summary,
     checked_summary,
     make_flows,
-    mean_reading,
+    mean_estimate,
     weighted_means,
 )
 from .._estimators.quantiles import Neighbourhood, Quantiles, check_levels
-from .._estimators.reliability import Troubles
+from .._estimators.reliability import FlagState
 from .._estimators.shared_error import degeneracy_of
 from .._filtering.filter import FilterSettings, Step
 from .._filtering.weights import Cloud, Weights, centre
@@ -42,7 +42,13 @@ from .._inputs.states import States, TestFunction
 from .._kernels.transition import Context
 from .._results.estimate import FilterResult
 from .._results.flags import Flag
-from .._results.outcome import Outcome, Reading, conclude, likelihood_reading, without_error
+from .._results.outcome import (
+    Outcome,
+    VarianceEstimate,
+    conclude,
+    likelihood_estimate,
+    without_error,
+)
 from ..models._protocol import Model, Proposal, check_model, optional_method
 from .block import Block
 from .job import Report
@@ -59,7 +65,7 @@ class ReaderState(NamedTuple):
     """An empty array or dict records the shape of the test function's output."""
 
 
-class Kept(NamedTuple):
+class StepSummaries(NamedTuple):
     """Holds all that is kept of some steps once they are read, with time first."""
 
     filtered: Means
@@ -80,7 +86,7 @@ class StepFlags(NamedTuple):
 
     filtered: Array
     predicted: Array | None
-    likelihood: Reading
+    likelihood: VarianceEstimate
     """The log-likelihood's flags come with its reading."""
 
 
@@ -115,7 +121,7 @@ class FilterReport(Report):
             state, records = loop.by_steps(first, alone(state, first, 0), alone, give_up)
             kept = map_tree(lambda x: x[:, 0, ...], context.backend.control.stack(records))
         kept = kept._replace(faults=kept.faults | loop.infinite)
-        troubles = reliability.no_troubles(context.backend, first.cloud.particles)
+        troubles = reliability.start_flags(context.backend, first.cloud.particles)
         return self.concluded(context, state, troubles, kept)[0]
 
     def refuse_early(self, context: Context) -> None:
@@ -134,7 +140,7 @@ class FilterReport(Report):
 
     def note(
         self, context: Context, state: ReaderState, steps: list[Step], start: Counter
-    ) -> tuple[ReaderState, Kept]:
+    ) -> tuple[ReaderState, StepSummaries]:
         """Check a block of steps, take their means, and let the estimator follow them."""
         backend, estimator, audit = context.backend, self.estimator, state.audit
         block = Block(context, steps, start, state.last)
@@ -149,7 +155,7 @@ class FilterReport(Report):
             prior_flows = None if estimator is None else make_flows(backend, prior, prior_v)
         always = filtered, predicted, block.log_likelihood, block.resampled
         if estimator is None:
-            return state, Kept(*always, block.faults)
+            return state, StepSummaries(*always, block.faults)
 
         own, rows = Means(*filtered[:3], weighting=filtered.weighting), [v]
         always = filtered._replace(weighting=None), *always[1:]
@@ -170,7 +176,7 @@ class FilterReport(Report):
             later, note = estimator._note(context, later, flows[group, ...])
             notes.append((note, aside))
         findings = backend.full((len(steps),), audit.findings, backend.index)
-        kept = Kept(*always, faults, own, findings, backend.control.join(notes))
+        kept = StepSummaries(*always, faults, own, findings, backend.control.join(notes))
         return ReaderState(block.cloud(len(steps) - 1), audit, later, state.like), kept
 
     def _means(
@@ -195,7 +201,9 @@ class FilterReport(Report):
             backend, weights, rows, around, published=self.estimator._published, own=own
         )
 
-    def read(self, context: Context, state: ReaderState, kept: Kept) -> tuple[ReaderState, Kept]:
+    def read(
+        self, context: Context, state: ReaderState, kept: StepSummaries
+    ) -> tuple[ReaderState, StepSummaries]:
         """Turn the estimator's notes into the variances of the means and of the log-likelihood."""
         if self.estimator is None or kept.own is None:
             return state, kept
@@ -220,13 +228,13 @@ class FilterReport(Report):
 
     def read_one(
         self, context: Context, state: ReaderState, step: Step, t: Counter
-    ) -> tuple[ReaderState, Kept]:
+    ) -> tuple[ReaderState, StepSummaries]:
         """Note and read one step, as a block of its own."""
         return self.read(context, *self.note(context, state, [step], t))
 
     def concluded(
-        self, context: Context, state: ReaderState, earlier: Troubles, kept: Kept
-    ) -> tuple[Outcome, Troubles]:
+        self, context: Context, state: ReaderState, earlier: FlagState, kept: StepSummaries
+    ) -> tuple[Outcome, FlagState]:
         """Return the flagged outcome of the steps read, and the troubles up to the last of them.
 
         A stream's one step loses its axis of time.
@@ -242,18 +250,20 @@ class FilterReport(Report):
         return conclude(backend, context.n, readings, diagnosis, self.summary.levels, extra), later
 
     def readings(
-        self, context: Context, kept: Kept, flags: StepFlags, like: States
-    ) -> dict[str, Reading]:
+        self, context: Context, kept: StepSummaries, flags: StepFlags, like: States
+    ) -> dict[str, VarianceEstimate]:
         """Make the readings that this kind of run reports."""
         backend = context.backend
-        found = {"filtered": mean_reading(backend, kept.filtered, flags.filtered)}
+        found = {"filtered": mean_estimate(backend, kept.filtered, flags.filtered)}
         if kept.predicted is not None:
-            found["predicted"] = mean_reading(backend, kept.predicted, flags.predicted)
+            found["predicted"] = mean_estimate(backend, kept.predicted, flags.predicted)
         found = {name: x.in_form(backend, like) for name, x in found.items()}
         return found | {"log_likelihood": flags.likelihood}
 
 
-def _flagged(context: Context, earlier: Troubles, kept: Kept) -> tuple[StepFlags, Troubles]:
+def _flagged(
+    context: Context, earlier: FlagState, kept: StepSummaries
+) -> tuple[StepFlags, FlagState]:
     """Flag the steps that have been read, given the troubles before them."""
     backend, n, ess = context.backend, context.n, kept.filtered.ess
     if kept.own is None or kept.likelihood is None:  # no estimator ran
@@ -278,7 +288,7 @@ def _flagged(context: Context, earlier: Troubles, kept: Kept) -> tuple[StepFlags
         prior_flags = (
             prior_flags | reliability.step_flags(backend, level) | (own_flags & int(Flag.STUCK))
         )
-    total = likelihood_reading(backend, kept.log_likelihood, variance, flags, degrees)
+    total = likelihood_estimate(backend, kept.log_likelihood, variance, flags, degrees)
     return StepFlags(own_flags, prior_flags, total), later
 
 

@@ -16,6 +16,8 @@ from .._backend import (
     named_leaves,
     to_host,
 )
+from .._feynman_kac.guard import guarded_model
+from .._feynman_kac.takers import checked_takers, with_inputs
 from .._filtering.filter import Filter, FilterSettings
 from .._inputs import states
 from .._inputs.controls import Rows, checked_inputs, pointing_to_inputs, rows_of
@@ -30,10 +32,8 @@ from .._results.labels import Times
 from .._results.optional import progress_bar
 from .._results.outcome import Outcome
 from .._warnings import warn
-from ..models._guard import guarded_model
 from ..models._parameters import bind, is_data
 from ..models._protocol import Model, Proposal, optional_method
-from ..models._takers import checked_takers, with_inputs
 from .loop import Loop
 
 _BYTES_A_STEP = 2000  # of a prediction, most of which go to the quantiles

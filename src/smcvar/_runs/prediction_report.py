@@ -16,7 +16,7 @@ from typing import Any
 
 from .._backend import Array, Backend, Counter, map_tree, named_leaves, subscripts
 from .._estimators.base import shifted
-from .._estimators.means import Means, Summary, mean_reading, weighted_means
+from .._estimators.means import Means, Summary, mean_estimate, weighted_means
 from .._estimators.quantiles import Neighbourhood, weighted_quantiles
 from .._filtering.weights import Weights
 from .._inputs import states
@@ -24,13 +24,13 @@ from .._inputs.faults import at_step, check_output
 from .._inputs.states import States
 from .._kernels.transition import Context
 from .._results.flags import Flag
-from .._results.outcome import Outcome, Reading, without_error
-from .filter_report import FilterReport, Kept, StepFlags
+from .._results.outcome import Outcome, VarianceEstimate, without_error
+from .filter_report import FilterReport, StepFlags, StepSummaries
 from .loop import Loop
 
 
 @dataclass(frozen=True)
-class _Draws:
+class _Forecaster:
     """Draws observations, and lays the real ones out beside them."""
 
     context: Context
@@ -81,7 +81,7 @@ def _in_form(backend: Backend, y: Any, like: States, t: Counter, name: str = "")
 class _NextObservation(Summary):
     """Its rows are the draws Y, the terms of each residual's probability, and the indicators."""
 
-    draws: _Draws
+    draws: _Forecaster
     first: tuple[States, Array]
     """The draws for step 0 also stand in at the last step, which has nothing left to predict."""
 
@@ -117,13 +117,13 @@ class PredictionReport(FilterReport):
 
     def outcome(self, context: Context, loop: Loop) -> Outcome:
         self.refuse_early(context)
-        draws = _Draws(context, loop)
+        draws = _Forecaster(context, loop)
         summary = _NextObservation(levels=self.summary.levels, draws=draws, first=draws.at(0, None))
         return FilterReport.outcome(replace(self, summary=summary), context, loop)
 
     def readings(
-        self, context: Context, kept: Kept, flags: StepFlags, like: States
-    ) -> dict[str, Reading]:
+        self, context: Context, kept: StepSummaries, flags: StepFlags, like: States
+    ) -> dict[str, VarianceEstimate]:
         backend, summary = context.backend, self.summary
         assert isinstance(summary, _NextObservation)
         assert isinstance(summary.levels, tuple)
@@ -131,9 +131,11 @@ class PredictionReport(FilterReport):
         first = self._first_means(context, summary, kept.filtered), backend.zeros((), backend.index)
         means, own = map_tree(partial(shifted, backend), first, (kept.filtered, flags.filtered))
 
-        def reading(start: int, stop: int | None, around: Neighbourhood | None = None) -> Reading:
+        def reading(
+            start: int, stop: int | None, around: Neighbourhood | None = None
+        ) -> VarianceEstimate:
             some = map_tree(lambda x: x[:, start:stop], means._replace(ess=None, around=None))
-            return mean_reading(backend, some._replace(around=around), own)
+            return mean_estimate(backend, some._replace(around=around), own)
 
         def real(_: None, t: Counter) -> tuple[None, Array]:
             return None, summary.draws.real(t, form)[:, 0]
@@ -163,7 +165,9 @@ class PredictionReport(FilterReport):
         return means._replace(variance=blank._replace(value=means.spread / n))
 
 
-def _residual(backend: Backend, probability: Reading, ess: Array, observed: Array) -> Reading:
+def _residual(
+    backend: Backend, probability: VarianceEstimate, ess: Array, observed: Array
+) -> VarianceEstimate:
     """Turn probabilities into normal quantiles, whose variances follow by the delta method."""
     xp, p = backend.xp, probability.value
     # No cloud can tell apart the probabilities below that of half a draw.

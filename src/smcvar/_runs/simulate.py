@@ -13,15 +13,15 @@ from .._backend import (
     key_backend,
     make_key,
 )
+from .._feynman_kac.guard import guarded_model
+from .._feynman_kac.takers import checked_takers, with_inputs
 from .._inputs import states
 from .._inputs.controls import checked_inputs, pointing_to_inputs, rows_of
 from .._inputs.faults import Fault, check_output, raise_first, require
 from .._inputs.settings import check_memory, checked_integer
 from .._inputs.states import States
-from ..models._guard import guarded_model
 from ..models._parameters import bind
 from ..models._protocol import Model, require_methods
-from ..models._takers import checked_takers, with_inputs
 
 _BYTES_A_STEP = 16  # a scalar state and its observation
 

@@ -5,11 +5,11 @@ from typing import NamedTuple, Self, TypeAlias
 
 from .._backend import Counter, Flags, Predicate, Records, Tree
 from .._checks.audit import Audit, audited, diagnose, start_audit
-from .._estimators.forgetting import Watch, standing_flags, start_watch
+from .._estimators.forgetting import Impoverishment, no_impoverishment, standing_flags
 from .._estimators.means import Summary
 from .._estimators.pairwise import PairState
 from .._estimators.quantiles import check_levels
-from .._estimators.reliability import no_troubles
+from .._estimators.reliability import start_flags
 from .._filtering.filter import Step
 from .._filtering.weights import Cloud, made_finite
 from .._inputs import states
@@ -22,26 +22,26 @@ from .._smoothing.factored_marginals import FactoredMarginals
 from .._smoothing.factored_sums import FactoredSums
 from .._smoothing.functionals import Additive, Marginal
 from .._smoothing.kernel_choice import KernelChoice
-from .._smoothing.marginals import marginal_reading
+from .._smoothing.marginals import marginal_estimate
 from .._smoothing.online import online_method
 from .._smoothing.sampled_marginals import SampledMarginals
 from .._smoothing.sampled_sums import SampledSums
-from .._smoothing.sum_flags import sum_reading
-from .._smoothing.watching import Course, looked
+from .._smoothing.sum_flags import sum_estimate
+from .._smoothing.watching import FilterDiagnostics, looked
 from .job import Report
 from .loop import Loop
 
 _Method: TypeAlias = FactoredMarginals | SampledMarginals | FactoredSums | SampledSums
 
 
-class _Forward(NamedTuple):
+class _ForwardCarry(NamedTuple):
     """Holds what the forward pass carries from step to step."""
 
     state: Tree
     """The smoothing method keeps its own state here."""
     cloud: Cloud
     audit: Audit
-    watch: Watch
+    watch: Impoverishment
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,38 +50,38 @@ class _Smoothing(Report):
 
     def _forward(
         self, context: Context, loop: Loop, first: Step, method: _Method
-    ) -> tuple[_Forward, Records, Course, Flags]:
+    ) -> tuple[_ForwardCarry, Records, FilterDiagnostics, Flags]:
         """Return the last carry, the method's records, the filter's course and its faults."""
         backend, control = context.backend, context.backend.control
 
-        def paths(carry: _Forward) -> Tree:
+        def paths(carry: _ForwardCarry) -> Tree:
             return getattr(carry.state, "paths", carry.state)
 
         def kept(
-            carry: _Forward, step: Step, record: object, fault: Flags
-        ) -> tuple[_Forward, Tree]:
+            carry: _ForwardCarry, step: Step, record: object, fault: Flags
+        ) -> tuple[_ForwardCarry, Tree]:
             flags = standing_flags(backend, carry.watch)
-            course = Course(step.cloud.weights.ess, step.resampling.happened, flags)
+            course = FilterDiagnostics(step.cloud.weights.ess, step.resampling.happened, flags)
             return carry, (record, course, step.fault | fault)
 
-        def read(carry: _Forward, step: Step, t: Counter) -> tuple[_Forward, Tree]:
+        def read(carry: _ForwardCarry, step: Step, t: Counter) -> tuple[_ForwardCarry, Tree]:
             cloud, fault = made_finite(backend, step.cloud, t)
             move = Move(t, carry.cloud, cloud, step.resampling)
             audit = audited(context, carry.audit, move, step.prior)
             watch = looked(context, self.kernel, paths(carry), carry.watch, move)
             state, record, more = method.advance(context, carry.state, move)
-            return kept(_Forward(state, cloud, audit, watch), step, record, fault | more)
+            return kept(_ForwardCarry(state, cloud, audit, watch), step, record, fault | more)
 
-        def will_be_repeated(carry: _Forward) -> Predicate:
+        def will_be_repeated(carry: _ForwardCarry) -> Predicate:
             return (paths(carry).flags & int(Flag.RETRY)) != 0
 
         cloud, fault = made_finite(backend, first.cloud, 0)
         (state, record), x = method.start(context, cloud), cloud.particles
-        carry = _Forward(
+        carry = _ForwardCarry(
             state,
             cloud,
             start_audit(backend, x, context.checks_density),
-            start_watch(backend, states.width(x)),
+            no_impoverishment(backend, states.width(x)),
         )
         may_stop = context.attempt is not None and isinstance(paths(carry), PairState)
         started = kept(carry, first, record, fault)
@@ -120,7 +120,7 @@ class AllMarginals(_Smoothing):
         loop.filter.streams.rewind(None)  # the last stretch, too, is replayed from its start
         means, fault = method.backward(context, last.state, records, loop.tick)
         x = last.cloud.particles
-        reading = marginal_reading(backend, n, means, course, summary.form(backend, x, length - 1))
+        reading = marginal_estimate(backend, n, means, course, summary.form(backend, x, length - 1))
         diagnosis = diagnose(context, last.audit, x, faults | fault, last.watch.lasted)
         return conclude(backend, n, {"smoothed": reading}, diagnosis, self.summary.levels)
 
@@ -152,7 +152,7 @@ class OneSum(_Smoothing):
         method = online_method(context, self.functional, self.kernel, x)
         last, records, course, faults = self._forward(context, loop, first, method)
         steps = backend.control.stack(records)
-        troubles = no_troubles(backend, x, tuple(steps.value.shape[1:]))
-        reading = sum_reading(backend, context.n, troubles, steps, course, last.state.like)[0]
+        troubles = start_flags(backend, x, tuple(steps.value.shape[1:]))
+        reading = sum_estimate(backend, context.n, troubles, steps, course, last.state.like)[0]
         diagnosis = diagnose(context, last.audit, x, faults, last.watch.lasted)
         return conclude(backend, context.n, {self.functional._name: reading}, diagnosis)

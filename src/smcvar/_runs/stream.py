@@ -7,7 +7,8 @@ from typing import Any, NamedTuple, Self, TypeAlias
 from .._backend import Array, Backend, Counter, Key, Mark, Snapshot, is_readable, make_key
 from .._estimators.auto import EstimatorOption
 from .._estimators.quantiles import Quantiles
-from .._estimators.reliability import Troubles, no_troubles
+from .._estimators.reliability import FlagState, start_flags
+from .._feynman_kac.takers import checked_takers
 from .._filtering.filter import Step, checked_settings
 from .._inputs import states
 from .._inputs.controls import checked_row, pointing_to_inputs
@@ -19,7 +20,6 @@ from .._results.estimate import FilterResult
 from .._results.optional import need
 from .._results.outcome import Outcome, warn_of
 from ..models._protocol import Model, Proposal
-from ..models._takers import checked_takers
 from .filter_report import FilterReport, ReaderState, checked_report, make_result
 from .job import Job
 
@@ -30,7 +30,7 @@ class _Memory(NamedTuple):
     step: Step
     """The last step carries the faults of all so far. Only compiled code goes on after one."""
     reader: ReaderState
-    troubles: Troubles
+    troubles: FlagState
     marks: tuple[Mark, ...]
     """The marks record how far the filter's random draws have got, and the estimator's."""
 
@@ -59,7 +59,7 @@ def _make_step(job: Job, observed: bool, data: dict[str, Any], key: Key) -> _Pro
             step, t = filter.start(y, observed), 0
             reader, troubles = (
                 report.start(context, step),
-                no_troubles(backend, step.cloud.particles),
+                start_flags(backend, step.cloud.particles),
             )
         else:
             t = t if isinstance(t, int) else backend.cast(t, backend.index)

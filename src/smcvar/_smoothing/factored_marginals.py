@@ -67,7 +67,7 @@ class _Window(NamedTuple):
     sums: Array
 
 
-class _Backward(NamedTuple):
+class _FactoredBackward(NamedTuple):
     weights: Array
     basis: Basis | None
     """This generation's E has this basis, unless it is dense."""
@@ -79,7 +79,7 @@ class _Backward(NamedTuple):
     window: _Window | None
 
 
-class _Marginal(NamedTuple):
+class _SmoothedStep(NamedTuple):
     means: Means
     variance: Array
     left: tuple[Array, Array] | None
@@ -145,14 +145,14 @@ def _backward_pass(context: Context, records: Records, summary: Summary, tick: T
         basis: Array | None,
         later: Array,
         window: _Window | None,
-    ) -> _Backward:
+    ) -> _FactoredBackward:
         """Return the backward state on reaching a generation, at its last step."""
         own = None
         if kept.core is not None:
             born = backend.control.record(records, kept.birth).particles
             own = make_basis(backend, born, kept.core.shape[0])
         overlap = Pair(kept.core, kept.added)
-        return _Backward(
+        return _FactoredBackward(
             weights=weights,
             basis=own,
             overlap=overlap,
@@ -162,10 +162,10 @@ def _backward_pass(context: Context, records: Records, summary: Summary, tick: T
             window=window,
         )
 
-    def step(carry: _Backward, t: Counter) -> tuple[_Backward, _Marginal]:
+    def step(carry: _FactoredBackward, t: Counter) -> tuple[_FactoredBackward, _SmoothedStep]:
         kept, after = backend.control.record(records, t), backend.control.record(records, t + 1)
 
-        def cross() -> _Backward:
+        def cross() -> _FactoredBackward:
             move = Move(t=t + 1, before=kept.cloud(backend), after=after.cloud(backend))
             parts = _cross(context, carry, move, apart(backend, kept.common))
             return enter(kept, *parts)
@@ -199,7 +199,7 @@ def _backward_pass(context: Context, records: Records, summary: Summary, tick: T
 
 
 def _cross(
-    context: Context, carry: _Backward, move: Move, divisor: Array
+    context: Context, carry: _FactoredBackward, move: Move, divisor: Array
 ) -> tuple[Array, Array | None, Array, _Window | None]:
     """Carry w, Z and the window back through one resampling."""
     backend, xp = context.backend, context.backend.xp
@@ -220,8 +220,8 @@ def _cross(
 
 
 def _visit(
-    backend: Backend, carry: _Backward, kept: ForwardStep, t: Counter, summary: Summary
-) -> tuple[_Backward, _Marginal]:
+    backend: Backend, carry: _FactoredBackward, kept: ForwardStep, t: Counter, summary: Summary
+) -> tuple[_FactoredBackward, _SmoothedStep]:
     """Return the backward state, step t's mean, and as much of its variance as is known yet."""
     xp, weights = backend.xp, carry.weights
     # The floor under a kernel's rows leaves a trace of weight where the filter had none.
@@ -242,4 +242,4 @@ def _visit(
         vectors = backend.set_row(vectors, slot, v / xp.sqrt(carry.apart))
         sums = backend.set_row(sums, slot, backend.zeros(tuple(means.value.shape)))
         carry = carry._replace(window=_Window(vectors, sums))
-    return carry, _Marginal(means=means, variance=variance, left=left, flags=kept.flags)
+    return carry, _SmoothedStep(means=means, variance=variance, left=left, flags=kept.flags)

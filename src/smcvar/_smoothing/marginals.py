@@ -2,14 +2,14 @@
 
 from .._backend import Array, Backend, Counter
 from .._estimators import reliability
-from .._estimators.means import Means, Summary, mean_reading, weighted_means
+from .._estimators.means import Means, Summary, mean_estimate, weighted_means
 from .._estimators.shared_error import washed_out
 from .._filtering.weights import Weights
 from .._inputs.states import States
 from .._results.flags import MIN_PARTICLES, Flag
-from .._results.outcome import Reading
+from .._results.outcome import VarianceEstimate
 from .terms import unless_unused
-from .watching import Course
+from .watching import FilterDiagnostics
 
 
 def smoothed_means(
@@ -30,9 +30,9 @@ def _reaching_back(backend: Backend, stuck: Array) -> Array:
     return -xp.flip(highest(-xp.flip(reach))) <= steps
 
 
-def marginal_reading(
-    backend: Backend, n: int, means: Means, course: Course, like: States
-) -> Reading:
+def marginal_estimate(
+    backend: Backend, n: int, means: Means, course: FilterDiagnostics, like: States
+) -> VarianceEstimate:
     """Flag each step near which the filter was in trouble, or at which few paths are left."""
     xp, zero = backend.xp, backend.zeros(())
     steps = reliability.pressures(backend, n, zero + n, course.ess, course.resampled)
@@ -47,4 +47,4 @@ def marginal_reading(
     flags = backend.flag((level > 0) | few, Flag.FEW_PARTICLES) | backend.flag(stuck, Flag.STUCK)
     flags = flags | backend.flag(_reaching_back(backend, outrun), Flag.OUTRUN)
     flags = flags | backend.flag(means.ess < MIN_PARTICLES, Flag.PATHS)
-    return mean_reading(backend, means, flags).in_form(backend, like)
+    return mean_estimate(backend, means, flags).in_form(backend, like)

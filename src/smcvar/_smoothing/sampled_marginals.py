@@ -42,7 +42,7 @@ class SampledForward(NamedTuple):
     weights: Array
 
 
-class _Backward(NamedTuple):
+class _SampledBackward(NamedTuple):
     weights: Array
     generation: Counter
     later: History
@@ -51,7 +51,7 @@ class _Backward(NamedTuple):
     """The last block needed this lag, which is the first guess for the next."""
 
 
-class _Block(NamedTuple):
+class _SmoothedBlock(NamedTuple):
     """The backward pass gives these results for a block of steps, with time first."""
 
     means: Means
@@ -112,14 +112,18 @@ class SampledMarginals:
 
             return generation(t) > generation(t - 1), ancestors
 
-        def stretch(carry: _Backward, number: Counter) -> tuple[_Backward, tuple[_Block, Flags]]:
+        def stretch(
+            carry: _SampledBackward, number: Counter
+        ) -> tuple[_SampledBackward, tuple[_SmoothedBlock, Flags]]:
             first, replayed, fault = number * blocks * size, None, 0
             if every > 1:
                 replayed, fault = clouds.replayed(
                     context, number, self.replay, ancestry, carry.weights
                 )
 
-            def visit(carry: _Backward, t: Counter) -> tuple[_Backward, tuple[Means, Array, Array]]:
+            def visit(
+                carry: _SampledBackward, t: Counter
+            ) -> tuple[_SampledBackward, tuple[Means, Array, Array]]:
                 control.advance_bar(tick, t < length - 1)
                 t = control.lesser(t, length - 1)  # the last step is repeated to fill its block
                 carry = self._reach(context, graph, carry, generation(t))
@@ -130,7 +134,9 @@ class SampledMarginals:
                 )
                 return carry, smoothed_means(backend, self.summary, x, carry.weights, t)
 
-            def block(carry: _Backward, b: Counter) -> tuple[_Backward, _Block]:
+            def block(
+                carry: _SampledBackward, b: Counter
+            ) -> tuple[_SampledBackward, _SmoothedBlock]:
                 start = first + b * size
                 newest = generation(control.lesser(start + size - 1, length - 1))
                 carry, seen = control.repeat(
@@ -147,7 +153,7 @@ class SampledMarginals:
         numbers = control.stack(records)
         w = state.weights
         later = control.new_history(xp.stack([w * w, 0 * w]), self._capacity(context))
-        start = _Backward(weights=w, generation=graph.generation, later=later, depth=0)
+        start = _SampledBackward(weights=w, generation=graph.generation, later=later, depth=0)
         found, faults = control.repeat(stretch, start, -(-length // (blocks * size)), reverse=True)[
             1
         ]
@@ -156,7 +162,7 @@ class SampledMarginals:
             faults
         )
 
-    def _variance(self, backend: Backend, found: _Block, generations: Array) -> Variance:
+    def _variance(self, backend: Backend, found: _SmoothedBlock, generations: Array) -> Variance:
         """Return the variance of every step's mean, with its flags.
 
         A step's weights, walked back, are the smoothing weights of earlier steps. So their
@@ -176,8 +182,8 @@ class SampledMarginals:
         return self.rule.cap + _MARGIN + context.block
 
     def _reach(
-        self, context: Context, graph: ParentGraph, carry: _Backward, generation: Counter
-    ) -> _Backward:
+        self, context: Context, graph: ParentGraph, carry: _SampledBackward, generation: Counter
+    ) -> _SampledBackward:
         """Take the weights back to this generation, which is their own or the one before it."""
         backend, control, w = context.backend, context.backend.control, carry.weights
         crosses, later = generation < carry.generation, carry.later
@@ -198,11 +204,11 @@ class SampledMarginals:
         self,
         context: Context,
         graph: ParentGraph,
-        carry: _Backward,
+        carry: _SampledBackward,
         seen: tuple[Means, Array, Array],
         generations: Array,
         newest: Counter,
-    ) -> tuple[_Backward, _Block]:
+    ) -> tuple[_SampledBackward, _SmoothedBlock]:
         """Return the carry and the variances of a block, at whose first step the carry stands."""
         backend, control, xp = context.backend, context.backend.control, context.backend.xp
         span, (means, v, centred) = newest - carry.generation, seen
@@ -214,7 +220,7 @@ class SampledMarginals:
             ahead = control.lesser(ahead, graph.generation - carry.generation)
             later = _from_here_on(backend, graph, carry, centred, generations, span, ahead)
             later = later - profiles.values[0, ...]
-        found = _Block(means=means, lags=lags, later=later)
+        found = _SmoothedBlock(means=means, lags=lags, later=later)
         return carry._replace(depth=then.depth), found
 
 
@@ -231,7 +237,7 @@ class _Ahead(NamedTuple):
 def _from_here_on(
     backend: Backend,
     graph: ParentGraph,
-    carry: _Backward,
+    carry: _SampledBackward,
     centred: Array,
     generations: Array,
     span: Counter,

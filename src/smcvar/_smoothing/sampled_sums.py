@@ -39,7 +39,7 @@ from .terms import own_terms, unless_unused
 _SHORTEST_LAG = 8  # a sum forgets more slowly than a mean: at 4, its variance is 4% low
 
 
-class Totals(NamedTuple):
+class SumTotals(NamedTuple):
     """The totals add up the gains. All but the crowding have an entry for each component."""
 
     variance: Array
@@ -55,7 +55,7 @@ class _Origin(NamedTuple):
     lag: Counter
     origin: Array
     """This row of the last generation's profile goes back to the same ancestors."""
-    closed: Totals
+    closed: SumTotals
     """The generations that are over have these totals."""
     cut_at: Counter
     """The cap last cut the lag short at this generation."""
@@ -73,7 +73,7 @@ class SampledSumState(NamedTuple):
     window: _Origin
     profile: Array
     """`ParentGraph.sum_profile` gave this profile at the present step."""
-    totals: Totals
+    totals: SumTotals
 
 
 @dataclass(frozen=True)
@@ -109,7 +109,7 @@ class SampledSums:
     ) -> SampledSumState:
         backend, rule, k = context.backend, self.rule, sums.shape[0]
         zero = backend.zeros((k,))
-        nothing = Totals(variance=zero, noise=zero, covariance=zero, crowding=backend.zeros(()))
+        nothing = SumTotals(variance=zero, noise=zero, covariance=zero, crowding=backend.zeros(()))
         profile = backend.zeros((rule.cap + 1, 2 * k + 1))
         return SampledSumState(
             paths=ParentGraph.start(context, rule, sums=k),
@@ -202,12 +202,12 @@ class SampledSums:
 
 def _with_gains(
     backend: Backend, window: _Origin, profile: Array, crowding: Array, is_seen: Predicate
-) -> Totals:
+) -> SumTotals:
     """Return the totals, including the gains so far of the present generation."""
     now, closed, k = backend.row(profile, window.lag), window.closed, profile.shape[1] // 2
     gains = now - window.origin
     variance, noise = corrected_sum_gains(backend, gains[1 : 1 + k], crowding)
-    return Totals(
+    return SumTotals(
         variance=closed.variance + variance,
         noise=closed.noise + noise,
         covariance=closed.covariance + gains[1 + k :],

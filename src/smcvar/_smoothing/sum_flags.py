@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 from .._backend import Array, Backend, Flags, Predicate, map_tree
 from .._estimators import reliability
-from .._estimators.reliability import Troubles
+from .._estimators.reliability import FlagState
 from .._inputs.states import States, from_rows
 from .._results.flags import Flag
-from .._results.outcome import Reading
-from .watching import Course
+from .._results.outcome import VarianceEstimate
+from .watching import FilterDiagnostics
 
 _GREATEST_BIAS = 0.5  # in standard errors; a 95% interval then still covers 92%
 
@@ -31,9 +31,14 @@ class SmoothedSum(NamedTuple):
     """This is true while the step of a `Marginal` is still to come."""
 
 
-def sum_reading(
-    backend: Backend, n: int, earlier: Troubles, steps: SmoothedSum, course: Course, like: States
-) -> tuple[Reading, Troubles]:
+def sum_estimate(
+    backend: Backend,
+    n: int,
+    earlier: FlagState,
+    steps: SmoothedSum,
+    course: FilterDiagnostics,
+    like: States,
+) -> tuple[VarianceEstimate, FlagState]:
     """Make the reading of some steps, stacked with time first, in the form of `like`."""
     xp, shape = backend.xp, tuple(steps.value.shape)
 
@@ -52,5 +57,7 @@ def sum_reading(
     if steps.bias is not None:
         biased = (xp.abs(steps.bias) > _GREATEST_BIAS * xp.sqrt(variance)) & (variance > 0)
         flags = flags | backend.flag(biased, Flag.BIASED_SUM)
-    reading = Reading(value=value, variance=variance, flags=flags, degrees_of_freedom=steps.degrees)
+    reading = VarianceEstimate(
+        value=value, variance=variance, flags=flags, degrees_of_freedom=steps.degrees
+    )
     return map_tree(lambda x: from_rows(backend, x, like), reading), later

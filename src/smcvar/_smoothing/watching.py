@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from .._backend import Array, Predicate
 from .._estimators.base import Variance
-from .._estimators.forgetting import Watch, is_at_risk, watched
+from .._estimators.forgetting import Impoverishment, is_at_risk, watched
 from .._estimators.means import make_flows, weighted_means
 from .._estimators.pairwise import PairState
 from .._estimators.shared_error import shared_error
@@ -22,31 +22,35 @@ from .kernel_choice import KernelChoice
 _EVERY = 4  # generations; without a collapse of the weights, a cloud's worth changes more slowly
 
 
-class Course(NamedTuple):
+class FilterDiagnostics(NamedTuple):
     """The course of the filter is all that a smoother's flags need to know of it, for each step."""
 
     ess: Array
     resampled: Predicate
     flags: Array
-    """The flags of the filter's mean, as far as they come from the `Watch`."""
+    """The flags of the filter's mean, as far as they come from the `Impoverishment`."""
 
 
 def looked(
-    context: Context, kernel: KernelChoice, paths: ParentGraph | PairState, watch: Watch, move: Move
-) -> Watch:
+    context: Context,
+    kernel: KernelChoice,
+    paths: ParentGraph | PairState,
+    watch: Impoverishment,
+    move: Move,
+) -> Impoverishment:
     """Return the watch after looking at any generation that this move ends."""
     backend, control, (x, weights) = context.backend, context.backend.control, move.before
     if move.resampling.happened is False or not (control.staged or backend.readable(weights.ess)):
         return watch
 
-    def look() -> Watch:
+    def look() -> Impoverishment:
         block, rows = (
             Weights(None, weights.value[None, :], weights.ess[None]),
             states.as_rows(backend, x),
         )
         means, v = weighted_means(backend, block, rows[None, ...], reported=False, own=True)
 
-        def measured() -> Watch:
+        def measured() -> Impoverishment:
             flows = make_flows(backend, block, v)
             if isinstance(paths, PairState):
                 variance = kernel.forward._measure(context, paths, flows).value
@@ -55,7 +59,7 @@ def looked(
             own = means._replace(variance=Variance(variance, None))
             return watched(backend, context.n, watch, own, block.ess > 0)[0]
 
-        def assumed() -> Watch:
+        def assumed() -> Impoverishment:
             shared = shared_error(
                 backend, context.n, watch.shared, means, watch.worth, block.ess > 0
             )

@@ -19,7 +19,7 @@ from .._backend import (
 )
 from .._checks.ancestors import repeats
 from .._checks.audit import Audit, audited, diagnose, start_audit
-from .._estimators.forgetting import Watch
+from .._estimators.forgetting import Impoverishment
 from .._estimators.quantiles import Levels
 from .._filtering.resampling import NO_RESAMPLING, Resampling, checked_scheme
 from .._filtering.weights import Cloud, Weights, equal_weights, made_finite, normalize
@@ -29,7 +29,7 @@ from .._inputs.series import own_dtype, placed
 from .._inputs.settings import check_callable
 from .._inputs.states import States
 from .._kernels.transition import Context, LogTransition, Move, Reliance, own_density
-from .._results.outcome import Outcome, Reading, conclude
+from .._results.outcome import Outcome, VarianceEstimate, conclude
 from .loop_checks import LoopTally, check_loop, start_loop_tally
 
 T = TypeVar("T")
@@ -40,7 +40,7 @@ _OWN_STREAM = 2**31 - 19
 """The loop may split the tracker's own seed by step, so the tracker uses a step beyond reach."""
 
 
-class Position(NamedTuple):
+class LoopState(NamedTuple):
     """A position records how far the loop has got, and what the checks have found so far."""
 
     t: Counter
@@ -53,7 +53,7 @@ class Position(NamedTuple):
     audit: Audit
     tally: LoopTally
 
-    def failing(self, backend: Backend, fault: Flags) -> "Position":
+    def failing(self, backend: Backend, fault: Flags) -> "LoopState":
         """Return the position with a further fault, unless it has an earlier one."""
         first = backend.control.select(self.fault != 0, self.fault, fault)
         return self if first is self.fault else self._replace(fault=first)
@@ -87,7 +87,7 @@ class ForeignLoop:
         return backend.compiled() if self.pure else backend
 
     def context(
-        self, position: Position, checks_density: bool, reliance: Reliance, block: int = 1
+        self, position: LoopState, checks_density: bool, reliance: Reliance, block: int = 1
     ) -> Context:
         """Make the context of an estimator that reads up to `block` notes at a time."""
         backend = self.backend(position.cloud.weights.value)
@@ -103,7 +103,7 @@ class ForeignLoop:
             streams=Streams(position.key, backend, pure=True),
         )
 
-    def start(self, update: Update, rng: object, checks_density: bool) -> Position:
+    def start(self, update: Update, rng: object, checks_density: bool) -> LoopState:
         """Return the position at step 0, whose arrays decide the library, device and dtype."""
         found = states.map_named(from_container, update.particles, "particles", 0)
         given = [*states.parts(found), from_container(update.log_weights, "log_weights")]
@@ -121,7 +121,7 @@ class ForeignLoop:
             if update.predictor_log_weights is not None:
                 prior, more = _weights(backend, update, "predictor_log_weights", 0, n)
             cloud, last = made_finite(backend, Cloud(x, weights), 0)
-            return Position(
+            return LoopState(
                 t=0,
                 key=make_key(rng, backend)[0].fold(_OWN_STREAM),
                 cloud=cloud,
@@ -132,8 +132,8 @@ class ForeignLoop:
             )
 
     def advance(
-        self, context: Context, position: Position, update: Update, uses_density: bool
-    ) -> tuple[Position, Move]:
+        self, context: Context, position: LoopState, update: Update, uses_density: bool
+    ) -> tuple[LoopState, Move]:
         """Check a later step's arrays, and return the new position and the move that led to it."""
         backend, n, t, before = context.backend, context.n, position.t + 1, position.cloud
         x = checked_values(backend, update.particles, "particles", t, n)
@@ -194,7 +194,7 @@ class ForeignLoop:
         return backend.control.decide(backend.xp.any(ancestors != backend.arange(n)))
 
 
-def committed(backend: Backend, position: Position, state: T) -> T:
+def committed(backend: Backend, position: LoopState, state: T) -> T:
     """Return a tracker's new state, unless its position has a fault that can be raised."""
     if not backend.on_host:
         raise_first(position.fault, position.t, states.part_names(position.cloud.particles))
@@ -203,10 +203,10 @@ def committed(backend: Backend, position: Position, state: T) -> T:
 
 def concluded(
     context: Context,
-    position: Position,
-    watch: Watch,
+    position: LoopState,
+    watch: Impoverishment,
     name: str,
-    reading: Reading,
+    reading: VarianceEstimate,
     levels: Levels | None = None,
 ) -> Outcome:
     """Finish an estimate, which shares no memory with the tracker."""

@@ -7,7 +7,7 @@ from .._estimators.auto import EstimatorOption
 from .._inputs.settings import SchemeName
 from .._kernels.transition import LogTransition
 from .._results.estimate import Estimate
-from .follower import Follower, Target, TrackerState
+from .core import Target, TrackerCore, TrackerState
 from .foreign import Update
 
 
@@ -39,7 +39,7 @@ class PureTracker:
         log_transition: LogTransition | None = None,
         resampling: SchemeName = "multinomial",
     ) -> None:
-        self._follower = Follower(estimator, log_transition, resampling, pure=True)
+        self._follower = TrackerCore(estimator, log_transition, resampling, pure=True)
 
     def init(
         self,

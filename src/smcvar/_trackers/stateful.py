@@ -7,34 +7,34 @@ from .._backend import Array, Predicate, Tree, map_tree
 from .._checks.audit import diagnose
 from .._estimators.auto import EstimatorOption
 from .._estimators.forgetting import standing_flags
-from .._estimators.reliability import Troubles, no_troubles
+from .._estimators.reliability import FlagState, start_flags
 from .._inputs.settings import RankOption, SchemeName
 from .._kernels.transition import Context, LogTransition
 from .._results.estimate import Estimate
 from .._results.flags import Flag
-from .._results.outcome import Outcome, Reading, warn_of, warn_of_findings
+from .._results.outcome import Outcome, VarianceEstimate, warn_of, warn_of_findings
 from .._smoothing.factored_sums import FactoredSums
 from .._smoothing.functionals import Additive, Marginal
 from .._smoothing.kernel_choice import checked_kernel
 from .._smoothing.online import check_functional, online_method
 from .._smoothing.sampled_sums import SampledSums
-from .._smoothing.sum_flags import SmoothedSum, sum_reading
-from .._smoothing.watching import Course, looked
-from .follower import Follower, Target, TrackerState
-from .foreign import ForeignLoop, Position, Update, committed, concluded
+from .._smoothing.sum_flags import SmoothedSum, sum_estimate
+from .._smoothing.watching import FilterDiagnostics, looked
+from .core import Target, TrackerCore, TrackerState
+from .foreign import ForeignLoop, LoopState, Update, committed, concluded
 
 
 class SmoothingState(NamedTuple):
     """Holds all that a smoothing tracker remembers between steps."""
 
-    position: Position
+    position: LoopState
     context: Context
     method: FactoredSums | SampledSums
     sums: Tree
     """The smoothing method keeps its own state here."""
     found: SmoothedSum
-    troubles: Troubles
-    reading: Reading | None = None
+    troubles: FlagState
+    reading: VarianceEstimate | None = None
 
 
 S = TypeVar("S", TrackerState, SmoothingState)
@@ -142,7 +142,10 @@ class Tracker(_Stateful[TrackerState]):
         resampling: SchemeName = "multinomial",
         rng: Any = None,
     ) -> None:
-        self._follower, self._rng = Follower(estimator, log_transition, resampling, pure=False), rng
+        self._follower, self._rng = (
+            TrackerCore(estimator, log_transition, resampling, pure=False),
+            rng,
+        )
 
     def _start(self, update: Update) -> TrackerState:
         return self._follower.start(update, self._rng)
@@ -248,7 +251,7 @@ class SmoothingTracker(_Stateful[SmoothingState]):
             x = position.cloud.particles
             method = online_method(context, self._functional, kernel, x)
             sums, found = method.start(context, position.cloud)
-            troubles = no_troubles(context.backend, x, tuple(found.value.shape))
+            troubles = start_flags(context.backend, x, tuple(found.value.shape))
             return _flagged(SmoothingState(position, context, method, sums, found, troubles), False)
 
     def _advance(self, state: SmoothingState, update: Update) -> tuple[SmoothingState, Context]:
@@ -290,9 +293,9 @@ class SmoothingTracker(_Stateful[SmoothingState]):
 def _flagged(state: SmoothingState, resampled: Predicate) -> SmoothingState:
     """Add the step's flagged reading to the state, and return that unless it has a fault."""
     backend, ess = state.context.backend, state.position.cloud.weights.ess
-    course = Course(ess, resampled, standing_flags(backend, state.troubles.watch))
+    course = FilterDiagnostics(ess, resampled, standing_flags(backend, state.troubles.watch))
     steps, course = backend.control.stack([(state.found, course)])
-    reading, troubles = sum_reading(
+    reading, troubles = sum_estimate(
         backend, state.context.n, state.troubles, steps, course, state.sums.like
     )
     later = state._replace(troubles=troubles, reading=map_tree(lambda x: x[0, ...], reading))

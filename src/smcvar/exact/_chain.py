@@ -4,6 +4,8 @@ import math
 from typing import Any
 
 from .._backend import Array, backend_of, from_container, to_host
+from .._feynman_kac.guard import guarded_model
+from .._feynman_kac.takers import checked_takers, with_inputs
 from .._inputs.controls import checked_inputs, rows_of
 from .._inputs.faults import check_output
 from .._inputs.functions import evaluate
@@ -13,10 +15,8 @@ from .._inputs.states import States, TestFunction, as_rows, none_of
 from .._kernels.transition import Context, log_density
 from .._smoothing.functionals import Additive
 from ..models import FiniteState
-from ..models._guard import guarded_model
 from ..models._parameters import bind
 from ..models._protocol import Model, require_methods
-from ..models._takers import checked_takers, with_inputs
 
 
 class Chain:

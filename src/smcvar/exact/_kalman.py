@@ -4,12 +4,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._backend import Array
+from .._feynman_kac.takers import checked_takers
 from .._inputs.controls import checked_inputs, rows_of
 from .._inputs.series import is_ragged, series
 from ..models import LinearGaussian
 from ..models._gaussian import KalmanUpdate
 from ..models._parameters import bind
-from ..models._takers import checked_takers
 
 
 @dataclass(frozen=True, eq=False)

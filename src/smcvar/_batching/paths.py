@@ -6,7 +6,7 @@ from .._backend import Array, Counter, Flags, Streams, Tree, map_tree
 from .._filtering.filter import FilterSettings
 from .._inputs import states
 from .._inputs.series import length_of
-from .filters import Lockstep, Totals
+from .lockstep import Lockstep, LockstepResult
 
 
 @dataclass(frozen=True)
@@ -17,7 +17,7 @@ class Tracing(FilterSettings):
 class Tracer(Lockstep):
     """A tracer is a lockstep on one shared series, whose totals have `paths`."""
 
-    def run(self, streams: Streams) -> tuple[Totals, Flags]:
+    def run(self, streams: Streams) -> tuple[LockstepResult, Flags]:
         backend, control, xp = self.backend, self.backend.control, self.backend.xp
         length, (count, n) = length_of(self._data.ys), self._shape
         own = backend.zeros(self._shape, backend.index) + backend.arange(n)

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 from .._backend import Array, Backend, Flags, Snapshot, Tree, backend_of, is_array, make_key
 from .._filtering.filter import FilterSettings
-from .calls import Cloud, Interface, Owners, filtered, vectorised
-from .filters import Totals
+from .._inputs.series_batch import SeriesBatch
+from .batched import Cloud, Interface, Owners, filtered, vectorised
+from .lockstep import LockstepResult
 from .problem import Problem
 from .stacking import Path, Point, leaves, replaced, stacked
-from .units import Data
 
 _KEPT_PROGRAMS = 8  # a worker is not told when an analysis ends, so it drops the oldest
 
@@ -23,7 +23,7 @@ _KEPT_PROGRAMS = 8  # a worker is not told when an analysis ends, so it drops th
 class _Program(NamedTuple):
     """A program takes some of the numbers of a point or a model. The `rest` must stay the same."""
 
-    call: Callable[..., tuple[Totals, Flags]]
+    call: Callable[..., tuple[LockstepResult, Flags]]
     by_parameters: bool
     paths: tuple[Path, ...]
     rest: Snapshot
@@ -48,9 +48,9 @@ def _whole(
     count: int,
     build: Callable[[Tree], Owners] | None,
     numbers: Tree,
-    data: Data,
+    data: SeriesBatch,
     seed: Array,
-) -> tuple[Totals, Flags]:
+) -> tuple[LockstepResult, Flags]:
     """Run a chunk. This is the unit that gets compiled. Built-in models are their own numbers."""
     cloud = Cloud(backend, count, settings.n, data.is_shared)
     call = partial(vectorised, cloud, build or (lambda owners: owners), numbers)
@@ -72,9 +72,9 @@ def run_compiled(
     interface: Interface,
     points: Sequence[Point],
     owners: Sequence[Owners],
-    data: Data,
+    data: SeriesBatch,
     seed: int,
-) -> tuple[Totals, Flags, bool]:
+) -> tuple[LockstepResult, Flags, bool]:
     """Run a filter for each point, and say too if the program will serve no other point."""
     home, backend = problem.backend, problem.backend.compiled()
     compiled = partial(backend.control.compile, _whole, backend, settings, interface, len(points))

@@ -8,24 +8,25 @@ from functools import cache, partial
 from typing import NamedTuple, NoReturn
 
 from .._backend import HOST, mix, run_tasks
+from .._batching.choice import LOG, BatchingChoice
+from .._batching.compiled import forget_programs
+from .._batching.lockstep import LockstepResult
+from .._batching.problem import Problem
+from .._batching.stacking import Point
 from .._estimators.auto import EstimatorOption
 from .._estimators.reliability import FLAGGED_SHARE, is_fatal
+from .._feynman_kac.model import check_particles
 from .._filtering.filter import FilterSettings
-from .._filtering.moves import check_particles
+from .._inputs.series_batch import SeriesBatch
 from .._results.flags import MAX_LIKELIHOOD_VARIANCE, Flag
 from .._results.optional import progress_bar
 from .._results.outcome import Outcome
 from .._runs.filter_report import checked_report
 from .._runs.job import run
 from .._warnings import warn
-from .chunk import FEWEST_MERGED, Found, run_chunk
-from .compiled import forget_programs
-from .filters import Totals
+from .chunk import FEWEST_MERGED, ChunkResult, run_chunk
 from .plan import planned
-from .problem import Problem
-from .stacking import Point
-from .units import Data, Units
-from .ways import LOG, Ways
+from .units import Units
 
 _NAMED_UNITS = 3  # in a warning
 
@@ -56,7 +57,7 @@ class Likelihoods:
     ) -> None:
         """Take the `usual` number of points in a call, if calls will differ in it."""
         self.problem, self.units, self._executor, self._usual = problem, units, executor, usual
-        self._ways, self._told, self._asked = Ways(problem, units), set[str](), 0
+        self._ways, self._told, self._asked = BatchingChoice(problem, units), set[str](), 0
         self._tick: Callable[..., None] | None = None
         self._facts: dict[str, object] = {}  # to show beside the bar
         self._data = cache(self._laid_out)
@@ -91,7 +92,7 @@ class Likelihoods:
 
     def chunks(
         self, points: Sequence[Point], n: int, seed: int, skipped: int = 0
-    ) -> Iterator[tuple[int, list[Found]]]:
+    ) -> Iterator[tuple[int, list[ChunkResult]]]:
         """Yield the chunks of some points on all the units, after the index of the first point."""
         problem, count = self.problem, len(self.units.each)
         check_particles(problem.backend, n)
@@ -113,7 +114,7 @@ class Likelihoods:
             for i in firsts:
                 yield i, [self._noted(next(results)) for _ in data]
 
-    def _laid_out(self, across: int) -> list[Data]:
+    def _laid_out(self, across: int) -> list[SeriesBatch]:
         """Return the data of each chunk of `across` units."""
         units, is_compiled = self.units, self.problem.is_compiled
         if across == 1 and not (is_compiled and units.are_alike and units.is_panel):
@@ -126,7 +127,7 @@ class Likelihoods:
             self._told.add(what)
             tell()
 
-    def _noted(self, chunk: Found) -> Found:
+    def _noted(self, chunk: ChunkResult) -> ChunkResult:
         if self._tick is not None:
             self._tick(chunk.totals.value.size, **self._facts)
         if chunk.compiled_alone and self._asked > 1:
@@ -137,7 +138,7 @@ class Likelihoods:
             self._tell("alone", partial(warn, message, RuntimeWarning))
         return chunk
 
-    def _summed(self, chunks: list[Found]) -> list[Evaluation]:
+    def _summed(self, chunks: list[ChunkResult]) -> list[Evaluation]:
         """Add up the units of each point in a row of chunks."""
         table = HOST.xp.concat([HOST.xp.stack(x.totals[:-1]) for x in chunks], axis=2)
         across = chunks[0].totals.value.shape[1]
@@ -146,10 +147,11 @@ class Likelihoods:
             for (i, j), text in sorted(chunk.refusals.items()):
                 refused.setdefault(i, {})[number * across + j] = text
         return [
-            self._evaluation(Totals(*table[:, i]), refused.get(i)) for i in range(table.shape[1])
+            self._evaluation(LockstepResult(*table[:, i]), refused.get(i))
+            for i in range(table.shape[1])
         ]
 
-    def _evaluation(self, units: Totals, refused: dict[int, str] | None) -> Evaluation:
+    def _evaluation(self, units: LockstepResult, refused: dict[int, str] | None) -> Evaluation:
         xp, value = HOST.xp, float(units.value.sum())
         if refused:
             first, text = next(iter(refused.items()))

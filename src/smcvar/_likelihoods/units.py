@@ -1,14 +1,12 @@
 """Converts a series or a panel once, and lays out the data of the filters in a chunk."""
 
 import copy
-from collections import OrderedDict
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
-from .._backend import HOST, Array, Backend, Counter, Predicate, backend_of, map_tree, to_host
-from .._inputs import states
+from .._backend import HOST, Array, Backend, backend_of, map_tree, to_host
 from .._inputs.controls import checked_inputs
 from .._inputs.faults import raise_first
 from .._inputs.panel import Panel
@@ -19,84 +17,12 @@ from .._inputs.series import (
     of_one_dtype,
     refuse_infinite,
     series,
-    step_of,
 )
-from .._inputs.states import States
+from .._inputs.series_batch import SeriesBatch, mapped
 from .._inputs.tables import steps_in
 from .._inputs.times import time_problem
 from .._results.labels import STEPS, Times
 from .._warnings import warn
-
-
-class Data(NamedTuple):
-    """Data are one series that all filters share, or have a second axis with an entry for each.
-
-    In the second form, a gap holds another of the unit's observations, so that the model can be
-    called on it. The result is then ignored. So are the steps after a unit's last.
-    """
-
-    ys: Any
-    us: Any
-    observed: Array | None
-    """This mask is on the host. It is None for a shared series without gaps."""
-    lengths: Array | None
-    """Each filter's series has this many steps. It is None for a shared series."""
-    length: Counter
-
-    @property
-    def is_shared(self) -> bool:
-        """Say whether the data are one series."""
-        return self.lengths is None
-
-    @property
-    def seen(self) -> Array:
-        """Return the mask of the observed steps, even if all of them are."""
-        return HOST.xp.ones(self.length, dtype=bool) if self.observed is None else self.observed
-
-    def y(self, backend: Backend, t: Counter, x: States = None) -> Any:
-        """Return the observations of step t. A column loses its axis if the states x have none."""
-        y, axes = step_of(backend, self.ys, t), 1 if self.is_shared else 2
-        is_column = not is_ragged(self.ys) and getattr(y, "shape", ())[axes - 1 :] == (1,)
-        is_flat = x is not None and [part.ndim for part in states.parts(x)] == [2]
-        return y[..., 0] if is_column and is_flat else y
-
-    def schedule(self, backend: Backend) -> Callable[[Counter], Predicate]:
-        """Make the function that says if step t is observed, by a mask if the filters differ."""
-        if self.observed is None:
-            return lambda t: True
-        mask = backend.asarray(self.observed, backend.xp.bool)
-        if backend.control.staged:
-            return partial(backend.row, mask)
-        known = self.observed.reshape(len(self.observed), -1)
-        every, some = known.all(axis=1).tolist(), known.any(axis=1).tolist()
-        return lambda t: every[t] or (some[t] and backend.row(mask, t))
-
-    def chosen(self, backend: Backend, units: Sequence[int]) -> "Data":
-        """Return the data of filters on these units, which may repeat."""
-        if self.observed is None or self.lengths is None:
-            return self
-        take = partial(backend.take, indices=backend.asarray(units, backend.index), axis=1)
-        lengths = self.lengths[list(units)]
-        ys, us = _mapped(take, self.ys, self.us)
-        return Data(ys, us, self.observed[:, list(units)], lengths, int(lengths.max()))
-
-    def single(self, unit: int) -> "Data":
-        """Return one unit's data as a shared series."""
-        if self.observed is None or self.lengths is None:
-            return self
-        length = int(self.lengths[unit])
-        ys, us = _mapped(lambda x: x[:length, unit, ...], self.ys, self.us)
-        return Data(ys, us, self.observed[:length, unit], None, length)
-
-
-def _mapped(function: Callable[[Array], Array], ys: Any, us: Any) -> tuple[Any, Any]:
-    ys, us = map_tree(function, (ys, us))
-    return ys, in_order(us)
-
-
-def in_order(us: Any) -> Any:
-    """Return inputs whose columns keep their order on JAX, which would sort a plain dict."""
-    return OrderedDict(us) if isinstance(us, dict) else us
 
 
 class Units:
@@ -106,9 +32,9 @@ class Units:
     ----------
     keys : list
         The key of each unit in its panel. A lone series has the key None.
-    each : list of Data
+    each : list of SeriesBatch
         The data of each unit by itself.
-    given : dict of Data
+    given : dict of SeriesBatch
         The same by key, in the panel's order, and also for units whose steps are all gaps.
     times : dict of Times
         The time labels by key, for messages.
@@ -144,7 +70,7 @@ class Units:
         }
         self.are_alike = len(forms) == 1 and not any(is_ragged(x.ys) for x in self.each)
 
-    def only(self, data: Data) -> "Units":
+    def only(self, data: SeriesBatch) -> "Units":
         """Return a lone series on the same backend."""
         twin = copy.copy(self)
         twin.is_panel, twin.keys, twin.each, twin.given = False, [None], [data], {None: data}
@@ -164,7 +90,7 @@ class Units:
             error.args = (f"{self.place(key)}{error}",) if self.is_panel else error.args
             raise
 
-    def _converted(self, key: Hashable, ys: Any, inputs: Any) -> Data:
+    def _converted(self, key: Hashable, ys: Any, inputs: Any) -> SeriesBatch:
         backend, length = self.backend, length_of(ys)
         with self.naming(key), backend.running():
             if not is_ragged(ys):
@@ -172,9 +98,9 @@ class Units:
             raise_first(refuse_infinite(backend, ys))
             observed = to_host(is_observed(backend, ys))
             us = checked_inputs(inputs, length, backend)
-        return Data(ys, us, None if observed.all() else observed, None, length)
+        return SeriesBatch(ys, us, None if observed.all() else observed, None, length)
 
-    def side_by_side(self, units: Sequence[int], steps: int = 0) -> Data:
+    def side_by_side(self, units: Sequence[int], steps: int = 0) -> SeriesBatch:
         """Return the data of these units with an axis for them, padded to at least `steps`."""
         backend, xp, chosen = self.backend, HOST.xp, [self.each[j] for j in units]
         lengths = xp.asarray([x.length for x in chosen])
@@ -191,7 +117,7 @@ class Units:
 
         ys = map_tree(partial(laid_out, stand_ins), *(x.ys for x in chosen))
         us = map_tree(partial(laid_out, rows), *(x.us for x in chosen))
-        return Data(*_mapped(lambda x: x, ys, us), observed, lengths, int(lengths.max()))
+        return SeriesBatch(*mapped(lambda x: x, ys, us), observed, lengths, int(lengths.max()))
 
 
 def joined(backend: Backend, *parts: Array) -> Array:

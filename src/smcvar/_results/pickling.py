@@ -5,7 +5,7 @@ from contextlib import suppress
 from typing import Any
 
 
-class Kept:
+class MaybePickled:
     """Keeps an object that may not survive pickling, without harm to whatever holds it."""
 
     def __init__(self, thing: Any, pickled: bytes | None = None) -> None:
@@ -25,8 +25,8 @@ class Kept:
 
     def __reduce__(self) -> tuple[Any, ...]:
         with suppress(Exception):  # it may hold a lambda
-            return Kept, (None, self._pickled or pickle.dumps(self._thing))
-        return Kept, (None,)
+            return MaybePickled, (None, self._pickled or pickle.dumps(self._thing))
+        return MaybePickled, (None,)
 
-    def __deepcopy__(self, memo: object) -> "Kept":
+    def __deepcopy__(self, memo: object) -> "MaybePickled":
         return self

@@ -12,26 +12,26 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from .._backend import HOST, Flags, Key, Random, as_refusal, make_key, mix, to_host
+from .._batching.batched import Call, Cloud, Owners, at_once, filtered, interface_of, row_by_row
+from .._batching.compiled import run_compiled
+from .._batching.lockstep import LockstepResult
+from .._batching.probe import compared
+from .._batching.problem import Problem
+from .._batching.stacking import Batching, Point, merged
 from .._filtering.filter import FilterSettings
 from .._inputs.faults import Fault, fault_message, raise_first
 from .._inputs.series import is_ragged
+from .._inputs.series_batch import SeriesBatch
 from .._inputs.states import States
 from .._runs.job import RAGGED
-from .calls import Call, Cloud, Owners, at_once, filtered, interface_of, row_by_row
-from .compiled import run_compiled
-from .filters import Totals
-from .probe import compared
-from .problem import Problem
-from .stacking import Point, Way, merged
-from .units import Data
 
 FEWEST_MERGED = 4  # filters; with fewer, calling each costs no more than stacking their numbers
 
 
-class Found(NamedTuple):
+class ChunkResult(NamedTuple):
     """A chunk's results are on the host, with a row for each point and a column for each unit."""
 
-    totals: Totals
+    totals: LockstepResult
     refusals: dict[tuple[int, int], str]
     """For each filter that has no value, this says why."""
     compiled_alone: bool
@@ -42,7 +42,9 @@ class Found(NamedTuple):
 class Chunk:
     """A chunk is the filters at some points on some units. A *row* is a point and a unit."""
 
-    def __init__(self, problem: Problem, points: Sequence[Point], data: Data, n: int) -> None:
+    def __init__(
+        self, problem: Problem, points: Sequence[Point], data: SeriesBatch, n: int
+    ) -> None:
         self.problem, self.points, self.data = problem, points, data
         self.settings = replace(problem.settings, n=n)
         self.units = 1 if data.lengths is None else len(data.lengths)
@@ -56,9 +58,11 @@ class Chunk:
                 self.refusals[i, 0] = as_refusal(error)
         self.rows = [(i, j) for i in self.owners for j in range(self.units)]
 
-    def run(self, way: Way | None, seed: int, width: int) -> Found:
+    def run(self, way: Batching | None, seed: int, width: int) -> ChunkResult:
         """Run every row: all at once if there is a `way`, or in a program of `width` rows."""
-        table = HOST.xp.full((len(Totals._fields) - 1, len(self.points), self.units), math.nan)
+        table = HOST.xp.full(
+            (len(LockstepResult._fields) - 1, len(self.points), self.units), math.nan
+        )
         waiting, paths = [(self.rows, seed)] if self.rows else [], []
         while waiting:
             rows, seed = waiting.pop()
@@ -81,14 +85,14 @@ class Chunk:
                 table[:, *zip(*rows, strict=True)] = [to_host(x)[: len(rows)] for x in totals[:-1]]
                 if totals.paths is not None:
                     paths.append(([i for i, _ in rows], totals.paths))
-        found = Totals(*table)
+        found = LockstepResult(*table)
         for i, j in zip(*(found.fault > 0).nonzero(), strict=True):
             fault = Fault(int(found.fault[i, j]))
             self.refusals[int(i), int(j)] = fault_message(fault, int(found.failed_at[i, j]))
             found.value[i, j] = -math.inf if fault is Fault.NO_FIT else math.nan
-        return Found(found, self.refusals, self._compiled_alone, paths)
+        return ChunkResult(found, self.refusals, self._compiled_alone, paths)
 
-    def probe(self, way: Way, steps: int) -> None:
+    def probe(self, way: Batching, steps: int) -> None:
         """Raise unless the merged model agrees with each filter's own, over so many steps."""
         self.settings = FilterSettings(self.settings.n, self.settings.scheme, 0.0)  # never resample
         count = max(len(self.points), self.units, 2)
@@ -98,12 +102,12 @@ class Chunk:
         data = data._replace(length=min(steps, data.length))
         self._filtered(cloud, call, rows, data, make_key(Random(0).native, cloud.backend)[0])
 
-    def _cloud(self, rows: list[tuple[int, int]]) -> tuple[Cloud, Data]:
+    def _cloud(self, rows: list[tuple[int, int]]) -> tuple[Cloud, SeriesBatch]:
         backend, units = self.problem.backend, [j for _, j in rows]
         data = self.data.single(units[0]) if len(rows) == 1 else self.data.chosen(backend, units)
         return Cloud(backend, len(rows), self.settings.n, data.is_shared), data
 
-    def _merged(self, rows: list[tuple[int, int]], way: Way) -> Owners:
+    def _merged(self, rows: list[tuple[int, int]], way: Batching) -> Owners:
         problem, points = self.problem, [i for i, _ in rows]
         if way.by == "parameters":
             point = merged(problem.backend, way, self.points, points, self.settings.n)
@@ -126,14 +130,14 @@ class Chunk:
         return [problem.placed(problem.owners(self.points[i])) for i, _ in rows]
 
     def _filtered(
-        self, cloud: Cloud, call: Call, rows: list[tuple[int, int]], data: Data, key: Key
-    ) -> tuple[Totals, Flags]:
+        self, cloud: Cloud, call: Call, rows: list[tuple[int, int]], data: SeriesBatch, key: Key
+    ) -> tuple[LockstepResult, Flags]:
         interface = interface_of(self.owners[rows[0][0]], data.us is not None)
         return filtered(cloud, call, interface, self.settings, data, key)
 
     def _interpreted(
-        self, rows: list[tuple[int, int]], way: Way | None, seed: int
-    ) -> tuple[Totals, Flags]:
+        self, rows: list[tuple[int, int]], way: Batching | None, seed: int
+    ) -> tuple[LockstepResult, Flags]:
         (cloud, data), problem = self._cloud(rows), self.problem
         if len(rows) == 1:
             call = partial(at_once, cloud, self._each(rows)[0])
@@ -144,7 +148,9 @@ class Chunk:
         key = make_key(Random(seed).native if problem.draws_on_host else seed, problem.backend)[0]
         return self._filtered(cloud, call, rows, data, key)
 
-    def _compiled(self, rows: list[tuple[int, int]], seed: int, width: int) -> tuple[Totals, Flags]:
+    def _compiled(
+        self, rows: list[tuple[int, int]], seed: int, width: int
+    ) -> tuple[LockstepResult, Flags]:
         if is_ragged(self.data.ys):
             raise ValueError(RAGGED)
         rows = rows + rows[-1:] * (width - len(rows))  # one shape needs only one program
@@ -159,7 +165,7 @@ class Chunk:
 
 
 def run_chunk(
-    problem: Problem, *, points: Sequence[Point], data: Data, n: int, **how: Any
-) -> Found:
+    problem: Problem, *, points: Sequence[Point], data: SeriesBatch, n: int, **how: Any
+) -> ChunkResult:
     """Do a chunk as a task, with the arguments of `Chunk.run`."""
     return Chunk(problem, points, data, n).run(**how)

@@ -9,13 +9,13 @@ import statistics
 from collections.abc import Sequence
 
 from .._backend import HOST, as_refusal, mix, tells_of_machine
+from .._batching.problem import Problem
+from .._batching.stacking import Point
 from .._inputs.parameters import Layout
 from .._results.flags import MAX_LIKELIHOOD_VARIANCE
 from .._warnings import warn
 from .checkpoint import Checkpoint, Stored
 from .likelihoods import Evaluation, Likelihoods
-from .problem import Problem
-from .stacking import Point
 
 _SAME_MODEL = 6.0  # standard errors, within which two runs of one model surely lie
 _SHARE, _FEWEST, _MOST = 0.05, 4, 64  # of the runs are made again; a resumption must stay cheap

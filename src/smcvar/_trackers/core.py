@@ -12,22 +12,22 @@ from .._estimators import reliability
 from .._estimators.auto import EstimatorOption, checked_choice
 from .._estimators.base import Estimator, EstimatorState, Note, Variance, steps_that_fit
 from .._estimators.forgetting import standing_flags
-from .._estimators.means import Means, checked_summary, make_flows, mean_reading, weighted_means
+from .._estimators.means import Means, checked_summary, make_flows, mean_estimate, weighted_means
 from .._estimators.quantiles import Quantiles
-from .._estimators.reliability import Troubles
+from .._estimators.reliability import FlagState
 from .._estimators.shared_error import degeneracy_of
 from .._filtering.weights import Weights
 from .._inputs import states
 from .._inputs.series import placed
 from .._inputs.settings import check_name
 from .._kernels.transition import Context, LogTransition
-from .._results.outcome import Outcome, likelihood_reading
-from .foreign import ForeignLoop, Position, Update, checked_values, committed, concluded
+from .._results.outcome import Outcome, likelihood_estimate
+from .foreign import ForeignLoop, LoopState, Update, checked_values, committed, concluded
 
 Target: TypeAlias = Literal["filter", "predictor", "unnormalized"]
 
 
-class _Generation(NamedTuple):
+class _GenerationDegeneracy(NamedTuple):
     """Summarises the weight degeneracy of the steps between resamplings, as a block of one."""
 
     resampled: Array
@@ -40,17 +40,17 @@ class _Generation(NamedTuple):
 class TrackerState(NamedTuple):
     """Holds all that a tracker remembers between steps."""
 
-    position: Position
+    position: LoopState
     estimator: EstimatorState
-    unread: tuple[tuple[Note, Means, _Generation], ...]
+    unread: tuple[tuple[Note, Means, _GenerationDegeneracy], ...]
     """Each finished generation waits here to be read, with the means of its last step."""
-    troubles: Troubles
-    generation: _Generation
+    troubles: FlagState
+    generation: _GenerationDegeneracy
     level_before: Array
     """The weights had this level of degeneracy before the present step's observation."""
 
 
-class Follower:
+class TrackerCore:
     """A follower holds the settings of a tracker, and computes each of its states from the last."""
 
     def __init__(
@@ -64,7 +64,7 @@ class Follower:
         self._choice = checked_choice(estimator, log_transition is not None, self._loop.scheme)
         self._made: tuple[object, Context, Estimator] | None = None
 
-    def tools(self, position: Position) -> tuple[Context, Estimator]:
+    def tools(self, position: LoopState) -> tuple[Context, Estimator]:
         """Return the context and the estimator. Only a pure tracker has to make them anew."""
         if self._made is not None and self._made[0] is position.key:
             return self._made[1:]
@@ -81,7 +81,7 @@ class Follower:
         (context, estimator), x = self.tools(position), position.cloud.particles
         backend = context.backend
         with backend.running():
-            troubles, first = reliability.no_troubles(backend, x), _new_generation(backend, False)
+            troubles, first = reliability.start_flags(backend, x), _new_generation(backend, False)
             own = estimator._start(context, x)
             state = TrackerState(position, own, (), troubles, first, troubles.degeneracy)
             return _weighed(context, state, False)
@@ -142,7 +142,7 @@ class Follower:
                 backend, state.troubles.watch
             )
             means = means._replace(variance=variance)
-            reading = mean_reading(backend, means, backend.scalar(flags)).in_form(backend, like)
+            reading = mean_estimate(backend, means, backend.scalar(flags)).in_form(backend, like)
             if target == "unnormalized":
                 # γ(h) / γ(1) with γ(1) held fixed: the errors of mean and likelihood together.
                 cross = estimator._covariances(context, state.estimator, flows)[0, :]
@@ -173,7 +173,7 @@ class Follower:
                 context, estimator, _noted(context, estimator, state)
             )
             value = variance if total is None else total
-            reading = likelihood_reading(context.backend, value, variance, flags, degrees)
+            reading = likelihood_estimate(context.backend, value, variance, flags, degrees)
             return concluded(context, position, state.troubles.watch, "the log-likelihood", reading)
 
 
@@ -185,9 +185,9 @@ def _checked_total(backend: Backend, value: object, t: int) -> Array:
     return placed(backend, array, plain, "value", t, backend.dtype)
 
 
-def _new_generation(backend: Backend, resampled: bool) -> _Generation:
+def _new_generation(backend: Backend, resampled: bool) -> _GenerationDegeneracy:
     level = backend.zeros((1,))
-    return _Generation(backend.full((1,), resampled, backend.xp.bool), level, level > 0)
+    return _GenerationDegeneracy(backend.full((1,), resampled, backend.xp.bool), level, level > 0)
 
 
 def _weighed(context: Context, state: TrackerState, resampled: Predicate) -> TrackerState:
@@ -201,7 +201,7 @@ def _weighed(context: Context, state: TrackerState, resampled: Predicate) -> Tra
         highest, fatal = backend.xp.maximum(highest, level), fatal | reliability.is_fatal(ess)
     later = state._replace(
         troubles=troubles,
-        generation=_Generation(began, highest, fatal),
+        generation=_GenerationDegeneracy(began, highest, fatal),
         level_before=state.troubles.degeneracy,
     )
     return committed(backend, state.position, later)

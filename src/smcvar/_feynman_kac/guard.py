@@ -11,7 +11,7 @@ from typing import Any
 from .._backend import Array, Backend, Random
 from .._inputs.faults import at_step
 from .._inputs.states import States, copy, lend, parts, shapes
-from ._protocol import optional_method
+from ..models._protocol import optional_method
 
 _SAMPLERS = ("sample_initial", "sample_transition", "sample", "sample_observation")
 _DENSITIES = (

@@ -23,7 +23,7 @@ Path: TypeAlias = tuple[Hashable, ...]
 _MOST_NUMBERS = 2**8  # for each particle; a larger table would take more memory than the cloud
 
 
-class Way(NamedTuple):
+class Batching(NamedTuple):
     """A way says what is stacked, so that all the filters' models can be called at once."""
 
     by: Literal["attributes", "parameters"]
@@ -84,7 +84,7 @@ def stacked(backend: Backend, values: Sequence[Any]) -> Array:
 
 
 def merged(
-    backend: Backend, way: Way, originals: Sequence[Any], rows: Sequence[int], n: int
+    backend: Backend, way: Batching, originals: Sequence[Any], rows: Sequence[int], n: int
 ) -> Any:
     """Return one model or point that stands for originals[i], for each i among the `rows`."""
     each = {i: leaves(originals[i]) for i in dict.fromkeys(rows)}

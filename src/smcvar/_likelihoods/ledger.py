@@ -17,11 +17,11 @@ from importlib.metadata import version
 from typing import Any
 
 from .._backend import HOST, Array, independent_seeds, mix, named_leaves, to_host
+from .._batching.problem import Problem
 from .._inputs.parameters import Layout
 from .._inputs.series import is_ragged
 from .checkpoint import Checkpoint, Stored, opened
 from .likelihoods import Evaluation, Likelihoods
-from .problem import Problem
 from .recheck import Recheck, has_model, is_void
 from .units import Units
 

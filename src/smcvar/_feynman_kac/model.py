@@ -9,12 +9,12 @@ from collections.abc import Callable
 from typing import Any, TypeAlias
 
 from .._backend import Array, Backend, Counter, Flags, Predicate, Random
+from .._filtering.weights import keep_zeros
 from .._inputs import states
 from .._inputs.faults import check_output
 from .._inputs.settings import check_memory
 from .._inputs.states import States
 from ..models._protocol import optional_method
-from .weights import keep_zeros
 
 _ARRAYS_A_STEP = 10  # two clouds, with their weights and logarithms, and the temporaries
 

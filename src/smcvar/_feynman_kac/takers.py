@@ -5,8 +5,8 @@ from types import SimpleNamespace
 from typing import Any
 
 from .._inputs.controls import Rows, supplied, takes_inputs
-from ._parameters import is_data
-from ._protocol import SIGNATURES, optional_method
+from ..models._parameters import is_data
+from ..models._protocol import SIGNATURES, optional_method
 
 
 def checked_takers(

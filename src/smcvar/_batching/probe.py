@@ -12,7 +12,7 @@ from typing import Any
 
 from .._backend import Array, Backend, Draws, Random, Shape, map_tree
 from .._inputs import states
-from .calls import Cloud, Owners, at_once, row_by_row
+from .batched import Cloud, Owners, at_once, row_by_row
 
 PARTICLES = 13  # a prime, so that no other axis of the model is likely to be as long as the cloud
 

@@ -6,11 +6,11 @@ A plan depends on the points, the data and N, and never on the workers.
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from .._batching.choice import BatchingChoice
+from .._batching.problem import Problem
+from .._batching.stacking import Batching, Point
 from .chunk import FEWEST_MERGED
-from .problem import Problem
-from .stacking import Point, Way
 from .units import Units
-from .ways import Ways
 
 _CPU_PARTICLES = 2**15  # the arrays of a step still stay in the cache, and Python takes a tenth
 _DEVICE_PARTICLES = 2**22  # enough to keep a GPU busy, in under a gigabyte for a scalar state
@@ -21,7 +21,7 @@ class Plan(NamedTuple):
 
     points: int
     units: int
-    way: Way | None = None
+    way: Batching | None = None
 
     def describe(self, problem: Problem) -> str:
         """Say in a few words how the models are called."""
@@ -36,7 +36,12 @@ def _even(count: int, most: int) -> int:
 
 
 def planned(
-    problem: Problem, units: Units, ways: Ways, points: Sequence[Point], n: int, usual: int | None
+    problem: Problem,
+    units: Units,
+    ways: BatchingChoice,
+    points: Sequence[Point],
+    n: int,
+    usual: int | None,
 ) -> Plan:
     """Plan the filters at these points. A compiled program is made for the `usual` number."""
     rows = max((_CPU_PARTICLES if problem.backend.on_cpu else _DEVICE_PARTICLES) // n, 1)

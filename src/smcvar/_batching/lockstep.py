@@ -17,16 +17,16 @@ from .._estimators.heavy import OUTLYING, has_heavy_weights
 from .._estimators.means import Weighting
 from .._estimators.reliability import FLAGGED_SHARE, harms_likelihood, is_fatal
 from .._estimators.shared_error import is_far_outrun, pulls
-from .._estimators.windows import Sight, Windows
+from .._estimators.windows import LikelihoodVariance, Windows
+from .._feynman_kac.model import Moves, Unweighted
 from .._filtering.filter import FilterSettings
-from .._filtering.moves import Moves, Unweighted
 from .._filtering.running_sum import RunningSum
 from .._filtering.weights import centre, keep_zeros
 from .._inputs import states
 from .._inputs.faults import Fault
+from .._inputs.series_batch import SeriesBatch
 from .._inputs.states import States
 from .._results.flags import MIN_PARTICLES, Flag
-from .units import Data
 
 T = TypeVar("T")
 
@@ -35,13 +35,13 @@ _LOOK_EVERY = 16  # steps; a look costs about as much as a step
 _MOST_CROWDING = 0.75
 
 
-class Totals(NamedTuple):
+class LockstepResult(NamedTuple):
     """The filters end with these numbers, each of which has an entry for each row."""
 
     value: Array
     variance: Array
     noise: Array
-    """See `Sight.noise`."""
+    """See `LikelihoodVariance.noise`."""
     flags: Array
     least_ess: Array
     fault: Array
@@ -93,7 +93,7 @@ class Lockstep(Moves):
         model: Any,
         proposal: Any,
         settings: FilterSettings,
-        data: Data,
+        data: SeriesBatch,
         count: int,
     ) -> None:
         super().__init__(backend, model, proposal, count * settings.n)
@@ -101,7 +101,7 @@ class Lockstep(Moves):
         self._observed, self._if_observed = data.schedule(backend), self._where_observed
         self._lengths = None if data.is_shared else backend.asarray(data.lengths, backend.index)
 
-    def run(self, streams: Streams) -> tuple[Totals, Flags]:
+    def run(self, streams: Streams) -> tuple[LockstepResult, Flags]:
         """Filter to the end. Also return any fault of the model's that no one row owns."""
 
         def step(now: tuple[_Rows, _Weights, Flags, Counter]) -> tuple[Any, ...]:
@@ -263,7 +263,7 @@ class Lockstep(Moves):
         renewed = backend.at_least(1 - 3 * inner(x[..., 1:], x[..., :-1]) / plain, 0.0)
         return pulls(backend, n, Weighting(shift, plain / n), spread, renewed)
 
-    def _looked(self, rows: _Rows, weights: _Weights) -> tuple[Windows, Array, Sight]:
+    def _looked(self, rows: _Rows, weights: _Weights) -> tuple[Windows, Array, LikelihoodVariance]:
         """Read the windows, and flag the rows whose families have become too few.
 
         A part of the state that never forgets shows in the families from step 0, whose totals
@@ -281,7 +281,7 @@ class Lockstep(Moves):
         collapsed = backend.flag(sight.crowding > _MOST_CROWDING, Flag.COLLAPSE)
         return families, rows.flags | collapsed | backend.flag(stuck, Flag.STUCK), sight
 
-    def _totals(self, end: Counter, rows: _Rows, weights: _Weights) -> Totals:
+    def _totals(self, end: Counter, rows: _Rows, weights: _Weights) -> LockstepResult:
         backend, (_, flags, sight) = self.backend, self._looked(rows, weights)
         rows = self._closed(end - 1, rows._replace(flags=flags), weights)
         share = FLAGGED_SHARE * backend.xp.abs(sight.variance)
@@ -291,7 +291,7 @@ class Lockstep(Moves):
         few = few | is_fatal(rows.least_ess)
         flags = rows.flags | backend.flag(few, Flag.FEW_PARTICLES)
         flags = flags | backend.flag(rows.heavy > share, Flag.HEAVY_WEIGHTS)
-        return Totals(
+        return LockstepResult(
             rows.level.value, *sight[:2], flags, rows.least_ess, rows.fault, rows.failed_at
         )
 

@@ -8,11 +8,11 @@ from uuid import uuid4
 from .._backend import Backend
 from .._filtering.filter import FilterSettings, checked_settings
 from .._inputs.settings import SchemeName, check_options
+from .._likelihoods.units import Units
 from ..models._parameters import bind
 from ..models._protocol import Model, Proposal, optional_method
-from .calls import Owners
+from .batched import Owners
 from .stacking import Path, Point
-from .units import Units
 
 
 class FilterOptions(TypedDict, total=False):

@@ -12,11 +12,12 @@ from typing import NamedTuple
 
 from .._backend import HOST, Array, Snapshot, as_refusal, to_host
 from .._inputs import states
-from .chunk import Chunk
+from .._inputs.series_batch import SeriesBatch
+from .._likelihoods.chunk import Chunk
+from .._likelihoods.units import Units
 from .probe import PARTICLES, MismatchError
 from .problem import Problem
-from .stacking import Path, Point, Way, differing, leaves, stacked
-from .units import Data, Units
+from .stacking import Batching, Path, Point, differing, leaves, stacked
 
 LOG = logging.getLogger("smcvar")
 _PROBED_UNITS = 8  # besides the longest; each costs as much as a filter that is called by itself
@@ -26,12 +27,12 @@ _RECHECKED_STEPS = 3  # a branch on the parameters shows at once, unless it wait
 class _Passed(NamedTuple):
     """A way has passed the probe for points whose numbers lie between `low` and `high`."""
 
-    way: Way
+    way: Batching
     low: Array
     high: Array
 
 
-class Ways:
+class BatchingChoice:
     """Remembers which ways have passed the probe, and which have given wrong numbers."""
 
     def __init__(self, problem: Problem, units: Units) -> None:
@@ -61,7 +62,7 @@ class Ways:
             as_refusal(error)  # the chunk that holds this point will report it
             return None
 
-    def find(self, points: Sequence[Point], many_points: bool, many_units: bool) -> Way | None:
+    def find(self, points: Sequence[Point], many_points: bool, many_units: bool) -> Batching | None:
         """Return a way to call at once the models of many points, many units or both, if any."""
         try:
             each = list(map(leaves, points))
@@ -110,10 +111,10 @@ class Ways:
         )
         return [points[i] for i in dict.fromkeys(ends) if i is not None]
 
-    def _candidates(self, points: list[Point], paths: tuple[Path, ...]) -> Iterator[Way]:
+    def _candidates(self, points: list[Point], paths: tuple[Path, ...]) -> Iterator[Batching]:
         """Yield the ways to try. Attributes come first, since `make_model` then sees no array."""
         if not paths:
-            yield Way("parameters", ())
+            yield Batching("parameters", ())
             return
         attributes = None
         with suppress(Exception):  # the attributes may be closures, or differ in any other way
@@ -121,18 +122,18 @@ class Ways:
             own = differing(models)
             for path in own:
                 stacked(HOST, [to_host(x[path]) for x in models])
-            attributes = Way("attributes", own)
+            attributes = Batching("attributes", own)
         if attributes:
             yield from _layouts(attributes, models[0])
-        yield from _layouts(Way("parameters", paths), leaves(points[0]))
+        yield from _layouts(Batching("parameters", paths), leaves(points[0]))
 
-    def _probe(self, points: list[Point], way: Way, many_units: bool, briefly: bool) -> None:
+    def _probe(self, points: list[Point], way: Batching, many_units: bool, briefly: bool) -> None:
         data = self._extreme_units() if many_units else self._units.each[-1]
         with self._problem.backend.running():
             chunk = Chunk(self._problem, points, data, PARTICLES)
             chunk.probe(way, _RECHECKED_STEPS if briefly else data.length)
 
-    def _extreme_units(self) -> Data:
+    def _extreme_units(self) -> SeriesBatch:
         """Return the longest unit, and those that have the least or the greatest of some column."""
         units, xp = self._units, HOST.xp
         whole, chosen = units.side_by_side(range(len(units.each))), [len(units.each) - 1]
@@ -145,7 +146,7 @@ class Ways:
         return whole.chosen(units.backend, [*dict.fromkeys(chosen)][: 1 + _PROBED_UNITS])
 
 
-def _layouts(way: Way, values: dict[Path, object]) -> Iterator[Way]:
+def _layouts(way: Batching, values: dict[Path, object]) -> Iterator[Batching]:
     """Yield the way, and if it stacks a vector, the same with the particles along the last axis."""
     yield way
     if any(getattr(values[x], "ndim", 0) or isinstance(values[x], list) for x in way.paths):

@@ -14,16 +14,16 @@ from types import SimpleNamespace
 from typing import Any, NamedTuple, TypeAlias
 
 from .._backend import Array, Backend, Flags, Key, Random, Streams, Tree, map_tree
+from .._feynman_kac.guard import guarded_model
+from .._feynman_kac.takers import checked_takers, with_inputs
 from .._filtering.filter import FilterSettings
 from .._inputs import states
 from .._inputs.controls import rows_of
-from ..models._guard import guarded_model
+from .._inputs.series_batch import SeriesBatch
 from ..models._parameters import is_data
 from ..models._protocol import SIGNATURES, check_model, optional_method
-from ..models._takers import checked_takers, with_inputs
-from .filters import Lockstep, Totals
-from .tracing import Tracer, Tracing
-from .units import Data
+from .lockstep import Lockstep, LockstepResult
+from .paths import Tracer, Tracing
 
 Call: TypeAlias = Callable[..., Any]
 Owners: TypeAlias = dict[str, Any]
@@ -153,8 +153,13 @@ def vectorised(
 
 
 def filtered(
-    cloud: Cloud, call: Call, interface: Interface, settings: FilterSettings, data: Data, key: Key
-) -> tuple[Totals, Flags]:
+    cloud: Cloud,
+    call: Call,
+    interface: Interface,
+    settings: FilterSettings,
+    data: SeriesBatch,
+    key: Key,
+) -> tuple[LockstepResult, Flags]:
     """Run the filters in lockstep, with `call` in place of their models."""
     backend, inputs = cloud.backend, rows_of(cloud.backend, data.us)
 

@@ -7,17 +7,17 @@ from dataclasses import replace
 from typing import Any, Unpack
 
 from .._backend import Backend, independent_seeds, is_numpy_generator, to_host
+from .._batching.problem import FilterOptions, checked_options, checked_problem
+from .._batching.stacking import Point, differing, leaves
 from .._inputs.settings import check_callable
 from .._inputs.tables import library_of
 from .._results.estimate import Estimate
 from .._results.flags import EXPLANATIONS, Flag
 from .._results.labels import Times
-from .._results.outcome import Diagnosis, conclude, likelihood_reading
+from .._results.outcome import Diagnosis, conclude, likelihood_estimate
 from .._warnings import warn
 from ..models._protocol import Model
 from .likelihoods import Evaluation, Likelihoods
-from .problem import FilterOptions, checked_options, checked_problem
-from .stacking import Point, differing, leaves
 
 _EITHER_CURE = "Use more particles or, if it is constant, make it a parameter."
 
@@ -132,7 +132,7 @@ def as_estimate(backend: Backend, n: int, found: list[Evaluation]) -> tuple[Esti
     )
     with backend.running():
         flags = backend.asarray([x.flags for x in found], backend.index)
-        reading = likelihood_reading(backend, value, variance, flags, degrees)
+        reading = likelihood_estimate(backend, value, variance, flags, degrees)
         outcome = conclude(backend, n, {"log_likelihood": reading}, Diagnosis(value, 0))
     return outcome.only, to_host(outcome.flags["the log-likelihood"]).tolist()
 
