@@ -68,7 +68,7 @@ def filters(monkeypatch):
     counts, run = [], Lockstep.run
 
     def counted(lockstep, streams):
-        counts.append(lockstep._shape[0] * (lockstep._shape[1] >= 300))
+        counts.append(lockstep.shape[0] * (lockstep.shape[1] >= 300))
         return run(lockstep, streams)
 
     monkeypatch.setattr(Lockstep, "run", counted)

@@ -29,7 +29,7 @@ SYNCHRONISING = {
 }  # fmt: skip
 
 
-class Impoverishment(TorchDispatchMode):
+class Watch(TorchDispatchMode):
     """Notes each operator that would wait for a GPU, touch the host, or compute in float64."""
 
     def __init__(self):
@@ -82,7 +82,7 @@ def test_a_fixed_run_stays_on_the_device_in_float32(state, run):
     watches = []
     for length in (3, 3, 5):  # the first run sends constants to the device
         y = torch.empty(data(MODELS[state], length).shape, device="meta")
-        with Impoverishment() as watch:
+        with Watch() as watch:
             estimate = run(MODELS[state], y, 64, ess_threshold=1, rng=0)
         watches.append(watch)
     assert (estimate.std_error.device.type, estimate.std_error.dtype) == ("meta", torch.float32)
@@ -96,7 +96,7 @@ def test_the_waits_of_adaptive_settings(monkeypatch):
     monkeypatch.setattr(smcvar._backend.backend_of(y), "on_host", False)
 
     def waits(estimator, threshold):
-        with Impoverishment() as watch:
+        with Watch() as watch:
             smcvar.particle_filter(
                 SCALAR, y, 500, estimator=estimator, ess_threshold=threshold, rng=0
             )
@@ -118,7 +118,7 @@ def test_filters_in_lockstep_wait_once_a_step_for_all(monkeypatch, scheme, takes
     watches, run = [], Lockstep.run
 
     def watched(lockstep, streams):
-        with Impoverishment() as watch:
+        with Watch() as watch:
             watches.append(watch)
             return run(lockstep, streams)
 
@@ -147,7 +147,7 @@ def precisions():
 def test_tf32_is_off_during_a_run_and_restored_after(precisions):
     everywhere, cpu, cuda = precisions
     everywhere.fp32_precision = "tf32"
-    with Impoverishment() as watch:
+    with Watch() as watch:
         smcvar.particle_filter(SCALAR, torch.zeros(3), 64, estimator=Backward(), ess_threshold=1)
     assert watch.precisions == {("ieee", "tf32")}
     assert cpu.fp32_precision == "tf32"
@@ -169,7 +169,7 @@ def test_tf32_stays_off_until_the_last_run_ends(precisions, device):
 
 def test_tf32_is_off_in_a_density_outside_a_run(precisions):
     precisions[1].fp32_precision = "tf32"
-    with Impoverishment() as watch:
+    with Watch() as watch:
         smcvar.log_density.multivariate_normal(torch.ones(3, 2), 0.0, torch.eye(2))
     assert watch.precisions == {("ieee", "none")}
     assert precisions[1].fp32_precision == "tf32"
@@ -202,7 +202,7 @@ def test_deterministic_mode_takes_no_cumulative_sum_of_floats(monkeypatch):
     wanted = run()
     monkeypatch.setattr(smcvar._backend.backend_of(y), "on_host", False)
     monkeypatch.setattr(torch, "are_deterministic_algorithms_enabled", lambda: True)
-    with Impoverishment() as watch:
+    with Watch() as watch:
         found = run()
     assert watch.summed == {torch.int64}
     for both in zip(found, wanted, strict=True):

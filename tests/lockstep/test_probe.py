@@ -186,6 +186,6 @@ def test_an_analysis_probes_again_where_it_has_not_been():
     problem = Problem(
         make_model=make_model, proposal=None, settings=settings, backend=units.backend
     )
-    ways = BatchingChoice(problem, units)
+    ways = BatchingChoice(problem, units.to_probe)
     assert ways.find(POINTS[:5], many_points=True, many_units=False)
     assert ways.find(POINTS[2:6], many_points=True, many_units=False) is None

@@ -1,173 +1,162 @@
-"""Calls the models of many filters as if they were one model of the whole cloud.
+"""One Feynman–Kac model for B filters of N particles, whose cloud has all B N of them.
 
-A *call* is a function ``call(role, name, *arguments, **u)``, which stands for the method `name` of
-the model or the proposal. Its states have B N particles. Its observation and inputs are shared, or
-have an entry for each of the B filters.
+Each filter's particles are a *row* of that cloud. The observations and the inputs are shared, or
+have an entry for each row. The three functions here differ only in how they reach the rows' models.
 """
 
-import operator
-from collections import OrderedDict
 from collections.abc import Callable, Iterable, Sequence
-from functools import partial
+from functools import partial, reduce
 from itertools import repeat
-from types import SimpleNamespace
-from typing import Any, NamedTuple, TypeAlias
+from operator import call, or_
+from typing import Any, NamedTuple
 
-from .._backend import Array, Backend, Flags, Key, Random, Streams, Tree, map_tree
-from .._feynman_kac.guard import guarded_model
-from .._feynman_kac.takers import checked_takers, with_inputs
+from .._backend import Array, Backend, Counter, Predicate, Random, Tree, map_tree
+from .._feynman_kac.model import Draw, FeynmanKac
+from .._feynman_kac.preparing import Owners
 from .._filtering.filter import FilterSettings
 from .._inputs import states
-from .._inputs.controls import rows_of
-from .._inputs.series_batch import SeriesBatch
-from ..models._parameters import is_data
-from ..models._protocol import SIGNATURES, check_model, optional_method
-from .lockstep import Lockstep, LockstepResult
-from .paths import Tracer, Tracing
+from .._inputs.controls import Rows, rows_of
+from .._inputs.series_batch import SeriesBatch, in_order
+from .._inputs.states import States
 
-Call: TypeAlias = Callable[..., Any]
-Owners: TypeAlias = dict[str, Any]
-"""Owners are a filter's "model" and its "proposal", which may be None."""
-
-
-class Interface(NamedTuple):
-    """An interface lists the methods that the filters' models and proposals all have."""
-
-    methods: tuple[tuple[str, str], ...]
-    takers: tuple[str, ...]
-    """The methods with these names take the inputs `u`."""
-    is_built_in: bool
+_ARGUMENTS = {
+    "initial": ("rng", "y", "observed"),
+    "move": ("rng", "t", "x", "y", "observed"),
+    "log_potential": ("t", "x", "y", "observed"),
+    "log_twist": ("t", "x", "y", "observed"),
+}
 
 
-def interface_of(owners: Owners, has_inputs: bool) -> Interface:
-    """Check a model and its proposal, and list their methods."""
-    model, proposal = owners["model"], owners["proposal"]
-    check_model(model, proposal)
-    return Interface(
-        methods=tuple(
-            (role, name)
-            for role, names in SIGNATURES.items()
-            for name in names
-            if optional_method(owners[role], name)
-        ),
-        takers=checked_takers(has_inputs, model, proposal, unused="sample_observation"),
-        is_built_in=all(x is None or is_data(type(x)) for x in (model, proposal)),
-    )
-
-
-class Cloud(NamedTuple):
-    """A cloud has so many `filters` of `n` particles, which may share their data."""
+class BatchLayout(NamedTuple):
+    """All that `count` filters have in common, apart from the form of their models."""
 
     backend: Backend
-    filters: int
-    n: int
-    is_shared: bool
+    settings: FilterSettings
+    takers: tuple[str, ...]
+    count: int  # type: ignore[assignment]
+    data: SeriesBatch
 
-    def by_filters(self, kind: str, x: Any) -> Tree:
-        """Give states, or the observation or inputs, a first axis with an entry for each filter."""
-        xp, count = self.backend.xp, self.filters
-        if kind == "x":
-            return map_tree(lambda a: xp.reshape(a, (count, self.n, *a.shape[1:])), x)
-        return map_tree(lambda a: xp.broadcast_to(a, (count, *a.shape)), x) if self.is_shared else x
+    def model(self, owners: Owners, inputs: Rows | None, rows: int = 1) -> FeynmanKac:
+        """Make the Feynman–Kac model of one row, or of a merged model's `rows`."""
+        return self.settings.feynman_kac(self.backend, owners, self.takers, inputs, rows)
 
+    def by_rows(self, x: States) -> States:
+        """Give the states a first axis with an entry for each row."""
+        shape = self.count, self.settings.n
+        return map_tree(lambda a: self.backend.xp.reshape(a, (*shape, *a.shape[1:])), x)
 
-def at_once(cloud: Cloud, owners: Owners, role: str, name: str, *arguments: Any, **u: Any) -> Any:
-    """Call one model, whose parameters have an entry for each particle where they differ."""
-    if not cloud.is_shared:
-        spread = partial(states.per_particle, cloud.backend, n=cloud.n)
-        both = zip(SIGNATURES[role][name], arguments, strict=True)
-        arguments = tuple(spread(x) if kind == "y" else x for kind, x in both)
-        u = spread(u)
-    return getattr(owners[role], name)(*arguments, **u)
+    def flat(self, x: Tree) -> Tree:
+        """Undo `by_rows`."""
+        return map_tree(lambda a: self.backend.xp.reshape(a, (-1, *a.shape[2:])), x)
 
 
-def row_by_row(
-    cloud: Cloud, owners: Sequence[Owners], role: str, name: str, *arguments: Any, **u: Any
-) -> Any:
-    """Call each filter's own model on its own row. A list of generators has one for each."""
-    backend = cloud.backend
+class Batch(FeynmanKac):
+    """Passes each method on, as ``call(name, *arguments)``, to models that are `like` one.
+
+    `observed` may be a mask of the rows. A method that looks at it is then called both ways.
+    """
+
+    def __init__(self, layout: BatchLayout, like: FeynmanKac, call: Callable[..., Any]) -> None:
+        self.layout, self.call = layout, call
+        self.guided, self.is_twisted = like.guided, like.is_twisted
+
+    def initial(self, rng: Random, y: Any, observed: Predicate) -> Draw:
+        if "initial" not in self.guided:
+            return self.call("initial", rng, None, False)
+        return self._where(observed, "initial", rng, y)
+
+    def move(self, rng: Random, t: Counter, x: States, y: Any, observed: Predicate) -> Draw:
+        if "move" not in self.guided:
+            return self.call("move", rng, t, x, None, False)
+        return self._where(observed, "move", rng, t, x, y)
+
+    def log_potential(self, t: Counter, x: States, y: Any, observed: Predicate) -> Array:
+        return self._where(observed, "log_potential", t, x, y)
+
+    def log_twist(self, t: Counter, x: States, y: Any, observed: Predicate) -> Array:
+        return self._where(observed, "log_twist", t, x, y)
+
+    def _where(self, observed: Predicate, *arguments: Any) -> Any:
+        if isinstance(observed, bool) or observed.ndim == 0:
+            return self.call(*arguments, observed)
+        backend = self.layout.backend
+        mask = states.per_particle(backend, observed, self.layout.settings.n)
+
+        def chosen(a: Array, b: Array) -> Array:
+            is_fault = isinstance(a, int) or a.ndim == 0
+            return a | b if is_fault else backend.where_rows(mask, a, b)
+
+        return map_tree(chosen, self.call(*arguments, True), self.call(*arguments, False))
+
+
+def at_once(layout: BatchLayout, owners: Owners) -> Batch:
+    """Call one model, whose parameters have an entry for each particle where the rows differ."""
+    backend, rows = layout.backend, rows_of(layout.backend, layout.data.us)
+
+    def spread(x: Any) -> Any:
+        return x if layout.data.is_shared else states.per_particle(backend, x, layout.settings.n)
+
+    def method(name: str, *arguments: Any) -> Any:
+        *rest, y, observed = arguments
+        return getattr(model, name)(*rest, spread(y), observed)
+
+    model = layout.model(owners, rows and (lambda t: spread(rows(t))), layout.count)
+    return Batch(layout, model, method)
+
+
+def row_by_row(layout: BatchLayout, each: Sequence[Owners]) -> Batch:
+    """Call each row's own model. In place of a generator there may be a list, with one for each."""
+    backend, data, control = layout.backend, layout.data, layout.backend.control
+
+    def inputs(i: int) -> Rows | None:
+        own = data.us if data.is_shared else map_tree(lambda a: a[:, i, ...], data.us)
+        return rows_of(backend, own)
 
     def column(kind: str, x: Any) -> Iterable[Any]:
-        if kind in ("x", "y"):
-            rows = cloud.by_filters(kind, x)
-            # A model may write to its observation, which the next one must not see.
-            return backend.control.unstack(rows if kind == "x" else states.copy(backend, rows))
-        return x if isinstance(x, list) else repeat(cloud.n if kind == "n" else x)
+        if kind == "x":
+            return control.unstack(layout.by_rows(x))
+        if kind == "y" and x is not None and not data.is_shared:
+            return control.unstack(x)
+        return x if kind == "rng" and isinstance(x, list) else repeat(x)
 
-    methods = [getattr(one[role], name) for one in owners]
-    if u:
-        methods = [partial(f, u=x) for f, x in zip(methods, column("y", u["u"]), strict=True)]
-    marks: list[Array] = []
-    if isinstance(rng := arguments[0], Random):  # a row's invalid draws must spoil no other row
-        watch, methods = rng._watch, [partial(_noting, marks, cloud.n, f) for f in methods]
-    results = map(operator.call, methods, *map(column, SIGNATURES[role][name], arguments))
-    # The copy is for a model that hands back a buffer which it will use again.
-    found = [states.copy(backend, x) if type(x) is dict else backend.copy(x) for x in results]
-    if marks and watch and any(x is not None for x in marks):
-        none = backend.zeros((cloud.n,), backend.xp.bool)
-        watch[1].append(backend.xp.concat([none if x is None else x for x in marks]))
-    return backend.control.join(found)
+    def method(name: str, *arguments: Any) -> Any:
+        methods = [getattr(model, name) for model in models]
+        found = list(map(call, methods, *map(column, _ARGUMENTS[name], arguments)))
+        if not isinstance(found[0], Draw):
+            return control.join(found)
+        particles, ratios, faults = zip(*found, strict=True)
+        log_ratio, zeros = None, backend.zeros((layout.settings.n,))
+        if any(x is not None for x in ratios):
+            log_ratio = control.join([zeros if x is None else x for x in ratios])
+        return Draw(control.join(particles), log_ratio, reduce(or_, faults))
 
-
-def _noting(marks: list[Array], n: int, method: Call, rng: Random, *arguments: Any) -> Any:
-    x, invalid = rng._watched(n, method, *arguments)
-    marks.append(invalid)
-    return x
+    models = [layout.model(owners, inputs(i)) for i, owners in enumerate(each)]
+    return Batch(layout, models[0], method)
 
 
-def vectorised(
-    cloud: Cloud,
-    build: Callable[[Tree], Owners],
-    numbers: Tree,
-    role: str,
-    name: str,
-    *arguments: Any,
-    **u: Any,
-) -> Any:
-    """Have the compiler call `build(numbers[i])`, the model of filter i, on its own row."""
-    backend, kinds = cloud.backend, SIGNATURES[role][name]
-    both = list(zip(kinds, arguments, strict=True))
+def vectorised(layout: BatchLayout, build: Callable[[Tree], Owners], numbers: Tree) -> Batch:
+    """Have the compiler call `build(numbers[i])`, the model of row i, on its own particles."""
+    backend, data, rows = layout.backend, layout.data, rows_of(layout.backend, layout.data.us)
 
-    def one(i: Array, own: Tree, rows: list[Tree], inputs: Tree) -> Any:
-        def argument(kind: str, whole: Any, row: Tree) -> Any:
-            if kind == "rng":  # the step's own draws use the numbers from 1 on
-                return Random._from_key(whole._key.fold(0).fold(i), backend)
-            return cloud.n if kind == "n" else whole if row is None else row
+    def method(name: str, *arguments: Any) -> Any:
+        shared = dict(zip(_ARGUMENTS[name], arguments, strict=True))
+        shared["u"] = rows and in_order(rows(shared.get("t", 0)))
+        own = {} if data.is_shared else {"y": shared["y"], "u": shared["u"]}
+        own |= {"x": layout.by_rows(shared["x"])} if "x" in shared else {}
 
-        method = getattr(build(own)[role], name)
-        method = partial(method, **(u if inputs is None else inputs))
-        first, *rest = map(argument, kinds, arguments, rows)
-        if kinds[0] == "rng":
-            return first._watched(cloud.n, method, *rest)
-        return method(first, *rest), None
+        def one(i: Array, its_numbers: Tree, its_own: dict[str, Tree]) -> Any:
+            given = shared | its_own
+            if "rng" in given:  # the step's own draws use the numbers from 1 on
+                given["rng"] = Random._from_key(given["rng"]._key.fold(0).fold(i), backend)
+            inputs = rows and (lambda _: states.copy(backend, given["u"]))
+            model = layout.model(build(its_numbers), inputs)
+            return getattr(model, name)(*(given[kind] for kind in _ARGUMENTS[name]))
 
-    varying = ("x",) if cloud.is_shared else ("x", "y")
-    rows = [cloud.by_filters(kind, x) if kind in varying else None for kind, x in both]
-    ordered = {key: OrderedDict(x) if isinstance(x, dict) else x for key, x in u.items()}
-    inputs = None if cloud.is_shared else ordered  # JAX would sort a plain dict
-    found = backend.control.each_row(one, backend.arange(cloud.filters), numbers, rows, inputs)
-    found, invalid = map_tree(lambda a: backend.xp.reshape(a, (-1, *a.shape[2:])), found)
-    if invalid is not None and (watch := arguments[0]._watch):
-        watch[1].append(invalid)
-    return found
+        found = backend.control.each_row(one, backend.arange(layout.count), numbers, own)
+        if not isinstance(found, Draw):
+            return layout.flat(found)
+        fault = backend.cast(backend.xp.max(found.fault), backend.index)
+        return Draw(layout.flat(found.particles), layout.flat(found.log_ratio), fault)
 
-
-def filtered(
-    cloud: Cloud,
-    call: Call,
-    interface: Interface,
-    settings: FilterSettings,
-    data: SeriesBatch,
-    key: Key,
-) -> tuple[LockstepResult, Flags]:
-    """Run the filters in lockstep, with `call` in place of their models."""
-    backend, inputs = cloud.backend, rows_of(cloud.backend, data.us)
-
-    def ready(role: str) -> Any:
-        methods = {name: partial(call, own, name) for own, name in interface.methods if own == role}
-        owner = with_inputs(SimpleNamespace(**methods), role, interface.takers, inputs)
-        return owner if interface.is_built_in else guarded_model(backend, owner, role)
-
-    kind = Tracer if isinstance(settings, Tracing) else Lockstep
-    lockstep = kind(backend, ready("model"), ready("proposal"), settings, data, cloud.filters)
-    return lockstep.run(Streams(key, backend))
+    first = map_tree(partial(backend.row, i=0), numbers)
+    return Batch(layout, layout.model(build(first), rows), method)

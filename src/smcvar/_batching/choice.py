@@ -4,40 +4,36 @@ What is found is logged, at the level INFO of the logger "smcvar".
 """
 
 import logging
-import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import cache
 from typing import NamedTuple
 
 from .._backend import HOST, Array, Snapshot, as_refusal, to_host
-from .._inputs import states
 from .._inputs.series_batch import SeriesBatch
-from .._likelihoods.chunk import Chunk
-from .._likelihoods.units import Units
-from .probe import PARTICLES, MismatchError
+from .probe import MismatchError, probe
 from .problem import Problem
 from .stacking import Batching, Path, Point, differing, leaves, stacked
 
 LOG = logging.getLogger("smcvar")
-_PROBED_UNITS = 8  # besides the longest; each costs as much as a filter that is called by itself
 _RECHECKED_STEPS = 3  # a branch on the parameters shows at once, unless it waits for some step
 
 
-class _Passed(NamedTuple):
-    """A way has passed the probe for points whose numbers lie between `low` and `high`."""
+class _Proven(NamedTuple):
+    """A batching that has passed the probe for points with numbers between `low` and `high`."""
 
-    way: Batching
+    batching: Batching
     low: Array
     high: Array
 
 
 class BatchingChoice:
-    """Remembers which ways have passed the probe, and which have given wrong numbers."""
+    """Remembers which batchings have passed the probe, and which have given wrong numbers."""
 
-    def __init__(self, problem: Problem, units: Units) -> None:
-        self._problem, self._units = problem, units
-        self._passed: dict[tuple[tuple[Path, ...], bool], _Passed] = {}
+    def __init__(self, problem: Problem, series: Callable[[bool], SeriesBatch]) -> None:
+        """Take the `series` on which to probe one unit, or many."""
+        self._problem, self._series = problem, series
+        self._passed: dict[tuple[tuple[Path, ...], bool], _Proven] = {}
         self._wrong: set[tuple[object, ...]] = set()
         self._shares_state: bool | None = None
 
@@ -63,7 +59,7 @@ class BatchingChoice:
             return None
 
     def find(self, points: Sequence[Point], many_points: bool, many_units: bool) -> Batching | None:
-        """Return a way to call at once the models of many points, many units or both, if any."""
+        """Return a batching for the models of many points, many units or both, if any."""
         try:
             each = list(map(leaves, points))
             paths = differing(each)
@@ -77,24 +73,26 @@ class BatchingChoice:
         low, high, key = table.min(axis=0), table.max(axis=0), (paths * many_points, many_units)
         if known := self._passed.get(key):
             if not many_points or ((known.low <= low) & (high <= known.high)).all():
-                return known.way
+                return known.batching
             low, high = HOST.xp.minimum(low, known.low), HOST.xp.maximum(high, known.high)
         chosen = self._extreme_points(points, table)[: None if many_points else 1]
         reasons = []
-        for way in self._candidates(chosen, key[0]) if chosen else ():
-            kind = way.by, way.particles_last, many_points, many_units
+        for batching in self._candidates(chosen, key[0]) if chosen else ():
+            kind = batching.by, batching.particles_last, many_points, many_units
             if kind in self._wrong:
                 continue
             try:
-                self._probe(chosen, way, many_units, briefly=bool(known and known.way == way))
+                data, is_known = self._series(many_units), known and known.batching == batching
+                steps = min(_RECHECKED_STEPS, data.length) if is_known else data.length
+                probe(self._problem, batching, chosen, data._replace(length=steps))
             except MismatchError as error:
                 self._wrong.add(kind)
                 reasons.append(str(error))
             except Exception as error:  # these points may be to blame, so the next get a new trial
                 reasons.append(repr(error))
             else:
-                self._passed[key] = _Passed(way, low, high)
-                return way
+                self._passed[key] = _Proven(batching, low, high)
+                return batching
         if reasons:
             what = " and ".join(["parameters"] * bool(key[0]) + ["data"] * many_units) or "filters"
             LOG.info(
@@ -112,12 +110,12 @@ class BatchingChoice:
         return [points[i] for i in dict.fromkeys(ends) if i is not None]
 
     def _candidates(self, points: list[Point], paths: tuple[Path, ...]) -> Iterator[Batching]:
-        """Yield the ways to try. Attributes come first, since `make_model` then sees no array."""
+        """Yield what to try. Attributes come first, since `make_model` then sees no array."""
         if not paths:
             yield Batching("parameters", ())
             return
         attributes = None
-        with suppress(Exception):  # the attributes may be closures, or differ in any other way
+        with suppress(Exception):  # the attributes may be closures, or differ in any other batching
             models = [leaves(self._problem.make_model(**point)) for point in points]
             own = differing(models)
             for path in own:
@@ -127,27 +125,9 @@ class BatchingChoice:
             yield from _layouts(attributes, models[0])
         yield from _layouts(Batching("parameters", paths), leaves(points[0]))
 
-    def _probe(self, points: list[Point], way: Batching, many_units: bool, briefly: bool) -> None:
-        data = self._extreme_units() if many_units else self._units.each[-1]
-        with self._problem.backend.running():
-            chunk = Chunk(self._problem, points, data, PARTICLES)
-            chunk.probe(way, _RECHECKED_STEPS if briefly else data.length)
 
-    def _extreme_units(self) -> SeriesBatch:
-        """Return the longest unit, and those that have the least or the greatest of some column."""
-        units, xp = self._units, HOST.xp
-        whole, chosen = units.side_by_side(range(len(units.each))), [len(units.each) - 1]
-        for part in [*states.parts(whole.ys), *states.parts(whole.us)]:
-            if part is not None:
-                values = to_host(part).reshape(*part.shape[:2], -1).astype(float)
-                for signed in values, -values:
-                    highest = xp.where(xp.isnan(signed), -math.inf, signed).max(axis=0)
-                    chosen += highest.argmax(axis=0).tolist()
-        return whole.chosen(units.backend, [*dict.fromkeys(chosen)][: 1 + _PROBED_UNITS])
-
-
-def _layouts(way: Batching, values: dict[Path, object]) -> Iterator[Batching]:
-    """Yield the way, and if it stacks a vector, the same with the particles along the last axis."""
-    yield way
-    if any(getattr(values[x], "ndim", 0) or isinstance(values[x], list) for x in way.paths):
-        yield way._replace(particles_last=True)
+def _layouts(batching: Batching, values: dict[Path, object]) -> Iterator[Batching]:
+    """Yield the batching and, if it stacks a vector, the same with the particles last."""
+    yield batching
+    if any(getattr(values[x], "ndim", 0) or isinstance(values[x], list) for x in batching.paths):
+        yield batching._replace(particles_last=True)

@@ -10,18 +10,20 @@ from functools import partial
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 from .._backend import Array, Backend, Flags, Snapshot, Tree, backend_of, is_array, make_key
+from .._feynman_kac.preparing import Owners
 from .._filtering.filter import FilterSettings
 from .._inputs.series_batch import SeriesBatch
-from .batched import Cloud, Interface, Owners, filtered, vectorised
+from .batched import BatchLayout, vectorised
 from .lockstep import LockstepResult
-from .problem import Problem
+from .paths import run_lockstep
+from .problem import Problem, are_built_in
 from .stacking import Path, Point, leaves, replaced, stacked
 
 _KEPT_PROGRAMS = 8  # a worker is not told when an analysis ends, so it drops the oldest
 
 
 class _Program(NamedTuple):
-    """A program takes some of the numbers of a point or a model. The `rest` must stay the same."""
+    """A compiled function of some numbers of a point or a model. The `rest` must not change."""
 
     call: Callable[..., tuple[LockstepResult, Flags]]
     by_parameters: bool
@@ -31,7 +33,7 @@ class _Program(NamedTuple):
 
 P = TypeVar("P", bound=_Program | None)
 _Name: TypeAlias = tuple[str, int, int, bool]
-"""A program is kept by its problem's token, its N and rows, and whether it is for one point."""
+"""A program's key: its problem's token, its N and rows, and whether it is for one point."""
 _PROGRAMS: dict[_Name, _Program | None] = {}
 
 
@@ -44,7 +46,7 @@ def forget_programs(problem: Problem) -> None:
 def _whole(
     backend: Backend,
     settings: FilterSettings,
-    interface: Interface,
+    takers: tuple[str, ...],
     count: int,
     build: Callable[[Tree], Owners] | None,
     numbers: Tree,
@@ -52,9 +54,9 @@ def _whole(
     seed: Array,
 ) -> tuple[LockstepResult, Flags]:
     """Run a chunk. This is the unit that gets compiled. Built-in models are their own numbers."""
-    cloud = Cloud(backend, count, settings.n, data.is_shared)
-    call = partial(vectorised, cloud, build or (lambda owners: owners), numbers)
-    return filtered(cloud, call, interface, settings, data, make_key(seed, backend)[0])
+    layout = BatchLayout(backend, settings, takers, count, data)
+    model = vectorised(layout, build or (lambda owners: owners), numbers)
+    return run_lockstep(model, make_key(seed, backend)[0])
 
 
 def _is_real(x: object) -> bool:
@@ -68,25 +70,23 @@ def _numbers(backend: Backend, originals: Sequence[Any], paths: Sequence[Path]) 
 
 def run_compiled(
     problem: Problem,
-    settings: FilterSettings,
-    interface: Interface,
+    layout: BatchLayout,
     points: Sequence[Point],
     owners: Sequence[Owners],
-    data: SeriesBatch,
     seed: int,
 ) -> tuple[LockstepResult, Flags, bool]:
     """Run a filter for each point, and say too if the program will serve no other point."""
-    home, backend = problem.backend, problem.backend.compiled()
-    compiled = partial(backend.control.compile, _whole, backend, settings, interface, len(points))
+    (home, settings, takers, count, data), backend = layout, layout.backend.compiled()
+    compiled = partial(backend.control.compile, _whole, backend, settings, takers, count)
     rest = data, backend.asarray(divmod(seed, 2**32), backend.xp.uint32)
-    if interface.is_built_in:
+    if are_built_in(owners[0]):
         paths = [path for path, x in leaves(owners[0]).items() if _is_real(x)]
         if len({repr(_others(x)) for x in owners}) > 1:
             raise ValueError("the models differ in more than their numbers")
         together = replaced(owners[0], dict(zip(paths, _numbers(home, owners, paths), strict=True)))
         return *compiled(None)(together, *rest), False
 
-    models, name = [x["model"] for x in owners], (problem.token, settings.n, len(points), False)
+    models, name = [x["model"] for x in owners], (problem.token, settings.n, count, False)
     for by_parameters, originals in () if name in _PROGRAMS else ((True, points), (False, models)):
         first, also = originals[0], problem.varying * by_parameters
         own = tuple(path for path, x in leaves(first).items() if _is_real(x) or path in also)

@@ -1,43 +1,34 @@
-"""Draws a trajectory from each filter of a lockstep, by following one particle's ancestors."""
+"""A trajectory from each filter in lockstep, by following one last particle's ancestors back."""
 
-from dataclasses import dataclass
-
-from .._backend import Array, Counter, Flags, Streams, Tree, map_tree
-from .._filtering.filter import FilterSettings
+from .._backend import Array, Counter, Flags, Key, Streams, Tree, map_tree
 from .._inputs import states
 from .._inputs.series import length_of
+from .batched import Batch
 from .lockstep import Lockstep, LockstepResult
 
 
-@dataclass(frozen=True)
-class Tracing(FilterSettings):
-    """Filters with these settings keep every cloud, and end with a trajectory each."""
-
-
-class Tracer(Lockstep):
-    """A tracer is a lockstep on one shared series, whose totals have `paths`."""
+class PathSampler(Lockstep):
+    """Keeps every cloud of one shared series, so that its result has `paths`."""
 
     def run(self, streams: Streams) -> tuple[LockstepResult, Flags]:
         backend, control, xp = self.backend, self.backend.control, self.backend.xp
-        length, (count, n) = length_of(self._data.ys), self._shape
-        own = backend.zeros(self._shape, backend.index) + backend.arange(n)
+        length, (count, n) = length_of(self.data.ys), self.shape
+        own = backend.zeros(self.shape, backend.index) + backend.arange(n)
 
         def forward(now: Tree, t: Counter) -> Tree:
             rows = now[0]._replace(parents=backend.copy(own))
-            rows, weights, fault = self._advance(streams.at(t), t, rows, now[1])
-            # The next resampling overwrites the particles.
-            return (rows, weights, now[2] | fault), (
-                states.copy(backend, rows.particles),
-                rows.parents,
-            )
+            rows, weights, fault = self.advance(streams.at(t), t, rows, now[1])
+            record = states.copy(backend, rows.particles), rows.parents  # resampling overwrites
+            return (rows, weights, now[2] | fault), record
 
-        rows, weights, fault = self._started(streams)
+        rows, weights, fault = self.start(streams.at(0))
         first = states.copy(backend, rows.particles), own
         started = rows._replace(parents=own), weights, fault
         (rows, weights, fault), records = control.scan(forward, started, first, length)
 
         def picked(cloud: Tree, chosen: Array) -> Tree:
-            return states.gather(backend, self._flat(cloud), chosen + n * backend.arange(count))
+            places = chosen + n * backend.arange(count)
+            return states.gather(backend, self.layout.flat(cloud), places)
 
         def backward(chosen: Array, t: Counter) -> tuple[Array, Tree]:
             parents = picked(control.record(records, t + 1)[1], chosen)
@@ -47,4 +38,10 @@ class Tracer(Lockstep):
         last = streams.at(length).categorical(backend.where_rows(is_sound, weights.value, 1.0))
         _, path = control.scan(backward, last, picked(rows.particles, last), length, reverse=True)
         paths = map_tree(lambda x: xp.moveaxis(x, 0, 1), control.stack(path))
-        return self._totals(length, rows, weights)._replace(paths=paths), fault
+        return self.result(length, rows, weights)._replace(paths=paths), fault
+
+
+def run_lockstep(model: Batch, key: Key) -> tuple[LockstepResult, Flags]:
+    """Run the filters of a batch, with paths if its settings ask for them."""
+    loop = PathSampler if model.layout.settings.samples_paths else Lockstep
+    return loop(model).run(Streams(key, model.layout.backend))

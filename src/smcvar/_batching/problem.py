@@ -1,22 +1,23 @@
-"""Checks and holds what all the filters of an analysis have in common."""
+"""How to make the model and the proposal at any point, and what all their filters share."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypedDict
 from uuid import uuid4
 
 from .._backend import Backend
+from .._feynman_kac.preparing import Owners, checked_takers
 from .._filtering.filter import FilterSettings, checked_settings
+from .._inputs.series_batch import SeriesBatch
 from .._inputs.settings import SchemeName, check_options
-from .._likelihoods.units import Units
-from ..models._parameters import bind
-from ..models._protocol import Model, Proposal, optional_method
-from .batched import Owners
-from .stacking import Path, Point
+from ..models._parameters import bind, is_data
+from ..models._protocol import Model, Proposal, check_model, optional_method
+from .batched import BatchLayout
+from .stacking import Batching, Path, Point, merged
 
 
 class FilterOptions(TypedDict, total=False):
-    """An analysis passes these options on to its filters."""
+    """The options that an analysis passes on to its filters."""
 
     proposal: Proposal | Callable[[Any], Proposal] | None
     inputs: Any
@@ -35,7 +36,7 @@ def checked_options(
 
 @dataclass(frozen=True, kw_only=True)
 class Problem:
-    """A problem is all that a worker needs besides a chunk's points, data and seed."""
+    """All that a worker needs besides a chunk's points, data and seed."""
 
     make_model: Callable[..., Model]
     proposal: Any
@@ -44,9 +45,9 @@ class Problem:
     draws_on_host: bool = False
     """If true, NumPy makes the random draws, so that every library sees the same ones."""
     varying: tuple[Path, ...] = ()
-    """These parameters are known to differ among the points, even if they are not floats."""
+    """The parameters that are known to differ among the points, even if they are not floats."""
     token: str = field(default_factory=lambda: uuid4().hex)
-    """The token tells a worker's programs for different problems apart."""
+    """Tells a worker's programs for different problems apart."""
 
     @property
     def is_compiled(self) -> bool:
@@ -69,17 +70,31 @@ class Problem:
         """Move built-in models to the backend, so that no step has to move their parameters."""
         return {role: bind(self.backend, x) for role, x in owners.items()}
 
+    def layout(
+        self, owners: Owners, settings: FilterSettings, count: int, data: SeriesBatch
+    ) -> BatchLayout:
+        """Check the methods of one filter's model and proposal, and lay out `count` like it."""
+        model, proposal = owners["model"], owners["proposal"]
+        check_model(model, proposal)
+        takers = checked_takers(data.us is not None, model, proposal, unused="sample_observation")
+        return BatchLayout(self.backend, settings, takers, count, data)
 
-def checked_problem(
-    make_model: Callable[..., Model],
-    observations: Any,
-    settings: FilterSettings,
-    options: FilterOptions,
-    rng: Any,
-) -> tuple[Problem, Units]:
-    """Convert the data of an analysis, and set its problem on their backend."""
-    units, proposal = Units(observations, options.get("inputs"), rng), options.get("proposal")
-    problem = Problem(
-        make_model=make_model, proposal=proposal, settings=settings, backend=units.backend
-    )
-    return problem, units
+    def merged(
+        self, batching: Batching, points: Sequence[Point], each: Sequence[Owners], n: int
+    ) -> Owners:
+        """Return one model and proposal for the rows that have these points and these models."""
+        if batching.by == "parameters":
+            return self.placed(self.owners(merged(self.backend, batching, points, n)))
+        model = merged(self.backend, batching, [x["model"] for x in each], n)
+        return self.placed(self.with_proposal(model))
+
+
+def are_built_in(owners: Owners) -> bool:
+    """Say whether a model and its proposal are ours, and so hold nothing but numbers."""
+    return all(x is None or is_data(type(x)) for x in owners.values())
+
+
+def check_one_class(each: Sequence[Owners]) -> None:
+    """Raise unless the rows' models have the same methods for sure."""
+    if len({tuple(map(type, owners.values())) for owners in each}) > 1:
+        raise TypeError("the models are not all of one class")

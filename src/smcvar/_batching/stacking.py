@@ -17,18 +17,18 @@ from .._inputs.series import own_dtype
 from ..models._parameters import BuiltIn
 
 Point: TypeAlias = Mapping[str, Any]
-"""A point is the keyword arguments of `make_model`."""
+"""The keyword arguments of `make_model`."""
 Path: TypeAlias = tuple[Hashable, ...]
 
 _MOST_NUMBERS = 2**8  # for each particle; a larger table would take more memory than the cloud
 
 
 class Batching(NamedTuple):
-    """A way says what is stacked, so that all the filters' models can be called at once."""
+    """What is stacked, so that all the filters' models can be called at once."""
 
     by: Literal["attributes", "parameters"]
     paths: tuple[Path, ...]
-    """These attributes or parameters are stacked. All others must agree among the filters."""
+    """The attributes or parameters that differ between rows. All others must agree."""
     particles_last: bool = False
     """A vector b becomes (k, B N) if this is true, so that b[0] works, and otherwise (B N, k)."""
 
@@ -83,19 +83,17 @@ def stacked(backend: Backend, values: Sequence[Any]) -> Array:
     return backend.asarray(array, own_dtype(backend, array, plain or not backend.holds(array)))
 
 
-def merged(
-    backend: Backend, way: Batching, originals: Sequence[Any], rows: Sequence[int], n: int
-) -> Any:
-    """Return one model or point that stands for originals[i], for each i among the `rows`."""
-    each = {i: leaves(originals[i]) for i in dict.fromkeys(rows)}
-    if others := set(differing(list(each.values()))) - set(way.paths):
+def merged(backend: Backend, batching: Batching, originals: Sequence[Any], n: int) -> Any:
+    """Return one model or point that stands for those of all the rows, which may repeat."""
+    each = {key: leaves(x) for key, x in {id(x): x for x in originals}.items()}
+    if others := set(differing(list(each.values()))) - set(batching.paths):
         raise ValueError(f"the filters also differ in {others}")
 
     def spread(path: Path) -> Array:
-        values = stacked(backend, [each[i][path] for i in rows])
+        values = stacked(backend, [each[id(x)][path] for x in originals])
         if math.prod(values.shape[1:]) > _MOST_NUMBERS:
             raise ValueError(f"{path[-1]} is too large to be given to each particle")
         values = states.per_particle(backend, values, n)
-        return backend.xp.moveaxis(values, 0, -1) if way.particles_last else values
+        return backend.xp.moveaxis(values, 0, -1) if batching.particles_last else values
 
-    return replaced(originals[rows[0]], {path: spread(path) for path in way.paths})
+    return replaced(originals[0], {path: spread(path) for path in batching.paths})

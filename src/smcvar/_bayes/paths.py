@@ -7,7 +7,6 @@ from uuid import uuid4
 
 from .._backend import HOST, Backend, mix
 from .._batching.compiled import forget_programs
-from .._batching.paths import Tracing
 from .._batching.problem import Problem
 from .._batching.stacking import Point
 from .._inputs import states
@@ -29,7 +28,7 @@ _TRIES = 4  # each with twice the particles, for the filters in which none happe
 
 @dataclass(frozen=True)
 class PathDrawer:
-    """A drawer is what a posterior keeps in order to draw paths later."""
+    """What a posterior keeps in order to draw paths later."""
 
     problem: Problem
     units: Units
@@ -49,7 +48,7 @@ class PathDrawer:
             if wrong := forecast_problem(labels, data.length, given[key], us, units.is_panel):
                 warn(f"{units.place(key)}{wrong}")
                 break
-        settings = Tracing(**vars(self.problem.settings))
+        settings = replace(self.problem.settings, samples_paths=True)
         problem, found = replace(self.problem, settings=settings, token=uuid4().hex), {}
         try:
             for j, (key, data) in enumerate(whole.items()):

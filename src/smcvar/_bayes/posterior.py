@@ -9,10 +9,11 @@ from os import PathLike
 from typing import Any, Unpack
 
 from .._backend import HOST, to_host
-from .._batching.problem import FilterOptions, checked_options, checked_problem
+from .._batching.problem import FilterOptions, checked_options
 from .._inputs.parameters import checked_values
 from .._inputs.settings import check_callable, checked_integer, checked_tolerance
 from .._likelihoods.ledger import Ledger, open_ledger
+from .._likelihoods.units import checked_problem
 from .._results.fitted import Fit
 from .._results.flags import EXPLANATIONS, Flag
 from .._results.outcome import finding

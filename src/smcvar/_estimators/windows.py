@@ -1,4 +1,4 @@
-"""Estimate the variance of the whole log-likelihood, for each of many filters at once.
+"""The variance of the whole log-likelihood, for each of many filters at once.
 
 Lee and Whiteley's estimate from some *origin* on is −log(1 − Σ w²), for the weights w of the
 families that begin there, less what resampling alone would give. It fails once few families are
@@ -18,18 +18,18 @@ _STRIDE = 12  # resamplings at least; the adaptive lag of `Genealogy` seldom pas
 
 
 class Windows(NamedTuple):
-    """Windows hold the families from step 0, from the older origin and from the newer one."""
+    """The families from step 0, from the older origin and from the newer one."""
 
     bounds: Array
     """Family i is the particles from bounds[i] up to bounds[i + 1]. The shape is (B, 3, N + 1)."""
     log_apart: Array
-    """Resampling alone keeps two lines apart, back to each origin, with these log-probabilities."""
+    """The log-probability that resampling alone keeps two lines apart, back to each origin."""
     closed: Array
-    """The strides before the older origin have added this much variance."""
+    """The variance that the strides before the older origin have added."""
     noise: Array
-    """That estimate has about twice this variance itself."""
+    """About half of the variance of that estimate."""
     age: Array
-    """The filter has resampled this many times since the newer origin."""
+    """The number of resamplings since the newer origin."""
 
 
 def start_windows(backend: Backend, filters: int, n: int) -> Windows:
@@ -59,7 +59,9 @@ def family_squares(backend: Backend, cumulative: Array, bounds: Array) -> Array:
     return backend.tuned.inner(totals, totals)
 
 
-def resampled(backend: Backend, windows: Windows, edges: Array, shares: Array | None) -> Windows:
+def resampled_windows(
+    backend: Backend, windows: Windows, edges: Array, shares: Array | None
+) -> Windows:
     """Return the windows after parent i has had the children from edges[i] up to edges[i + 1].
 
     `shares` are the cumulative weights that were resampled, or None for independent draws.
@@ -77,17 +79,16 @@ def resampled(backend: Backend, windows: Windows, edges: Array, shares: Array | 
 
 
 class LikelihoodVariance(NamedTuple):
-    """A sight is what the windows show under the present weights."""
+    """The lagged estimate of the log-likelihood's variance, and its own noise."""
 
     variance: Array
-    """The log-likelihood of all the steps so far has this variance."""
     noise: Array
     """The variance squared, over its noise, is Satterthwaite's degrees of freedom."""
     crowding: Array
-    """The crowding is Σ w² over the families of the older origin."""
+    """Σ w² over the families of the older origin."""
 
 
-def looked(
+def read_windows(
     backend: Backend, windows: Windows, weights: Array
 ) -> tuple[Windows, LikelihoodVariance]:
     """Read the windows under normalised weights, and move on the origins that are old enough."""
@@ -100,16 +101,16 @@ def looked(
     variances, older = windows.log_apart - xp.log1p(-merged), merged[:, 0]
     # The excess of Σ w² over 1 / N rests on 1 / Σ w² families.
     noise = windows.noise + (older - 1 / n) ** 2 * older
-    sight = LikelihoodVariance(windows.closed + variances[:, 0], noise, older)
+    found = LikelihoodVariance(windows.closed + variances[:, 0], noise, older)
     is_due = windows.age >= _STRIDE
     if backend.surely(lambda: not xp.any(is_due)):
-        return windows, sight
+        return windows, found
     fresh = start_windows(backend, filters, n)
     later = Windows(
         bounds=xp.concat([windows.bounds[:, ::2, :], fresh.bounds[:, :1, :]], axis=1),
         log_apart=xp.concat([windows.log_apart[:, 1:], fresh.log_apart[:, :1]], axis=1),
-        closed=sight.variance - variances[:, 1],
+        closed=found.variance - variances[:, 1],
         noise=noise - (merged[:, 1] - 1 / n) ** 2 * merged[:, 1],
         age=fresh.age,
     )
-    return map_tree(lambda new, old: backend.where_rows(is_due, new, old), later, windows), sight
+    return map_tree(lambda new, old: backend.where_rows(is_due, new, old), later, windows), found

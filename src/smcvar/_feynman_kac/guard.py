@@ -1,68 +1,56 @@
-"""Wraps a user's model or proposal so that it is safe to call.
+"""Makes a user's method safe to call.
 
-Its methods may overwrite their arguments, hand back a buffer that they will use again, or draw
+It may overwrite its arguments, hand back a buffer that it will use again, or draw
 from a generator that compiling would freeze. None of that may pass for a right answer.
 """
 
+from collections.abc import Callable
 from functools import partial
-from types import SimpleNamespace
 from typing import Any
 
-from .._backend import Array, Backend, Random
+from .._backend import Array, Backend, Counter, Random
 from .._inputs.faults import at_step
 from .._inputs.states import States, copy, lend, parts, shapes
-from ..models._protocol import optional_method
+from ..models._protocol import SIGNATURES
 
-_SAMPLERS = ("sample_initial", "sample_transition", "sample", "sample_observation")
-_DENSITIES = (
-    "log_initial",
-    "log_transition",
-    "log_density",
-    "log_look_ahead",
-    "log_transition_bound",
-)
 _WATCHED_STEPS = 2  # a method that writes to the state does so from the start
 
 
-def guarded_model(backend: Backend, owner: Any, role: str) -> Any:
-    """Return an object with guarded versions of the owner's methods.
+def guarded(backend: Backend, method: Callable[..., Any], role: str, name: str) -> Any:
+    """Wrap the method `name` of the "model" or the "proposal"."""
+    if name == "log_observation":
+        return partial(_log_observation, backend, method)
+    if SIGNATURES[role][name][0] != "rng":
+        return partial(lend, backend, method)
+    lent = [i for i, kind in enumerate(SIGNATURES[role][name]) if kind in ("x", "y")]
 
-    `role` is "model" or "proposal", for the messages.
-    """
-    guards = dict.fromkeys(_SAMPLERS, _sample) | dict.fromkeys(_DENSITIES, _log_density)
-    methods = {
-        name: partial(guard, backend, owner, role, name)
-        for name, guard in (guards | {"log_observation": _log_observation}).items()
-        if optional_method(owner, name)
-    }
-    return SimpleNamespace(**methods)
+    def sample(*arguments: Any) -> States:
+        given = list(arguments)
+        for i in lent:
+            given[i] = copy(backend, given[i])
+        return copy(backend, method(*given))
 
+    def traced(rng: Random, *rest: Any) -> States:
+        if not backend.control.traces_alike(
+            lambda: sample(Random._from_key(rng._key, backend), *rest)
+        ):
+            raise TypeError(
+                f"At step 1 or later, {role}.{name} does something different each time that it is "
+                "called with the same arguments, as with noise from np.random. JAX calls it once "
+                "to compile it, so every step would get the same noise. Draw from its argument "
+                "rng, or rng.native."
+            )
+        return sample(rng, *rest)
 
-def _log_density(backend: Backend, owner: Any, role: str, name: str, *arguments: Any) -> Array:
-    return lend(backend, getattr(owner, name), *arguments)
-
-
-def _sample(backend: Backend, owner: Any, role: str, name: str, *arguments: Any) -> States:
-    method, (rng, *rest) = getattr(owner, name), arguments
-
-    def again() -> States:
-        return lend(backend, method, Random._from_key(rng._key, backend), *rest)
-
-    if name != "sample_initial" and not backend.control.traces_alike(again):
-        raise TypeError(
-            f"At step 1 or later, {role}.{name} does something different each time that it is "
-            "called with the same arguments, as with noise from np.random. JAX calls it once to "
-            "compile it, so every step would get the same noise. Draw from its argument rng, or "
-            "rng.native."
-        )
-    return copy(backend, lend(backend, partial(method, rng), *rest))
+    return traced if backend.control.staged and name != "sample_initial" else sample
 
 
-def _log_observation(backend: Backend, owner: Any, role: str, name: str, *arguments: Any) -> Array:
-    t, x, y = arguments
+def _log_observation(
+    backend: Backend, method: Callable[..., Array], t: Counter, x: States, y: Any
+) -> Array:
     lent = copy(backend, x)
     try:
-        values = owner.log_observation(t, lent, copy(backend, y))
+        values = method(t, lent, copy(backend, y))
     except (IndexError, TypeError, ValueError, RuntimeError) as error:
         note = f"{at_step(t)}, model.log_observation got a y of shape {shapes(y)}: one step's row."
         if isinstance(error, IndexError | TypeError) and not isinstance(y, dict):

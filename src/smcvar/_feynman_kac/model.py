@@ -1,112 +1,162 @@
-"""Draws particles and weights them, for one filter or for many that share a cloud.
+"""The Feynman–Kac model that every loop takes, and its two forms for a user's model.
 
-A guided filter moves by a proposal q in place of the transition m, and corrects by m / q. An
-auxiliary one (Pitt and Shephard, 1999) also tilts the resampling by a look-ahead.
+At step t a loop resamples the parents from their weights times the twist ψ, and takes ψ off their
+children again. It moves each child by a kernel q, and multiplies its weight by the ratio m / q to
+the true transition, and by the potential g. For any q and any positive ψ the product of the mean
+weights is then unbiased for the likelihood (Chopin and Papaspiliopoulos, 2020, chapter 10).
+
+A new kind of filter is a subclass of `Bootstrap`, given as `FilterSettings.kind`. Batching builds
+it for each filter, or once for a merged model. So it may hand the user's sampler a generator of its
+own, from `Random._through`, and return the ratio of the draws that this made.
 """
 
 import math
-from collections.abc import Callable
-from typing import Any, TypeAlias
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
 
 from .._backend import Array, Backend, Counter, Flags, Predicate, Random
-from .._filtering.weights import keep_zeros
 from .._inputs import states
-from .._inputs.faults import check_output
-from .._inputs.settings import check_memory
+from .._inputs.faults import Fault, check_output, require
 from .._inputs.states import States
 from ..models._protocol import optional_method
 
-_ARRAYS_A_STEP = 10  # two clouds, with their weights and logarithms, and the temporaries
 
-Unweighted: TypeAlias = tuple[States, Array, Flags]
-"""The tuple holds particles that are yet to meet the observation, their log-weights and faults."""
+class Draw(NamedTuple):
+    """New particles, before they meet the observation."""
 
-
-def check_particles(backend: Backend, n: int) -> None:
-    """Refuse a number of particles for which the device has no room."""
-    needed = _ARRAYS_A_STEP * n * backend.itemsize
-    check_memory(backend, needed, f"n_particles={n}", "one step", "Use fewer particles.")
+    particles: States
+    log_ratio: Array | None
+    """log m / q, or None for 0. It is NaN where the parameters of a draw were invalid."""
+    fault: Flags = 0
 
 
-class Moves:
-    """Calls the model and the proposal on a cloud of n particles, and checks what they give."""
+class FeynmanKac(ABC):
+    """The four parts of a step. Each is also called at a gap, where `observed` is false."""
+
+    guided: tuple[str, ...] = ()
+    """Which of "initial" and "move" look at the observation. The others may get None for y."""
+    is_twisted = False
+
+    @abstractmethod
+    def initial(self, rng: Random, y: Any, observed: Predicate) -> Draw:
+        """Draw the particles of step 0."""
+
+    @abstractmethod
+    def move(self, rng: Random, t: Counter, x: States, y: Any, observed: Predicate) -> Draw:
+        """Draw a child of each parent x."""
+
+    @abstractmethod
+    def log_potential(self, t: Counter, x: States, y: Any, observed: Predicate) -> Array:
+        """Return log g for each particle of step t."""
+
+    @abstractmethod
+    def log_twist(self, t: Counter, x: States, y: Any, observed: Predicate) -> Array:
+        """Return log ψ for each parent x of step t. It is asked for only if `is_twisted`."""
+
+    @property
+    def is_bootstrap(self) -> bool:
+        """Say whether the weights are those of the observations alone."""
+        return not (self.is_twisted or "move" in self.guided)
+
+
+class Bootstrap(FeynmanKac):
+    """Moves by the transition itself, so q = m and ψ = 1 (Gordon, Salmond and Smith, 1993)."""
 
     def __init__(self, backend: Backend, model: Any, proposal: Any, n: int) -> None:
         self.backend, self.model, self.proposal, self.n = backend, model, proposal, n
-        self.look_ahead = optional_method(proposal, "log_look_ahead")
-        self.is_guided = optional_method(proposal, "sample") is not None
-        self._if_observed: Callable[..., Any] = backend.control.cond
 
-    def _first(self, rng: Random, prior: Array, y: Any, observed: Predicate) -> Unweighted:
-        """Draw the particles of step 0, whose log-weights start as `prior`."""
-        backend, model, proposal, n = self.backend, self.model, self.proposal, self.n
+    def initial(self, rng: Random, y: Any, observed: Predicate) -> Draw:
+        x, invalid = rng._watched(self.n, self.model.sample_initial, self.n)
+        x = states.checked_first(self.backend, x, "model.sample_initial", self.n)
+        return Draw(x, None if invalid is None else self._marked(None, invalid))
 
-        def blind() -> Unweighted:
-            x, invalid = rng._watched(n, model.sample_initial, n)
-            x = states.checked_first(backend, x, "model.sample_initial", n)
-            return self._spoiled(0, (x, prior, 0), invalid)
+    def move(self, rng: Random, t: Counter, x: States, y: Any, observed: Predicate) -> Draw:
+        new, invalid = rng._watched(self.n, self.model.sample_transition, t, x)
+        new, fault = states.checked_next(self.backend, new, x, "model.sample_transition", t)
+        return Draw(new, None if invalid is None else self._marked(None, invalid), fault)
 
-        def guided() -> Unweighted:
-            x, invalid = rng._watched(n, proposal.sample_initial, n, y)
-            x = states.checked_first(backend, x, "proposal.sample_initial", n)
-            target = self._checked("model.log_initial", 0, model.log_initial(x))
-            own = self._checked("proposal.log_initial", 0, proposal.log_initial(x, y))
-            return self._corrected(0, self._spoiled(0, (x, prior, 0), invalid), target - own)
+    def log_potential(self, t: Counter, x: States, y: Any, observed: Predicate) -> Array:
+        if observed is True:
+            return self._checked("model.log_observation", t, self.model.log_observation(t, x, y))
+        seen = lambda: Bootstrap.log_potential(self, t, x, y, True)  # noqa: E731
+        return self.backend.control.cond(observed, seen, self._zeros)
 
-        guide = observed if optional_method(proposal, "sample_initial") else False
-        return self._if_observed(guide, guided, blind)
+    def log_twist(self, t: Counter, x: States, y: Any, observed: Predicate) -> Array:
+        return self._zeros()
 
-    def _ahead(self, t: Counter, x: States, y: Any, observed: Predicate) -> Array:
-        """Return the log of each parent's look-ahead, which is 0 where nothing is observed."""
-        return self._if_observed(
-            observed,
-            lambda: self._checked(
-                "proposal.log_look_ahead", t, self.proposal.log_look_ahead(t, x, y)
-            ),
-            lambda: self.backend.zeros((self.n,)),
+    def simulate(self, rng: Random, t: Counter, x: States | None) -> tuple[States, States, Flags]:
+        """Draw states of step t by the model alone, and their observations. At step 0 x is None."""
+        backend, n, name = self.backend, self.n, "model.sample_observation"
+        x, log_ratio, fault = (
+            Bootstrap.initial(self, rng, None, False)
+            if x is None
+            else Bootstrap.move(self, rng, t, x, None, False)
         )
-
-    def _move(
-        self, rng: Random, t: Counter, parents: Unweighted, y: Any, observed: Predicate
-    ) -> Unweighted:
-        """Draw a child of each parent. Only an observation can guide the draw."""
-        if not self.is_guided:
-            return self._blind(rng, t, parents, y)
-        return self._if_observed(observed, self._guided, self._blind, rng, t, parents, y)
-
-    def _blind(self, rng: Random, t: Counter, parents: Unweighted, y: Any) -> Unweighted:
-        before, prior, earlier = parents
-        x, invalid = rng._watched(self.n, self.model.sample_transition, t, before)
-        x, fault = states.checked_next(self.backend, x, before, "model.sample_transition", t)
-        return self._spoiled(t, (x, prior, earlier | fault), invalid)
-
-    def _guided(self, rng: Random, t: Counter, parents: Unweighted, y: Any) -> Unweighted:
-        before, prior, earlier = parents
-        x, invalid = rng._watched(self.n, self.proposal.sample, t, before, y)
-        x, fault = states.checked_next(self.backend, x, before, "proposal.sample", t)
-        target = self._checked("model.log_transition", t, self.model.log_transition(t, before, x))
-        own = self._checked("proposal.log_density", t, self.proposal.log_density(t, before, x, y))
-        drawn = self._spoiled(t, (x, prior, earlier | fault), invalid)
-        return self._corrected(t, drawn, target - own)
-
-    def _spoiled(self, t: Counter, drawn: Unweighted, invalid: Array | None) -> Unweighted:
-        """Give the weight NaN to each particle whose draw was invalid, unless it has no weight."""
-        if invalid is None:
-            return drawn
-        x, prior, fault = drawn
-        return x, self.backend.xp.where(invalid & (prior > -math.inf), math.nan, prior), fault
-
-    def _corrected(self, t: Counter, proposed: Unweighted, log_ratio: Array) -> Unweighted:
-        """Weight proposed particles by the model's density over the proposal's."""
-        x, prior, fault = proposed
-        return x, keep_zeros(self.backend, prior, prior + log_ratio), fault
-
-    def _fitted(self, t: Counter, x: States, prior: Array, y: Any) -> Array:
-        return prior + self._checked(
-            "model.log_observation", t, self.model.log_observation(t, x, y)
+        y, invalid = rng._watched(n, self.model.sample_observation, t, x)
+        y = states.map_named(
+            lambda part, own: check_output(backend, part, own, t, (n,), vector=True), y, name, t
         )
+        if log_ratio is not None or invalid is not None:
+            is_valid = backend.xp.all(self._marked(log_ratio, invalid) == 0)
+            fault = fault | require(backend, is_valid, Fault.CATEGORICAL, t)
+        return x, y, fault
+
+    def _zeros(self) -> Array:
+        return self.backend.zeros((self.n,))
+
+    def _marked(self, log_ratio: Array | None, invalid: Array | None) -> Array:
+        log_ratio = self._zeros() if log_ratio is None else log_ratio
+        return log_ratio if invalid is None else self.backend.xp.where(invalid, math.nan, log_ratio)
 
     def _checked(self, name: str, t: Counter, log_densities: Array) -> Array:
         if self.backend.is_ready(log_densities, (self.n,)):
             return log_densities
         return self.backend.cast(check_output(self.backend, log_densities, name, t, (self.n,)))
+
+
+class Guided(Bootstrap):
+    """Takes q, ψ or both from the user's proposal, wherever there is an observation.
+
+    With ψ it is the auxiliary filter of Pitt and Shephard (1999).
+    """
+
+    def __init__(self, backend: Backend, model: Any, proposal: Any, n: int) -> None:
+        super().__init__(backend, model, proposal, n)
+        samplers = {"initial": "sample_initial", "move": "sample"}
+        self.guided = tuple(key for key, x in samplers.items() if optional_method(proposal, x))
+        self.is_twisted = optional_method(proposal, "log_look_ahead") is not None
+
+    def initial(self, rng: Random, y: Any, observed: Predicate) -> Draw:
+        def proposed() -> Draw:
+            x, invalid = rng._watched(self.n, self.proposal.sample_initial, self.n, y)
+            x = states.checked_first(self.backend, x, "proposal.sample_initial", self.n)
+            target = self._checked("model.log_initial", 0, self.model.log_initial(x))
+            own = self._checked("proposal.log_initial", 0, self.proposal.log_initial(x, y))
+            return Draw(x, self._marked(target - own, invalid))
+
+        blind = lambda: self._with_ratio(Bootstrap.initial(self, rng, y, False))  # noqa: E731
+        return self.backend.control.cond("initial" in self.guided and observed, proposed, blind)
+
+    def move(self, rng: Random, t: Counter, x: States, y: Any, observed: Predicate) -> Draw:
+        def proposed() -> Draw:
+            new, invalid = rng._watched(self.n, self.proposal.sample, t, x, y)
+            new, fault = states.checked_next(self.backend, new, x, "proposal.sample", t)
+            target = self._checked("model.log_transition", t, self.model.log_transition(t, x, new))
+            own = self._checked("proposal.log_density", t, self.proposal.log_density(t, x, new, y))
+            return Draw(new, self._marked(target - own, invalid), fault)
+
+        if "move" not in self.guided:
+            return super().move(rng, t, x, y, observed)
+        blind = lambda: self._with_ratio(Bootstrap.move(self, rng, t, x, y, False))  # noqa: E731
+        return self.backend.control.cond(observed, proposed, blind)
+
+    def log_twist(self, t: Counter, x: States, y: Any, observed: Predicate) -> Array:
+        def look_ahead() -> Array:
+            found = self.proposal.log_look_ahead(t, x, y)
+            return self._checked("proposal.log_look_ahead", t, found)
+
+        return self.backend.control.cond(observed, look_ahead, self._zeros)
+
+    def _with_ratio(self, draw: Draw) -> Draw:
+        """Give a blind draw the form of a guided one, as the two branches of a `cond` must have."""
+        return draw._replace(log_ratio=self._marked(draw.log_ratio, None))

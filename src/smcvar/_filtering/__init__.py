@@ -1,1 +1,1 @@
-"""This package has the weights, the resampling schemes, and one step of a particle filter."""
+"""Weighting, twisting and resampling, and the step of a single filter that is made of them."""

@@ -14,15 +14,15 @@ from .._inputs.settings import check_name
 
 
 class Resampling(NamedTuple):
-    """A resampling records how a step chose its parents."""
+    """How a step chose its parents."""
 
     happened: Predicate
     ancestors: Array | None
     """Entry i is the parent of particle i. It is None if there is known to be no resampling."""
     noise: Array | None
-    """The noise is offspring / N − W, or None for independent draws; see `Scheme.noise`."""
+    """Offspring / N − W, or None for independent draws; see `Scheme.noise`."""
     repeats: float | Array | None = None
-    """Each draw had this many offspring. It is None where that cannot be more than one."""
+    """The number of offspring of each draw, or None where that cannot be more than one."""
 
 
 NO_RESAMPLING = Resampling(happened=False, ancestors=None, noise=None)
@@ -30,7 +30,7 @@ NO_RESAMPLING = Resampling(happened=False, ancestors=None, noise=None)
 
 @dataclass(frozen=True)
 class Scheme(ABC):
-    """A scheme is a way to turn weights into N ancestors."""
+    """Turns weights into N ancestors, for one filter or for rows of them."""
 
     name: ClassVar[str]
     independent: ClassVar[bool] = False

@@ -6,11 +6,11 @@ from .._backend import Array
 
 
 class RunningSum(NamedTuple):
-    """A running sum is compensated for rounding by Kahan's method."""
+    """A sum that is compensated for rounding (Kahan, 1965)."""
 
     value: Array
     lost: Array
-    """Rounding has added this much to the value, and it is taken off the next term."""
+    """What rounding has added to the value. It is taken off the next term."""
 
     def plus(self, term: Array) -> "RunningSum":
         """Return the sum with one more term added."""

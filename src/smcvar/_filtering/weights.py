@@ -1,4 +1,4 @@
-"""Normalise the particles' weights, and take weighted means."""
+"""The weights of one filter, and those of many as the rows of an array. They are kept as logs."""
 
 import math
 from typing import Any, NamedTuple
@@ -10,16 +10,27 @@ from .._inputs.states import States
 
 
 class Weights(NamedTuple):
-    """The normalised weights W are kept with their logarithms and their effective sample size."""
+    """Normalised weights W, with their logarithms."""
 
     log: Array
     value: Array
     ess: Array
-    """The effective sample size is 1 / Σ W²."""
+    """The effective sample size, 1 / Σ W²."""
+
+
+class ScaledWeights(NamedTuple):
+    """A row of weights for each filter, scaled so that its largest is 1."""
+
+    value: Array
+    total: Array
+    ess: Array
+    """The effective sample size, which is NaN for a row that has just failed."""
+    log_scale: Array
+    """The log of what the weights were divided by."""
 
 
 class Cloud(NamedTuple):
-    """A cloud is the weighted particles that approximate the filtering distribution at one step."""
+    """The weighted particles that approximate the filtering distribution at one step."""
 
     particles: States
     weights: Weights
@@ -54,7 +65,7 @@ def normalize(
             return Weights(log, value, ess), log_total, 0
     xp, fault = backend.xp, 0
     if earlier is not None:
-        log_weights = keep_zeros(backend, earlier, log_weights)
+        log_weights = _keep_zeros(backend, earlier, log_weights)
     top, has_nan = xp.max(log_weights), xp.any(xp.isnan(log_weights))
     for part in [] if y is None else states.parts(y):
         if (part.ndim or part is not y) and backend.is_real(part):
@@ -66,8 +77,24 @@ def normalize(
     return Weights(log, value, ess), log_total, fault
 
 
-def keep_zeros(backend: Backend, earlier: Array, log_weights: Array) -> Array:
-    """Return log-weights in which any weight that was zero `earlier` is still zero."""
+def scaled_rows(backend: Backend, log_weights: Array) -> tuple[Array, ScaledWeights]:
+    """Scale each row, and return its logs too. Unlike `normalize`, this never raises."""
+    xp = backend.xp
+    if not backend.on_host:  # a device's maximum may pass over a NaN
+        log_weights = xp.where(xp.isnan(log_weights), math.inf, log_weights)
+    top = xp.max(log_weights, axis=1)
+    log = log_weights - top[:, None]
+    value = xp.exp(log)
+    total = xp.sum(value, axis=1)
+    return log, ScaledWeights(value, total, total * total / backend.tuned.inner(value, value), top)
+
+
+def reweighted(backend: Backend, log_weights: Array, log_factor: Array) -> Array:
+    """Multiply weights by a ratio, a potential or a twist, which may be NaN where they are zero."""
+    return _keep_zeros(backend, log_weights, log_weights + log_factor)
+
+
+def _keep_zeros(backend: Backend, earlier: Array, log_weights: Array) -> Array:
     return backend.xp.where(earlier == -math.inf, earlier, log_weights)
 
 

@@ -7,12 +7,13 @@ from os import PathLike
 from typing import Any, Unpack
 
 from .._backend import Random, mix
-from .._batching.problem import FilterOptions, checked_options, checked_problem
+from .._batching.problem import FilterOptions, checked_options
 from .._estimators.auto import EstimatorOption
 from .._estimators.base import Estimator
 from .._filtering.resampling import checked_scheme
 from .._inputs.settings import check_callable, check_name, checked_integer, checked_tolerance
 from .._likelihoods.ledger import open_ledger
+from .._likelihoods.units import checked_problem
 from .._results.fitted import Fit
 from .._warnings import warn
 from ..models._protocol import Model

@@ -1,4 +1,4 @@
-"""The observations and inputs of many filters that run in lockstep."""
+"""Observations together with their inputs and gaps, for one filter or for many in lockstep."""
 
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
@@ -7,8 +7,20 @@ from typing import Any, NamedTuple
 
 from .._backend import HOST, Array, Backend, Counter, Predicate, map_tree
 from . import states
-from .series import is_ragged, step_of
+from .controls import checked_inputs
+from .series import extended, is_observed, is_ragged, length_of, step_of
 from .states import States
+
+
+def aligned(backend: Backend, ys: Any, inputs: Any, ahead: int = 0) -> tuple[Any, Any, Array]:
+    """Return a series with gaps for the steps `ahead`, its checked inputs, and what is observed."""
+    us, seen = (
+        checked_inputs(inputs, length_of(ys) + ahead, backend, ahead),
+        is_observed(backend, ys),
+    )
+    if ahead:
+        seen = backend.xp.concat([seen, backend.zeros((ahead,), backend.xp.bool)])
+    return extended(backend, ys, ahead), us, seen
 
 
 class SeriesBatch(NamedTuple):
@@ -21,9 +33,9 @@ class SeriesBatch(NamedTuple):
     ys: Any
     us: Any
     observed: Array | None
-    """This mask is on the host. It is None for a shared series without gaps."""
+    """A mask on the host, or None for a shared series without gaps."""
     lengths: Array | None
-    """Each filter's series has this many steps. It is None for a shared series."""
+    """The length of each filter's series, or None for a shared series."""
     length: Counter
 
     @property

@@ -8,17 +8,16 @@ raised only when it does so for one filter.
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
-from .._backend import HOST, Flags, Key, Random, as_refusal, make_key, mix, to_host
-from .._batching.batched import Call, Cloud, Owners, at_once, filtered, interface_of, row_by_row
+from .._backend import HOST, Flags, Random, as_refusal, make_key, mix, to_host
+from .._batching.batched import at_once, row_by_row
 from .._batching.compiled import run_compiled
 from .._batching.lockstep import LockstepResult
-from .._batching.probe import compared
-from .._batching.problem import Problem
-from .._batching.stacking import Batching, Point, merged
-from .._filtering.filter import FilterSettings
+from .._batching.paths import run_lockstep
+from .._batching.problem import Problem, are_built_in, check_one_class
+from .._batching.stacking import Batching, Point
+from .._feynman_kac.preparing import Owners
 from .._inputs.faults import Fault, fault_message, raise_first
 from .._inputs.series import is_ragged
 from .._inputs.series_batch import SeriesBatch
@@ -29,18 +28,18 @@ FEWEST_MERGED = 4  # filters; with fewer, calling each costs no more than stacki
 
 
 class ChunkResult(NamedTuple):
-    """A chunk's results are on the host, with a row for each point and a column for each unit."""
+    """The results on the host, with a row for each point and a column for each unit."""
 
     totals: LockstepResult
     refusals: dict[tuple[int, int], str]
-    """For each filter that has no value, this says why."""
+    """Why each filter that has no value has none."""
     compiled_alone: bool
     paths: list[tuple[list[int], States]]
-    """Filters that trace give the trajectories of some points, which stay on their device."""
+    """The trajectories of some points, if any were asked for, which stay on their device."""
 
 
 class Chunk:
-    """A chunk is the filters at some points on some units. A *row* is a point and a unit."""
+    """The filters at some points on some units. A *row* is a point and a unit."""
 
     def __init__(
         self, problem: Problem, points: Sequence[Point], data: SeriesBatch, n: int
@@ -58,8 +57,8 @@ class Chunk:
                 self.refusals[i, 0] = as_refusal(error)
         self.rows = [(i, j) for i in self.owners for j in range(self.units)]
 
-    def run(self, way: Batching | None, seed: int, width: int) -> ChunkResult:
-        """Run every row: all at once if there is a `way`, or in a program of `width` rows."""
+    def run(self, batching: Batching | None, seed: int, width: int) -> ChunkResult:
+        """Run every row: all at once if there is a `batching`, or in a program of `width` rows."""
         table = HOST.xp.full(
             (len(LockstepResult._fields) - 1, len(self.points), self.units), math.nan
         )
@@ -68,10 +67,7 @@ class Chunk:
             rows, seed = waiting.pop()
             try:
                 with self.problem.backend.running():
-                    if self.problem.is_compiled:
-                        totals, fault = self._compiled(rows, seed, width)
-                    else:
-                        totals, fault = self._interpreted(rows, way, seed)
+                    totals, fault = self._filter(rows, batching, seed, width)
                 raise_first(fault)
             except Exception as error:
                 if len(rows) == 1:
@@ -92,76 +88,39 @@ class Chunk:
             found.value[i, j] = -math.inf if fault is Fault.NO_FIT else math.nan
         return ChunkResult(found, self.refusals, self._compiled_alone, paths)
 
-    def probe(self, way: Batching, steps: int) -> None:
-        """Raise unless the merged model agrees with each filter's own, over so many steps."""
-        self.settings = FilterSettings(self.settings.n, self.settings.scheme, 0.0)  # never resample
-        count = max(len(self.points), self.units, 2)
-        rows = [(k % len(self.points), k % self.units) for k in range(count)]
-        cloud, data = self._cloud(rows)
-        call = partial(compared, cloud, self._merged(rows, way), self._each(rows))
-        data = data._replace(length=min(steps, data.length))
-        self._filtered(cloud, call, rows, data, make_key(Random(0).native, cloud.backend)[0])
-
-    def _cloud(self, rows: list[tuple[int, int]]) -> tuple[Cloud, SeriesBatch]:
-        backend, units = self.problem.backend, [j for _, j in rows]
-        data = self.data.single(units[0]) if len(rows) == 1 else self.data.chosen(backend, units)
-        return Cloud(backend, len(rows), self.settings.n, data.is_shared), data
-
-    def _merged(self, rows: list[tuple[int, int]], way: Batching) -> Owners:
+    def _own_models(self, rows: list[tuple[int, int]]) -> list[Owners]:
+        """Return each row's model. A user's is made anew, since it may keep a state."""
         problem, points = self.problem, [i for i, _ in rows]
-        if way.by == "parameters":
-            point = merged(problem.backend, way, self.points, points, self.settings.n)
-            return problem.placed(problem.owners(point))
-        models = [self.owners.get(i, {}).get("model") for i in range(len(self.points))]
-        model = merged(problem.backend, way, models, points, self.settings.n)
-        return problem.placed(problem.with_proposal(model))
+        check_one_class([self.owners[i] for i in points])
+        if are_built_in(self.owners[points[0]]) or (rows is self.rows and self.units == 1):
+            placed = {i: problem.placed(self.owners[i]) for i in set(points)}
+            return [placed[i] for i in points]
+        return [problem.placed(problem.owners(self.points[i])) for i in points]
 
-    def _each(self, rows: list[tuple[int, int]]) -> list[Owners]:
-        """Return each row's own model. A user's is made anew, since it may keep a state."""
-        problem, first = self.problem, self.owners[rows[0][0]]
-        if any(
-            type(self.owners[i][role]) is not type(x) for i, _ in rows for role, x in first.items()
-        ):
-            raise TypeError("the models are not all of one class")
-        placed = {i: problem.placed(self.owners[i]) for i in {i for i, _ in rows}}
-        is_built_in = interface_of(first, self.data.us is not None).is_built_in
-        if is_built_in or (rows is self.rows and self.units == 1):
-            return [placed[i] for i, _ in rows]
-        return [problem.placed(problem.owners(self.points[i])) for i, _ in rows]
-
-    def _filtered(
-        self, cloud: Cloud, call: Call, rows: list[tuple[int, int]], data: SeriesBatch, key: Key
+    def _filter(
+        self, rows: list[tuple[int, int]], batching: Batching | None, seed: int, width: int
     ) -> tuple[LockstepResult, Flags]:
-        interface = interface_of(self.owners[rows[0][0]], data.us is not None)
-        return filtered(cloud, call, interface, self.settings, data, key)
-
-    def _interpreted(
-        self, rows: list[tuple[int, int]], way: Batching | None, seed: int
-    ) -> tuple[LockstepResult, Flags]:
-        (cloud, data), problem = self._cloud(rows), self.problem
-        if len(rows) == 1:
-            call = partial(at_once, cloud, self._each(rows)[0])
-        elif way is None or len(rows) < FEWEST_MERGED:
-            call = partial(row_by_row, cloud, self._each(rows))
+        problem, is_alone = self.problem, len(rows) == 1 and not self.problem.is_compiled
+        if problem.is_compiled:
+            if is_ragged(self.data.ys):
+                raise ValueError(RAGGED)
+            rows = rows + rows[-1:] * (width - len(rows))  # one shape needs only one program
+        points, each = [self.points[i] for i, _ in rows], [self.owners[i] for i, _ in rows]
+        units = [j for _, j in rows]
+        data = self.data.single(units[0]) if is_alone else self.data.chosen(problem.backend, units)
+        layout = problem.layout(each[0], self.settings, len(rows), data)
+        if problem.is_compiled:
+            found, fault, alone = run_compiled(problem, layout, points, each, seed)
+            self._compiled_alone |= alone
+            return found, fault
+        if is_alone:
+            model = at_once(layout, *self._own_models(rows))
+        elif batching is None or len(rows) < FEWEST_MERGED:
+            model = row_by_row(layout, self._own_models(rows))
         else:
-            call = partial(at_once, cloud, self._merged(rows, way))
-        key = make_key(Random(seed).native if problem.draws_on_host else seed, problem.backend)[0]
-        return self._filtered(cloud, call, rows, data, key)
-
-    def _compiled(
-        self, rows: list[tuple[int, int]], seed: int, width: int
-    ) -> tuple[LockstepResult, Flags]:
-        if is_ragged(self.data.ys):
-            raise ValueError(RAGGED)
-        rows = rows + rows[-1:] * (width - len(rows))  # one shape needs only one program
-        data = self.data.chosen(self.problem.backend, [j for _, j in rows])
-        points, owners = [self.points[i] for i, _ in rows], [self.owners[i] for i, _ in rows]
-        interface = interface_of(owners[0], data.us is not None)
-        totals, fault, alone = run_compiled(
-            self.problem, self.settings, interface, points, owners, data, seed
-        )
-        self._compiled_alone |= alone
-        return totals, fault
+            model = at_once(layout, problem.merged(batching, points, each, self.settings.n))
+        rng = Random(seed).native if problem.draws_on_host else seed
+        return run_lockstep(model, make_key(rng, problem.backend)[0])
 
 
 def run_chunk(

@@ -15,8 +15,7 @@ from .._batching.problem import Problem
 from .._batching.stacking import Point
 from .._estimators.auto import EstimatorOption
 from .._estimators.reliability import FLAGGED_SHARE, is_fatal
-from .._feynman_kac.model import check_particles
-from .._filtering.filter import FilterSettings
+from .._filtering.filter import FilterSettings, check_particles
 from .._inputs.series_batch import SeriesBatch
 from .._results.flags import MAX_LIKELIHOOD_VARIANCE, Flag
 from .._results.optional import progress_bar
@@ -57,7 +56,7 @@ class Likelihoods:
     ) -> None:
         """Take the `usual` number of points in a call, if calls will differ in it."""
         self.problem, self.units, self._executor, self._usual = problem, units, executor, usual
-        self._ways, self._told, self._asked = BatchingChoice(problem, units), set[str](), 0
+        self._ways, self._told, self._asked = BatchingChoice(problem, units.to_probe), set[str](), 0
         self._tick: Callable[..., None] | None = None
         self._facts: dict[str, object] = {}  # to show beside the bar
         self._data = cache(self._laid_out)
@@ -103,7 +102,7 @@ class Likelihoods:
             self._tell(way, partial(LOG.info, "The model is called %s.", way))
         first = skipped - skipped % plan.points if skipped < len(points) else skipped
         firsts, data = range(first, len(points), plan.points), self._data(plan.units)
-        common = {"n": n, "way": plan.way, "width": plan.points * plan.units}
+        common = {"n": n, "batching": plan.batching, "width": plan.points * plan.units}
         tasks = (
             common
             | {"points": points[i : i + plan.points], "data": x, "seed": mix(mix(seed, i), j)}

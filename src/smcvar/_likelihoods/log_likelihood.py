@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any, Unpack
 
 from .._backend import Backend, independent_seeds, is_numpy_generator, to_host
-from .._batching.problem import FilterOptions, checked_options, checked_problem
+from .._batching.problem import FilterOptions, checked_options
 from .._batching.stacking import Point, differing, leaves
 from .._inputs.settings import check_callable
 from .._inputs.tables import library_of
@@ -18,6 +18,7 @@ from .._results.outcome import Diagnosis, conclude, likelihood_estimate
 from .._warnings import warn
 from ..models._protocol import Model
 from .likelihoods import Evaluation, Likelihoods
+from .units import checked_problem
 
 _EITHER_CURE = "Use more particles or, if it is constant, make it a parameter."
 

@@ -17,17 +17,17 @@ _DEVICE_PARTICLES = 2**22  # enough to keep a GPU busy, in under a gigabyte for 
 
 
 class Plan(NamedTuple):
-    """A chunk has up to so many points, each on up to so many units."""
+    """The most points in a chunk, the most units for each, and how their models are merged."""
 
     points: int
     units: int
-    way: Batching | None = None
+    batching: Batching | None = None
 
     def describe(self, problem: Problem) -> str:
         """Say in a few words how the models are called."""
         if problem.is_compiled:
             return "compiled"
-        return "filter by filter" if self.way is None else "on arrays"
+        return "filter by filter" if self.batching is None else "on arrays"
 
 
 def _even(count: int, most: int) -> int:
@@ -38,14 +38,14 @@ def _even(count: int, most: int) -> int:
 def planned(
     problem: Problem,
     units: Units,
-    ways: BatchingChoice,
+    choice: BatchingChoice,
     points: Sequence[Point],
     n: int,
     usual: int | None,
 ) -> Plan:
     """Plan the filters at these points. A compiled program is made for the `usual` number."""
     rows = max((_CPU_PARTICLES if problem.backend.on_cpu else _DEVICE_PARTICLES) // n, 1)
-    most_points = 1 if ways.shares_state(points) else len(points)
+    most_points = 1 if choice.shares_state(points) else len(points)
     most_units = len(units.each) if units.are_alike else 1
 
     def shaped(count: int, across: int) -> Plan:
@@ -53,7 +53,7 @@ def planned(
         return Plan(_even(count, rows // across), across)
 
     if problem.is_compiled:
-        return shaped(1 if ways.shares_state(points) else usual or len(points), most_units)
+        return shaped(1 if choice.shares_state(points) else usual or len(points), most_units)
     # The fewer things a model is given arrays for, the likelier it is to take them. So among plans
     # that fill half of a chunk, the first is tried first.
     plans = dict.fromkeys(
@@ -61,6 +61,6 @@ def planned(
     )
     for plan in sorted(plans, key=lambda x: -min(x.points * x.units, rows // 2)):
         is_worth_it = plan.points * plan.units >= FEWEST_MERGED
-        if is_worth_it and (way := ways.find(points, plan.points > 1, plan.units > 1)):
-            return plan._replace(way=way)
+        if is_worth_it and (batching := choice.find(points, plan.points > 1, plan.units > 1)):
+            return plan._replace(batching=batching)
     return shaped(most_points, most_units)

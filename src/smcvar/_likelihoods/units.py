@@ -1,32 +1,37 @@
 """Converts a series or a panel once, and lays out the data of the filters in a chunk."""
 
 import copy
-from collections.abc import Hashable, Iterator, Sequence
+import math
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
 from .._backend import HOST, Array, Backend, backend_of, map_tree, to_host
-from .._inputs.controls import checked_inputs
+from .._batching.problem import FilterOptions, Problem
+from .._filtering.filter import FilterSettings
+from .._inputs import states
 from .._inputs.faults import raise_first
 from .._inputs.panel import Panel
 from .._inputs.series import (
-    is_observed,
     is_ragged,
     length_of,
     of_one_dtype,
     refuse_infinite,
     series,
 )
-from .._inputs.series_batch import SeriesBatch, mapped
+from .._inputs.series_batch import SeriesBatch, aligned, mapped
 from .._inputs.tables import steps_in
 from .._inputs.times import time_problem
 from .._results.labels import STEPS, Times
 from .._warnings import warn
+from ..models._protocol import Model
+
+_PROBED_UNITS = 8  # besides the longest; each costs as much as a filter that is called by itself
 
 
 class Units:
-    """Holds the series that have an observation, from the shortest to the longest.
+    """The series that have an observation, from the shortest to the longest.
 
     Attributes
     ----------
@@ -96,8 +101,8 @@ class Units:
             if not is_ragged(ys):
                 ys = map_tree(lambda x: backend.cast(x) if backend.is_real(x) else x, ys)
             raise_first(refuse_infinite(backend, ys))
-            observed = to_host(is_observed(backend, ys))
-            us = checked_inputs(inputs, length, backend)
+            ys, us, observed = aligned(backend, ys, inputs)
+        observed = to_host(observed)
         return SeriesBatch(ys, us, None if observed.all() else observed, None, length)
 
     def side_by_side(self, units: Sequence[int], steps: int = 0) -> SeriesBatch:
@@ -118,6 +123,35 @@ class Units:
         ys = map_tree(partial(laid_out, stand_ins), *(x.ys for x in chosen))
         us = map_tree(partial(laid_out, rows), *(x.us for x in chosen))
         return SeriesBatch(*mapped(lambda x: x, ys, us), observed, lengths, int(lengths.max()))
+
+    def to_probe(self, many: bool) -> SeriesBatch:
+        """Return the longest unit and, if `many`, those at either extreme of some column."""
+        if not many:
+            return self.each[-1]
+        xp = HOST.xp
+        whole, chosen = self.side_by_side(range(len(self.each))), [len(self.each) - 1]
+        for part in [*states.parts(whole.ys), *states.parts(whole.us)]:
+            if part is not None:
+                values = to_host(part).reshape(*part.shape[:2], -1).astype(float)
+                for signed in values, -values:
+                    highest = xp.where(xp.isnan(signed), -math.inf, signed).max(axis=0)
+                    chosen += highest.argmax(axis=0).tolist()
+        return whole.chosen(self.backend, [*dict.fromkeys(chosen)][: 1 + _PROBED_UNITS])
+
+
+def checked_problem(
+    make_model: Callable[..., Model],
+    observations: Any,
+    settings: FilterSettings,
+    options: FilterOptions,
+    rng: Any,
+) -> tuple[Problem, Units]:
+    """Convert the data of an analysis, and set its problem on their backend."""
+    units, proposal = Units(observations, options.get("inputs"), rng), options.get("proposal")
+    problem = Problem(
+        make_model=make_model, proposal=proposal, settings=settings, backend=units.backend
+    )
+    return problem, units
 
 
 def joined(backend: Backend, *parts: Array) -> Array:

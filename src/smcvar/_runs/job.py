@@ -16,14 +16,14 @@ from .._backend import (
     named_leaves,
     to_host,
 )
-from .._feynman_kac.guard import guarded_model
-from .._feynman_kac.takers import checked_takers, with_inputs
+from .._feynman_kac.preparing import checked_takers
 from .._filtering.filter import Filter, FilterSettings
 from .._inputs import states
-from .._inputs.controls import Rows, checked_inputs, pointing_to_inputs, rows_of
+from .._inputs.controls import Rows, pointing_to_inputs, rows_of
 from .._inputs.faults import raise_first
 from .._inputs.functions import Sources
-from .._inputs.series import extended, is_observed, is_ragged, length_of, series
+from .._inputs.series import is_ragged, length_of, series
+from .._inputs.series_batch import aligned
 from .._inputs.settings import check_memory
 from .._inputs.times import carried_on, time_problem
 from .._kernels.transition import Context, Reliance
@@ -47,7 +47,7 @@ RAGGED = (
 
 @dataclass(frozen=True, kw_only=True)
 class Report(ABC):
-    """A report is what one kind of run makes of the filter's steps.
+    """What one kind of run makes of the filter's steps.
 
     It is a frozen record of settings, by which compiled programs are told apart.
     """
@@ -58,9 +58,9 @@ class Report(ABC):
     chooses_rank: bool = False
     """If true, a failed interpolation may ask for the run to be repeated at a higher rank."""
     ahead: int = 0
-    """The run goes on for so many steps after the data, at which nothing is observed."""
+    """The number of steps after the data, at which nothing is observed."""
     unused: ClassVar[str] = "sample_observation"
-    """This method of the model is never called, so it needs no inputs."""
+    """A method of the model that is never called, and so needs no inputs."""
 
     def steps(self, length: int) -> int:
         """Count the steps of work for a series of this length. Raise if the length will not do."""
@@ -85,7 +85,7 @@ class Report(ABC):
 
 @dataclass(frozen=True, kw_only=True)
 class Job:
-    """A job holds all the settings of a run. A program is compiled for each different job."""
+    """All the settings of a run. A program is compiled for each different job."""
 
     backend: Backend
     settings: FilterSettings
@@ -93,9 +93,9 @@ class Job:
     model: Model | None
     proposal: Proposal | None
     takers: tuple[str, ...]
-    """The methods with these names take the inputs `u`."""
+    """The names of the methods that take the inputs `u`."""
     ragged: bool
-    """The observations are ragged if they differ in shape from step to step."""
+    """Whether the observations differ in shape from step to step."""
     attempt: int | None = 0
     """Attempts at a run count from 0, as in `Context`. None means that it cannot be repeated."""
 
@@ -111,15 +111,11 @@ class Job:
         """Make the filter, and the context in which it is read. A stream has no `length`."""
         backend, report, settings = self.backend, self.report, self.settings
 
-        def ready(role: str, users: object) -> Any:
-            owner = with_inputs(data.get(role, users), role, self.takers, inputs)
-            return owner if users is None else guarded_model(backend, owner, role)
-
-        model, proposal = ready("model", self.model), ready("proposal", self.proposal)
+        owners = {"model": self.model, "proposal": self.proposal} | data
+        feynman_kac = settings.feynman_kac(backend, owners, self.takers, inputs)
         # The filter has streams of its own, so that nothing else changes the particles.
-        filter = Filter(
-            backend, model, proposal, settings, Streams(key.fold(0), backend), self.ragged
-        )
+        filter = Filter(feynman_kac, settings, Streams(key.fold(0), backend), self.ragged)
+        model = feynman_kac.model
         return filter, Context(
             backend=backend,
             n=settings.n,
@@ -131,9 +127,9 @@ class Job:
             length=length,
             # A built-in model's density is its sampler's by construction.
             checks_density=report.checks_density and "model" not in data,
-            bootstrap=not (filter.is_guided or filter.look_ahead),
+            bootstrap=feynman_kac.is_bootstrap,
             # A guided filter's weights contain the density.
-            reliance=Reliance.FULL if filter.is_guided else report.reliance,
+            reliance=Reliance.FULL if "move" in feynman_kac.guided else report.reliance,
             streams=Streams(key.fold(1), backend),
             sorted_ancestors=True,
         )
@@ -160,7 +156,9 @@ def run(
     takers = checked_takers(given, model, proposal, report.takers(given), report.unused)
     ahead, length = report.ahead, length_of(ys) + report.ahead
     check_memory(home, _BYTES_A_STEP * ahead, f"ahead={ahead}", "the results", "Use fewer steps.")
-    us, steps = checked_inputs(inputs, length, home, ahead), report.steps(length)
+    with home.running():
+        padded, us, seen = aligned(home, ys, inputs, ahead)
+    steps = report.steps(length)
     times = times or Times(carried_on(labels, ahead, inputs))
     if problem := time_problem(observations, inputs):
         warn(problem)
@@ -179,9 +177,7 @@ def run(
     ).split()
     attempt = 0 if report.chooses_rank and not control.is_traced((key, ys, us, data)) else None
     with backend.running(), pointing_to_inputs(us), times.naming_steps():
-        seen = [is_observed(backend, ys), backend.zeros((ahead,), backend.xp.bool)]
-        observed = control.schedule(backend.xp.concat(seen) if ahead else seen[0])
-        ys = extended(home, ys, ahead)
+        ys, observed = padded, control.schedule(seen)
         while True:
             with progress_bar(progress, steps, "step") as tick:
                 program = control.compile(_whole, replace(job, attempt=attempt), tick)

@@ -17,7 +17,7 @@ _CACHED_PARTICLES = 2**16  # a block of so many, with their weights and flows, s
 
 
 class Loop:
-    """A loop is a filter together with its observations, and any progress bar."""
+    """A filter together with its observations, and any progress bar."""
 
     def __init__(
         self,
@@ -34,7 +34,7 @@ class Loop:
             partial(self.backend.row, ys) if is_array(ys) else partial(step_of, self.backend, ys)
         )
         self.infinite = refuse_infinite(self.backend, ys)
-        """Infinite observations leave their faults here, if those could not be raised yet."""
+        """The faults of infinite observations, if those could not be raised yet."""
         self.sources = filter.sources(self._y, inputs)
 
     def at(self, t: Counter) -> tuple[Any, Predicate]:

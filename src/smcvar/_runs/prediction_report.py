@@ -20,7 +20,7 @@ from .._estimators.means import Means, Summary, mean_estimate, weighted_means
 from .._estimators.quantiles import Neighbourhood, weighted_quantiles
 from .._filtering.weights import Weights
 from .._inputs import states
-from .._inputs.faults import at_step, check_output
+from .._inputs.faults import at_step
 from .._inputs.states import States
 from .._kernels.transition import Context
 from .._results.flags import Flag
@@ -38,20 +38,8 @@ class _Forecaster:
 
     def at(self, t: Counter, x_prev: States | None) -> tuple[States, Array]:
         """Return an observation of step t for each particle, and a uniform for each component."""
-        backend, model, n = self.context.backend, self.loop.filter.model, self.context.n
         rng = self.loop.sources.streams.at(t)
-        if x_prev is None:
-            x = model.sample_initial(rng, n)
-            x = states.checked_first(backend, x, "model.sample_initial", n)
-        else:
-            x = model.sample_transition(rng, t, x_prev)
-            x = states.checked_next(backend, x, x_prev, "model.sample_transition", t)[0]
-
-        def checked(part: Any, name: str) -> Array:
-            return backend.cast(check_output(backend, part, name, t, (n,), vector=True))
-
-        y = model.sample_observation(rng, t, x)
-        y = states.map_named(checked, y, "model.sample_observation", t)
+        y = map_tree(self.context.backend.cast, self.loop.filter.model.simulate(rng, t, x_prev)[1])
         return y, rng.uniform((states.width(y), 1))
 
     def real(self, t: Counter, like: States) -> Array:

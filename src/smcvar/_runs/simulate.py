@@ -4,20 +4,18 @@ from typing import Any
 
 from .._backend import (
     Array,
-    Backend,
     Counter,
     Flags,
-    Key,
     Random,
     backend_of,
     key_backend,
     make_key,
 )
-from .._feynman_kac.guard import guarded_model
-from .._feynman_kac.takers import checked_takers, with_inputs
+from .._feynman_kac.model import Bootstrap
+from .._feynman_kac.preparing import checked_takers, prepared
 from .._inputs import states
 from .._inputs.controls import checked_inputs, pointing_to_inputs, rows_of
-from .._inputs.faults import Fault, check_output, raise_first, require
+from .._inputs.faults import raise_first
 from .._inputs.settings import check_memory, checked_integer
 from .._inputs.states import States
 from ..models._parameters import bind
@@ -67,32 +65,15 @@ def simulate(
     inputs = checked_inputs(inputs, n_steps, home)
     key, backend = make_key(rng, home)
     with backend.running(), pointing_to_inputs(inputs):
-        model = with_inputs(bind(backend, model), "model", takers, rows_of(backend, inputs))
-        # A filter with the same seed uses the streams 0 and 1.
-        return _path(backend, guarded_model(backend, model, "model"), key.fold(2), n_steps)
+        model = prepared(backend, bind(backend, model), "model", takers, rows_of(backend, inputs))
+        bootstrap = Bootstrap(backend, model, None, 1)
 
+        def step(previous: States, t: Counter) -> tuple[States, tuple[States, Any, Flags]]:
+            rng = Random._from_key(key.fold(2).fold(t), backend)  # a filter uses 0 and 1
+            x, y, fault = bootstrap.simulate(rng, t, previous)
+            y = y if isinstance(y, dict) else backend.cast(y)
+            return x, (states.row(backend, x, 0), states.row(backend, y, 0), fault)
 
-def _path(backend: Backend, model: Any, key: Key, n_steps: int) -> tuple[Any, Any]:
-    def step(previous: States, t: Counter) -> tuple[States, tuple[States, Any, Flags]]:
-        rng = Random._from_key(key.fold(t), backend)
-        fault = 0
-        if previous is None:
-            x, invalid = rng._watched(1, model.sample_initial, 1)
-            x = states.checked_first(backend, x, "model.sample_initial", 1)
-        else:
-            x, invalid = rng._watched(1, model.sample_transition, t, previous)
-            x, fault = states.checked_next(backend, x, previous, "model.sample_transition", t)
-
-        def checked(part: Any, name: str) -> Array:
-            return check_output(backend, part, name, t, (1,), vector=True)[0, ...]
-
-        y, also = rng._watched(1, model.sample_observation, t, x)
-        y = states.map_named(checked, y, "model.sample_observation", t)
-        for marks in invalid, also:
-            if marks is not None:
-                fault = fault | require(backend, ~marks[0], Fault.CATEGORICAL, t)
-        return x, (states.row(backend, x, 0), y if isinstance(y, dict) else backend.cast(y), fault)
-
-    x, y, faults = backend.control.stack(backend.control.scan(step, *step(None, 0), n_steps)[1])
-    raise_first(faults, 0, states.part_names(x))
-    return x, y
+        x, y, faults = backend.control.stack(backend.control.scan(step, *step(None, 0), n_steps)[1])
+        raise_first(faults, 0, states.part_names(x))
+        return x, y

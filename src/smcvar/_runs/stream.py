@@ -8,7 +8,7 @@ from .._backend import Array, Backend, Counter, Key, Mark, Snapshot, is_readable
 from .._estimators.auto import EstimatorOption
 from .._estimators.quantiles import Quantiles
 from .._estimators.reliability import FlagState, start_flags
-from .._feynman_kac.takers import checked_takers
+from .._feynman_kac.preparing import checked_takers
 from .._filtering.filter import Step, checked_settings
 from .._inputs import states
 from .._inputs.controls import checked_row, pointing_to_inputs
@@ -24,18 +24,20 @@ from .filter_report import FilterReport, ReaderState, checked_report, make_resul
 from .job import Job
 
 
-class _Memory(NamedTuple):
-    """Holds the arrays that a stream keeps between steps."""
+class _StreamState(NamedTuple):
+    """The arrays that a stream keeps between steps."""
 
     step: Step
-    """The last step carries the faults of all so far. Only compiled code goes on after one."""
+    """The last step, with the faults of all so far. Only compiled code goes on after one."""
     reader: ReaderState
     troubles: FlagState
     marks: tuple[Mark, ...]
-    """The marks record how far the filter's random draws have got, and the estimator's."""
+    """How far the filter's random draws have got, and the estimator's."""
 
 
-_Program: TypeAlias = Callable[[_Memory | None, Counter, Any, Any], tuple[_Memory, Outcome]]
+_Program: TypeAlias = Callable[
+    [_StreamState | None, Counter, Any, Any], tuple[_StreamState, Outcome]
+]
 
 
 def _make_step(job: Job, observed: bool, data: dict[str, Any], key: Key) -> _Program:
@@ -48,7 +50,9 @@ def _make_step(job: Job, observed: bool, data: dict[str, Any], key: Key) -> _Pro
     assert context.streams is not None
     streams = filter.streams, context.streams
 
-    def take(memory: _Memory | None, t: Counter, y: Any, u: Any) -> tuple[_Memory, Outcome]:
+    def take(
+        memory: _StreamState | None, t: Counter, y: Any, u: Any
+    ) -> tuple[_StreamState, Outcome]:
         now["u"], now["y"], fault = u, y, refuse_infinite_step(backend, y, t)
         for one, mark in zip(
             streams, (None, None) if memory is None else memory.marks, strict=True
@@ -70,7 +74,7 @@ def _make_step(job: Job, observed: bool, data: dict[str, Any], key: Key) -> _Pro
             kept = kept._replace(faults=kept.faults | fault)
             step = step._replace(fault=kept.faults[0])
         outcome, troubles = report.concluded(context, reader, troubles, kept)
-        later = _Memory(step, reader, troubles, tuple(one.mark() for one in streams))
+        later = _StreamState(step, reader, troubles, tuple(one.mark() for one in streams))
         return backend.control.carried(later), outcome
 
     return take
@@ -78,7 +82,7 @@ def _make_step(job: Job, observed: bool, data: dict[str, Any], key: Key) -> _Pro
 
 def _traced_step(
     job: Job, observed: bool, data: dict[str, Any], key: Key, *arguments: Any
-) -> tuple[_Memory, Outcome]:
+) -> tuple[_StreamState, Outcome]:
     """Take a step, with the model's parameters and the key as arguments, so it is traced once."""
     return _make_step(job, observed, data, key)(*arguments)
 
@@ -128,7 +132,7 @@ class ParticleFilter:
         self._t, self._told, self._ragged = 0, frozenset[str](), False
         self._names: dict[str, None] = {}  # of the inputs, in the order that they first had
         self._home: Backend | None = None
-        self._memory: _Memory | None = None
+        self._memory: _StreamState | None = None
         self._keys: dict[str, tuple[Key, bool]] = {}
         self._programs: dict[tuple[object, ...], _Program] = {}
         self._read: Snapshot | None = None

@@ -4,8 +4,7 @@ import math
 from typing import Any
 
 from .._backend import Array, backend_of, from_container, to_host
-from .._feynman_kac.guard import guarded_model
-from .._feynman_kac.takers import checked_takers, with_inputs
+from .._feynman_kac.preparing import checked_takers, prepared
 from .._inputs.controls import checked_inputs, rows_of
 from .._inputs.faults import check_output
 from .._inputs.functions import evaluate
@@ -37,8 +36,7 @@ class Chain:
         takers = checked_takers(given, model, None, others, "sample_observation")
         self.backend, self.length = backend, length_of(ys)
         self.inputs = rows_of(backend, checked_inputs(inputs, self.length, backend))
-        supplied = with_inputs(bind(backend, model), "model", takers, self.inputs)
-        self.model = guarded_model(backend, supplied, "model")
+        self.model = prepared(backend, bind(backend, model), "model", takers, self.inputs)
         self.points, self.log_widths = self._grid(model, grid)
         self._last: tuple[Array, Array] | None = None
         self.predictive: list[Array] = []

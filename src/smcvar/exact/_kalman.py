@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._backend import Array
-from .._feynman_kac.takers import checked_takers
+from .._feynman_kac.preparing import checked_takers
 from .._inputs.controls import checked_inputs, rows_of
 from .._inputs.series import is_ragged, series
 from ..models import LinearGaussian

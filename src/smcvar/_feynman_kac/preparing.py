@@ -1,12 +1,17 @@
-"""Pass the inputs u to those methods of a model and a proposal that take them."""
+"""Gives the methods of a model and a proposal their inputs u, and their guards."""
 
 from collections.abc import Sequence
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, TypeAlias
 
+from .._backend import Backend
 from .._inputs.controls import Rows, supplied, takes_inputs
 from ..models._parameters import is_data
 from ..models._protocol import SIGNATURES, optional_method
+from .guard import guarded
+
+Owners: TypeAlias = dict[str, Any]
+"""A filter's "model" and its "proposal", which may be None."""
 
 
 def checked_takers(
@@ -37,12 +42,17 @@ def checked_takers(
     return tuple(found)
 
 
-def with_inputs(owner: Any, role: str, takers: tuple[str, ...], rows: Rows | None) -> Any:
-    """Return an object with the owner's methods, whose inputs u are already supplied."""
-    if rows is None or owner is None:
+def prepared(
+    backend: Backend, owner: Any, role: str, takers: tuple[str, ...], inputs: Rows | None
+) -> Any:
+    """Return the methods of a model or a proposal, each with only its usual arguments."""
+    is_trusted = is_data(type(owner))
+    if owner is None or (is_trusted and inputs is None):
         return owner
-    methods = {name: optional_method(owner, name) for name in SIGNATURES[role]}
+    methods = {}
     for name, usual in SIGNATURES[role].items():
-        if (method := methods[name]) and f"{role}.{name}" in takers:
-            methods[name] = supplied(method, rows, usual.index("t") if "t" in usual else None)
+        if method := optional_method(owner, name):
+            if inputs is not None and f"{role}.{name}" in takers:
+                method = supplied(method, inputs, usual.index("t") if "t" in usual else None)
+            methods[name] = method if is_trusted else guarded(backend, method, role, name)
     return SimpleNamespace(**methods)
