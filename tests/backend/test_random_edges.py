@@ -8,7 +8,7 @@ from scipy import stats
 from support import Walk, host, near
 
 import smcvar
-from smcvar._backend._numpy import _NumpyDraws
+from smcvar._backend._numpy import NumpyDraws
 
 N, INF, NAN = 20_000, math.inf, math.nan
 INVALID = [np.log([0.7, 0.2, 0.1]), [0.7, 0.5, -0.2], [0.5, NAN, 0.5], [0, 0, 0], [1, INF, 1]]
@@ -139,7 +139,7 @@ def test_huge_counts(lib):
 
 
 def test_the_corrected_normal_law_is_close_even_at_a_mean_of_ten(monkeypatch):
-    monkeypatch.setattr(_NumpyDraws, "largest", 8.0)
+    monkeypatch.setattr(NumpyDraws, "largest", 8.0)
     rng, k = smcvar.Random(0), np.arange(4, 18)
     laws = (
         (rng.poisson(10, 400_000), stats.poisson(10)),

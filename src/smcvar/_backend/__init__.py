@@ -8,7 +8,7 @@ namespace, and serves wherever it can. The rest is split by job:
 - `backend.tuned` has the operations that a library can do far faster in its own way (`_tuned`).
 """
 
-from ._arrays import Array, Counter, DType, Flags, Predicate, Shape
+from ._arrays import ROUNDING, Array, Counter, DType, Flags, Predicate, Shape
 from ._base import Backend
 from ._cholesky import check_lengths, regular_root, transform
 from ._choose import (
@@ -16,13 +16,14 @@ from ._choose import (
     backend_of,
     independent_seeds,
     is_array,
+    is_number,
     is_numpy_generator,
     is_readable,
     key_backend,
     make_key,
     register_tree,
 )
-from ._containers import from_container, from_scalars, to_host
+from ._containers import from_container, to_host
 from ._control import History, Records, Tick
 from ._discrete import integer_weights, invert
 from ._draws import Draws, Key, mix

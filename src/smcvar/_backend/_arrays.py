@@ -1,7 +1,7 @@
 """Provides array operations that the standard lacks, or cannot do without waiting for a device."""
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from types import ModuleType
@@ -20,6 +20,9 @@ Shape: TypeAlias = tuple[int, ...]
 Counter: TypeAlias = int | Array
 Predicate: TypeAlias = bool | Array
 Flags: TypeAlias = int | Array
+
+ROUNDING = 1e-5
+"""What a user computed or printed in float32 is right to about five digits."""
 
 
 def is_modest_number(x: Any) -> bool:
@@ -134,6 +137,13 @@ class Arrays:
             return self.xp.astype(x, dtype, copy=False)
         return self.xp.asarray(x, dtype=dtype, device=self.device)
 
+    def broadcast(self, shape: Shape, *values: Any) -> Sequence[Array]:
+        """Return the values as floating arrays, broadcast together and against `shape`."""
+        arrays = list(map(self.asarray, values))
+        if shape:
+            return self.xp.broadcast_arrays(*arrays, self.zeros(shape))[:-1]
+        return self.xp.broadcast_arrays(*arrays) if len(arrays) > 1 else arrays
+
     def cast(self, x: Array, dtype: DType = None) -> Array:
         """Convert an array that is already on this device to `dtype`, by default the run's."""
         dtype = self.dtype if dtype is None else dtype
@@ -199,11 +209,11 @@ class Arrays:
 
     def at_least(self, x: Array, bound: float) -> Array:
         """Clip x from below. The standard's `clip` would wait for the device on CuPy."""
-        return self.xp.where(x < bound, bound, x)
+        return self.xp.maximum(x, bound)
 
     def at_most(self, x: Array, bound: float) -> Array:
         """Clip x from above."""
-        return self.xp.where(x > bound, bound, x)
+        return self.xp.minimum(x, bound)
 
     def product(self, a: Array, b: Array) -> Array:
         """Return a @ b in the dtype's full precision, even outside `running`."""

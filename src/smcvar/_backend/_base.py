@@ -14,18 +14,10 @@ class Backend(Arrays):
     can beat.
     """
 
-    def __init__(
-        self,
-        xp: ModuleType,
-        device: Device,
-        dtype: DType,
-        *,
-        tuned: type[Tuned] = Tuned,
-        control: type[Control] = Control,
-    ) -> None:
+    def __init__(self, xp: ModuleType, device: Device, dtype: DType, tuned: type[Tuned]) -> None:
         super().__init__(xp, device, dtype)
         self.tuned = tuned(self)
-        self.control = control(self)
+        self.control = Control(self)
 
     def compiled(self) -> "Backend":
         """Return a version of this backend whose control flow is compiled, if the library can."""

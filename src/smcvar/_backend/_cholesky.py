@@ -6,10 +6,8 @@ nonsense. Here it gives NaN, and leaves the others alone.
 
 import math
 
-from ._arrays import Array
+from ._arrays import ROUNDING, Array
 from ._base import Backend
-
-_SLACK = 1e-5  # a matrix that was computed or printed in float32 is right to about five digits
 
 
 def check_lengths(covariance: Array, **vectors: Array) -> None:
@@ -23,10 +21,10 @@ def check_lengths(covariance: Array, **vectors: Array) -> None:
         )
 
 
-def _confirmed(backend: Backend, covariance: Array, root: Array, answer: Array) -> Array:
+def _verified(backend: Backend, covariance: Array, root: Array, answer: Array) -> Array:
     """Return the answer where the root times its transpose is the covariance, and NaN elsewhere."""
     xp = backend.xp
-    scales = xp.sqrt(_SLACK * xp.linalg.diagonal(covariance))
+    scales = xp.sqrt(ROUNDING * xp.linalg.diagonal(covariance))
     misses = xp.abs(backend.product(root, xp.matrix_transpose(root)) - covariance)
     is_right = misses <= scales[..., None] * scales[..., None, :]
     return xp.where(xp.all(is_right, axis=(-2, -1), keepdims=True), answer, math.nan)
@@ -41,7 +39,7 @@ def lower_root(backend: Backend, covariance: Array) -> Array:
         columns.append(rest[..., j] / xp.sqrt(pivot)[..., None])
         rest = rest - columns[-1][..., None] * columns[-1][..., None, :]
     root = xp.stack(columns, axis=-1)
-    return _confirmed(backend, covariance, root, root)
+    return _verified(backend, covariance, root, root)
 
 
 def regular_root(backend: Backend, covariance: Array) -> tuple[Array, Array]:
@@ -51,11 +49,10 @@ def regular_root(backend: Backend, covariance: Array) -> tuple[Array, Array]:
         root, inverse = backend.tuned.cholesky(covariance)
     except ValueError:  # NumPy refuses all the matrices for the sake of one
         is_regular = xp.all(xp.linalg.diagonal(lower_root(backend, covariance)) > 0, axis=-1)
-        stand_ins = xp.where(
-            is_regular[..., None, None], covariance, backend.eye(covariance.shape[-1])
-        )
+        identity = backend.eye(covariance.shape[-1])
+        stand_ins = xp.where(is_regular[..., None, None], covariance, identity)
         root, inverse = backend.tuned.cholesky(stand_ins)
-    return root, _confirmed(backend, covariance, root, inverse)
+    return root, _verified(backend, covariance, root, inverse)
 
 
 def transform(backend: Backend, matrix: Array, x: Array) -> Array:

@@ -17,12 +17,19 @@ import numpy as np
 from ._arrays import Array, Device, DType
 from ._base import Backend
 from ._draws import Key, mix
-from ._numpy import NumpyBackend, NumpyKey
+from ._numpy import NumpyBackend, NumpyDraws
+from ._seeded import SeedKey
+from ._tuned import Tuned
 
 
 def is_array(x: object) -> bool:
     """Say whether x is an array of any library."""
     return isinstance(x, np.ndarray | np.generic) or compat.is_array_api_obj(x)
+
+
+def is_number(x: Any) -> bool:
+    """Say whether x is a real number, or any library's array with no axes."""
+    return isinstance(x, numbers.Real) or (is_array(x) and x.ndim == 0)
 
 
 def is_readable(x: object) -> bool:
@@ -40,11 +47,11 @@ def backend_of(*arrays: Array) -> Backend:
     Half precision becomes float32. Without any floating array, the library's default applies.
     """
     x = arrays[0]
-    if len(arrays) == 1 and type(x) is np.ndarray and x.dtype is _NUMPY64.dtype:
-        return _NUMPY64  # models ask this several times a step
+    if len(arrays) == 1 and type(x) is np.ndarray and x.dtype is HOST.dtype:
+        return HOST  # models ask this several times a step
     if isinstance(x, np.ndarray | np.generic):
         sizes = [a.dtype.itemsize for a in arrays if a.dtype.kind == "f"]
-        return _NUMPY32 if max(sizes, default=8) <= 4 else _NUMPY64
+        return HOST32 if max(sizes, default=8) <= 4 else HOST
     xp = compat.array_namespace(x)
     bits = [xp.finfo(a.dtype).bits for a in arrays if xp.isdtype(a.dtype, "real floating")]
     dtype = None if not bits else xp.float32 if max(bits) <= 32 else xp.float64
@@ -67,9 +74,8 @@ def _picklable(backend: Backend) -> Backend:
     return backend
 
 
-_NUMPY32, _NUMPY64 = (_picklable(NumpyBackend(dtype)) for dtype in ("float32", "float64"))
-HOST = _NUMPY64
-"""An analysis does its own small sums with NumPy in float64, whatever the filters run on."""
+HOST32, HOST = (_picklable(NumpyBackend(dtype)) for dtype in ("float32", "float64"))
+"""An analysis does its own small sums on `HOST`, NumPy in float64, whatever its filters run on."""
 
 
 @cache
@@ -82,7 +88,7 @@ def _backend(xp: ModuleType, device: Device, dtype: DType) -> Backend:
         from ._cupy import CupyBackend, cupy  # type: ignore[attr-defined]
 
         return CupyBackend(cupy.cuda.Device(device), dtype)
-    return Backend(xp, device, dtype)
+    return Backend(xp, device, dtype, Tuned)
 
 
 def register_tree(cls: type) -> None:
@@ -126,7 +132,13 @@ def key_backend(rng: Any) -> Backend:
         return backend_of(sys.modules["jax"].numpy.zeros(()))
     if library == "cupy":
         return backend_of(sys.modules["cupy"].zeros(()))
-    return _NUMPY64
+    return HOST
+
+
+def _numpy_seed(rng: Any) -> int:
+    if isinstance(rng, np.random.RandomState):
+        return int(rng.randint(2**63, dtype=np.uint64))
+    return int(np.random.default_rng(rng).integers(2**63))
 
 
 def make_key(rng: Any, backend: Backend) -> tuple[Key, Backend]:
@@ -145,9 +157,7 @@ def make_key(rng: Any, backend: Backend) -> tuple[Key, Backend]:
     if library == "numpy" or native == "numpy":
         if backend.control.staged:
             raise TypeError("A NumPy generator cannot be used inside jit or vmap. Pass a JAX key.")
-        if isinstance(rng, np.random.RandomState):
-            return NumpyKey(int(rng.randint(2**63, dtype=np.uint64))), backend
-        return NumpyKey(int(np.random.default_rng(rng).integers(2**63))), backend
+        return SeedKey(_numpy_seed(rng), NumpyDraws), backend
     if not library:
         rng = secrets.randbits(64) if rng is None else int(rng)
     if native == "jax":
@@ -157,16 +167,16 @@ def make_key(rng: Any, backend: Backend) -> tuple[Key, Backend]:
     if native == "torch":
         from . import _torch
 
-        return _torch.TorchKey(_torch.seed_of(rng) if library else mix(rng, 0)), backend
+        return SeedKey(_torch.seed_of(rng) if library else mix(rng, 0), _torch.TorchDraws), backend
     from . import _cupy
 
-    return _cupy.CupyKey(_cupy.seed_of(rng) if library else mix(rng, 0)), backend
+    return SeedKey(_cupy.seed_of(rng) if library else mix(rng, 0), _cupy.CupyDraws), backend
 
 
 def independent_seeds(rng: Any, count: int) -> tuple[int, ...]:
     """Return seeds for independent runs. The i-th does not depend on `count`."""
     if _library_of(rng) in ("", "numpy"):
-        root = make_key(rng, key_backend(None))[0].seed  # type: ignore[attr-defined]
+        root = _numpy_seed(rng)
     else:
         backend = key_backend(rng)
         words = backend.to_host(make_key(rng, backend)[0].draws(backend).uniform((4,)))

@@ -21,6 +21,9 @@ History: TypeAlias = Any
 T = TypeVar("T")
 R = TypeVar("R")
 S = TypeVar("S")
+Body: TypeAlias = Callable[[T, Counter], tuple[T, R]]
+"""The body of a loop: from a carry and a step's number to the next carry and a record."""
+MakeEntry: TypeAlias = Callable[[], tuple[Tree, Flags]]
 
 
 class Control:
@@ -97,7 +100,7 @@ class Control:
 
     def scan(
         self,
-        step: Callable[[T, Counter], tuple[T, R]],
+        step: Body[T, R],
         carry: T,
         first: R,
         length: int,
@@ -122,12 +125,7 @@ class Control:
         return carry, records[::-1] if reverse else records
 
     def repeat(
-        self,
-        step: Callable[[T, Counter], tuple[T, R]],
-        carry: T,
-        count: int,
-        *,
-        reverse: bool = False,
+        self, step: Body[T, R], carry: T, count: int, *, reverse: bool = False
     ) -> tuple[T, R]:
         """Run `step(carry, i)` for each i below `count`, and stack the records in rising order."""
         records = []
@@ -168,8 +166,8 @@ class Control:
     def scan_blocks(
         self,
         step: Callable[[R, Counter], R],
-        note: Callable[[T, list[R], Counter], tuple[T, S]],
-        read: Callable[[T, S], tuple[T, S]],
+        summarize: Callable[[T, list[R], Counter], tuple[T, S]],
+        estimate: Callable[[T, S], tuple[T, S]],
         state: T,
         first: R,
         *,
@@ -180,13 +178,13 @@ class Control:
     ) -> tuple[T, S]:
         """Make each record by `step(previous, t)`, and reduce them in two stages.
 
-        `note(state, records, t)` gets up to `together` records from step t on. Compiled code gives
-        it one at a time, since the compiler does the batching. `read(state, notes)` gets the notes
-        of up to `size` steps. Each returns the next state, and arrays with time first.
+        `summarize(state, records, t)` gets up to `together` records from step t on, or in compiled
+        code one, since the compiler does the batching. `estimate(state, summaries)` gets those of
+        up to `size` steps. Each returns the next state, and arrays with time first.
         """
         last, blocks = first, []
         for begin in range(0, length, size):
-            notes, end = [], min(begin + size, length)
+            summaries, end = [], min(begin + size, length)
             for start in range(begin, end, together):
                 records = [] if start else [first]
                 try:
@@ -197,11 +195,11 @@ class Control:
                             tick()
                 except Exception:
                     if records:  # the cause may lie in an earlier step, whose error is then raised
-                        note(state, records, start)
+                        summarize(state, records, start)
                     raise
-                state, noted = note(state, records, start)
-                notes.append(noted)
-            state, block = read(state, self.join(notes))
+                state, summary = summarize(state, records, start)
+                summaries.append(summary)
+            state, block = estimate(state, self.join(summaries))
             blocks.append(block)
         return state, self.join(blocks)
 
@@ -246,12 +244,7 @@ class Control:
         return [first] if whole else (first,)
 
     def push(
-        self,
-        history: History,
-        count: Counter,
-        make: Callable[[], tuple[T, Flags]],
-        when: Predicate,
-        capacity: int,
+        self, history: History, count: Counter, make: MakeEntry, when: Predicate, capacity: int
     ) -> tuple[History, Flags]:
         """Add the entry of `make() -> (entry, fault)` if `when`. Return the history and fault.
 

@@ -5,7 +5,6 @@ It is tested on a stand-in and against CuPy's signatures, but has not run on a G
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cached_property
 from typing import Any
 
 import array_api_compat.cupy as xp
@@ -13,10 +12,10 @@ import cupy
 import cupyx.scipy.special
 from cupy._core import _routines_linalg as linalg
 
-from ._arrays import Array, Counter, Device, DType, Shape, is_modest_number
+from ._arrays import Array, Device, DType, Shape, is_modest_number
 from ._base import Backend
 from ._draws import Draws, mix
-from ._large_counts import LARGEST_ON_GPU, LimitedDraws
+from ._seeded import LARGEST_ON_GPU, SeededDraws
 from ._switch import Switch
 from ._tuned import Sharing, Tuned
 
@@ -38,7 +37,7 @@ class CupyBackend(Backend):
     """Computes with CuPy's arrays on one GPU, without TF32."""
 
     def __init__(self, device: Device, dtype: DType) -> None:
-        super().__init__(xp, device, cupy.dtype(dtype), tuned=_CupyTuned)
+        super().__init__(xp, device, cupy.dtype(dtype), _CupyTuned)
         self.index = self.wide_integer = cupy.dtype("int64")
         self.wide_float = cupy.dtype("float64")
 
@@ -76,12 +75,6 @@ class CupyBackend(Backend):
         owned[rows] = values
         return owned
 
-    def at_least(self, x: Array, bound: float) -> Array:
-        return cupy.maximum(x, bound)
-
-    def at_most(self, x: Array, bound: float) -> Array:
-        return cupy.minimum(x, bound)
-
 
 class _CupyTuned(Tuned):
     """CuPy's operations scatter with `add.at`, since `bincount` would wait for the device."""
@@ -118,49 +111,22 @@ def seed_of(generator: Any) -> int:
     return high << 31 | low
 
 
-class CupyKey:
-    """A CuPy key holds a seed, and a shared generator to seed with it.
-
-    Making a new generator at each step would synchronise with the device.
-    """
-
-    def __init__(self, seed: int, generators: dict[tuple[int, bool], Any] | None = None) -> None:
-        self.seed = seed
-        self.generators = {} if generators is None else generators
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return CupyKey, (self.seed,)
-
-    def fold(self, number: Counter) -> "CupyKey":
-        return CupyKey(mix(self.seed, int(number)), self.generators)
-
-    def draws(self, backend: Backend, is_spare: bool = False) -> Draws:
-        if (place := (backend.device.id, is_spare)) not in self.generators:
-            from cupy_backends.cuda.libs import curand
-
-            self.generators[place] = cupy.random.RandomState(
-                0, method=curand.CURAND_RNG_PSEUDO_PHILOX4_32_10
-            )
-        generator = self.generators[place]
-        generator.seed(mix(self.seed, -1 if is_spare else 0))
-        return _CupyDraws(self, generator, backend)
-
-
-class _CupyDraws(LimitedDraws):
+class CupyDraws(SeededDraws):
     largest = LARGEST_ON_GPU
 
-    def __init__(self, key: CupyKey, generator: Any, backend: Backend) -> None:
-        self.key, self.generator, self.backend = key, generator, backend
+    def seeded_generator(self, is_spare: bool) -> Any:
+        # Making a new generator at each step would synchronise with the device.
+        generators, place = self.key.generators, (self.backend.device.id, is_spare)
+        if place not in generators:
+            from cupy_backends.cuda.libs import curand
 
-    @cached_property
-    def _spare(self) -> Draws:
-        return self.key.draws(self.backend, is_spare=True)
+            philox = curand.CURAND_RNG_PSEUDO_PHILOX4_32_10
+            generators[place] = cupy.random.RandomState(0, method=philox)
+        generators[place].seed(mix(self.key.seed, -1 if is_spare else 0))
+        return generators[place]
 
     def spare(self, needed: Array) -> Draws:
         return self._spare
-
-    def native(self) -> Any:
-        return self.generator
 
     def normal(self, shape: Shape) -> Array:
         return self.generator.standard_normal(size=shape, dtype=self.backend.dtype)

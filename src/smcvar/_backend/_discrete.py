@@ -7,11 +7,9 @@ weight. Weights are rounded to 2⁻⁵², or to 2⁻³⁰ where there is no int6
 
 import math
 
-from ._arrays import Array, Counter, Shape
+from ._arrays import ROUNDING, Array, Counter, Shape
 from ._base import Backend
 from ._draws import Draws
-
-ROUNDING = 1e-5  # probabilities that were computed in float32 may be off by this much
 
 
 def integer_weights(backend: Backend, weights: Array) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ._arrays import Array
 from ._base import Backend
-from ._choose import HOST, backend_of, is_array
+from ._choose import HOST, HOST32, backend_of, is_array
 from ._containers import from_container
 
 P = ParamSpec("P")
@@ -20,11 +20,17 @@ def together(*values: Array) -> tuple[Backend, list[Array]]:
     It has the widest floating dtype among the arrays. As a model's parameters may, numbers and
     NumPy's arrays join the arrays of any other library.
     """
+    widest = 0  # the bytes of the widest floating dtype
     for x in values:
-        if not (isinstance(x, (int, float)) or (type(x) is np.ndarray and x.dtype is HOST.dtype)):
+        if isinstance(x, (int, float)):
+            continue
+        if type(x) is not np.ndarray and not isinstance(x, np.generic):
             break
-    else:  # the usual case, in which finding the backend would take longer than the formula
-        return HOST, [x if type(x) is np.ndarray else np.float64(x) for x in values]
+        if x.dtype.kind == "f" and x.itemsize > widest:
+            widest = x.itemsize
+    else:  # all are NumPy's, and the search below would take longer than the formula
+        backend: Backend = HOST32 if 0 < widest <= 4 else HOST
+        return backend, list(map(backend.dtype.type, values))
     arrays = [x for x in values if is_array(x) and not isinstance(x, float)]
     arrays = [x for x in arrays if not isinstance(x, np.ndarray | np.generic)] or arrays
     # A tracer or an array with axes says better where the work is done than a lone number does.

@@ -1,20 +1,21 @@
 """Defines the backend for NumPy, and its random draws, which can serve every other library too."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from functools import cache, lru_cache
+from itertools import repeat
 from threading import Lock
-from typing import Any, NamedTuple
+from typing import Any
 
 import array_api_compat.numpy as xp
 import numpy as np
 
-from ._arrays import Array, Counter, DType, Flags, Predicate, Shape
+from ._arrays import Array, DType, Flags, Predicate, Shape
 from ._base import Backend
-from ._draws import Draws, Key, mix
-from ._large_counts import LimitedDraws
+from ._draws import Draws
 from ._numpy_tuned import NumpyTuned
+from ._seeded import SeededDraws
 
 _LIMITING_BLAS = Lock()
 
@@ -37,7 +38,7 @@ class NumpyBackend(Backend):
     on_host = True
 
     def __init__(self, dtype: DType) -> None:
-        super().__init__(xp, "cpu", np.dtype(dtype), tuned=NumpyTuned)
+        super().__init__(xp, "cpu", np.dtype(dtype), NumpyTuned)
 
     def running(self) -> AbstractContextManager[object]:
         _keep_temporaries_on_the_heap()
@@ -71,6 +72,12 @@ class NumpyBackend(Backend):
     def asarray(self, x: Any, dtype: DType = None) -> Array:
         return np.asarray(x, self.dtype if dtype is None else dtype)
 
+    def broadcast(self, shape: Shape, *values: Any) -> Sequence[Array]:
+        arrays = list(map(np.asarray, values, repeat(self.dtype)))
+        if shape:
+            return np.broadcast_arrays(*arrays, np.empty(shape))[:-1]
+        return np.broadcast_arrays(*arrays) if len(arrays) > 1 else arrays
+
     def cast(self, x: Array, dtype: DType = None) -> Array:
         return x.astype(self.dtype if dtype is None else dtype, copy=False)
 
@@ -94,12 +101,6 @@ class NumpyBackend(Backend):
     def arange(self, n: int, dtype: DType = None) -> Array:
         return np.arange(n, dtype=self.index if dtype is None else dtype)
 
-    def at_least(self, x: Array, bound: float) -> Array:
-        return np.maximum(x, bound)
-
-    def at_most(self, x: Array, bound: float) -> Array:
-        return np.minimum(x, bound)
-
     def take(self, x: Array, indices: Array, axis: int = 0) -> Array:
         return x.take(indices, axis, mode="wrap")  # the mode with the cheapest bounds check
 
@@ -116,27 +117,11 @@ class NumpyBackend(Backend):
         return np.array(items, self.dtype if type(items[0]) is float else None)
 
 
-class NumpyKey(NamedTuple):
-    """A NumPy key is a seed for SFC64, which is NumPy's fastest generator."""
-
-    seed: int
-
-    def fold(self, number: Counter) -> Key:
-        return NumpyKey(mix(self.seed, int(number)))
-
-    def draws(self, backend: Backend) -> Draws:
-        return _NumpyDraws(np.random.Generator(np.random.SFC64(self.seed)), backend)
-
-
-class _NumpyDraws(LimitedDraws):
+class NumpyDraws(SeededDraws):
     """Draws in float64 on the host, so that every library and dtype sees the same numbers."""
 
-    def __init__(self, generator: Any, backend: Backend) -> None:
-        self.generator = generator
-        self.backend = backend
-
-    def native(self) -> Any:
-        return self.generator
+    def seeded_generator(self, is_spare: bool) -> Any:
+        return np.random.Generator(np.random.SFC64(self.key.seed))  # NumPy's fastest
 
     def spare(self, needed: Array) -> Draws | None:
         return self if self.backend.to_host(needed).any() else None

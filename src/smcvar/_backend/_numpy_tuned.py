@@ -123,10 +123,8 @@ class NumpyTuned(Tuned):
         # A running sum waits for each addition, so two rows at a time go through as the parts of
         # complex numbers, in double precision.
         count, n = rows.shape
-        sums, together = (
-            np.zeros((-(-count // 2), size), complex),
-            max(1, _CACHED_NUMBERS // n // 2),
-        )
+        sums = np.zeros((-(-count // 2), size), complex)
+        together = max(1, _CACHED_NUMBERS // n // 2)
         for first in range(0, len(sums), together):
             some = rows[2 * first : 2 * (first + together)]
             running = np.zeros((-(-len(some) // 2), n + 1), complex)

@@ -9,11 +9,11 @@ from types import ModuleType
 from typing import TYPE_CHECKING, Any, Self
 
 from .._warnings import warn
-from ._arrays import Array, Counter, Device, DType, Shape
+from ._arrays import ROUNDING, Array, Counter, Device, DType, Shape
 from ._base import Backend
 from ._cholesky import check_lengths, lower_root, transform
 from ._choose import backend_of, is_array, key_backend, make_key
-from ._discrete import ROUNDING, are_valid, categorical, check_weights
+from ._discrete import are_valid, categorical, check_weights
 from ._draws import Draws, Intercepted, Key
 from ._gamma import beta, gamma
 
@@ -26,9 +26,13 @@ def _running(backend: Backend, draw: Callable[..., Array], *args: Array, **kwarg
         return draw(*args, **kwargs)
 
 
-def _tuple(shape: Size) -> Shape:
+def _shape(shape: Size, size: Size | None = None) -> Shape:
+    """Return the shape of a draw as a tuple. `size` is NumPy's name for it."""
+    shape = shape if size is None else size
     if type(shape) is tuple:
         return shape
+    if shape is None:
+        raise TypeError("A parameter of the law is missing.")
     return tuple(shape) if isinstance(shape, Sequence) else (int(shape),)
 
 
@@ -51,11 +55,12 @@ def _is_shape(x: Array, law: str, parameter: str) -> bool:
 
 def _first_parameter(
     first: Array, named: Array, size: Size | None, default: float
-) -> tuple[Array, Size]:
+) -> tuple[Array, Shape]:
     """Return a law's parameter and the shape. `first` is the parameter, unless that is `named`."""
     if named is not None:
-        return named, _either(first, size)
-    return default if type(first) is tuple and not first else first, _either((), size)
+        return named, _shape(first, size)
+    parameter = default if type(first) is tuple and not first else first
+    return parameter, () if size is None else _shape(size)
 
 
 def _either(ours: Array, numpys: Array) -> Array:
@@ -175,9 +180,9 @@ class Random:
     ) -> Array:
         """Draw standard normals by ``normal(shape)``, or any by ``normal(loc, scale, size)``."""
         if scale is None and size is None and loc is None and _is_shape(shape, "normal", "loc"):
-            return self._draws.normal(_tuple(shape))
+            return self._draws.normal(_shape(shape))
         loc, size = _first_parameter(shape, loc, size, 0.0)
-        loc, scale = self._broadcast(size, loc, 1.0 if scale is None else scale)
+        loc, scale = self._backend.broadcast(size, loc, 1.0 if scale is None else scale)
         return loc + scale * self._draws.normal(tuple(loc.shape))
 
     def uniform(
@@ -185,10 +190,10 @@ class Random:
     ) -> Array:
         """Draw on [0, 1) by ``uniform(shape)``, or anywhere by ``uniform(low, high, size)``."""
         if high is None and size is None and low is None and _is_shape(shape, "uniform", "low"):
-            draws = self._draws.uniform(_tuple(shape))
+            draws = self._draws.uniform(_shape(shape))
             return self._backend.at_most(draws, 1 - self._backend.eps / 2)
         low, size = _first_parameter(shape, low, size, 0.0)
-        low, high = self._broadcast(size, low, 1.0 if high is None else high)
+        low, high = self._backend.broadcast(size, low, 1.0 if high is None else high)
         return low + (high - low) * self.uniform(tuple(low.shape))
 
     def exponential(
@@ -196,9 +201,9 @@ class Random:
     ) -> Array:
         """Draw with mean 1 by ``exponential(shape)``, or any by ``exponential(scale, size)``."""
         if size is None and scale is None and _is_shape(shape, "exponential", "scale"):
-            return -self.xp.log1p(-self.uniform(_tuple(shape)))
+            return -self.xp.log1p(-self.uniform(_shape(shape)))
         scale, size = _first_parameter(shape, scale, size, 1.0)
-        (scale,) = self._broadcast(size, scale)
+        (scale,) = self._backend.broadcast(size, scale)
         return scale * self.exponential(tuple(scale.shape))
 
     def gamma(
@@ -213,18 +218,18 @@ class Random:
         if concentration is None:  # NumPy's name for it is shape
             concentration, shape = shape, ()
         if size is None and scale is None and _is_shape(shape, "gamma", "scale"):
-            return gamma(self._draws, *self._broadcast(shape, concentration))
+            return gamma(self._draws, *self._backend.broadcast(_shape(shape), concentration))
         scale, size = _first_parameter(shape, scale, size, 1.0)
-        concentration, scale = self._broadcast(size, concentration, scale)
+        concentration, scale = self._backend.broadcast(size, concentration, scale)
         return self.xp.where(scale >= 0, scale, math.nan) * gamma(self._draws, concentration)
 
     def beta(self, a: Array, b: Array, shape: Size = (), *, size: Size | None = None) -> Array:
         """Draw from the beta law whose mean is a / (a + b)."""
-        return beta(self._draws, *self._broadcast(_either(shape, size), a, b))
+        return beta(self._draws, *self._backend.broadcast(_shape(shape, size), a, b))
 
     def student_t(self, degrees: Array, shape: Size = (), *, size: Size | None = None) -> Array:
         """Draw from Student's t law with so many `degrees` of freedom."""
-        half = self._broadcast(_either(shape, size), degrees)[0] / 2
+        half = self._backend.broadcast(_shape(shape, size), degrees)[0] / 2
         half = self._backend.at_most(half, self._backend.eps**-2)  # by then the law is normal
         return self.normal(tuple(half.shape)) * self.xp.sqrt(half / gamma(self._draws, half))
 
@@ -232,8 +237,8 @@ class Random:
         self, rate: Array = None, shape: Size = (), *, size: Size | None = None, lam: Array = None
     ) -> Array:
         """Draw Poisson counts, as floats. `lam` is NumPy's name for the rate."""
-        xp, (rate,) = self.xp, self._broadcast(_either(shape, size), _either(rate, lam))
-        valid = (rate >= 0) & (rate < math.inf)
+        (rate,) = self._backend.broadcast(_shape(shape, size), _either(rate, lam))
+        xp, valid = self.xp, (rate >= 0) & (rate < math.inf)
         return xp.where(valid, self._draws.poisson(xp.where(valid, rate, 0.0)), math.nan)
 
     def negative_binomial(
@@ -243,8 +248,8 @@ class Random:
 
         The parameters must be named, since NumPy's positional ones are others.
         """
-        xp, (mean, dispersion) = self.xp, self._broadcast(_either(shape, size), mean, dispersion)
-        is_mixed = (dispersion > 0) & (dispersion < math.inf)
+        mean, dispersion = self._backend.broadcast(_shape(shape, size), mean, dispersion)
+        xp, is_mixed = self.xp, (dispersion > 0) & (dispersion < math.inf)
         factors = self._draws.gamma(xp.where(is_mixed, dispersion, 1.0)) / dispersion
         factors = xp.where(dispersion == math.inf, 1.0, factors)
         return self.poisson(xp.where((dispersion > 0) & (mean >= 0), mean * factors, math.nan))
@@ -265,7 +270,7 @@ class Random:
         NaN. NumPy, and PyTorch on the CPU, warn of both; elsewhere a look would stall the run.
         """
         parameters = _either(count, n), _either(probability, p)
-        count, probability = self._broadcast(_either(shape, size), *parameters)
+        count, probability = self._backend.broadcast(_shape(shape, size), *parameters)
         backend, xp = self._backend, self._backend.xp
         valid = (count > -1) & (count < math.inf)
         trials = xp.trunc(xp.where(valid, count, 0.0))
@@ -288,9 +293,9 @@ class Random:
         The classes' probabilities `pvals` add up to 1. They lie along the last axis of an array, or
         are a list with a number or an array for each class.
         """
-        n, *shares = self._broadcast(_either(shape, size), n, *self._classes(pvals))
+        n, *shares = self._backend.broadcast(_shape(shape, size), n, *self._classes(pvals))
         is_whole = self.xp.abs(sum(shares) - 1) < ROUNDING
-        return self._shared(self.binomial(n, self.xp.where(is_whole, 1.0, math.nan + n)), shares)
+        return self._allotted(self.binomial(n, self.xp.where(is_whole, 1.0, math.nan + n)), shares)
 
     def euler_multinomial(
         self, n: Array, rates: Array, dt: Array, shape: Size = (), *, size: Size | None = None
@@ -301,8 +306,8 @@ class Random:
         proportion to its rate, as in R's pomp. The rates are given like the `pvals` of
         `multinomial`, and the exits lie along a new last axis.
         """
-        n, dt, *rates = self._broadcast(_either(shape, size), n, dt, *self._classes(rates))
-        return self._shared(self.binomial(n, -self.xp.expm1(-dt * sum(rates))), rates)
+        n, dt, *rates = self._backend.broadcast(_shape(shape, size), n, dt, *self._classes(rates))
+        return self._allotted(self.binomial(n, -self.xp.expm1(-dt * sum(rates))), rates)
 
     def _classes(self, given: Array) -> Sequence[Array]:
         """Return the probability or the rate of each class."""
@@ -313,15 +318,14 @@ class Random:
             raise ValueError("Give a probability or a rate for each class, as in [0.2, 0.8].")
         return self.xp.unstack(given, axis=-1)
 
-    def _shared(self, n: Array, weights: Sequence[Array]) -> Array:
+    def _allotted(self, n: Array, weights: Sequence[Array]) -> Array:
         """Share whole numbers in proportion to the weights, by one binomial draw after another."""
         xp, counts = self.xp, []
         is_valid = reduce(and_, (x >= 0 for x in weights), n == n)
         n = xp.where(is_valid, n, 0.0)
         for j, own in enumerate(weights[:-1]):
-            counts.append(
-                self.binomial(n, xp.where(is_valid & (own > 0), own / sum(weights[j:]), 0.0))
-            )
+            chance = xp.where(is_valid & (own > 0), own / sum(weights[j:]), 0.0)
+            counts.append(self.binomial(n, chance))
             n = n - counts[-1]
         return xp.where(is_valid[..., None], xp.stack([*counts, n], axis=-1), math.nan)
 
@@ -336,8 +340,8 @@ class Random:
         mean, cov = backend.asarray(mean), backend.asarray(cov)
         check_lengths(cov, mean=mean)
         root = lower_root(backend, cov)
-        whole = (*_tuple(_either(shape, size)), root.shape[-1])
-        mean = self._broadcast(whole, mean, root[..., 0])[0]
+        whole = (*_shape(shape, size), root.shape[-1])
+        mean = backend.broadcast(whole, mean, root[..., 0])[0]
         return mean + transform(backend, root, self._draws.normal(tuple(mean.shape)))
 
     def categorical(self, weights: Array, shape: Size = (), *, size: Size | None = None) -> Array:
@@ -351,17 +355,10 @@ class Random:
                 check_weights(backend, weights, self._step)
         elif self._watch[0] == backend.control.scope():  # and not in a loop of the model's own
             self._watch[1].append(~are_valid(backend, weights))
-        shape = _tuple(_either(shape, size))
+        shape = _shape(shape, size)
         if weights.ndim != 1:
-            shape = tuple(self._broadcast(shape, weights[..., 0])[0].shape)
+            shape = tuple(backend.broadcast(shape, weights[..., 0])[0].shape)
         return categorical(self._draws, weights, shape)
-
-    def _broadcast(self, shape: Size, *parameters: Array) -> Sequence[Array]:
-        """Return a law's parameters as floating arrays, broadcast together and against `shape`."""
-        arrays, shape = list(map(self._backend.asarray, parameters)), _tuple(shape)
-        if shape:
-            return self.xp.broadcast_arrays(*arrays, self._backend.zeros(shape))[:-1]
-        return self.xp.broadcast_arrays(*arrays) if len(arrays) > 1 else arrays
 
 
 _DRAWS = [name for name, x in vars(Random).items() if callable(x) and not name.startswith("_")]

@@ -10,7 +10,7 @@ from typing import TypeAlias
 from ._arrays import Counter
 from ._base import Backend
 from ._draws import Key
-from ._numpy import NumpyKey
+from ._numpy import NumpyDraws
 from ._random import Random
 
 STRETCH = 32
@@ -29,7 +29,7 @@ class Streams:
 
     def __init__(self, key: Key, backend: Backend, pure: bool = False) -> None:
         self.key, self._backend = key, backend
-        self._shares = isinstance(key, NumpyKey) and not pure
+        self._shares = getattr(key, "sampler", None) is NumpyDraws and not pure
         self._stretch = -1
 
     def at(self, t: Counter) -> Random:

@@ -3,17 +3,17 @@
 import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack
-from functools import cached_property, partial
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import array_api_compat.torch as xp
 import numpy as np
 import torch
 
-from ._arrays import Array, Counter, Device, DType, Shape, is_modest_number
+from ._arrays import Array, Device, DType, Shape, is_modest_number
 from ._base import Backend
 from ._draws import Draws, mix
-from ._large_counts import LARGEST_ON_GPU, LimitedDraws
+from ._seeded import LARGEST_ON_GPU, SeededDraws, SeedKey
 from ._switch import Switch
 from ._tuned import Sharing, Tuned
 
@@ -45,7 +45,7 @@ class TorchBackend(Backend):
     """Computes with PyTorch's tensors on one device, without autograd, autocast or TF32."""
 
     def __init__(self, device: Device, dtype: DType) -> None:
-        super().__init__(xp, device, dtype, tuned=_TorchTuned)
+        super().__init__(xp, device, dtype, _TorchTuned)
         self.on_host = device.type == "cpu"
         self.index = self.wide_integer = torch.int64
         self.wide_float = torch.float32 if device.type == "mps" else torch.float64
@@ -65,10 +65,10 @@ class TorchBackend(Backend):
 
     def _in_full_precision(self) -> ExitStack:
         stack = ExitStack()
-        if self.device.type in _FULL_PRECISION:
-            stack.enter_context(_FULL_PRECISION[self.device.type].held())
-        if self.device.type in ("cpu", "cuda") and torch.is_autocast_enabled(self.device.type):
-            stack.enter_context(torch.autocast(self.device.type, enabled=False))
+        if (kind := self.device.type) in _FULL_PRECISION:
+            stack.enter_context(_FULL_PRECISION[kind].held())
+            if torch.is_autocast_enabled(kind):
+                stack.enter_context(torch.autocast(kind, enabled=False))
         return stack
 
     def readable(self, x: Array) -> bool:
@@ -192,34 +192,18 @@ def seed_of(generator: Any) -> int:
     return int(torch.randint(2**63 - 1, (), generator=generator, device=generator.device))
 
 
-class TorchKey(NamedTuple):
-    """A PyTorch key is a seed, from which each stream makes a generator of its own."""
-
-    seed: int
-
-    def fold(self, number: Counter) -> "TorchKey":
-        return TorchKey(mix(self.seed, int(number)))
-
-    def draws(self, backend: Backend) -> Draws:
-        return _TorchDraws(mix(self.seed, 0), backend)
-
-
-class _TorchDraws(LimitedDraws):
-    def __init__(self, seed: int, backend: Backend) -> None:
-        device = "cpu" if backend.device.type == "meta" else backend.device
-        # The CPU generator keeps 32 bits. The seed is a hash, so those depend on all of them.
-        self.generator = torch.Generator(device).manual_seed(seed % 2**63)
-        self.seed, self.backend = seed, backend
+class TorchDraws(SeededDraws):
+    def __init__(self, key: SeedKey, backend: Backend, is_spare: bool = False) -> None:
+        super().__init__(key, backend, is_spare)
         if backend.device.type != "cpu":
             self.largest = LARGEST_ON_GPU
         self.options = {"dtype": backend.dtype, "device": backend.device}
 
-    def native(self) -> Any:
-        return self.generator
-
-    @cached_property
-    def _spare(self) -> Draws:
-        return _TorchDraws(mix(self.seed, 1), self.backend)
+    def seeded_generator(self, is_spare: bool) -> Any:
+        seed = mix(mix(self.key.seed, 0), 1) if is_spare else mix(self.key.seed, 0)
+        device = "cpu" if self.backend.device.type == "meta" else self.backend.device
+        # The CPU generator keeps 32 bits. The seed is a hash, so those depend on all of them.
+        return torch.Generator(device).manual_seed(seed % 2**63)
 
     def spare(self, needed: Array) -> Draws | None:
         return None if self.backend.on_host and not needed.any() else self._spare

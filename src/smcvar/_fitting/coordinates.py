@@ -1,11 +1,10 @@
 """Maps parameters within their bounds to the unbounded coordinates in which `fit` searches."""
 
 import math
-import numbers
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from .._backend import is_array
+from .._backend import is_number
 from .._inputs.parameters import Layout, check_count, checked_values
 
 MOST_NUMBERS = 30  # their quadratic has 496 terms, which a few thousand runs can pin down
@@ -83,13 +82,9 @@ def checked_coordinates(start: Any, bounds: Any) -> tuple[Layout, list[Coordinat
     )
 
 
-def _is_number(x: object) -> bool:
-    return isinstance(x, numbers.Real) or (is_array(x) and getattr(x, "ndim", None) == 0)
-
-
 def _checked_bounds(name: str, pair: Any) -> Coordinate:
     ends = (None, None) if pair is None else tuple(pair) if hasattr(pair, "__iter__") else ()
-    if len(ends) == 2 and all(x is None or _is_number(x) for x in ends):
+    if len(ends) == 2 and all(x is None or is_number(x) for x in ends):
         low = -math.inf if ends[0] is None else float(ends[0])
         high = math.inf if ends[1] is None else float(ends[1])
         if low < high:

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Hashable, Iterator, Mapping
 from typing import Any
 
-from .._backend import is_array
+from .._backend import is_array, is_number
 from .levels import level_with, unit_level
 from .tables import in_order_of, library_of, steps_in
 
@@ -109,17 +109,13 @@ def _by_unit(x: Any, name: str, keys: Collection[Hashable] = ()) -> dict[Hashabl
             f"object indexed by unit and time, as by set_index(['unit', 'time']). Got a "
             f"{type(x).__name__}."
         )
-    if name == "series" and (lone := [key for key, y in units.items() if _is_number(y)]):
+    if name == "series" and (lone := [key for key, y in units.items() if is_number(y)]):
         raise TypeError(f"Unit {lone[0]!r} of the panel must be a series, got {units[lone[0]]!r}.")
     return units
-
-
-def _is_number(x: Any) -> bool:
-    return isinstance(x, int | float) or (is_array(x) and x.ndim == 0)
 
 
 def _repeated(x: Any, steps: int) -> Any:
     """Give each constant among a unit's inputs a row for every step."""
     if isinstance(x, Mapping):
         return {key: _repeated(part, steps) for key, part in x.items()}
-    return [x] * steps if _is_number(x) else x
+    return [x] * steps if is_number(x) else x

@@ -8,7 +8,6 @@ from .._feynman_kac.preparing import checked_takers
 from .._inputs.controls import checked_inputs, rows_of
 from .._inputs.series import is_ragged, series
 from ..models import LinearGaussian
-from ..models._gaussian import KalmanUpdate
 from ..models._parameters import bind
 
 
@@ -65,12 +64,12 @@ def kalman(model: LinearGaussian, observations: Any, *, inputs: Any = None) -> K
     forward, mean, covariance = [], system.initial_mean, system.initial_noise.covariance
     with backend.running():
         for t in range(ys.shape[0]):
-            update = KalmanUpdate(model._seen(backend, ys[t, ...]), covariance)
-            posterior, evidence = update.mean(mean), update.log_evidence(mean[None, :])[0]
-            forward.append((posterior, update.covariance, mean, covariance, evidence))
+            update = model._update(backend, ys[t, ...], covariance)
+            filtered = update.posterior(mean)
+            forward.append((*filtered, mean, covariance, update.log_evidence(mean[None, :])[0]))
             u = rows and rows(min(t + 1, ys.shape[0] - 1))
-            mean = matrix @ posterior + model._offset(backend, u)
-            covariance = matrix @ update.covariance @ transpose(matrix) + noise
+            mean = matrix @ filtered[0] + model._offset(backend, u)
+            covariance = matrix @ filtered[1] @ transpose(matrix) + noise
         backward = [forward[-1][:2]]
         for now, later in zip(forward[-2::-1], forward[:0:-1], strict=True):
             # Invert the correlations, since the components may be in very different units.

@@ -1,6 +1,6 @@
 """Checks covariances, and conditions normal laws on linear observations with gaps."""
 
-from .._backend import LOG_TWO_PI, Array, Backend, transform
+from .._backend import LOG_TWO_PI, ROUNDING, Array, Backend, transform
 from ..log_density._gaussian import Noise, factored_noise, log_noise
 from ._parameters import demand
 
@@ -21,9 +21,8 @@ def checked_noise(backend: Backend, name: str, covariance: Array) -> Noise:
     scales = xp.sqrt(xp.where(variances > 0, variances, 1.0))
     correlation = covariance / (scales[:, None] * scales)
     values, vectors = xp.linalg.eigh(correlation)
-    # A matrix that was computed or printed in float32 is right to about five digits.
-    symmetric = xp.abs(correlation - xp.matrix_transpose(correlation)) < 1e-5
-    sound = symmetric & (values[0] > -1e-5)
+    symmetric = xp.abs(correlation - xp.matrix_transpose(correlation)) < ROUNDING
+    sound = symmetric & (values[0] > -ROUNDING)
     demand(name, covariance, "symmetric and positive semi-definite", lambda _: sound)
     if values[0] > 10 * backend.eps * covariance.shape[0]:
         return regular_noise(backend, covariance)
@@ -31,47 +30,36 @@ def checked_noise(backend: Backend, name: str, covariance: Array) -> Noise:
     return Noise(covariance, root, None, None)
 
 
-class Seen:
-    """Describes an observation y = matrix x + noise, of which some components may be NaN.
+class KalmanUpdate:
+    """A normal state conditioned on y = H x + noise, where some components of y may be NaN.
 
     Shapes must not depend on the data, so each gap becomes an observed 0 of a standard normal that
-    is independent of the state.
+    is independent of the state. `prior` is the state's covariance, or None if the state is known.
     """
 
-    def __init__(self, backend: Backend, y: Array, matrix: Array, covariance: Array) -> None:
-        xp, self.backend = backend.xp, backend
-        gaps = xp.isnan(y)
+    def __init__(self, backend: Backend, y: Array, matrix: Array, noise: Array, prior: Array):
+        xp, gaps = backend.xp, backend.xp.isnan(y)
         gap, kept = backend.cast(gaps), backend.cast(~gaps)
-        self.y, self.matrix = xp.where(gaps, 0.0, y), matrix * kept[:, None]
-        self.covariance = covariance * kept * kept[:, None] + backend.eye(y.shape[0]) * gap
+        self._backend, self._prior = backend, prior
+        self._y, self._matrix = xp.where(gaps, 0.0, y), matrix * kept[:, None]
+        self._noise = total = noise * kept * kept[:, None] + backend.eye(y.shape[0]) * gap
         self._padding = xp.sum(gap) * (LOG_TWO_PI / 2)
+        if prior is not None:
+            self._cross = backend.product(prior, xp.matrix_transpose(self._matrix))
+            total = backend.product(self._matrix, self._cross) + total
+        self._innovation = regular_noise(backend, total)
 
-    def log_density(self, noise: Noise, x: Array) -> Array:
-        """Return the log-density of the observed components, if y − matrix x has this law."""
-        mean = transform(self.backend, self.matrix, x)
-        return log_noise(self.backend, noise, self.y, mean) + self._padding
+    def posterior(self, mean: Array) -> tuple[Array, Array]:
+        """Return the posterior mean for each prior mean, and the covariance in Joseph's form."""
+        backend, transpose = self._backend, self._backend.xp.matrix_transpose
+        with backend.running():
+            gain = self._cross @ transpose(self._innovation.whitener) @ self._innovation.whitener
+            rest = backend.eye(gain.shape[0]) - gain @ self._matrix
+            covariance = rest @ self._prior @ transpose(rest) + gain @ self._noise @ transpose(gain)
+        innovation = self._y - transform(backend, self._matrix, mean)
+        return mean + transform(backend, gain, innovation), covariance
 
-
-class KalmanUpdate:
-    """Conditions a normal state on an observation. `covariance` is updated in Joseph's form."""
-
-    def __init__(self, seen: Seen, covariance: Array) -> None:
-        self._seen, backend, transpose = seen, seen.backend, seen.backend.xp.matrix_transpose
-        with backend.running():  # for products in full precision
-            joint = covariance @ transpose(seen.matrix)
-            self._innovation = regular_noise(backend, seen.matrix @ joint + seen.covariance)
-            whitener = self._innovation.whitener
-            gain = self._gain = joint @ transpose(whitener) @ whitener
-            rest = backend.eye(covariance.shape[0]) - gain @ seen.matrix
-            from_noise = gain @ seen.covariance @ transpose(gain)
-            self.covariance = rest @ covariance @ transpose(rest) + from_noise
-
-    def mean(self, prior: Array) -> Array:
-        """Return the posterior mean for each prior mean."""
-        seen, backend = self._seen, self._seen.backend
-        surprise = seen.y - transform(backend, seen.matrix, prior)
-        return prior + transform(backend, self._gain, surprise)
-
-    def log_evidence(self, prior: Array) -> Array:
-        """Return the observation's marginal log-density for each prior mean."""
-        return self._seen.log_density(self._innovation, prior)
+    def log_evidence(self, mean: Array) -> Array:
+        """Return the marginal log-density of y's observed components, for each prior mean."""
+        predicted = transform(self._backend, self._matrix, mean)
+        return log_noise(self._backend, self._innovation, self._y, predicted) + self._padding

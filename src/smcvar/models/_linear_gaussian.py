@@ -6,18 +6,18 @@ from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
 from .._backend import (
+    HOST,
     Array,
     Backend,
     Counter,
     Random,
     backend_of,
     is_array,
-    key_backend,
     named_leaves,
     transform,
 )
 from ..log_density._gaussian import Noise, log_noise
-from . import _gaussian as gaussian
+from ._gaussian import KalmanUpdate, checked_noise, regular_noise
 from ._parameters import BuiltIn, Parameter, parameter, place
 from ._protocol import Proposal
 
@@ -89,11 +89,8 @@ class LinearGaussian(BuiltIn):
         names = [f.name for f in fields(self) if f.name != "control_matrix" or self._is_controlled]
         given = {name: parameter(name, getattr(self, name)) for name in names}
         vars(self).update(given)
-        arrays = [value for value in given.values() if is_array(value)]
-        backends = sorted(
-            map(backend_of, arrays), key=lambda b: (not b.control.staged, b.name == "numpy")
-        )
-        backend = backends[0] if backends else key_backend(None)
+        backends = [backend_of(value) for value in given.values() if is_array(value)] or [HOST]
+        backend = min(backends, key=lambda b: (not b.control.staged, b.name == "numpy"))
         sizes = {name: x.shape[-1] for name, x in given.items() if getattr(x, "ndim", 0)}
         m = sizes.get("control_matrix")
         if m is not None:
@@ -111,7 +108,7 @@ class LinearGaussian(BuiltIn):
             return value
 
         def noise(name: str, size: int) -> Noise:
-            return gaussian.checked_noise(backend, name, shaped(name, size, size))
+            return checked_noise(backend, name, shaped(name, size, size))
 
         system = System(
             shaped("transition_matrix", d, d),
@@ -164,9 +161,8 @@ class LinearGaussian(BuiltIn):
                 f"This LinearGaussian takes {m} input(s) a step. Pass inputs= as a table or an "
                 f"array of shape (T, {m}), whose columns are those of control_matrix."
             )
-        return system.offset + backend.product(
-            system.control, backend.xp.reshape(backend.asarray(u), (m,))
-        )
+        u = backend.xp.reshape(backend.asarray(u), (m,))
+        return system.offset + backend.product(system.control, u)
 
     def _mean(self, backend: Backend, x_prev: Array, u: Any) -> Array:
         moved = transform(backend, self._on(backend).transition, self._vectors(x_prev))
@@ -187,10 +183,10 @@ class LinearGaussian(BuiltIn):
             )
         return backend.xp.reshape(y, (p,))
 
-    def _seen(self, backend: Backend, y: Any) -> gaussian.Seen:
+    def _update(self, backend: Backend, y: Any, prior: Array | None) -> KalmanUpdate:
         system, y = self._on(backend), self._observation(backend, y)
-        covariance = system.observation_noise.covariance
-        return gaussian.Seen(backend, y, system.observation, covariance)
+        noise = system.observation_noise.covariance
+        return KalmanUpdate(backend, y, system.observation, noise, prior)
 
     def sample_initial(self, rng: Random, n: int) -> Array:
         system = self._on(rng._backend)
@@ -213,8 +209,7 @@ class LinearGaussian(BuiltIn):
         if y.shape[-1] == 1 or backend.surely(lambda: backend.xp.all(y == y)):
             mean = transform(backend, system.observation, x)
             return log_noise(backend, system.observation_noise, y, mean)
-        seen = self._seen(backend, y)
-        return seen.log_density(gaussian.regular_noise(backend, seen.covariance), x)
+        return self._update(backend, y, None).log_evidence(x)
 
     @property
     def log_initial(self) -> Callable[[Array], Array] | None:
@@ -279,8 +274,8 @@ class _OptimalProposal(BuiltIn):
         system = self.model._on(backend)
         noise = system.initial_noise if x_prev is None else system.state_noise
         prior = system.initial_mean if x_prev is None else self.model._mean(backend, x_prev, u)
-        given = gaussian.KalmanUpdate(self.model._seen(backend, y), noise.covariance)
-        return gaussian.regular_noise(backend, given.covariance), given.mean(prior)
+        mean, covariance = self.model._update(backend, y, noise.covariance).posterior(prior)
+        return regular_noise(backend, covariance), mean
 
     def sample(self, rng: Random, t: Counter, x_prev: Array, y: Array, u: Any = None) -> Array:
         return self.model._draw(rng, *self._law(rng._backend, x_prev, y, u), x_prev.shape[0])
@@ -308,5 +303,5 @@ class _OptimalProposal(BuiltIn):
     def _log_evidence(self, t: Counter, x_prev: Array, y: Array, u: Any = None) -> Array:
         backend = backend_of(x_prev)
         covariance = self.model._on(backend).state_noise.covariance
-        given = gaussian.KalmanUpdate(self.model._seen(backend, y), covariance)
-        return given.log_evidence(self.model._mean(backend, x_prev, u))
+        update = self.model._update(backend, y, covariance)
+        return update.log_evidence(self.model._mean(backend, x_prev, u))

@@ -52,9 +52,8 @@ def parameter(name: str, value: Parameter) -> Parameter:
     """Return a finite parameter as a Python float if it can be one, or else as a new array."""
     array = from_container(value, name)[0]
     backend = backend_of(array)
-    array = backend.copy(
-        backend.asarray(array if backend.control.staged else backend.detach(array))
-    )
+    array = backend.asarray(array if backend.control.staged else backend.detach(array))
+    array = backend.copy(array)
     demand(name, array, "finite", backend.xp.isfinite)
     return float(array) if array.ndim == 0 and backend.readable(array) else array
 

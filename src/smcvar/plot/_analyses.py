@@ -7,7 +7,7 @@ from .._backend import Random, to_host
 from .._results.fitted import Fit
 from .._results.posterior import Posterior
 from .._results.profile import Profile
-from ._axes import UNRELIABLE, own_axes, pyplot, text
+from ._axes import UNRELIABLE, check_type, own_axes, pyplot, text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,8 +40,7 @@ def fit(fit: Fit, *, axes: Sequence["Axes"] | None = None) -> list["Axes"]:
     >>> smcvar.plot.fit(found)[0].get_xlabel()
     'transition_matrix'
     """
-    if not isinstance(fit, Fit):
-        raise TypeError(f"Expected a Fit, from smcvar.fit, got {type(fit).__name__}.")
+    check_type(fit, Fit, "a Fit, from smcvar.fit")
     count = len(fit._axes)
     if axes is None:
         columns = min(count, 3 if count < 13 else 5)
@@ -90,8 +89,7 @@ def profile(profile: Profile, *, ax: "Axes | None" = None) -> "Axes":
     >>> smcvar.plot.profile(found.profile("transition_matrix", rng=0)).get_xlabel()
     'transition_matrix'
     """
-    if not isinstance(profile, Profile):
-        raise TypeError(f"Expected a Profile, from fit.profile, got {type(profile).__name__}.")
+    check_type(profile, Profile, "a Profile, from fit.profile")
     ax, x, (low, high) = own_axes(ax), profile.values, profile.interval
     value, error, reliable = (
         profile.log_likelihood._table(name)[:, 0] for name in ("value", "std_error", "reliable")
@@ -134,8 +132,7 @@ def posterior(posterior: Posterior, *, names: Sequence[str] | None = None) -> li
     >>> smcvar.plot.posterior(found)[0][0].get_xlabel()
     'transition_matrix'
     """
-    if not isinstance(posterior, Posterior):
-        raise TypeError(f"Expected a Posterior, got {type(posterior).__name__}.")
+    check_type(posterior, Posterior, "a Posterior")
     entries, weighted = posterior._layout.entries, posterior._weighted
     names = entries if names is None else [names] if isinstance(names, str) else list(names)
     if not names or set(names) - set(entries):

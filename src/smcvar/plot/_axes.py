@@ -19,6 +19,11 @@ def pyplot() -> ModuleType:
     return need("matplotlib.pyplot", "smcvar.plot")
 
 
+def check_type(result: object, kind: type, description: str) -> None:
+    if not isinstance(result, kind):
+        raise TypeError(f"Expected {description}, got {type(result).__name__}.")
+
+
 def own_axes(ax: "Axes | None") -> "Axes":
     return pyplot().subplots(figsize=(9, 4), layout="constrained")[1] if ax is None else ax
 
@@ -28,10 +33,9 @@ def text(*words: str) -> str:
     return " ".join(words).replace("$", r"\$")
 
 
-def as_series(of: object) -> Estimate:
+def as_series(of: Estimate) -> Estimate:
     """Check that an estimate is a series. In one made by hand, the first axis is taken for time."""
-    if not isinstance(of, Estimate):
-        raise TypeError(f"Expected an Estimate, such as result.filtered, got {type(of).__name__}.")
+    check_type(of, Estimate, "an Estimate, such as result.filtered")
     if of._times is None and (isinstance(of.value, dict) or of._levels or not of.value.ndim):
         raise ValueError("Only a series can be plotted, but this has no time axis.")
     return of if of._times else replace(of, _times=STEPS)

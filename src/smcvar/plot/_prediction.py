@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from .._backend import HOST, Array
 from .._results.prediction import Prediction
-from ._axes import columns_of, mark, positions, pyplot, text
+from ._axes import check_type, columns_of, mark, positions, pyplot, text
 from ._runs import posterior_band
 
 if TYPE_CHECKING:
@@ -46,8 +46,7 @@ def prediction(
     >>> len(smcvar.plot.prediction(smcvar.predict(model, y, 5000, ahead=2, rng=0)))
     3
     """
-    if not isinstance(prediction, Prediction):
-        raise TypeError(f"Expected a Prediction, from predict, got {type(prediction).__name__}.")
+    check_type(prediction, Prediction, "a Prediction, from predict")
     (j,), band = columns_of(prediction.residuals, component), prediction.quantiles
     if axes is None:
         figure = pyplot().figure(figsize=(9, 6), layout="constrained")

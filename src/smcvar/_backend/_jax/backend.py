@@ -12,18 +12,15 @@ from jax import lax
 
 from .._arrays import Array, Counter, Device, DType
 from .._base import Backend
-from .._control import Control
 from .control import StagedControl, is_tracer
 from .tuned import JaxTuned
 
-_TREES: set[type] = set()
 _STACKED_AT_ONCE = 64  # a concatenation compiles in a time that grows with its operands
 
 
+@cache  # JAX refuses a second registration
 def register_tree(cls: type) -> None:
     """Let instances pass through jit and vmap. Attributes named in `_static` are not traced."""
-    if cls in _TREES:
-        return
     static = getattr(cls, "_static", ())
 
     def flatten(instance: object) -> tuple[list[object], object]:
@@ -38,15 +35,15 @@ def register_tree(cls: type) -> None:
         return instance
 
     jax.tree_util.register_pytree_node(cls, flatten, unflatten)
-    _TREES.add(cls)
 
 
 class JaxBackend(Backend):
     """Computes with JAX's arrays, under Python's control flow or, if `staged`, that of `lax`."""
 
     def __init__(self, device: Device, dtype: DType, x64: bool, staged: bool) -> None:
-        control = StagedControl if staged else Control
-        super().__init__(jnp, device, jnp.dtype(dtype), tuned=JaxTuned, control=control)
+        super().__init__(jnp, device, jnp.dtype(dtype), JaxTuned)
+        if staged:
+            self.control = StagedControl(self)
         self.x64 = x64
         self.index = jnp.dtype("int32")
         self.wide_integer = jnp.dtype("int64" if x64 else "int32")
@@ -100,12 +97,6 @@ class JaxBackend(Backend):
     def to_host(self, x: Array) -> Array:
         return np.asarray(x)
 
-    def at_least(self, x: Array, bound: float) -> Array:
-        return jnp.maximum(x, bound)
-
-    def at_most(self, x: Array, bound: float) -> Array:
-        return jnp.minimum(x, bound)
-
     def product(self, a: Array, b: Array) -> Array:
         return jnp.matmul(a, b, precision="highest")
 
@@ -129,16 +120,13 @@ class JaxBackend(Backend):
         return jnp.concatenate([join(items[start : start + _STACKED_AT_ONCE]) for start in starts])
 
 
-@cache
-def _backend(device: Device, dtype: DType, x64: bool, staged: bool) -> Backend:
-    return JaxBackend(device, dtype, x64, staged)
+_backend = cache(JaxBackend)
 
 
 def backend_of(x: Array, dtype: DType) -> Backend:
     """Return the backend of a JAX array. It is staged if x is a tracer."""
     x64 = bool(jax.config.jax_enable_x64)
-    if dtype is None:
-        dtype = "float64" if x64 else "float32"
+    dtype = jnp.dtype(("float64" if x64 else "float32") if dtype is None else dtype)
     if is_tracer(x):
-        return _backend(None, jnp.dtype(dtype), x64, True)
-    return _backend(x.device if len(x.devices()) == 1 else None, jnp.dtype(dtype), x64, False)
+        return _backend(None, dtype, x64, True)
+    return _backend(x.device if len(x.devices()) == 1 else None, dtype, x64, False)

@@ -2,8 +2,9 @@
 
 import re
 from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
 from functools import lru_cache, partial
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.extend.core
@@ -12,12 +13,8 @@ import numpy as np
 from jax import lax
 
 from .._arrays import Array, Counter, Flags, Predicate
-from .._control import Control, History, Records, Tick
-from .reuse import meaning, same_constant
-
-T = TypeVar("T")
-R = TypeVar("R")
-S = TypeVar("S")
+from .._control import Body, Control, History, MakeEntry, R, Records, S, T, Tick
+from .reuse import cache_key, same_constant
 
 # A filter's program takes some 700 memory maps, and Linux ends a process that asks for 65,530.
 _KEPT_PROGRAMS = 32
@@ -29,6 +26,8 @@ def is_tracer(x: object) -> bool:
     return isinstance(x, jax.core.Tracer)
 
 
+@jax.tree_util.register_dataclass
+@dataclass(eq=False)
 class _Ring:
     """A ring buffer keeps a history's entry i in slot i modulo its length. One slot is spare.
 
@@ -36,13 +35,7 @@ class _Ring:
     keeps the old count. That is why a stream can update it in place and still refuse the step.
     """
 
-    def __init__(self, slots: Any) -> None:
-        self.slots = slots
-
-
-jax.tree_util.register_pytree_node(
-    _Ring, lambda ring: ((ring.slots,), None), lambda _, children: _Ring(*children)
-)
+    slots: Any
 
 
 def _is_ring(x: object) -> bool:
@@ -51,6 +44,10 @@ def _is_ring(x: object) -> bool:
 
 def _rings(tree: object) -> list[_Ring]:
     return list(filter(_is_ring, jax.tree.leaves(tree, _is_ring)))
+
+
+def _repeated(tree: T, count: int) -> T:
+    return jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), tree)
 
 
 class StagedControl(Control):
@@ -103,7 +100,7 @@ class StagedControl(Control):
 
     def scan(
         self,
-        step: Callable[[T, Counter], tuple[T, R]],
+        step: Body[T, R],
         carry: T,
         first: R,
         length: int,
@@ -119,9 +116,7 @@ class StagedControl(Control):
             write = partial(jax.tree.map, lambda a, x: self.arrays.set_row(a, t, x))
             return (state, write(both[1], record)), None
 
-        records = jax.tree.map(
-            lambda x: jnp.broadcast_to(x, (length, *x.shape)), self.carried(first)
-        )
+        records = _repeated(self.carried(first), length)
         if length == 1:
             return carry, records
         if give_up is not None:
@@ -135,12 +130,7 @@ class StagedControl(Control):
         return lax.scan(body, (self.carried(carry), records), times, reverse=reverse)[0]
 
     def repeat(
-        self,
-        step: Callable[[T, Counter], tuple[T, R]],
-        carry: T,
-        count: int,
-        *,
-        reverse: bool = False,
+        self, step: Body[T, R], carry: T, count: int, *, reverse: bool = False
     ) -> tuple[T, R]:
         def body(state: T, i: Array) -> tuple[T, R]:
             return self.carried(step(state, i))
@@ -170,8 +160,8 @@ class StagedControl(Control):
     def scan_blocks(
         self,
         step: Callable[[R, Counter], R],
-        note: Callable[[T, list[R], Counter], tuple[T, S]],
-        read: Callable[[T, S], tuple[T, S]],
+        summarize: Callable[[T, list[R], Counter], tuple[T, S]],
+        estimate: Callable[[T, S], tuple[T, S]],
         state: T,
         first: R,
         *,
@@ -180,17 +170,17 @@ class StagedControl(Control):
         together: int,
         tick: Tick = None,
     ) -> tuple[T, S]:
-        # A step is noted just before the next is taken, so that the first needs no code of its own.
+        # A step is summarized just before the next is taken, so the first needs no code of its own.
         # The blocks are of one size: the last step is repeated to fill them.
         def one(both: tuple[T, R], t: Array) -> tuple[tuple[T, R], S]:
             self.advance_bar(tick, t + 1 < length)
-            state, notes = note(both[0], [both[1]], jnp.minimum(t, length - 1))
+            state, summaries = summarize(both[0], [both[1]], jnp.minimum(t, length - 1))
             later = state, step(both[1], jnp.minimum(t + 1, length - 1))
-            return self.carried(later), jax.tree.map(lambda x: x[0], notes)
+            return self.carried(later), jax.tree.map(lambda x: x[0], summaries)
 
         def block(both: tuple[T, R], times: Array) -> tuple[tuple[T, R], S]:
-            (state, last), notes = lax.scan(one, both, times)
-            state, found = self.carried(read(state, notes))
+            (state, last), summaries = lax.scan(one, both, times)
+            state, found = self.carried(estimate(state, summaries))
             return (state, last), found
 
         count = -(-length // size)
@@ -222,15 +212,9 @@ class StagedControl(Control):
         program = _reused(fresh, static, function)
 
         def call(*arguments: object) -> T:
-            rings: list[_Ring] = []
-
-            def take_out(x: object) -> object:
-                if isinstance(x, _Ring):
-                    rings.append(x)
-                    return _Ring(None)
-                return x
-
-            rest = jax.tree.map(take_out, arguments, is_leaf=_is_ring)
+            leaves, layout = jax.tree.flatten(arguments, _is_ring)
+            rings = [x for x in leaves if isinstance(x, _Ring)]
+            rest = layout.unflatten([_Ring(None) if isinstance(x, _Ring) else x for x in leaves])
             # The call uses up the old slots. No interruption can come between it and `extend`,
             # so the caller's rings always get the new ones.
             results: list[T] = []
@@ -244,21 +228,14 @@ class StagedControl(Control):
         return call
 
     def with_own_histories(self, tree: T) -> T:
-        def own(x: object) -> object:
-            return jax.tree.map(jnp.array, x) if _is_ring(x) else x
-
-        return jax.tree.map(own, tree, is_leaf=_is_ring)
+        copy = partial(jax.tree.map, jnp.array)
+        return jax.tree.map(lambda x: copy(x) if _is_ring(x) else x, tree, is_leaf=_is_ring)
 
     def new_history(self, first: T, capacity: int, *, whole: bool = False) -> History:
-        return _Ring(jax.tree.map(lambda x: jnp.broadcast_to(x, (capacity + 1, *x.shape)), first))
+        return _Ring(_repeated(first, capacity + 1))
 
     def push(
-        self,
-        history: History,
-        count: Counter,
-        make: Callable[[], tuple[T, Flags]],
-        when: Predicate,
-        capacity: int,
+        self, history: History, count: Counter, make: MakeEntry, when: Predicate, capacity: int
     ) -> tuple[History, Flags]:
         # Writing whether or not there is a new entry keeps the ring out of the conditional,
         # which would copy it.
@@ -274,12 +251,12 @@ class StagedControl(Control):
 
 def _reused(fresh: Callable[..., T], settings: object, *others: Hashable) -> Callable[..., T]:
     """Return an earlier program for the same settings, or `fresh` if they may now act otherwise."""
-    key = meaning(settings)
-    return fresh if key is None else _shelf(key, *others).setdefault("program", fresh)
+    key = cache_key(settings)
+    return fresh if key is None else _cache_entry(key, *others).setdefault("program", fresh)
 
 
 @lru_cache(_KEPT_PROGRAMS)
-def _shelf(*key: Hashable) -> dict[str, Callable[..., Any]]:
+def _cache_entry(*key: Hashable) -> dict[str, Callable[..., Any]]:
     """Return the cache entry for one program. JAX frees the program when the entry is dropped."""
     return {}
 

@@ -80,9 +80,7 @@ class _JaxDraws(Draws):
     summed_in_runs_of = 16
 
     def __init__(self, key: Array, backend: Backend) -> None:
-        self.key = key
-        self.backend = backend
-        self.dtype = backend.dtype
+        self.key, self.backend = key, backend
         self.count = 0  # a Python counter, so that no tracer leaks out of a branch
 
     def native(self) -> Any:
@@ -92,7 +90,7 @@ class _JaxDraws(Draws):
     def spare(self, needed: Array) -> Draws:
         return _JaxDraws(JaxKey(self.key).fold(_SPARE_STREAM).fold(self.count).key, self.backend)
 
-    def _fast(self, shape: Shape) -> Array:
+    def _unrolled_key(self, shape: Shape) -> Array:
         """Return a fresh key, with Threefry's rounds unrolled if that gives the same numbers."""
         key = self.native()
         default = jax.random.key_impl(key) == "threefry2x32"
@@ -101,13 +99,13 @@ class _JaxDraws(Draws):
         return key
 
     def normal(self, shape: Shape) -> Array:
-        return jax.random.normal(self._fast(shape), shape, self.dtype)
+        return jax.random.normal(self._unrolled_key(shape), shape, self.backend.dtype)
 
     def uniform(self, shape: Shape) -> Array:
-        return jax.random.uniform(self._fast(shape), shape, self.dtype)
+        return jax.random.uniform(self._unrolled_key(shape), shape, self.backend.dtype)
 
     def gamma(self, concentration: Array) -> Array:
-        return jax.random.gamma(self.native(), concentration, dtype=self.dtype)
+        return jax.random.gamma(self.native(), concentration, dtype=self.backend.dtype)
 
     def poisson(self, rate: Array) -> Array:
         return self._counts(counts.poisson, rate)
@@ -117,5 +115,5 @@ class _JaxDraws(Draws):
 
     def _counts(self, sampler: Callable[..., Array], *parameters: Array) -> Array:
         shape = parameters[0].shape
-        key, u = self._fast((2, *shape)), self.uniform(shape)
+        key, u = self._unrolled_key((2, *shape)), self.uniform(shape)
         return sampler(self.backend, key, u, *map(lax.stop_gradient, parameters))

@@ -14,7 +14,7 @@ from .._arrays import Arrays
 from .._snapshot import is_library
 
 
-def meaning(setting: Any) -> tuple[object, ...] | None:
+def cache_key(setting: Any) -> tuple[object, ...] | None:
     """Return a key shared only by settings that act alike, or None if the behaviour may change.
 
     A function counts by its code, so a lambda that is written in a call is the same at each call.
@@ -23,7 +23,7 @@ def meaning(setting: Any) -> tuple[object, ...] | None:
         return type(setting), setting
     is_ours = (getattr(setting, "__module__", None) or "").partition(".")[0] == "smcvar"
     if isinstance(setting, tuple) or (is_ours and dataclasses.is_dataclass(setting)):
-        parts = [*map(meaning, setting if isinstance(setting, tuple) else vars(setting).values())]
+        parts = [*map(cache_key, setting if isinstance(setting, tuple) else vars(setting).values())]
         return None if None in parts else (type(setting), *parts)
     if any(setting is getattr(home, getattr(setting, "__name__", ""), 0) for home in (jnp, jax.nn)):
         return (setting,)
