@@ -1,4 +1,4 @@
-"""This package supplies what the array API standard lacks. No other names an array library.
+"""What the array API standard lacks. No other folder names an array library.
 
 A `Backend` stands for one library, device and floating dtype. Its `xp` is the standard's
 namespace, and serves wherever it can. The rest is split by job:
@@ -28,9 +28,9 @@ from ._control import History, Records, Tick
 from ._discrete import integer_weights, invert
 from ._draws import Draws, Key, mix
 from ._failures import as_refusal, tells_of_machine
-from ._formulas import quietly, together
+from ._formulas import on_one_backend, quietly
 from ._random import Random
-from ._saddle import LOG_TWO_PI, is_mild, peak, tilt, tilts, times_log
+from ._saddle import LOG_TWO_PI, binomial_log_ratio, is_moderate, peak, xlog_ratio, xlogy
 from ._snapshot import Snapshot, is_library
 from ._special import student_series, triangular_inverse
 from ._streams import STRETCH, Mark, Streams

@@ -1,4 +1,4 @@
-"""Provides array operations that the standard lacks, or cannot do without waiting for a device."""
+"""Array operations that the standard lacks, or cannot do without waiting for a device."""
 
 import math
 from collections.abc import Callable, Hashable, Sequence
@@ -38,13 +38,10 @@ def is_modest_number(x: Any) -> bool:
 
 
 class Arrays:
-    """Makes and handles arrays of one library, device and floating dtype.
-
-    This base class suits any library that conforms to the array API standard.
-    """
+    """The part of a `Backend` that its control flow and tuned operations are built on."""
 
     on_host = False
-    """The arrays are on the host if a value can be read without waiting for a device."""
+    """Whether a value can be read without waiting for a device."""
 
     def __init__(self, xp: ModuleType, device: Device, dtype: DType) -> None:
         self.xp = xp
@@ -89,21 +86,20 @@ class Arrays:
 
     @cached_property
     def index(self) -> DType:
-        """Return the dtype of indices and flags."""
+        """The dtype of indices and flags."""
         return self.wide_integer
 
     @cached_property
     def wide_integer(self) -> DType:
-        """Return int64 if the device has it, and otherwise int32."""
+        """int64 if the device has it, and otherwise int32."""
         return self._dtypes.get("int64", self.xp.int32)
 
     @cached_property
     def wide_float(self) -> DType:
-        """Return float64 if the device has it, and otherwise float32."""
+        """float64 if the device has it, and otherwise float32."""
         return self._dtypes.get("float64", self.xp.float32)
 
     def is_real(self, x: Array) -> bool:
-        """Say whether x has a floating dtype."""
         return x.dtype == self.dtype or self.xp.isdtype(x.dtype, "real floating")
 
     def holds(self, x: object) -> bool:
@@ -166,7 +162,6 @@ class Arrays:
         return self.xp.asarray(x, copy=True)
 
     def to_host(self, x: Array) -> Array:
-        """Return x as a NumPy array."""
         return np.from_dlpack(x)
 
     def zeros(self, shape: Shape, dtype: DType = None) -> Array:

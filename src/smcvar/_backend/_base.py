@@ -1,4 +1,4 @@
-"""Puts the three parts of a backend together: arrays, control flow and tuned operations."""
+"""The one object through which the rest of the package reaches an array library."""
 
 from types import ModuleType
 
@@ -8,7 +8,7 @@ from ._tuned import Tuned
 
 
 class Backend(Arrays):
-    """A backend has the array helpers of one library, its control flow and its tuned operations.
+    """One library, device and floating dtype, with its `control` flow and `tuned` operations.
 
     As it stands it serves any conforming namespace. A library's own backend overrides what it
     can beat.

@@ -1,4 +1,4 @@
-"""Factors the covariance matrices that a model computes, in the same way on every library.
+"""Cholesky factors of the covariances that a model computes, alike on every library.
 
 The matrices lie in the last two axes. Given a bad one, the libraries' own routines raise, or return
 nonsense. Here it gives NaN, and leaves the others alone.

@@ -1,4 +1,4 @@
-"""Find the backend of an array, and the stream of random numbers that `rng=` asks for.
+"""The backend of an array, and the stream of random numbers that `rng=` asks for.
 
 A library's file is imported only once one of its arrays has been seen.
 """

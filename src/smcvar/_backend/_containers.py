@@ -1,4 +1,4 @@
-"""Reads lists, tables and masked arrays as arrays, and gives arrays back as NumPy's."""
+"""Lists, tables and masked arrays as plain arrays with NaN for gaps, and back to NumPy's."""
 
 import sys
 from collections.abc import Sequence

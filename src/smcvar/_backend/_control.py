@@ -1,4 +1,4 @@
-"""Provides control flow in plain Python. A compiling backend overrides all of it.
+"""Control flow in plain Python, after `jax.lax`. A compiling backend overrides all of it.
 
 Code written against these methods runs unchanged in an interpreter loop and inside a
 compiled scan. A predicate or a counter is a Python scalar in the first and a traced array
@@ -13,11 +13,11 @@ from ._arrays import Array, Arrays, Counter, Flags, Predicate
 from ._trees import Tree, map_tree
 
 Tick: TypeAlias = Callable[[], object] | None
-"""A tick is a function that advances a progress bar, or None if there is no bar."""
+"""A function that advances a progress bar, or None if there is no bar."""
 Records: TypeAlias = Any
-"""Records hold the output of each step of a scan. Only `Control` looks inside."""
+"""The output of each step of a scan. Only `Control` looks inside."""
 History: TypeAlias = Any
-"""A history holds the last few entries of a sequence. Only `Control` looks inside."""
+"""The last few entries of a sequence. Only `Control` looks inside."""
 T = TypeVar("T")
 R = TypeVar("R")
 S = TypeVar("S")
@@ -27,10 +27,10 @@ MakeEntry: TypeAlias = Callable[[], tuple[Tree, Flags]]
 
 
 class Control:
-    """Runs branches and loops, and makes the containers that they carry."""
+    """Branches, loops and the containers that they carry, interpreted step by step."""
 
     staged = False
-    """Code is staged while it is being compiled, when its shapes are fixed and values unknown."""
+    """Whether code is being compiled, so that its shapes are fixed and its values unknown."""
 
     def __init__(self, arrays: Arrays) -> None:
         self.arrays = arrays
@@ -74,7 +74,6 @@ class Control:
     def cond(
         self, predicate: Predicate, yes: Callable[..., T], no: Callable[..., T], *arguments: object
     ) -> T:
-        """Call one of two branches with the arguments."""
         return yes(*arguments) if predicate else no(*arguments)
 
     def select(self, predicate: Predicate, if_true: Array, if_false: Array) -> Array:
@@ -85,15 +84,13 @@ class Control:
         return self.arrays.xp.where(predicate, scalar(if_true), scalar(if_false))
 
     def lesser(self, a: Counter, b: Counter) -> Counter:
-        """Return the smaller of two counters."""
+        """Return the minimum of two counters, which may be traced."""
         return min(a, b)
 
     def greater(self, a: Counter, b: Counter) -> Counter:
-        """Return the larger of two counters."""
         return -self.lesser(-a, -b)
 
     def while_loop(self, proceed: Callable[[T], Predicate], body: Callable[[T], T], carry: T) -> T:
-        """Apply `body` for as long as `proceed` holds."""
         while proceed(carry):
             carry = body(carry)
         return carry
@@ -204,7 +201,6 @@ class Control:
         return state, self.join(blocks)
 
     def record(self, records: Records, t: Counter) -> Any:
-        """Return the record of step t."""
         return records[t]
 
     def stack(self, records: Records) -> Any:

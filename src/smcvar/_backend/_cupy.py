@@ -1,4 +1,4 @@
-"""Defines the backend for CuPy.
+"""The CuPy backend.
 
 It is tested on a stand-in and against CuPy's signatures, but has not run on a GPU.
 """
@@ -34,7 +34,7 @@ _FULL_PRECISION = Switch(_full_precision)
 
 
 class CupyBackend(Backend):
-    """Computes with CuPy's arrays on one GPU, without TF32."""
+    """Arrays on one GPU, without TF32."""
 
     def __init__(self, device: Device, dtype: DType) -> None:
         super().__init__(xp, device, cupy.dtype(dtype), _CupyTuned)
@@ -77,7 +77,7 @@ class CupyBackend(Backend):
 
 
 class _CupyTuned(Tuned):
-    """CuPy's operations scatter with `add.at`, since `bincount` would wait for the device."""
+    """Scatters use `add.at`, since `bincount` would wait for the device."""
 
     def scatter_add(self, indices: Array, rows: Array, size: int) -> Array:
         # Before CuPy 14.1, `add.at` refuses int64. The integers here are counts, which fit int32.

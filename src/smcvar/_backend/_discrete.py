@@ -1,4 +1,4 @@
-"""Draws from a discrete law, in integer arithmetic.
+"""Inversion of a discrete distribution function, in integer arithmetic.
 
 A floating cumulative sum drifts in float32, and a parallel one is not even monotone. An
 integer one is exact on every device, so an index is always in range and never one of zero

@@ -1,4 +1,4 @@
-"""Defines the random keys that each library must supply, and the draws that a key gives.
+"""Splittable random keys, as in JAX, and the basic draws from which `Random` makes all others.
 
 A key is immutable, and can be folded with a number into the key of an independent stream.
 """
@@ -22,7 +22,7 @@ def mix(seed: int, number: int) -> int:
 
 
 class Draws(ABC):
-    """Draws from one stream of random numbers, always in the run's floating dtype."""
+    """One stream of random numbers, always in the run's floating dtype."""
 
     backend: Backend
     summed_in_runs_of = 1
@@ -94,7 +94,7 @@ class Intercepted(Draws):
 
 
 class Key(Protocol):
-    """A key names a stream of random numbers. Draw from one stream at a time."""
+    """The name of a stream of random numbers. Draw from one stream at a time."""
 
     def fold(self, number: Counter) -> "Key":
         """Return the key of an independent stream, which `number` picks."""

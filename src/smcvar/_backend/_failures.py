@@ -1,4 +1,4 @@
-"""Tells a failure of the machine, which says nothing of the model, from the model's own errors."""
+"""Failures of the machine, which may pass, told apart from the errors of a model at a point."""
 
 import errno
 import re

@@ -1,4 +1,4 @@
-"""Lets a public formula take numbers, lists and any library's arrays, in any mixture."""
+"""What lets a public formula take numbers, lists and any library's arrays, in any mixture."""
 
 from collections.abc import Callable
 from functools import wraps
@@ -14,7 +14,7 @@ from ._containers import from_container
 P = ParamSpec("P")
 
 
-def together(*values: Array) -> tuple[Backend, list[Array]]:
+def on_one_backend(*values: Array) -> tuple[Backend, list[Array]]:
     """Return the values as floating arrays of one backend, after that backend.
 
     It has the widest floating dtype among the arrays. As a model's parameters may, numbers and

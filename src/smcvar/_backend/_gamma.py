@@ -1,4 +1,4 @@
-"""Draws from the gamma and beta laws, in the same way on every library at their edges."""
+"""Gamma and beta draws that agree on every library, even at shapes near and below 0."""
 
 import math
 

@@ -1,4 +1,4 @@
-"""Finds how much of the machine's memory this process may use."""
+"""The memory that this process may use, which a container or a scheduler may limit."""
 
 import ctypes
 import os

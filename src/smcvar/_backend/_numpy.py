@@ -1,4 +1,4 @@
-"""Defines the backend for NumPy, and its random draws, which can serve every other library too."""
+"""The NumPy backend, whose random draws can serve every other library too."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -33,7 +33,7 @@ def _places(shape: Shape) -> Array:
 
 
 class NumpyBackend(Backend):
-    """Computes with NumPy, skipping wrappers: at small N a call costs more than its work."""
+    """NumPy without its wrappers: at small N a call costs more than its work."""
 
     on_host = True
 
@@ -49,7 +49,7 @@ class NumpyBackend(Backend):
         from threadpoolctl import threadpool_limits
 
         # One thread at a time sets the limit, or a second would restore the first one's. A `Switch`
-        # will not do, since threadpoolctl may let only the thread that set a limit lift it.
+        # will not do: threadpoolctl may let only the thread that set a limit lift it.
         if not _LIMITING_BLAS.acquire(blocking=False):
             yield
             return

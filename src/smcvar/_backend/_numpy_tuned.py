@@ -1,4 +1,4 @@
-"""Implements the tuned operations on NumPy. SciPy, for the sparse product, is imported late."""
+"""The tuned operations on NumPy. SciPy, for the sparse product, is imported late."""
 
 from functools import lru_cache
 
@@ -58,7 +58,7 @@ def _with_indices(like: Sharing, indices: Array) -> Sharing:
 
 
 class NumpyTuned(Tuned):
-    """NumPy's operations work in place where possible, and on one thread unless more would pay."""
+    """In place where possible, and on one thread unless more would pay."""
 
     def normalized(self, log_weights: Array) -> tuple[Array, Array, Array, Array]:
         top = log_weights[log_weights.argmax()]  # several times as fast as `max`

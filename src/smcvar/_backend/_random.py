@@ -1,4 +1,4 @@
-"""Draws random numbers with one interface on every library."""
+"""The generator that a model draws from, with the same laws and edge cases on every library."""
 
 import math
 import numbers
@@ -71,7 +71,7 @@ def _either(ours: Array, numpys: Array) -> Array:
 
 
 class Random:
-    """Draws random numbers on one array library, device and dtype.
+    """A source of random numbers on one array library, device and dtype.
 
     A run hands one to the model's sampling methods. Make your own to try a model out.
 
@@ -149,22 +149,22 @@ class Random:
 
     @property
     def xp(self) -> ModuleType:
-        """Return the array namespace of the draws."""
+        """The array namespace of the draws."""
         return self._backend.xp
 
     @property
     def dtype(self) -> DType:
-        """Return the floating dtype of the draws."""
+        """The floating dtype of the draws."""
         return self._backend.dtype
 
     @property
     def device(self) -> Device:
-        """Return the device of the draws, or None inside compiled JAX code."""
+        """The device of the draws, or None inside compiled JAX code."""
         return self._backend.device
 
     @property
     def native(self) -> Any:
-        """Return the library's own generator, or a fresh JAX key at each access."""
+        """The library's own generator, or a fresh JAX key at each access."""
         return self._draws.native()
 
     if not TYPE_CHECKING:  # a type checker would otherwise accept any misspelt law
@@ -362,4 +362,4 @@ class Random:
 
 
 _DRAWS = [name for name, x in vars(Random).items() if callable(x) and not name.startswith("_")]
-"""Each law that `Random` can draw from is a public method with one of these names."""
+"""The names of the laws."""

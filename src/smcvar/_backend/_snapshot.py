@@ -1,4 +1,4 @@
-"""Records all that a Python object could read when it is called.
+"""A fingerprint of all that a Python object could read when it is called.
 
 A compiled program has the values that the user's code read while it was traced. Comparing
 snapshots tells whether it is still that code's program.
@@ -41,7 +41,7 @@ def is_library(name: str | None) -> bool:
 
 
 class Snapshot:
-    """Records the attributes, items, closures and globals that an object can now reach."""
+    """The attributes, items, closures and globals that an object can now reach."""
 
     def __init__(self, root: object) -> None:
         self.leaves: list[object] = []
@@ -57,7 +57,7 @@ class Snapshot:
                     self.leaves.append(seen[id(x)][0])
                 else:
                     seen[id(x)] = len(seen), x
-                    mark, parts = self._opened(x)
+                    mark, parts = self._referents(x)
                     self.leaves += mark, len(parts)
                     below += parts
                     if isinstance(x, ModuleType) and not is_library(x.__name__):
@@ -71,7 +71,7 @@ class Snapshot:
             for a, b in zip(self.leaves, other.leaves, strict=True)
         )
 
-    def _opened(self, x: Any) -> tuple[object, list[object]]:
+    def _referents(self, x: Any) -> tuple[object, list[object]]:
         """Return what stands for x in a comparison, and the objects that x refers to."""
         home = type(x).__module__
         package = home.partition(".")[0]

@@ -1,4 +1,4 @@
-"""Computes special functions and linear algebra on the host, with SciPy."""
+"""Special functions and linear algebra that only SciPy has, on the host."""
 
 from functools import cache, lru_cache
 from importlib import import_module

@@ -1,4 +1,4 @@
-"""Supplies the random numbers of a run, step by step.
+"""The random numbers of a run, step by step.
 
 JAX folds the step into its key, and PyTorch and CuPy seed a generator for each step. Seeding one of
 NumPy's takes longer than a small filter's step, so there one generator serves a stretch of steps.
@@ -21,11 +21,11 @@ of what its parents do. The number is a multiple of the blocks in which it walks
 """
 
 Mark: TypeAlias = tuple[int, dict[str, object]] | None
-"""A mark says how far the draws have got: the number of the stretch, and its generator's state."""
+"""How far the draws have got: the number of the stretch, and its generator's state."""
 
 
 class Streams:
-    """Gives each step its `Random`. Steps must come in order, unless the streams are `pure`."""
+    """A `Random` for each step. Steps must come in order, unless the streams are `pure`."""
 
     def __init__(self, key: Key, backend: Backend, pure: bool = False) -> None:
         self.key, self._backend = key, backend
@@ -33,7 +33,6 @@ class Streams:
         self._stretch = -1
 
     def at(self, t: Counter) -> Random:
-        """Return the draws of step t."""
         if not self._shares:
             return Random._from_key(self.key.fold(t), self._backend, t)
         if (stretch := (t + STRETCH - 1) // STRETCH) != self._stretch:

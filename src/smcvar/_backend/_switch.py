@@ -1,4 +1,4 @@
-"""Holds a process-wide setting for as long as a run in any thread needs it."""
+"""A process-wide setting, such as the precision of products, shared by runs in many threads."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager

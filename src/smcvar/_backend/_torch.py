@@ -1,4 +1,4 @@
-"""Defines the backend for PyTorch, on the CPU and on CUDA."""
+"""The PyTorch backend, on the CPU and on CUDA."""
 
 import math
 from collections.abc import Callable
@@ -42,7 +42,7 @@ _FULL_PRECISION = {kind: Switch(partial(_full_precision, kind)) for kind in ("cp
 
 
 class TorchBackend(Backend):
-    """Computes with PyTorch's tensors on one device, without autograd, autocast or TF32."""
+    """Tensors on one device, without autograd, autocast or TF32."""
 
     def __init__(self, device: Device, dtype: DType) -> None:
         super().__init__(xp, device, dtype, _TorchTuned)
@@ -130,7 +130,7 @@ class TorchBackend(Backend):
 
 
 class _TorchTuned(Tuned):
-    """PyTorch's operations work in place with few operators, as a dispatch costs microseconds."""
+    """In place and with few operators, as a dispatch costs microseconds."""
 
     def scatter_add(self, indices: Array, rows: Array, size: int) -> Array:
         return rows.new_zeros((len(rows), size)).scatter_add_(1, indices.expand_as(rows), rows)

@@ -1,4 +1,4 @@
-"""Handles trees, which are nested tuples and dicts with arrays as leaves. None has no leaves."""
+"""Nested tuples and dicts with arrays as leaves, like JAX's pytrees. None has no leaves."""
 
 from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 from ._arrays import Array
 
 Tree: TypeAlias = Any
-"""A tree is an array, None, or a tuple or dict of trees."""
+"""An array, None, or a tuple or dict of trees."""
 
 _BRANCHES = (tuple, dict, type(None))
 

@@ -1,4 +1,4 @@
-"""Implements the operations that decide the speed of a run, with the array API standard alone.
+"""The operations that decide the speed of a run, written with the array API standard alone.
 
 Each library overrides those that it can do far faster in its own way. The results are the same.
 """
@@ -10,14 +10,14 @@ from ._arrays import Array, Arrays
 from ._special import special
 
 Sharing: TypeAlias = Any
-"""A sharing holds indices of shape (M, N), in the form that `Tuned.share` applies fastest."""
+"""Backward indices of shape (M, N), in the form that `Tuned.share` applies fastest."""
 
 _CACHE_BYTES = 2**19  # a few arrays of this size fit in a core's cache
 _DEVICE_BYTES = 2**27  # enough to keep a GPU busy, and a small part of its memory
 
 
 class Tuned:
-    """Implements each tuned operation in a form that suits any library."""
+    """The portable form of each operation, which also defines it for the overrides."""
 
     def __init__(self, arrays: Arrays) -> None:
         self.arrays = arrays
@@ -64,7 +64,7 @@ class Tuned:
         return self.arrays.cast(indices, self.xp.int32)
 
     def shared_indices(self, sharing: Sharing) -> Array:
-        """Return the indices from which a sharing was made."""
+        """Undo `sharing`."""
         return self.arrays.cast(sharing, self.arrays.index)
 
     def first_draw(self, sharing: Sharing) -> Sharing:

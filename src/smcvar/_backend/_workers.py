@@ -1,4 +1,4 @@
-"""Does tasks on an executor, whatever arrays they and their results hold."""
+"""Tasks on an executor, with the cures that JAX, PyTorch and Dask need between processes."""
 
 import os
 import pickle
@@ -35,14 +35,14 @@ def run_tasks(
             calls = (partial(function, **task) for task in tasks)
         else:
             context = getattr(executor, "_mp_context", None)
-            sender = _Sender(forks=context is not None and context.get_start_method() == "fork")
+            caller = _Caller(forks=context is not None and context.get_start_method() == "fork")
             dumps = _pickler(executor)
             sent = partial(_by_value, dumps, dumps(function)) if dumps else function
             for task in tasks:
-                if sender.forks and not futures:
+                if caller.forks and not futures:
                     _refuse_jax((function, task))
                 keywords = {"task": dumps(task)} if dumps else task
-                futures.append(executor.submit(partial(_work, sender, sent, keywords)))
+                futures.append(executor.submit(partial(_work, caller, sent, keywords)))
             calls = (partial(_fetch, futures.popleft(), bool(dumps)) for _ in range(len(futures)))
         for i, call in enumerate(calls):
             try:
@@ -57,8 +57,8 @@ def run_tasks(
             future.cancel()
 
 
-class _Sender:
-    """Tells a worker the caller's JAX precision, and whether the worker was forked."""
+class _Caller:
+    """What a worker must know of its caller: JAX's precision, and whether it forks."""
 
     def __init__(self, forks: bool) -> None:
         jax = sys.modules.get("jax")
@@ -85,13 +85,13 @@ def _refuse_jax(work: object) -> None:
         )
 
 
-def _work(sender: _Sender, function: Callable[..., T], task: dict[str, Any]) -> T:
+def _work(caller: _Caller, function: Callable[..., T], task: dict[str, Any]) -> T:
     """Do one task in a worker, with the caller's JAX precision."""
     jax, torch, precision = sys.modules.get("jax"), sys.modules.get("torch"), nullcontext()
-    if torch and sender.forks:
+    if torch and caller.forks:
         torch.set_num_threads(1)  # more would wait for ever on threads that the fork left behind
-    if jax and sender.x64 not in (None, jax.config.jax_enable_x64):  # it may hold for one thread
-        precision = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64(sender.x64)
+    if jax and caller.x64 not in (None, jax.config.jax_enable_x64):  # it may hold for one thread
+        precision = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64(caller.x64)
     with precision:
         return function(**task)
 

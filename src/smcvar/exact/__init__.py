@@ -1,4 +1,4 @@
-"""Gives exact answers, against which a particle filter and its error bars can be checked."""
+"""Exact answers, against which a particle filter and its error bars can be checked."""
 
 from ._grid import Exact, additive, filtered, log_likelihood, predicted, smoothed
 from ._kalman import Kalman, kalman

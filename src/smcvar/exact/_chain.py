@@ -1,4 +1,4 @@
-"""Restricts a model to finitely many states, and filters it exactly."""
+"""The point-mass filter (Kitagawa, 1987): on a grid, a model is a finite hidden Markov chain."""
 
 import math
 from typing import Any
@@ -18,8 +18,8 @@ from ..models._parameters import bind
 from ..models._protocol import Model, require_methods
 
 
-class Chain:
-    """Runs the forward algorithm of a hidden Markov chain whose states are the grid's points.
+class GridFilter:
+    """The forward algorithm of a hidden Markov chain whose states are the grid's points.
 
     For each step, `predictive` holds the predictive law η, `likelihood` the observation's density g
     divided by η(g), and `increments` the log-likelihood's increment log η(g).
@@ -57,10 +57,10 @@ class Chain:
                         f"At step {t}, model.log_observation is NaN or +inf, or no point of the "
                         "grid fits the observation. Check the model, or widen the grid."
                     )
-                fit = xp.exp(log - top)
+                potential = xp.exp(log - top)
                 self.predictive.append(law)
-                self.likelihood.append(fit / (law @ fit))
-                self.increments.append(top + xp.log(law @ fit))
+                self.likelihood.append(potential / (law @ potential))
+                self.increments.append(top + xp.log(law @ potential))
 
     def _grid(self, model: Model, grid: Array) -> tuple[Array, Array]:
         """Return the points, and the log-widths of their cells up to a constant."""

@@ -1,4 +1,4 @@
-"""Computes exact means and asymptotic variances of finite and scalar models.
+"""Exact means and asymptotic variances (Chopin, 2004) of finite and scalar models.
 
 The variances are those of a bootstrap filter with multinomial resampling at every step. Each is
 a sum over the steps s of η[s](u[s]²), where u[s] is the effect on the estimate of a particle
@@ -12,11 +12,11 @@ from .._backend import Array
 from .._inputs.states import TestFunction, as_rows, from_rows
 from .._smoothing.functionals import Additive
 from ..models._protocol import Model
-from ._chain import Chain
+from ._chain import GridFilter
 
 
 class Exact(NamedTuple):
-    """Holds an exact value, and the limit of N times the variance of its particle estimate.
+    """An exact value, and the limit of N times the variance of its particle estimate.
 
     Attributes
     ----------
@@ -31,7 +31,7 @@ class Exact(NamedTuple):
     asymptotic_variance: Array
 
 
-def _carried(chain: Chain, starts: Callable[[int], Array], less: float = 0.0) -> Array:
+def _variance_sums(chain: GridFilter, starts: Callable[[int], Array], less: float = 0.0) -> Array:
     """Return for each t the sum over s ≤ t of η[s](u[s]²) − less, given u[t] = starts(t).
 
     The sum is a quadratic form in u[t], so one matrix, carried forward, serves every t.
@@ -49,13 +49,13 @@ def _carried(chain: Chain, starts: Callable[[int], Array], less: float = 0.0) ->
     return backend.control.stack(sums)[0]
 
 
-def _means(chain: Chain, function: TestFunction | None, *, after: bool) -> Exact:
+def _means(chain: GridFilter, function: TestFunction | None, *, after: bool) -> Exact:
     """Return a function's mean at each step, either `after` its observation or before it."""
     backend = chain.backend
     with backend.running(), backend.on_one_thread():
         h, like = chain.values(function)
         means = [h @ (chain.law(t) if after else chain.predictive[t]) for t in range(chain.length)]
-        variances = _carried(
+        variances = _variance_sums(
             chain, lambda t: (h - means[t][:, None]) * (chain.likelihood[t] if after else 1.0)
         )
         both = backend.control.stack(means), variances
@@ -97,7 +97,7 @@ def filtered(
     >>> smcvar.exact.filtered(model, y, grid=grid).value.round(2)
     array([0.15, 0.7 , 0.63, 0.73])
     """
-    return _means(Chain(model, observations, grid, inputs, None), function, after=True)
+    return _means(GridFilter(model, observations, grid, inputs, None), function, after=True)
 
 
 def predicted(
@@ -127,7 +127,7 @@ def predicted(
     >>> smcvar.exact.predicted(model, y, grid=grid).value[1:].round(1)
     array([0.1, 0.6, 0.6])
     """
-    return _means(Chain(model, observations, grid, inputs, None), function, after=False)
+    return _means(GridFilter(model, observations, grid, inputs, None), function, after=False)
 
 
 def log_likelihood(
@@ -152,14 +152,14 @@ def log_likelihood(
     >>> round(float(smcvar.exact.log_likelihood(model, y, grid=grid).value[-1]), 2)
     -4.35
     """
-    chain = Chain(model, observations, grid, inputs, None)
+    chain = GridFilter(model, observations, grid, inputs, None)
     with chain.backend.running(), chain.backend.on_one_thread():
-        variances = _carried(chain, lambda t: chain.likelihood[t][None, :], 1.0)
+        variances = _variance_sums(chain, lambda t: chain.likelihood[t][None, :], 1.0)
         values = chain.backend.tuned.cumulative_sum(chain.backend.control.stack(chain.increments))
     return Exact(values, variances[:, 0])
 
 
-def _backward_kernel(chain: Chain, t: int) -> Array:
+def _backward_kernel(chain: GridFilter, t: int) -> Array:
     """Return the matrix whose column j is the law at step t − 1, given point j at step t."""
     joint = chain.law(t - 1)[:, None] * chain.transition(t)
     total = chain.backend.xp.sum(joint, axis=0)
@@ -193,7 +193,7 @@ def smoothed(
     >>> smcvar.exact.smoothed(model, y, grid=grid).value.round(2)
     array([0.34, 0.73, 0.73, 0.73])
     """
-    chain = Chain(model, observations, grid, inputs, None)
+    chain = GridFilter(model, observations, grid, inputs, None)
     backend, xp = chain.backend, chain.backend.xp
     with backend.running(), backend.on_one_thread():
         h, like = chain.values(function)
@@ -209,7 +209,7 @@ def smoothed(
             centred = h - mean[:, None]
             found.append((mean, backend.tuned.inner(centred @ later, centred), centred * future))
         means, variances, starts = backend.control.stack(found[::-1])
-        variances = variances + _carried(chain, lambda t: starts[t, ...])
+        variances = variances + _variance_sums(chain, lambda t: starts[t, ...])
     return Exact(*(from_rows(backend, x, like) for x in (means, variances)))
 
 
@@ -240,7 +240,7 @@ def additive(
     """
     if not isinstance(functional, Additive):
         raise TypeError(f"functional must be a smcvar.Additive, got {functional!r}.")
-    chain = Chain(model, observations, grid, inputs, functional)
+    chain = GridFilter(model, observations, grid, inputs, functional)
     functional = functional._with_inputs(chain.inputs)
     backend, xp, x = chain.backend, chain.backend.xp, chain.points
     with backend.running(), backend.on_one_thread():

@@ -1,4 +1,4 @@
-"""Runs the Kalman filter and the Rauch–Tung–Striebel smoother."""
+"""The Kalman filter and the Rauch–Tung–Striebel smoother."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +13,7 @@ from ..models._parameters import bind
 
 @dataclass(frozen=True, eq=False)
 class Kalman:
-    """Holds the exact laws of a linear Gaussian model, with time as the first axis.
+    """The exact laws of a linear Gaussian model, with time as the first axis.
 
     Means have shape ``(T, d)`` and covariances ``(T, d, d)``; both ``(T,)`` for a scalar model.
     `log_likelihood` is cumulative.

@@ -1,4 +1,4 @@
-"""Defines the log-densities of continuous laws."""
+"""Continuous laws. Those with gamma functions use the saddle-point form, for float32's sake."""
 
 import math
 
@@ -7,10 +7,10 @@ from .._backend import (
     Array,
     Backend,
     check_lengths,
+    on_one_backend,
     peak,
     quietly,
     regular_root,
-    together,
 )
 from ._gaussian import factored_noise, log_noise
 from ._shared import at_most_huge, log_binomial, log_poisson, within
@@ -37,7 +37,7 @@ def normal(y: Array, mean: Array = 0.0, sd: Array = 1.0) -> Array:
     >>> smcvar.log_density.normal(1.0, [0.0, 1.0], 2.0).round(2)
     array([-1.74, -1.61])
     """
-    backend, (y, mean, sd) = together(y, mean, sd)
+    backend, (y, mean, sd) = on_one_backend(y, mean, sd)
     # An sd of 0 gives inf − inf, and a negative one has no logarithm. Both are NaN.
     white = (y - mean) * (0.5**0.5 / sd)
     return -0.5 * LOG_TWO_PI - backend.xp.log(sd) - white * white
@@ -64,7 +64,7 @@ def lognormal(y: Array, mean: Array = 0.0, sd: Array = 1.0) -> Array:
     >>> smcvar.log_density.lognormal([0.0, 2.0], 0.5, 1.0).round(2)
     array([ -inf, -1.63])
     """
-    backend, (y, mean, sd) = together(y, mean, sd)
+    backend, (y, mean, sd) = on_one_backend(y, mean, sd)
     log = backend.xp.log(y)
     return within(backend, normal(log, mean, sd) - log, y <= 0, (sd > 0) & (mean == mean))
 
@@ -92,7 +92,7 @@ def student_t(y: Array, degrees: Array, loc: Array = 0.0, scale: Array = 1.0) ->
     >>> smcvar.log_density.student_t([0.0, 10.0], 4).round(2)
     array([-0.98, -9.13])
     """
-    backend, (y, degrees, loc, scale) = together(y, degrees, loc, scale)
+    backend, (y, degrees, loc, scale) = on_one_backend(y, degrees, loc, scale)
     xp, half, white = backend.xp, at_most_huge(backend, degrees) / 2, (y - loc) / scale
     # This is log(Γ(half + ½) / (Γ(half) √half)), which tends to 0.
     excess = (half - 0.5) * xp.log1p(0.5 / half) - 0.5
@@ -122,7 +122,7 @@ def gamma(y: Array, shape: Array, scale: Array = 1.0) -> Array:
     >>> smcvar.log_density.gamma([-1.0, 3.0], 2.0, 1.5).round(2)
     array([ -inf, -1.71])
     """
-    backend, (y, shape, scale) = together(y, shape, scale)
+    backend, (y, shape, scale) = on_one_backend(y, shape, scale)
     xp = backend.xp
     values = log_poisson(backend, shape, y / scale) + (xp.log(shape) - xp.log(y))
     values = xp.where(y == 0, _at_edge(backend, shape, 1 / scale), values)
@@ -150,7 +150,7 @@ def beta(y: Array, a: Array, b: Array) -> Array:
     >>> smcvar.log_density.beta([0.2, 1.0], 2.0, 5.0).round(2)
     array([ 0.9, -inf])
     """
-    backend, (y, a, b) = together(y, a, b)
+    backend, (y, a, b) = on_one_backend(y, a, b)
     xp, rest = backend.xp, 1 - y
     values = log_binomial(backend, a, b, y, rest) + (xp.log(a / (a + b) * b) - xp.log(y * rest))
     values = xp.where(y == 0, _at_edge(backend, a, b), values)
@@ -185,7 +185,7 @@ def multivariate_normal(y: Array, mean: Array, covariance: Array) -> Array:
     >>> smcvar.log_density.multivariate_normal([0, 1], [[0, 0], [0, 1]], covariance).round(2)
     array([-2.4 , -2.12])
     """
-    backend, (y, mean, covariance) = together(y, mean, covariance)
+    backend, (y, mean, covariance) = on_one_backend(y, mean, covariance)
     check_lengths(covariance, y=y, mean=mean)
     xp, noise = backend.xp, factored_noise(backend, covariance, *regular_root(backend, covariance))
     y, mean = (x if x.ndim else xp.broadcast_to(x, covariance.shape[-1:]) for x in (y, mean))

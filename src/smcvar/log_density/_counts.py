@@ -1,8 +1,8 @@
-"""Defines the log-probabilities of counts."""
+"""Laws of counts, in Loader's (2000) saddle-point form, which keeps its digits at large counts."""
 
 import math
 
-from .._backend import Array, Backend, quietly, together
+from .._backend import Array, Backend, on_one_backend, quietly
 from ._shared import at_most_huge, binomial_peak, log_binomial, log_poisson, within
 
 
@@ -36,7 +36,7 @@ def poisson(y: Array, mean: Array) -> Array:
     >>> smcvar.log_density.poisson(3, [0.0, 2.5]).round(2)
     array([ -inf, -1.54])
     """
-    backend, (y, mean) = together(y, mean)
+    backend, (y, mean) = on_one_backend(y, mean)
     return within(backend, log_poisson(backend, y, mean), _is_no_count(backend, y), mean >= 0)
 
 
@@ -61,7 +61,7 @@ def binomial(y: Array, n: Array, p: Array) -> Array:
     >>> smcvar.log_density.binomial(3, [2, 10], 0.3).round(2)
     array([ -inf, -1.32])
     """
-    backend, (y, n, p) = together(y, n, p)
+    backend, (y, n, p) = on_one_backend(y, n, p)
     values, is_outside = log_binomial(backend, y, n - y, p, 1 - p), _is_no_count(backend, y)
     is_valid = _is_count(backend, n) & ((p >= 0) & (p <= 1))
     return within(backend, values, is_outside | (y > n), is_valid)
@@ -91,7 +91,7 @@ def negative_binomial(y: Array, mean: Array, size: Array) -> Array:
     >>> smcvar.log_density.negative_binomial([0, 20], 4.0, 2.0).round(2)
     array([-2.2 , -7.26])
     """
-    backend, (y, mean, size) = together(y, mean, size)
+    backend, (y, mean, size) = on_one_backend(y, mean, size)
     size = at_most_huge(backend, size)
     values = log_binomial(backend, size, y, 1 / (1 + mean / size), 1 / (1 + size / mean))
     values = values - backend.xp.log1p(y / size)
@@ -121,7 +121,7 @@ def beta_binomial(y: Array, n: Array, a: Array, b: Array) -> Array:
     >>> smcvar.log_density.beta_binomial([0, 3], 10, 2.0, 5.0).round(2)
     array([-2.08, -1.8 ])
     """
-    backend, (y, n, a, b) = together(y, n, a, b)
+    backend, (y, n, a, b) = on_one_backend(y, n, a, b)
     # By Bayes' rule it is likelihood × prior / posterior at any p. The posterior's mean is best.
     later_a, later_b = a + y, b + (n - y)
     p, q = later_a / (later_a + later_b), later_b / (later_a + later_b)

@@ -1,4 +1,4 @@
-"""Evaluates a multivariate normal law whose covariance has been factored beforehand."""
+"""The multivariate normal density, from a Cholesky factor that is computed once."""
 
 import math
 from typing import NamedTuple
@@ -7,19 +7,22 @@ from .._backend import LOG_TWO_PI, Array, Backend, backend_of, transform
 
 
 class Noise(NamedTuple):
-    """Describes a centred normal law. A singular one has no whitener and no density."""
+    """A centred normal law. A singular one has no whitener and no density."""
 
     covariance: Array
     root: Array
-    """This matrix times its transpose is the covariance."""
+    """A matrix that, times its transpose, is the covariance."""
     whitener: Array | None
-    """This is the inverse of the root."""
+    """The inverse of the root."""
     peak: Array | None
-    """This is the log-density at zero."""
+    """The log-density at zero."""
 
 
 def normal_peak(sd: Array | float) -> Array | float:
-    """Return the largest value of the normal log-density with this standard deviation."""
+    """Return the largest value of the normal log-density with this standard deviation.
+
+    Unlike `normal`, it keeps a Python float as one, which promotes no library's float32.
+    """
     log = math.log if type(sd) is float else backend_of(sd).xp.log
     return -0.5 * LOG_TWO_PI - log(sd)
 

@@ -1,8 +1,8 @@
-"""Holds the steps that several of the log-densities have in common."""
+"""The Poisson and binomial probabilities at real counts, from which the other laws follow."""
 
 import math
 
-from .._backend import Array, Backend, is_mild, peak, tilt, tilts, times_log
+from .._backend import Array, Backend, binomial_log_ratio, is_moderate, peak, xlog_ratio, xlogy
 
 
 def within(backend: Backend, values: Array, is_outside: Array, is_valid: Array) -> Array:
@@ -19,10 +19,10 @@ def log_poisson(backend: Backend, k: Array, mean: Array) -> Array:
     """Return log(meanᵏ exp(−mean) / k!), for any real k ≥ 0."""
     # An infinite mean must not give inf − inf. NumPy 1 would widen float32 for the very largest.
     finite = backend.at_most(mean, float(backend.xp.finfo(backend.dtype).max) / 2)
-    if is_mild(backend, k):
-        return times_log(backend, k, finite) - mean - backend.tuned.log_gamma(k + 1)
+    if is_moderate(backend, k):
+        return xlogy(backend, k, finite) - mean - backend.tuned.log_gamma(k + 1)
     gap = mean - k
-    return tilt(backend, k, finite, gap) - gap + peak(backend, k)
+    return xlog_ratio(backend, k, finite, gap) - gap + peak(backend, k)
 
 
 def binomial_peak(backend: Backend, a: Array, b: Array) -> Array:
@@ -32,8 +32,8 @@ def binomial_peak(backend: Backend, a: Array, b: Array) -> Array:
 
 def log_binomial(backend: Backend, a: Array, b: Array, p: Array, q: Array) -> Array:
     """Return log(pᵃ qᵇ (a + b)! / (a! b!)), for any real a, b ≥ 0. The caller gives q = 1 − p."""
-    if is_mild(backend, a + b):
+    if is_moderate(backend, a + b):
         log_gamma = backend.tuned.log_gamma
-        ways = log_gamma(a + b + 1) - log_gamma(a + 1) - log_gamma(b + 1)
-        return times_log(backend, a, p) + times_log(backend, b, q) + ways
-    return tilts(backend, a, b, p, q) + binomial_peak(backend, a, b)
+        log_choose = log_gamma(a + b + 1) - log_gamma(a + 1) - log_gamma(b + 1)
+        return xlogy(backend, a, p) + xlogy(backend, b, q) + log_choose
+    return binomial_log_ratio(backend, a, b, p, q) + binomial_peak(backend, a, b)

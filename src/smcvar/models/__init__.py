@@ -1,4 +1,4 @@
-"""Provides the model protocol, and built-in models that run on every array library."""
+"""The model protocol, and built-in models that run on every array library."""
 
 from ._autoregressive import PoissonAutoregression, StochasticVolatility
 from ._finite_state import FiniteState

@@ -1,11 +1,11 @@
-"""Defines the models whose state is a stationary Gaussian autoregression."""
+"""Models whose state is a stationary Gaussian autoregression."""
 
 from dataclasses import dataclass
 
 from .._backend import Array, Counter, Random, backend_of
 from ..log_density import normal, poisson
 from ..log_density._gaussian import normal_peak
-from ._parameters import BuiltIn, Parameter, demand, one_number, scalars
+from ._parameters import BuiltIn, Parameter, one_number, require, scalars
 
 
 class _Autoregression(BuiltIn):
@@ -16,7 +16,7 @@ class _Autoregression(BuiltIn):
 
     def _check(self, *positive: str) -> None:
         scalars(self, "sigma", *positive)
-        demand("phi", self.phi, "between -1 and 1", lambda phi: abs(phi) < 1)
+        require("phi", self.phi, "between -1 and 1", lambda phi: abs(phi) < 1)
 
     @property
     def _stationary_scale(self) -> Parameter:
@@ -43,7 +43,7 @@ class _Autoregression(BuiltIn):
 
 @dataclass(frozen=True)
 class StochasticVolatility(_Autoregression):
-    """Models returns whose log-variance is an autoregression.
+    """A model of returns whose log-variance is an autoregression.
 
     ``X[t] = phi X[t-1] + sigma U[t]`` and ``Y[t] = beta exp(X[t] / 2) V[t]``, with standard
     normal U and V and a stationary start. The defaults are those of the experiments of
@@ -88,7 +88,7 @@ class StochasticVolatility(_Autoregression):
 
 @dataclass(frozen=True)
 class PoissonAutoregression(_Autoregression):
-    """Models counts whose log-rate is an autoregression.
+    """Counts whose log-rate is an autoregression.
 
     ``X[t] = phi X[t-1] + sigma U[t]`` and ``Y[t] ~ Poisson(rate exp(X[t]))``, with standard
     normal U and a stationary start.

@@ -1,15 +1,15 @@
-"""Defines the hidden Markov chain with finitely many states and symbols."""
+"""The hidden Markov chain, whose exact answers need no grid."""
 
 import math
 from dataclasses import dataclass
 
 from .._backend import Array, Counter, Random, backend_of
-from ._parameters import BuiltIn, Parameter, demand, one_number, parameter, place
+from ._parameters import BuiltIn, Parameter, one_number, parameter, place, require
 
 
 @dataclass(frozen=True, eq=False)
 class FiniteState(BuiltIn):
-    """Models a hidden Markov chain, with the states 0 to K − 1 and the symbols 0 to L − 1.
+    """A hidden Markov chain, with the states 0 to K − 1 and the symbols 0 to L − 1.
 
     Parameters
     ----------
@@ -42,8 +42,8 @@ class FiniteState(BuiltIn):
                 f"got {shapes}."
             )
         for name, table in vars(self).items():
-            demand(name, table, "non-negative", lambda p: p >= 0)
-            demand(name, table, "probabilities whose rows sum to 1", _sums_to_one)
+            require(name, table, "non-negative", lambda p: p >= 0)
+            require(name, table, "probabilities whose rows sum to 1", _sums_to_one)
 
     def _table(self, table: Array, x: Array) -> Array:
         """Return a table on the device of the states x.

@@ -1,8 +1,8 @@
-"""Checks covariances, and conditions normal laws on linear observations with gaps."""
+"""Checked covariances, and the Kalman update for observations with gaps."""
 
 from .._backend import LOG_TWO_PI, ROUNDING, Array, Backend, transform
 from ..log_density._gaussian import Noise, factored_noise, log_noise
-from ._parameters import demand
+from ._parameters import require
 
 
 def regular_noise(backend: Backend, covariance: Array) -> Noise:
@@ -11,19 +11,22 @@ def regular_noise(backend: Backend, covariance: Array) -> Noise:
 
 
 def checked_noise(backend: Backend, name: str, covariance: Array) -> Noise:
-    """Check a covariance that the user gave, which may be singular, and return its normal law."""
+    """Check a covariance that the user gave, which may be singular, and return its normal law.
+
+    Eigenvalues tell the rank more surely than the pivots of `lower_root`, but wait for the device.
+    """
     if not backend.readable(covariance):
         return regular_noise(backend, covariance)
     xp = backend.xp
     variances = xp.linalg.diagonal(covariance)
-    demand(name, variances, "non-negative on its diagonal", lambda v: v >= 0)
+    require(name, variances, "non-negative on its diagonal", lambda v: v >= 0)
     # Judge the correlations, since the components may be in very different units.
     scales = xp.sqrt(xp.where(variances > 0, variances, 1.0))
     correlation = covariance / (scales[:, None] * scales)
     values, vectors = xp.linalg.eigh(correlation)
     symmetric = xp.abs(correlation - xp.matrix_transpose(correlation)) < ROUNDING
     sound = symmetric & (values[0] > -ROUNDING)
-    demand(name, covariance, "symmetric and positive semi-definite", lambda _: sound)
+    require(name, covariance, "symmetric and positive semi-definite", lambda _: sound)
     if values[0] > 10 * backend.eps * covariance.shape[0]:
         return regular_noise(backend, covariance)
     root = scales[:, None] * vectors * xp.sqrt(backend.at_least(values, 0.0))

@@ -1,4 +1,4 @@
-"""Defines the nonlinear growth model."""
+"""The benchmark of Gordon, Salmond and Smith (1993)."""
 
 from dataclasses import dataclass
 

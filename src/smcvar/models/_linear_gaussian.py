@@ -1,4 +1,4 @@
-"""Defines the linear Gaussian model and its optimal proposal."""
+"""The linear Gaussian model, and its optimal proposal (Doucet, Godsill and Andrieu, 2000)."""
 
 import math
 from collections.abc import Callable
@@ -23,7 +23,7 @@ from ._protocol import Proposal
 
 
 class System(NamedTuple):
-    """A system holds the parameters as vectors and matrices, whatever form they were given in."""
+    """The parameters as vectors and matrices, whatever form they were given in."""
 
     transition: Array
     offset: Array
@@ -213,12 +213,12 @@ class LinearGaussian(BuiltIn):
 
     @property
     def log_initial(self) -> Callable[[Array], Array] | None:
-        """This is ``log_initial(x)``, or None if the initial covariance is singular."""
+        """``log_initial(x)``, or None if the initial covariance is singular."""
         return None if vars(self)["_system"].initial_noise.peak is None else self._log_initial
 
     @property
     def log_transition(self) -> Callable[[Counter, Array, Array], Array] | None:
-        """This is ``log_transition(t, x_prev, x)``, or None if the noise is singular."""
+        """``log_transition(t, x_prev, x)``, or None if the noise is singular."""
         return None if self.log_transition_bound(0) is None else self._log_transition
 
     def log_transition_bound(self, t: Counter) -> Array:
@@ -256,7 +256,7 @@ class LinearGaussian(BuiltIn):
 
 @dataclass(frozen=True, eq=False)
 class _OptimalProposal(BuiltIn):
-    """Draws from p(x | x_prev, y), by a Kalman update of each particle's transition."""
+    """The law p(x | x_prev, y), by a Kalman update of each particle's transition."""
 
     model: LinearGaussian
     look_ahead: bool

@@ -1,4 +1,4 @@
-"""Converts and checks the built-in models' parameters, which may be floats, arrays or tracers."""
+"""The built-in models' parameters, which may be floats, any library's arrays or tracers."""
 
 import copy
 import math
@@ -8,11 +8,11 @@ from typing import Any, Self, TypeAlias
 from .._backend import Array, Backend, backend_of, from_container, is_array, map_tree, register_tree
 
 Parameter: TypeAlias = Array
-"""A parameter is a number, nested lists of numbers, or an array of any library."""
+"""A number, nested lists of numbers, or an array of any library."""
 
 
 class BuiltIn:
-    """A built-in model has only numbers as attributes, so a compiled run takes it as data."""
+    """A model with only numbers as attributes, which a compiled run can take as data."""
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         if is_data(cls):
@@ -54,11 +54,11 @@ def parameter(name: str, value: Parameter) -> Parameter:
     backend = backend_of(array)
     array = backend.asarray(array if backend.control.staged else backend.detach(array))
     array = backend.copy(array)
-    demand(name, array, "finite", backend.xp.isfinite)
+    require(name, array, "finite", backend.xp.isfinite)
     return float(array) if array.ndim == 0 and backend.readable(array) else array
 
 
-def demand(name: str, value: Parameter, what: str, test: Callable[[Parameter], Array]) -> None:
+def require(name: str, value: Parameter, what: str, test: Callable[[Parameter], Array]) -> None:
     """Raise unless a parameter passes the test, which `what` describes. A tracer always passes."""
     holds = test(value)
     if not isinstance(holds, bool):
@@ -75,7 +75,7 @@ def scalars(model: BuiltIn, *positive: str) -> None:
         if getattr(value, "ndim", 0):
             raise ValueError(f"{name} must be a single number, got shape {tuple(value.shape)}.")
         if name in positive:
-            demand(name, value, "positive", lambda x: x > 0)
+            require(name, value, "positive", lambda x: x > 0)
         vars(model)[name] = value
 
 

@@ -1,4 +1,4 @@
-"""Defines what a model and a proposal must provide. Neither needs a base class."""
+"""What a model and a proposal must provide. Neither needs a base class."""
 
 from collections.abc import Callable
 from typing import Any, Protocol, TypeAlias
@@ -34,7 +34,7 @@ class Model(Protocol):
         """Return the log-density of the observation y given each state, of shape ``(n,)``."""
 
 
-class _Guide(Protocol):
+class _Guided(Protocol):
     def sample(
         self, rng: Random, t: Counter, x_prev: States, y: Any, /, *u: Any, **named: Any
     ) -> States: ...
@@ -44,13 +44,13 @@ class _Guide(Protocol):
     ) -> Array: ...
 
 
-class _LookAhead(Protocol):
+class _Auxiliary(Protocol):
     def log_look_ahead(
         self, t: Counter, x_prev: States, y: Any, /, *u: Any, **named: Any
     ) -> Array: ...
 
 
-Proposal: TypeAlias = _Guide | _LookAhead
+Proposal: TypeAlias = _Guided | _Auxiliary
 """A proposal is any object with the methods of a guided filter, of an auxiliary one, or of both.
 
 - A guided filter has ``sample(rng, t, x_prev, y)`` and ``log_density(t, x_prev, x, y)``. To guide
@@ -76,7 +76,7 @@ SIGNATURES: dict[str, dict[str, tuple[str, ...]]] = {
         "log_look_ahead": ("t", "x", "y"),
     },
 }
-"""Each method takes these kinds of arguments before any inputs, where "x" stands for states."""
+"""The kinds of arguments that each method takes before any inputs, where "x" stands for states."""
 
 
 def optional_method(owner: Any, name: str) -> Callable[..., Any] | None:

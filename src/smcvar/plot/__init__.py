@@ -1,4 +1,4 @@
-"""Draws results on matplotlib axes, from any library's arrays."""
+"""Plots of results on matplotlib axes, from any library's arrays."""
 
 from ._analyses import fit, posterior, profile
 from ._prediction import prediction

@@ -1,4 +1,4 @@
-"""Draws fits, profiles and posteriors."""
+"""Plots over parameters: fits, profiles and posteriors."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -7,7 +7,7 @@ from .._backend import Random, to_host
 from .._results.fitted import Fit
 from .._results.posterior import Posterior
 from .._results.profile import Profile
-from ._axes import UNRELIABLE, check_type, own_axes, pyplot, text
+from ._axes import UNRELIABLE, axes_or_new, check_type, pyplot, text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -90,7 +90,7 @@ def profile(profile: Profile, *, ax: "Axes | None" = None) -> "Axes":
     'transition_matrix'
     """
     check_type(profile, Profile, "a Profile, from fit.profile")
-    ax, x, (low, high) = own_axes(ax), profile.values, profile.interval
+    ax, x, (low, high) = axes_or_new(ax), profile.values, profile.interval
     value, error, reliable = (
         profile.log_likelihood._table(name)[:, 0] for name in ("value", "std_error", "reliable")
     )

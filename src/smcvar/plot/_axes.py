@@ -1,4 +1,4 @@
-"""Makes axes, and lays the steps and the components of an estimate out on them."""
+"""What the plots share: time axes, an estimate's columns, and the marks of unreliable steps."""
 
 from dataclasses import replace
 from types import ModuleType
@@ -24,7 +24,7 @@ def check_type(result: object, kind: type, description: str) -> None:
         raise TypeError(f"Expected {description}, got {type(result).__name__}.")
 
 
-def own_axes(ax: "Axes | None") -> "Axes":
+def axes_or_new(ax: "Axes | None") -> "Axes":
     return pyplot().subplots(figsize=(9, 4), layout="constrained")[1] if ax is None else ax
 
 

@@ -1,4 +1,4 @@
-"""Draws observations in their predicted band, and the checks of their residuals."""
+"""Observations in their predicted band, and the checks of their residuals."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any

@@ -1,4 +1,4 @@
-"""Draws the estimates of a run, and its diagnostics."""
+"""Plots over time: the estimates of a run, and its diagnostics."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from .._backend import Array, to_host
 from .._results.estimate import Estimate, FilterResult
-from ._axes import as_series, columns_of, mark, own_axes, positions, pyplot, text
+from ._axes import as_series, axes_or_new, columns_of, mark, positions, pyplot, text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -56,7 +56,7 @@ def estimate(
     'step'
     """
     estimate = as_series(estimate)
-    columns, ax = columns_of(estimate, component), own_axes(ax)
+    columns, ax = columns_of(estimate, component), axes_or_new(ax)
     x, band = positions(ax, x, estimate), f"{100 * level:g}% Monte Carlo band"
     value, low, high = (estimate._table(name, level) for name in ("value", "lower", "upper"))
     if estimate._levels is None:
@@ -128,7 +128,7 @@ def compare(
     """
     if not estimates:
         raise ValueError("estimates is empty. Pass a dict from names to estimates.")
-    ax = own_axes(ax)
+    ax = axes_or_new(ax)
     for name, one in estimates.items():
         one = as_series(one)
         times, columns = positions(ax, x, one), columns_of(one, component)

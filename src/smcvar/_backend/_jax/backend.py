@@ -1,4 +1,4 @@
-"""Defines the backend for JAX, which runs operation by operation or as one compiled program."""
+"""The JAX backend, which runs operation by operation or as one compiled program."""
 
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
@@ -38,7 +38,7 @@ def register_tree(cls: type) -> None:
 
 
 class JaxBackend(Backend):
-    """Computes with JAX's arrays, under Python's control flow or, if `staged`, that of `lax`."""
+    """JAX's arrays, under Python's control flow or, if `staged`, that of `lax`."""
 
     def __init__(self, device: Device, dtype: DType, x64: bool, staged: bool) -> None:
         super().__init__(jnp, device, jnp.dtype(dtype), JaxTuned)

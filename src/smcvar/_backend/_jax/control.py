@@ -1,4 +1,4 @@
-"""Implements branches, loops and histories with `jax.lax`, so that they can be compiled."""
+"""Branches, loops and histories in `jax.lax`, so that a whole run compiles to one program."""
 
 import re
 from collections.abc import Callable, Hashable, Sequence
@@ -29,7 +29,7 @@ def is_tracer(x: object) -> bool:
 @jax.tree_util.register_dataclass
 @dataclass(eq=False)
 class _Ring:
-    """A ring buffer keeps a history's entry i in slot i modulo its length. One slot is spare.
+    """A history as a ring buffer, with entry i in slot i modulo its length. One slot is spare.
 
     A push writes to the spare slot alone, and so leaves the history as it was for anyone who
     keeps the old count. That is why a stream can update it in place and still refuse the step.
@@ -51,7 +51,7 @@ def _repeated(tree: T, count: int) -> T:
 
 
 class StagedControl(Control):
-    """Compiles control flow. Each branch and loop body is traced once, and must keep its shapes."""
+    """Each branch and loop body is traced once, and must keep its shapes."""
 
     staged = True
 

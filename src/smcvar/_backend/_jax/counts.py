@@ -1,4 +1,4 @@
-"""Draws binomial and Poisson counts on JAX, exactly but for rounding.
+"""Binomial and Poisson draws on JAX, exact but for rounding.
 
 JAX's own samplers take several times as long, compile slowly, and lose their digits in float32. A
 small mean is drawn here by inversion from zero, and a large one by Hörmann's (1993) transformed
@@ -14,7 +14,7 @@ from jax import lax
 
 from .._arrays import Array
 from .._base import Backend
-from .._saddle import stirling_peak, tilt, tilts
+from .._saddle import binomial_log_ratio, stirling_peak, xlog_ratio
 
 _LARGE_MEAN = 60.0  # the chance of a zero is then above 10⁻³⁷, which float32 can still hold
 _TERMS = 16  # in each pass of the inversion, which keeps them out of memory
@@ -64,7 +64,7 @@ def poisson(backend: Backend, key: Array, u: Array, mean: Array) -> Array:
     """Draw counts whose means are finite and at least 0, from a key and a uniform for each."""
 
     def log_mass(k: Array) -> Array:
-        return stirling_peak(backend, k) + (tilt(backend, k, mean, mean - k) - (mean - k))
+        return stirling_peak(backend, k) + (xlog_ratio(backend, k, mean, mean - k) - (mean - k))
 
     small = _by_inversion(u, mean, jnp.exp(-mean), lambda k: mean * (1 / (k + 1)))
     return _by_rejection(key, small, mean, jnp.zeros((), u.dtype), log_mass)
@@ -78,7 +78,9 @@ def binomial(backend: Backend, key: Array, u: Array, n: Array, probability: Arra
 
     def log_mass(k: Array) -> Array:
         peaks = stirling_peak(backend, k) + stirling_peak(backend, n - k)
-        return jnp.where(n - k < _LEAST_COUNT, -jnp.inf, peaks + tilts(backend, k, n - k, p, 1 - p))
+        return jnp.where(
+            n - k < _LEAST_COUNT, -jnp.inf, peaks + binomial_log_ratio(backend, k, n - k, p, 1 - p)
+        )
 
     first = jnp.exp(n * jnp.log1p(-p))
     small = _by_inversion(u, mean, first, lambda k: (n - k) * odds * (1 / (k + 1)))

@@ -1,4 +1,4 @@
-"""Implements random keys and draws for JAX."""
+"""JAX's keys and draws, with its default generator rewritten to run faster on a CPU."""
 
 import math
 from collections.abc import Callable
@@ -64,7 +64,7 @@ def make_key(rng: Any) -> "JaxKey":
 
 
 class JaxKey(NamedTuple):
-    """Wraps one of JAX's own random keys as a `Key`."""
+    """A `Key` that is a pytree, so that one compiled program serves every seed."""
 
     key: Array
 

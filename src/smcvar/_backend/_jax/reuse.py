@@ -1,4 +1,4 @@
-"""Decides when a program that JAX has compiled can safely be used again."""
+"""When a program that JAX has compiled can safely be used again."""
 
 import dataclasses
 import inspect

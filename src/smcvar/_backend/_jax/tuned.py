@@ -1,4 +1,4 @@
-"""Implements the tuned operations on JAX. Some have one form for a CPU and one for a GPU."""
+"""The tuned operations on JAX. Some have one form for a CPU and one for a GPU."""
 
 from collections.abc import Callable
 from functools import partial
