@@ -122,8 +122,9 @@ class CupyDraws(SeededDraws):
 
             philox = curand.CURAND_RNG_PSEUDO_PHILOX4_32_10
             generators[place] = cupy.random.RandomState(0, method=philox)
-        generators[place].seed(mix(self.key.seed, -1 if is_spare else 0))
-        return generators[place]
+        generator = generators[place]
+        generator.seed(mix(self.key.seed, -1 if is_spare else 0))
+        return generator
 
     def spare(self, needed: Array) -> Draws:
         return self._spare
