@@ -1,1 +1,1 @@
-"""This package converts and checks what the user passes in: series, states and settings."""
+"""What the user passes in, converted and checked once, so that later layers can trust it."""

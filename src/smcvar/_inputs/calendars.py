@@ -1,10 +1,14 @@
-"""Carries regular time labels on past the data, where there is only one way to do so."""
+"""The time labels of a forecast.
+
+A wrong date is worse than none. So labels go on only if every calendar that fits them agrees on
+what comes next.
+"""
 
 import math
 from contextlib import suppress
 from typing import Any
 
-from .dates import are_years, pandas, readings
+from .dates import are_years, pandas, parsed_dates
 
 _ROUNDING = 1e-4  # of a step; labels such as 1990.083333 are regular to within this
 # Dates are often written as numbers that begin with the year. These go by the count of digits.
@@ -21,8 +25,8 @@ def continued(labels: Any, ahead: int) -> Any:
             return None  # pandas would read a count such as "1001" as a year
         if all(x[:4].isdecimal() and x[5:] == f"{(int(x[:4]) + 1) % 100:02}" for x in labels):
             return None  # and a season such as "2010-11" as a month
-        ways = readings(labels)
-        return _agreed([x for way in ways if (x := continued(way, ahead)) is not None])
+        candidates = [continued(dates, ahead) for dates in parsed_dates(labels)]
+        return _unanimous([x for x in candidates if x is not None])
     if labels.inferred_type in ("date", "datetime64"):
         with suppress(Exception):  # the clocks skip or repeat that hour; each pandas has its error
             return _dates(pandas().DatetimeIndex(labels), ahead)
@@ -32,9 +36,9 @@ def continued(labels: Any, ahead: int) -> Any:
     return _evenly(labels, ahead) if hasattr(labels, "freq") or labels.dtype.kind == "m" else None
 
 
-def _agreed(ways: list[Any]) -> Any:
-    """Return the labels on which all the ways agree, or None."""
-    return ways[0] if ways and all(x is not None and x.equals(ways[0]) for x in ways) else None
+def _unanimous(candidates: list[Any]) -> Any:
+    agree = candidates and all(x is not None and x.equals(candidates[0]) for x in candidates)
+    return candidates[0] if agree else None
 
 
 def _evenly(labels: Any, ahead: int) -> Any:
@@ -71,28 +75,27 @@ def _numbers(labels: Any, ahead: int) -> Any:
     if not abs(labels).max() < math.inf:
         return None
     scales = (10, 100) if labels.dtype.kind == "f" and are_years(labels) else (1,)
-    values, ways = labels.to_numpy(float), []
+    values, candidates = labels.to_numpy(float), []
     scale = next((x for x in scales if abs(values * x - (values * x).round()).max() < _ROUNDING), 0)
     codes = pandas().Index((values * scale).round(), name=labels.name)
     digits = len(f"{codes[0]:.0f}")
     if digits in _FORMATS | _PARTS_OF_A_YEAR and are_years(codes // 10 ** (digits - 4)):
-        ways = _spelled(codes := codes.astype("int64"), digits, ahead)
-    if ways and scale > 1 and (decimals := _evenly(codes, ahead)) is not None:
-        ways.append(decimals)  # 2020.4 may be a plain fraction of a year
-    if (found := _agreed(ways)) is None:
-        return None if ways else _evenly(labels, ahead)
+        candidates = _coded_dates(codes := codes.astype("int64"), digits, ahead)
+    if candidates and scale > 1 and (decimals := _evenly(codes, ahead)) is not None:
+        candidates.append(decimals)  # 2020.4 may be a plain fraction of a year
+    if (found := _unanimous(candidates)) is None:
+        return None if candidates else _evenly(labels, ahead)
     return _appended(labels, (found[-ahead:] / scale).astype(labels.dtype))
 
 
-def _spelled(codes: Any, digits: int, ahead: int) -> list[Any]:
+def _coded_dates(codes: Any, digits: int, ahead: int) -> list[Any]:
     """List how each calendar that the codes fit goes on, with None where that is not known."""
-    if digits in _FORMATS:
+    if form := _FORMATS.get(digits):
         with suppress(ValueError):
-            form = _FORMATS[digits]
             found = _dates(pandas().to_datetime(codes.astype(str), format=form), ahead)
             return [None if found is None else found.strftime(form).astype("int64")]
         return []
-    base, calendars, ways = 10 ** (digits - 4), _PARTS_OF_A_YEAR[digits], []
+    base, calendars, candidates = 10 ** (digits - 4), _PARTS_OF_A_YEAR[digits], []
     years, parts = codes // base, codes % base
     named = [count for word, count in calendars.items() if word in str(codes.name).lower()]
     for count in named or calendars.values():
@@ -103,5 +106,5 @@ def _spelled(codes: Any, digits: int, ahead: int) -> list[Any]:
         if places is not None:
             found = places // count * base + places % count + 1
             is_unsure = varies and parts.nunique() > 1 and found[-1] // base != years[-1]
-            ways.append(None if is_unsure else found)
-    return ways
+            candidates.append(None if is_unsure else found)
+    return candidates

@@ -1,4 +1,4 @@
-"""Inputs are controls, covariates and time gaps, with a row for each step.
+"""Known inputs u: controls, covariates and time gaps, with a row for each step.
 
 A method or a term asks for them by having a parameter named u, after its usual ones.
 """
@@ -27,9 +27,9 @@ from .series import own_dtype, placed
 from .tables import as_cells, as_columns, in_order_of
 
 Rows: TypeAlias = Callable[[Counter], Any]
-"""A function of this type returns the inputs of a given step."""
+"""Step t ↦ that step's inputs."""
 
-_GAP_IN_FLAG = (
+_GAP_IN_BOOLEANS = (
     "A gap becomes NaN, which counts as true. Fill it, or pass floats with NaN if the model looks "
     "for gaps."
 )
@@ -73,9 +73,9 @@ def _converted(inputs: Any, backend: Backend, t: int | None, may_be_unread: bool
         if array.ndim or t is not None:
             check_rounding(backend, array, name, is_row=t is not None)
         if plain and t is None and array.ndim:
-            _check_flags(x, array, name, may_be_unread)
+            _check_booleans(x, array, name, may_be_unread)
         elif x is None or type(x).__name__ == "NAType":
-            warn(f"{name} is missing at a step. {_GAP_IN_FLAG}")
+            warn(f"{name} is missing at a step. {_GAP_IN_BOOLEANS}")
         return placed(backend, array, plain, name, t or 0, own_dtype(backend, array, plain))
 
     found = None if inputs is None else states.map_named(part, inputs, "inputs", t or 0)
@@ -83,25 +83,32 @@ def _converted(inputs: Any, backend: Backend, t: int | None, may_be_unread: bool
     return OrderedDict(found) if isinstance(found, dict) else found
 
 
-def _check_flags(given: Any, array: Array, name: str, may_be_unread: bool) -> None:
+def _check_booleans(given: Any, array: Array, name: str, may_be_unread: bool) -> None:
     """Refuse booleans with a gap, or only warn if the model may never read it."""
     gaps = array != array
     if not gaps.any() or gaps.all():
         return
-    flags = sum(type(x).__name__ in ("bool", "bool_") for x in getattr(given, "flat", given))
-    if flags == (~gaps).sum():
+    booleans = sum(type(x).__name__ in ("bool", "bool_") for x in getattr(given, "flat", given))
+    if booleans == (~gaps).sum():
         row = next((int(t) for t in gaps.nonzero()[0] if t), 0)  # no transition leads to row 0
-        message = f"{name} holds booleans, but is missing in row {row}. {_GAP_IN_FLAG}"
+        message = f"{name} holds booleans, but is missing in row {row}. {_GAP_IN_BOOLEANS}"
         if row and not may_be_unread:
             raise ValueError(message)
         warn(message)
 
 
 def rows_of(backend: Backend, inputs: Any) -> Rows | None:
-    """Make the function that gives a step's row of checked inputs."""
+    """Make the look-up of a step's inputs. It copies them, since a model may write to them."""
     if inputs is None:
         return None
     return lambda t: states.copy(backend, states.row(backend, inputs, t))
+
+
+def parameters_of(function: Any) -> list[inspect.Parameter]:
+    try:
+        return list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):  # None has no signature, nor have some compiled functions
+        return []
 
 
 def takes_inputs(function: Callable[..., Any], usual: int, name: str, given: bool) -> bool:
@@ -109,11 +116,7 @@ def takes_inputs(function: Callable[..., Any], usual: int, name: str, given: boo
 
     Raise if u has no default and no inputs were `given`.
     """
-    try:
-        parameters = list(inspect.signature(function).parameters.values())
-    except (TypeError, ValueError):  # some compiled functions have no signature
-        return False
-    for place, parameter in enumerate(parameters):
+    for place, parameter in enumerate(parameters_of(function)):
         if parameter.name == "u" and (place >= usual or parameter.kind is parameter.KEYWORD_ONLY):
             if not given and parameter.default is parameter.empty:
                 raise TypeError(

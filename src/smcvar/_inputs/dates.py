@@ -1,4 +1,4 @@
-"""Reads a pandas index as times, whether it holds dates, text or years."""
+"""A pandas index as times, whether it holds dates, text or years."""
 
 import importlib
 import re
@@ -43,7 +43,7 @@ def as_times(index: Any) -> Any:
         if kind == "datetime":
             return pandas().to_datetime(index, utc=True).tz_localize(None)
         if kind == "string":  # of day first and month first, the more evenly spaced wins
-            found: Any = min(readings(index), key=_unevenness, default=None)
+            found: Any = min(parsed_dates(index), key=_unevenness, default=None)
             return found.tz_localize(None) if getattr(found, "tz", None) else found
     return None
 
@@ -52,8 +52,8 @@ def _unevenness(dates: Any) -> Any:
     return 0 if dates.inferred_type == "period" else (dates[1:] - dates[:-1]).std()
 
 
-def readings(text: Any) -> list[Any]:
-    """List each way of reading text as dates. Text with offsets from UTC gives dates in UTC."""
+def parsed_dates(text: Any) -> list[Any]:
+    """List the dates under each format that fits the text. Offsets from UTC give dates in UTC."""
     first, parse, found = str(text[0]), pandas().to_datetime, []
     with suppress(ValueError, OverflowError):
         if re.fullmatch(r"\d{4}-?Q\d", first):

@@ -1,12 +1,12 @@
-"""Refuses a step, whether or not its values can be looked at yet.
+"""Errors in a step, whose values may not be readable when they occur.
 
 On the host a fault is raised where it is found. On a device or in compiled code it is carried
 along as a bit, and raised once the loop is over.
 """
 
 from collections.abc import Sequence
-from enum import IntFlag, auto
-from typing import Any, NoReturn
+from enum import IntFlag
+from typing import Any
 
 from .._backend import (
     Array,
@@ -20,89 +20,77 @@ from .._backend import (
     to_host,
 )
 
+_MESSAGES: dict[int, str] = {}
+
+
+def _fault(message: str) -> int:
+    """Take the next free bit, and file its message."""
+    _MESSAGES[bit := 1 << len(_MESSAGES)] = message
+    return bit
+
 
 class Fault(IntFlag):
-    """Faults are listed as a step meets them, so that the lowest bit is the cause."""
+    """What can make a step fail, in the order met, so that the lowest bit is the cause."""
 
-    OBSERVATION = auto()
-    ANCESTORS = auto()
-    LOOK_AHEAD = auto()
-    CATEGORICAL = auto()
-    NOT_WHOLE = auto()
-    STATE = auto()
-    PROPOSAL = auto()
-    PARTLY_MISSING = auto()
-    MODEL_WEIGHTS = auto()
-    NO_FIT = auto()
-    WEIGHTS = auto()
-    ZERO_WEIGHTS = auto()
-    NO_DENSITY = auto()
-    TRANSITION = auto()
-    BOUND = auto()
-    NOT_REPEATABLE = auto()
-
-
-_MESSAGES = {
-    Fault.OBSERVATION: "the observation is infinite. Use NaN for a missing observation.",
-    Fault.ANCESTORS: "ancestors are out of range. They must be indices from 0 to N - 1.",
-    Fault.LOOK_AHEAD: (
+    OBSERVATION = _fault("the observation is infinite. Use NaN for a missing observation.")
+    ANCESTORS = _fault("ancestors are out of range. They must be indices from 0 to N - 1.")
+    LOOK_AHEAD = _fault(
         "proposal.log_look_ahead returned NaN, +inf, or -inf for every particle. It must be "
         "finite wherever the observation is possible."
-    ),
-    Fault.CATEGORICAL: (
+    )
+    CATEGORICAL = _fault(
         "rng.categorical got weights that are negative, not finite or all 0. If they are "
         "logarithms, subtract the largest and take exp."
-    ),
-    Fault.NOT_WHOLE: (
+    )
+    NOT_WHOLE = _fault(
         "the new states are floats that are not whole numbers, or too large to be exact, but the "
         "initial states are integers. Make those floats too."
-    ),
-    Fault.STATE: (
+    )
+    STATE = _fault(
         "a particle that has weight is NaN or infinite. Check sample_initial, sample_transition "
         "and any proposal or inputs, or give such particles a log-weight of -inf."
-    ),
-    Fault.PROPOSAL: (
+    )
+    PROPOSAL = _fault(
         "the model's log-density minus the proposal's is NaN or +inf at a proposed particle. "
         "The proposal's log-density must be finite wherever it samples, and any weights for "
         "rng.categorical must be valid."
-    ),
-    Fault.PARTLY_MISSING: (
+    )
+    PARTLY_MISSING = _fault(
         "y holds a NaN, and model.log_observation returned NaN. A row is skipped only if all of it "
         "is missing, so the model must leave out the parts of y that are NaN."
-    ),
-    Fault.MODEL_WEIGHTS: (
+    )
+    MODEL_WEIGHTS = _fault(
         "model.log_observation returned NaN or +inf, so the weights are undefined. It must "
         "return finite values, or -inf where the observation is impossible. A density is NaN where "
         "a parameter is outside its range, such as a negative mean or a probability above 1. "
         "Invalid weights for rng.categorical have the same effect."
-    ),
-    Fault.NO_FIT: (
+    )
+    NO_FIT = _fault(
         "every weight is zero: model.log_observation is -inf for all particles that had weight. "
         "Check the observation, or use more particles, a guided proposal or heavier tails."
-    ),
-    Fault.WEIGHTS: "log_weights hold NaN or +inf. They must be finite, or -inf for zero weight.",
-    Fault.ZERO_WEIGHTS: (
+    )
+    WEIGHTS = _fault("log_weights hold NaN or +inf. They must be finite, or -inf for zero weight.")
+    ZERO_WEIGHTS = _fault(
         "every weight is zero: all log_weights are -inf. At least one must be finite."
-    ),
-    Fault.NO_DENSITY: (
+    )
+    NO_DENSITY = _fault(
         "log_transition is NaN or +inf for a move that was made. A move without noise, such as one "
         "over no time, has no density: return 0 where x is the state that it leads to and -inf "
         "elsewhere, or leave log_transition out."
-    ),
-    Fault.TRANSITION: (
+    )
+    TRANSITION = _fault(
         "log_transition is -inf between a particle and its own ancestor. It must be "
         "the log-density of the move that was made: check the ancestors, and the order of its "
         "arguments (t, x_prev, x)."
-    ),
-    Fault.BOUND: (
+    )
+    BOUND = _fault(
         "log_transition exceeds the bound given for rejection sampling. Raise log_bound, or use "
         "sampler='mcmc'."
-    ),
-    Fault.NOT_REPEATABLE: (
+    )
+    NOT_REPEATABLE = _fault(
         "the model gave other states when a stretch of the run was drawn again, as smooth does to "
         "save memory. Take all of its noise from its argument rng, or from rng.native."
-    ),
-}
+    )
 
 
 def at_step(t: Counter) -> str:
@@ -123,22 +111,22 @@ def fault_message(fault: Fault, t: int, where: str = "") -> str:
     return f"{at_step(t)}{where}, {_MESSAGES[fault]}"
 
 
-def _raise(bits: int, t: int, parts: Sequence[str] = ()) -> NoReturn:
-    """Raise the error of the lowest bit, with any of these names of `parts` that it points to."""
-    named = [name for number, name in enumerate(parts) if bits & part_bit(number)]
-    where = f" in part {named[0]}" if named and bits & -bits == Fault.NOT_WHOLE else ""
-    error = ValueError(fault_message(Fault(bits & -bits), t, where))
-    vars(error).update(fault=Fault(bits & -bits), step=t)  # for whoever adds a cure
-    raise error
-
-
 def raise_first(faults: Flags, t: Counter = 0, parts: Sequence[str] = ()) -> None:
-    """Raise the earliest of the faults, if any can be read. They belong to the steps from t on."""
-    if faults if isinstance(faults, int) else is_readable(faults):
-        bits = to_host(faults).reshape(-1)
-        if bits.any():
-            first = int((bits != 0).argmax())
-            _raise(int(bits[first]), int(t) + first, parts)
+    """Raise the earliest of the faults, if any can be read. They belong to the steps from t on.
+
+    `parts` has the names of the state's parts, to which a `part_bit` may point.
+    """
+    if not (faults if isinstance(faults, int) else is_readable(faults)):
+        return
+    if (by_step := to_host(faults).reshape(-1)).any():
+        first = int((by_step != 0).argmax())
+        bits, step = int(by_step[first]), int(t) + first
+        fault = Fault(bits & -bits)
+        named = [name for number, name in enumerate(parts) if bits & part_bit(number)]
+        where = f" in part {named[0]}" if named and fault is Fault.NOT_WHOLE else ""
+        error = ValueError(fault_message(fault, step, where))
+        vars(error).update(fault=fault, step=step)  # for whoever adds a cure or a date
+        raise error
 
 
 def refuse(backend: Backend, faults: Flags, t: Counter) -> Flags:

@@ -1,67 +1,63 @@
-"""Evaluates a user's test function, and checks the values that it gives."""
+"""Test functions h, whose means E[h(X)] a run estimates.
 
-import inspect
+Besides the states, h may ask by a parameter's name for the step `t`, its inputs `u`, its
+observation `y` or a generator `rng`.
+"""
+
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 from .._backend import Backend, Counter, Streams, map_tree
-from .controls import Rows, takes_inputs
+from .controls import Rows, parameters_of, takes_inputs
 from .faults import at_step, check_output
 from .states import States, TestFunction, check_names, count, gather, lend, map_named, parts
 
 
 class Sources(NamedTuple):
-    """The sources give a test function the inputs, the observation and the draws of a step."""
+    """Where a test function's `u`, `y` and `rng` come from."""
 
     inputs: Rows | None
     observation: Callable[[Counter, States], Any]
     streams: Streams
-    """These streams are pure, so a step has the same draws however often it is evaluated."""
+    """Pure, so that a step has the same draws however often it is evaluated."""
 
 
-class Supplied(NamedTuple):
-    """This is a test function with the `names` of its further parameters, and their sources."""
+class _BoundFunction(NamedTuple):
+    """A test function tied to the sources of its further parameters, which have these `names`."""
 
     function: Callable[..., States]
     names: tuple[str, ...]
     sources: Sources
 
-    def __call__(self, t: Counter) -> TestFunction:
-        """Return the function of the states alone, at step t."""
+    def __call__(self, t: Counter, x: States) -> States:
         inputs, observation, streams = self.sources
-
-        def function(x: States) -> States:
-            makers: dict[str, Callable[[], Any]] = {
-                "t": lambda: t,
-                "u": lambda: inputs and inputs(t),
-                "y": lambda: observation(t, x),
-                "rng": lambda: streams.at(t),
-            }
-            return self.function(x, **{name: makers[name]() for name in self.names})
-
-        return function
+        makers: dict[str, Callable[[], Any]] = {
+            "t": lambda: t,
+            "u": lambda: inputs and inputs(t),
+            "y": lambda: observation(t, x),
+            "rng": lambda: streams.at(t),
+        }
+        return self.function(x, **{name: makers[name]() for name in self.names})
 
 
-def _wanted(function: Any) -> tuple[str, ...]:
+def _requested(function: Any) -> tuple[str, ...]:
     """Return the names of the parameters, after the first, that are to get a step's values."""
-    try:
-        further = list(inspect.signature(function).parameters.values())[1:]
-    except (TypeError, ValueError):  # None has no signature, nor have some compiled functions
-        return ()
+    further = parameters_of(function)[1:]
     named = [x for x in further if x.kind in (x.POSITIONAL_OR_KEYWORD, x.KEYWORD_ONLY)]
     return tuple(x.name for x in named if x.name in ("t", "u", "y", "rng") and x.default is x.empty)
 
 
 def function_takers(function: Any, given: bool) -> list[str]:
     """Return ["function"] if a test function takes the inputs. Raise if none were `given`."""
-    takes = "u" in _wanted(function) and takes_inputs(function, 1, "function", given)
+    takes = "u" in _requested(function) and takes_inputs(function, 1, "function", given)
     return ["function"] if takes else []
 
 
 def supplied_function(function: Any, sources: Sources) -> Any:
     """Tie a test function to the sources, if it asks for anything besides the states."""
-    names = _wanted(function)
-    return Supplied(function, names, sources) if names else function
+    names = _requested(function)
+    return _BoundFunction(function, names, sources) if names else function
 
 
 def evaluate(
@@ -78,8 +74,8 @@ def evaluate(
     """
     if function is None:
         return map_tree(backend.cast, x)
-    is_random = isinstance(function, Supplied) and "rng" in function.names
-    whole = function(t) if isinstance(function, Supplied) else function
+    is_random = isinstance(function, _BoundFunction) and "rng" in function.names
+    whole = partial(function.__call__, t) if isinstance(function, _BoundFunction) else function
 
     def checked(function: TestFunction, name: str, values: Any, like: States) -> States:
         if isinstance(like, dict):
@@ -93,7 +89,7 @@ def evaluate(
 
             return {key: part(key) for key in values}
         # Random values may all be alike by chance.
-        if not is_random and _is_of_the_cloud(backend, function, x, t, values):
+        if not is_random and _depends_on_other_particles(backend, function, x, t, values):
             raise ValueError(
                 f"{at_step(t)}, {name} gave one number for the whole cloud, but must give each "
                 "particle a value of its own, to be averaged. For a median or other quantiles, "
@@ -105,7 +101,7 @@ def evaluate(
     return checked(whole, name, lend(backend, whole, x), like)
 
 
-def _is_of_the_cloud(
+def _depends_on_other_particles(
     backend: Backend, function: TestFunction, x: States, t: Counter, values: Any
 ) -> bool:
     """Say whether the values are all one number, which depends on the other particles."""
@@ -114,10 +110,8 @@ def _is_of_the_cloud(
         return True
     if type(values) not in (bool, int, float):
         # Looking at an array costs time, and a cloud has usually spread by its second step.
-        watched = (
-            isinstance(t, int) and t < 2 and backend.holds(values) and backend.readable(values)
-        )
-        if not (watched and backend.on_host and xp.all(values == values[:1, ...])):
+        is_due = isinstance(t, int) and t < 2 and backend.on_host and backend.holds(values)
+        if not (is_due and backend.readable(values) and xp.all(values == values[:1, ...])):
             return False
     if not backend.readable(parts(x)[0]):
         return False

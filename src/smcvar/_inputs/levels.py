@@ -1,4 +1,7 @@
-"""Tells the units from the times among the levels of a pandas MultiIndex."""
+"""Which level of a pandas MultiIndex names the units of a panel, and which the times.
+
+Users stack a table in either order, so the levels' names and labels have to decide.
+"""
 
 import re
 from collections.abc import Collection, Hashable
@@ -21,8 +24,8 @@ _PERIOD_LABEL = (
 )
 
 
-class _Kind(Enum):
-    """A level is of one of these kinds, by its name or else by its labels."""
+class _Level(Enum):
+    """What a level seems to hold, by its name or else by its labels."""
 
     UNITS = auto()
     TEXT = auto()
@@ -33,24 +36,24 @@ class _Kind(Enum):
     DATES = auto()
 
 
-def _kind(level: Any) -> _Kind:
+def _classify(level: Any) -> _Level:
     words = re.split(r"[\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(level.name)).lower())
     if re.fullmatch(_CLOCK_NAME, str(level.name).lower()):
-        return _Kind.DATES
+        return _Level.DATES
     if any(re.fullmatch(f"{_CLOCK_NAME}|{_PERIOD_NAME}", x) for x in words):
-        return _Kind.DATES if is_dated(level) else _Kind.PERIODS
+        return _Level.DATES if is_dated(level) else _Level.PERIODS
     if any(re.fullmatch(_UNIT_NAME, x) for x in words):
-        return _Kind.UNITS
+        return _Level.UNITS
     if level.inferred_type == "categorical" and not level.ordered:
         level = level.astype(level.categories.dtype)
     is_text = level.inferred_type == "string" and not level.str.isdecimal().all()
     if is_dated(level):
-        return _Kind.DATES
+        return _Level.DATES
     if (is_text or level.name is None) and as_times(level) is not None:
-        return _Kind.PERIODS
+        return _Level.PERIODS
     # "Q1" and "May" may be times, but "T1" and "Mary" look no different.
     is_words = is_text and not all(re.fullmatch(_PERIOD_LABEL, x) for x in level)
-    return _Kind.TEXT if is_words else _Kind.UNKNOWN
+    return _Level.TEXT if is_words else _Level.UNKNOWN
 
 
 def level_with(index: Any, keys: Collection[Hashable]) -> int | None:
@@ -65,18 +68,15 @@ def unit_level(index: Any, keys: Collection[Hashable] = (), quiet: bool = False)
     If either order is plausible, warn. The second is then taken only after exact dates, or after
     periods if it has the `keys` that the inputs give the units.
     """
-    first, second = (_kind(index.unique(level=k).dropna()) for k in (0, 1))
-    times, units = (_Kind.PERIODS, _Kind.DATES), (_Kind.UNITS, _Kind.TEXT)
+    first, second = (_classify(index.unique(level=k).dropna()) for k in (0, 1))
+    times, units = (_Level.PERIODS, _Level.DATES), (_Level.UNITS, _Level.TEXT)
     if first in times and second in units:
         return 1
-    if (
-        first in (_Kind.UNITS, second)
-        or second in times
-        or (first in units and second not in units)
-    ):
+    only_first_is_units = first in units and second not in units
+    if first in (_Level.UNITS, second) or second in times or only_first_is_units:
         return 0  # nothing speaks against the documented order
     level = level_with(index, keys) if first in times else None
-    level = int(first is _Kind.DATES) if level is None else level
+    level = int(first is _Level.DATES) if level is None else level
     if not quiet:
         warn(
             f"Either level of the panel's index, {list(index.names[:2])}, could be time. The "
@@ -102,9 +102,8 @@ def _varying_levels(index: Any) -> list[Any]:
 def is_panel(index: Any) -> bool:
     """Say whether a MultiIndex has a level of units, and is no calendar such as (year, month)."""
     for place, level in enumerate(_varying_levels(index)):
-        divides_first = (
-            place and level.name is None and re.fullmatch(r"Q?\d+|Jan\w*", str(level[0]))
-        )
+        is_unnamed_inner = place and level.name is None
+        divides_first = is_unnamed_inner and re.fullmatch(r"Q?\d+|Jan\w*", str(level[0]))
         is_named_time = re.search(_UNIT_OF_TIME, str(level.name), re.IGNORECASE)
         if not (divides_first or is_named_time) and as_times(level) is None:
             return True

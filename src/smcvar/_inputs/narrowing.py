@@ -1,4 +1,7 @@
-"""Warns when the user's numbers lose digits that matter on their way to a narrower dtype."""
+"""Warnings for digits that matter, and are lost on the way to float32 or int32.
+
+Time stamps are the usual victims: in float32, Unix seconds are 128 apart.
+"""
 
 from .._backend import Array, Backend, DType, backend_of
 from .._warnings import warn
@@ -7,7 +10,7 @@ _TOLERATED = 0.01  # of a difference: an error of this size is lost in a filter'
 _SPOILED_SHARE = 0.1  # of the differences, since in any long column a few are tiny by chance
 
 
-def fitting_dtype(backend: Backend, array: Array, name: str, dtype: DType) -> DType:
+def lossless_dtype(backend: Backend, array: Array, name: str, dtype: DType) -> DType:
     """Return `dtype`, or the run's floats if an array's integers would wrap round in it."""
     if dtype != backend.wide_integer or 0 in array.shape:
         return dtype

@@ -1,4 +1,4 @@
-"""Holds many independent series that share their parameters."""
+"""Panel data: many series, whose log-likelihoods add up because they are independent."""
 
 from collections.abc import Collection, Hashable, Iterator, Mapping
 from typing import Any
@@ -9,7 +9,7 @@ from .tables import in_order_of, library_of, steps_in
 
 
 class Panel:
-    """A panel is independent series, called units, whose model has the same parameters.
+    """Independent series, called units, whose model has the same parameters.
 
     It takes the place of the observations in `log_likelihood`, `fit` and `posterior`. Its
     log-likelihood is the sum over the units. Time counts from 0 in each. ``panel[key]`` is the

@@ -1,4 +1,4 @@
-"""Lays out named parameters, which may be numbers or arrays, as one row of numbers."""
+"""Named parameters, which may be numbers or arrays, as one vector θ for a search or a sampler."""
 
 import itertools
 import math
@@ -11,7 +11,7 @@ from .._backend import HOST, Array, Backend, Shape, from_container, to_host
 
 @dataclass(frozen=True)
 class Layout:
-    """A layout has the shape of each parameter. Arrays are made on its backend."""
+    """The order and shapes of the parameters in a row, and the backend of the model's arrays."""
 
     shapes: dict[str, Shape]
     backend: Backend = HOST

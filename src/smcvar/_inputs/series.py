@@ -1,11 +1,13 @@
-"""Converts observations, whatever holds them, to arrays on the run's backend.
+"""Observations, from any container, as arrays on the run's backend.
 
 They are an array or a dict of arrays with time first, or a *ragged* list of steps that differ in
-length or kind. A plain array becomes floats. Named parts keep an integer or boolean dtype.
+length or kind. A bare array becomes floats. Named parts keep an integer or boolean dtype.
+Numbers are *plain* if their container, such as a list or a table, names no array library.
 """
 
 import math
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 from .._backend import (
@@ -23,56 +25,49 @@ from .._backend import (
 )
 from . import states
 from .faults import Fault, refuse
-from .narrowing import check_rounding, fitting_dtype
+from .narrowing import check_rounding, lossless_dtype
 from .panel import refuse_panel
 from .tables import as_steps, time_labels
 
 
 class Series(NamedTuple):
-    """A series is a whole record of observations."""
+    """All the observations of a run."""
 
     values: Any
-    """The observations have NaN in their gaps, or None in them if the series is ragged."""
+    """A gap is NaN, or None if the series is ragged."""
     backend: Backend
-    """The values live on this backend, and so does the run."""
+    """The data choose the backend of the whole run."""
     labels: Any
-    """The time labels are those of the observations, or None if they had none."""
+    """The time labels that came with the observations, or None."""
 
 
-class _Read(NamedTuple):
-    array: Array
-    plain: bool
-    """An array is plain if it came in a container that names no array library."""
-    name: str
-
-
-def _read(x: Any, name: str, t: int) -> Any:
-    return states.map_named(lambda part, own: _Read(*from_container(part, own), own), x, name, t)
-
-
-def _home(found: list[Any], rng: object) -> Backend:
-    typed = [x.array for one in found for _, x in named_leaves(one) if x and not x.plain]
+def _choose_backend(found: list[Any], rng: object) -> Backend:
+    """Choose the backend of the first array that is not plain, or else that of `rng`."""
+    leaves = [x for y in found if y is not None for _, x in named_leaves(y)]
+    typed = [array for array, plain in leaves if not plain]
     if not typed:
         return key_backend(rng)
     return backend_of(*filter(backend_of(typed[0]).holds, typed))
 
 
-def _settled(backend: Backend, found: Any, t: int, named: bool = False) -> Any:
+def _on_backend(backend: Backend, found: Any, name: str, t: int, named: bool = False) -> Any:
+    """Place what `from_container` found in each part."""
     if isinstance(found, dict):
-        return {key: _settled(backend, part, t, True) for key, part in found.items()}
-    dtype = own_dtype(backend, found.array, found.plain) if named else backend.dtype
-    return placed(backend, found.array, found.plain, found.name, t, dtype)
+        return {k: _on_backend(backend, x, f"{name}[{k!r}]", t, True) for k, x in found.items()}
+    array, plain = found
+    dtype = own_dtype(backend, array, plain) if named else backend.dtype
+    return placed(backend, array, plain, name, t, dtype)
 
 
 def series(observations: Any, rng: object = None) -> Series:
     """Convert the observations. If they name no array library, `rng` may."""
     refuse_panel(observations)
     labels, observations = time_labels(observations), as_steps(observations)
-    if _is_ragged(observations):
-        return _ragged(observations, rng)._replace(labels=labels)
-    found = _read(observations, "observations", 0)
-    backend = _home([found], rng)
-    values = _settled(backend, found, 0)
+    if _has_uneven_steps(observations):
+        return Series(*_ragged(observations, rng), labels)
+    found = states.map_named(from_container, observations, "observations", 0)
+    backend = _choose_backend([found], rng)
+    values = _on_backend(backend, found, "observations", 0)
     shapes = {f"observations{subscripts(path)}": tuple(x.shape) for path, x in named_leaves(values)}
     for name, shape in shapes.items():
         if not shape or 0 in shape:
@@ -82,12 +77,12 @@ def series(observations: Any, rng: object = None) -> Series:
             )
     if len({shape[0] for shape in shapes.values()}) > 1:
         raise ValueError(f"Each part must have a row for each step, but the shapes are {shapes}.")
-    for _, part in named_leaves(found):
-        check_rounding(backend, part.array, part.name)
+    for path, (array, _) in named_leaves(found):
+        check_rounding(backend, array, f"observations{subscripts(path)}")
     return Series(values=values, backend=backend, labels=labels)
 
 
-def _is_ragged(observations: Any) -> bool:
+def _has_uneven_steps(observations: Any) -> bool:
     """Say whether a list has dicts, empty steps or several shapes. A NaN fits any shape."""
     if not isinstance(observations, list | tuple) or set(map(type, observations)) <= {int, float}:
         return False
@@ -101,14 +96,15 @@ def _is_ragged(observations: Any) -> bool:
     return len(shapes) > 1 or any(0 in shape for shape in shapes)
 
 
-def _ragged(observations: Any, rng: object) -> Series:
-    found = [y if y is None else _read(y, "the observation", t) for t, y in enumerate(observations)]
-    backend = _home(found, rng)
-    steps = [y if y is None else _settled(backend, y, t) for t, y in enumerate(found)]
+def _ragged(observations: Any, rng: object) -> tuple[Any, Backend]:
+    name, read = "the observation", partial(states.map_named, from_container)
+    found = [y if y is None else read(y, name, t) for t, y in enumerate(observations)]
+    backend = _choose_backend(found, rng)
+    steps = [y if y is None else _on_backend(backend, y, name, t) for t, y in enumerate(found)]
     if not (values := _as_one_dict(backend, steps)):
         steps = [None if y is None or is_missing(backend, y) else y for y in steps]
         values = _as_one_dict(backend, steps) or steps
-    return Series(values=values, backend=backend, labels=None)
+    return values, backend
 
 
 def _as_one_dict(backend: Backend, steps: list[Any]) -> Any:
@@ -162,9 +158,10 @@ def extended(backend: Backend, values: Any, ahead: int) -> Any:
 def observation(y: object, backend: Backend | None, rng: object, t: int) -> tuple[Any, Backend]:
     """Convert one observation of a stream to the backend that the first one chose."""
     refuse_panel(y)
-    found = _read(y, f"At step {t}, the observation", t)
-    backend = backend or _home([found], rng)
-    return _settled(backend, found, t), backend
+    name = f"At step {t}, the observation"
+    found = states.map_named(from_container, y, name, t)
+    backend = backend or _choose_backend([found], rng)
+    return _on_backend(backend, found, name, t), backend
 
 
 def own_dtype(backend: Backend, array: Array, plain: bool) -> DType:
@@ -182,7 +179,7 @@ def placed(
 ) -> Array:
     """Move plain numbers to the backend, and refuse an array that lives elsewhere."""
     if plain:
-        return backend.asarray(array, fitting_dtype(backend, array, name, dtype))
+        return backend.asarray(array, lossless_dtype(backend, array, name, dtype))
     if not backend.holds(array):
         name = name.removeprefix(f"At step {t}, ")
         raise TypeError(

@@ -1,4 +1,4 @@
-"""Check the options that a user sets. Each error says what would do instead."""
+"""Checks of the options that a user sets. Each error says what would do instead."""
 
 import math
 import numbers

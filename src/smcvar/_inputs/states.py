@@ -1,4 +1,4 @@
-"""The rest of the package handles particles through this module, whatever a state is made of.
+"""Operations on particles, whatever a state is made of.
 
 The states of n particles are an array of shape (n, ...), real, integer or boolean, or a dict of
 such *parts*, nested if need be. The values of a test function have the same form. The estimators
@@ -8,7 +8,7 @@ compiling sorts a dict.
 
 import math
 from collections.abc import Callable, Mapping
-from functools import reduce
+from functools import partial, reduce
 from operator import or_
 from typing import Any, TypeAlias
 
@@ -43,7 +43,6 @@ def row_names(x: States) -> list[str]:
 
 
 def count(x: States) -> int:
-    """Return the number of particles."""
     return parts(x)[0].shape[0]
 
 
@@ -143,12 +142,6 @@ def as_rows(backend: Backend, x: States, axis: int = 0) -> Array:
     return xp.reshape(xp.reshape(rows, (-1,)), rows.shape)
 
 
-def real_rows(backend: Backend, x: States) -> Array | None:
-    """Return the rows of the parts that are floats, or None if there are no such parts."""
-    rows = [as_rows(backend, part) for part in parts(x) if backend.is_real(part)]
-    return backend.xp.concat(rows) if rows else None
-
-
 def from_rows(backend: Backend, entries: Array, like: States) -> States:
     """Reshape a last axis, which has an entry for each row, into the form of the states `like`."""
     if not isinstance(like, dict):
@@ -170,14 +163,14 @@ def made_finite(backend: Backend, x: States, weights: Array) -> tuple[States, Fl
     """
     xp, axis = backend.xp, weights.ndim - 1
     if isinstance(x, dict):
-        mended = {key: made_finite(backend, part, weights) for key, part in x.items()}
-        faults = (fault for _, fault in mended.values())
-        return {key: part for key, (part, _) in mended.items()}, reduce(or_, faults)
+        replaced = {key: made_finite(backend, part, weights) for key, part in x.items()}
+        faults = (fault for _, fault in replaced.values())
+        return {key: part for key, (part, _) in replaced.items()}, reduce(or_, faults)
     if not backend.is_real(x) or backend.all_finite(x):
         return x, 0
     finite, tail = xp.isfinite(x), tuple(range(axis + 1, x.ndim))
-    sound = xp.all(finite, axis=tail) if tail else finite
-    fault = backend.flag(xp.any(~sound & (weights != 0), axis=axis), Fault.STATE)
+    all_finite = xp.all(finite, axis=tail) if tail else finite
+    fault = backend.flag(xp.any(~all_finite & (weights != 0), axis=axis), Fault.STATE)
     last = xp.max(xp.where(weights > 0, backend.arange(x.shape[axis]), 0), axis=axis)
     last = xp.reshape(last, (*last.shape, *[1] * (x.ndim - axis)))
     last = xp.broadcast_to(last, (*x.shape[:axis], 1, *x.shape[axis + 1 :]))
@@ -195,9 +188,7 @@ def map_named(function: Callable[[Any, str], Array], x: Any, name: str, t: Count
 
 def checked_first(backend: Backend, x: object, name: str, n: int) -> States:
     """Check and return the states that `name` drew first, which set the form of all later ones."""
-    return map_named(
-        lambda part, own: check_output(backend, part, own, 0, (n,), vector=True), x, name, 0
-    )
+    return map_named(partial(check_output, backend, t=0, shape=(n,), vector=True), x, name, 0)
 
 
 def check_names(x: Any, like: States, name: str, t: Counter) -> None:
@@ -206,11 +197,8 @@ def check_names(x: Any, like: States, name: str, t: Counter) -> None:
     if set(found) == set(wanted):
         return
     lost, new = ([key for key in a if key not in b] for a, b in ((wanted, found), (found, wanted)))
-    changes = [
-        f"{verb} {', '.join(map(repr, keys))}"
-        for verb, keys in (("lacks", lost), ("has the new part", new))
-        if keys
-    ]
+    verbs = {"lacks": lost, "has the new part": new}
+    changes = [f"{verb} {', '.join(map(repr, keys))}" for verb, keys in verbs.items() if keys]
     raise ValueError(
         f"{at_step(t)}, {name} {' and '.join(changes)}. It must have the same parts at every step."
     )
@@ -230,15 +218,14 @@ def checked_next(
         check_names(x, before, name, t)
         found, fault, number = dict.fromkeys(before), 0, number or 0
         for key in sorted(before):
-            found[key], more = checked_next(
-                backend, x[key], before[key], f"{name}[{key!r}]", t, number
-            )
+            part_name = f"{name}[{key!r}]"
+            found[key], more = checked_next(backend, x[key], before[key], part_name, t, number)
             fault, number = fault | more, number + len(parts(before[key]))
         return found, fault
     xp, checked, fault = backend.xp, check_output(backend, x, name, t, tuple(before.shape)), 0
     if checked.dtype == before.dtype:
         return checked, 0
-    kinds = [_kind(backend, one) for one in (before, checked)]
+    kinds = [_dtype_kind(backend, one) for one in (before, checked)]
     if number is not None and kinds[0] != kinds[1] and kinds != ["integers", "floats"]:
         raise TypeError(
             f"{at_step(t)}, {name} has dtype {checked.dtype}, but held {kinds[0]} at the first "
@@ -255,7 +242,7 @@ def checked_next(
     return backend.cast(checked, before.dtype), fault
 
 
-def _kind(backend: Backend, x: Array) -> str:
+def _dtype_kind(backend: Backend, x: Array) -> str:
     if backend.is_real(x):
         return "floats"
     return "booleans" if x.dtype == backend.xp.bool else "integers"

@@ -1,4 +1,4 @@
-"""Takes pandas, polars and xarray objects apart into columns, steps and time labels.
+"""The columns, steps and time labels of pandas, polars and xarray objects.
 
 A pandas object has its labels in its index, and an xarray one in the coordinate of its first axis.
 A polars table has no index, so there they are its only column of dates or of elapsed times.
@@ -85,13 +85,8 @@ def in_order_of(x: Any, like: Any) -> Any:
 
 def as_cells(x: Any) -> Any:
     """Return a row of a pandas table as a dict, and anything else as it is."""
-    is_row = (
-        library_of(x) == "pandas"
-        and hasattr(x, "iloc")
-        and x.ndim == 1
-        and x.index.inferred_type == "string"
-    )
-    return _by_name(x) if is_row else x
+    is_series = library_of(x) == "pandas" and hasattr(x, "iloc") and x.ndim == 1
+    return _by_name(x) if is_series and x.index.inferred_type == "string" else x
 
 
 def _by_name(x: Any) -> dict[str, Any]:

@@ -1,4 +1,8 @@
-"""Checks that time labels agree with taking each row as the next step, and with each other."""
+"""Checks of time labels, which a filter itself never reads.
+
+It takes each row as the next step, and matches inputs to observations by position. Labels that run
+backward, repeat, skip or disagree are the only sign that this is wrong.
+"""
 
 from collections.abc import Iterator, Mapping
 from itertools import combinations
@@ -22,9 +26,10 @@ def time_problem(observations: Any, inputs: Any = None, are_times: bool = False)
 
     Numbers other than years count as times only if the caller knows that they `are_times`.
     """
-    ours = list(_labelled(observations, "observations"))
+    ours = list(_parts_with_labels(observations, "observations"))
     for _, part, labels in ours:
-        if problem := _wrong_axis(part) or _wrong_order(labels, inputs, are_times):
+        problem = _wrong_axis(part) or _wrong_order(labels, inputs, are_times, "the observations")
+        if problem:
             return problem
     length = max((steps_in(part) for _, part, _ in ours), default=0)
     return _wrong_inputs([(name, x) for name, _, x in ours], length, inputs, inputs, are_times)
@@ -36,10 +41,10 @@ def forecast_problem(labels: Any, length: int, inputs: Any, us: Any, are_times: 
     The data had `length` steps, and these `labels`. The inputs are those of all the steps or only
     of the further ones, and `us` are the values for all.
     """
-    labels = time_level(labels) if library_of(labels) == "pandas" else None
+    labels = _time_index(labels)
     if steps_in(as_columns(inputs)) == steps_in(us):
         return _wrong_inputs([("observations", labels)], length, inputs, us, are_times)
-    for name, _, later in _labelled(inputs, "inputs"):
+    for name, _, later in _parts_with_labels(inputs, "inputs"):
         if later is None or _is_default(later) or later.nlevels > 1:
             continue
         whole, counts = _joined(labels, later), are_times or as_times(later) is not None
@@ -54,30 +59,32 @@ def carried_on(labels: Any, ahead: int, inputs: Any) -> Any:
     if not ahead or library_of(labels) != "pandas":
         return None if ahead else labels
     theirs = time_labels(inputs)
-    agree = library_of(theirs) == "pandas" and theirs[: len(labels)].astype(object).equals(
-        labels.astype(object)
-    )
+    start = theirs[: len(labels)] if library_of(theirs) == "pandas" else None
+    agree = start is not None and start.astype(object).equals(labels.astype(object))
     # Two tables that were joined may each count their rows from 0.
     if agree and (theirs.is_unique or not labels.is_unique):
         return theirs
     return continued(labels, ahead)
 
 
-def _labelled(x: Any, name: str) -> Iterator[tuple[str, Any, Any]]:
+def _time_index(labels: Any) -> Any:
+    return time_level(labels) if library_of(labels) == "pandas" else None
+
+
+def _parts_with_labels(x: Any, name: str) -> Iterator[tuple[str, Any, Any]]:
     """Yield the name of each part, the part, and its labels as a pandas index or None."""
     if isinstance(x, Mapping):
         for key, part in x.items():
-            yield from _labelled(part, f"{name}[{key!r}]")
+            yield from _parts_with_labels(part, f"{name}[{key!r}]")
     else:
-        labels = time_labels(x)
-        yield name, x, time_level(labels) if library_of(labels) == "pandas" else None
+        yield name, x, _time_index(time_labels(x))
 
 
 def _wrong_inputs(
     ours: list[tuple[str, Any]], length: int, inputs: Any, us: Any, are_times: bool
 ) -> str | None:
     """Say where any two sets of labels disagree, or where those of the inputs are out of order."""
-    theirs = [(name, labels) for name, _, labels in _labelled(inputs, "inputs")]
+    theirs = [(name, labels) for name, _, labels in _parts_with_labels(inputs, "inputs")]
     indexes: dict[str, Any] = {}
     for name, labels in (*ours, *theirs):
         # The columns of one table have one index, which is compared with the rest only once.
@@ -132,22 +139,22 @@ def _first_difference(labels: Any, others: Any) -> int | None:
 
 
 def _on_one_scale(labels: Any, others: Any) -> list[tuple[Any, Any]]:
-    """Return each way of writing both sets of labels alike. They agree if one way does."""
+    """Return both sets of labels on each scale that they share. They agree if they do on one."""
     times = as_times(labels), as_times(others)
     for order in 1, -1:
         fine, coarse = times[::order]
         if not hasattr(fine, "year") or coarse is None:
             continue
         if coarse.inferred_type == "integer":
-            ways = [fine.year]
+            converted = [fine.year]
         elif fine.inferred_type == "datetime64" and coarse.inferred_type == "period":
-            ways = [fine.tz_localize(None).to_period(coarse.freq)]
+            converted = [fine.tz_localize(None).to_period(coarse.freq)]
         elif getattr(fine, "tz", None) and getattr(coarse, "tz", False) is None:
             # Dates without a zone may be in local time, or in UTC.
-            ways = [fine.tz_localize(None), fine.tz_convert(None)]
+            converted = [fine.tz_localize(None), fine.tz_convert(None)]
         else:
             continue
-        return [(way, coarse) if order == 1 else (coarse, way) for way in ways]
+        return [(x, coarse) if order == 1 else (coarse, x) for x in converted]
     one, other = (labels, others) if any(x is None for x in times) else times
     if {one.inferred_type, other.inferred_type} <= {"integer", "floating"}:
         return [(one.to_numpy(float).round(_DECIMALS), other.to_numpy(float).round(_DECIMALS))]
@@ -172,12 +179,7 @@ def _wrong_axis(x: Any) -> str | None:
 
 
 def _wrong_order(
-    labels: Any,
-    inputs: Any,
-    are_times: bool,
-    name: str = "the observations",
-    known: int = 0,
-    first: int = 0,
+    labels: Any, us: Any, are_times: bool, name: str, known: int = 0, first: int = 0
 ) -> str | None:
     """Say where the labels start again, run backward, repeat, or skip with no input to tell of it.
 
@@ -219,7 +221,7 @@ def _wrong_order(
     if (abs(gaps / usual - 1) < _ABOUT).mean() < _EVIDENT_SHARE:
         return None
     skips = (gaps > _SKIP * usual) & ~_closures(dates, gaps, usual)
-    if not skips.any() or _varies(inputs, first + len(labels)):
+    if not skips.any() or _varies(us, first + len(labels)):
         return None
     cure = "Put NaN in the absent rows, as asfreq() or reindex() does, or give the gaps as inputs=."
     return earliest(skips, "skip", cure)
