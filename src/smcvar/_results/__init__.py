@@ -1,1 +1,1 @@
-"""This package defines what the user gets back: estimates, their flags, and the warnings."""
+"""What the user gets back: estimates with error bars, and the reasons to distrust them."""

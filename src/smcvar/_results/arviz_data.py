@@ -1,4 +1,4 @@
-"""Hands draws to ArviZ, whose version 1 wants a DataTree, and whose 0.x wants an InferenceData."""
+"""Draws for ArviZ, whose version 1 wants a DataTree, and whose 0.x wants an InferenceData."""
 
 import warnings
 from functools import cache
@@ -97,9 +97,8 @@ def _tree_class() -> Any:
             return as_group(super().__getitem__(key))
 
         def __getattr__(self, name: str) -> Any:
-            if (
-                name.startswith(("to_", "_groups")) and name not in self
-            ):  # as concat and to_json ask
+            # ArviZ's concat and to_json ask for these.
+            if name.startswith(("to_", "_groups")) and name not in self:
                 return getattr(inference_data.from_datatree(self), name)
             found = super().__getattr__(name)
             return found if name[0] == "_" else as_group(found)

@@ -1,4 +1,8 @@
-"""Defines the results that runs and trackers return."""
+"""An estimate with its Monte Carlo error, and the filter's result that is made of them.
+
+Under the central limit theorem √N (value − exact) → N(0, σ²). The asymptotic variance σ² is itself
+estimated from the one run, so intervals are Student's and not the normal law's.
+"""
 
 import inspect
 import math
@@ -8,6 +12,7 @@ from statistics import NormalDist
 from typing import Any, Self, TypeVar
 
 from .._backend import Array, backend_of, map_tree, named_leaves, register_tree, to_host
+from .._inputs.dates import is_dated
 from .labels import Times, column_names, component_labels
 from .optional import need
 from .student import student_factor
@@ -29,7 +34,10 @@ def without_private_parameters(cls: type[T]) -> type[T]:
 
 
 class Traceable:
-    """Instances of a subclass can pass through JAX's jit and vmap."""
+    """A result that can pass through JAX's jit and vmap.
+
+    It is registered when an instance is made, since JAX may be imported after this package.
+    """
 
     def __new__(cls, *args: object, **kwargs: object) -> Self:
         register_tree(cls)
@@ -39,7 +47,7 @@ class Traceable:
 @without_private_parameters
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimate(Traceable):
-    """Holds a Monte Carlo estimate and its error, in arrays of one shape.
+    """A Monte Carlo estimate and its error, in arrays of one shape.
 
     The error is the simulation's: how much the value would change with another seed. It is
     not the posterior uncertainty about the state.
@@ -88,8 +96,8 @@ class Estimate(Traceable):
 
     def __getitem__(self, index: Any) -> "Estimate":
         fields = [getattr(self, name) for name in FIELDS]
-        is_dated = self._times is not None and self._times.are_dates
-        if isinstance(index, str) and (isinstance(self.value, dict) or not is_dated):
+        has_dates = self._times is not None and is_dated(self._times.index)
+        if isinstance(index, str) and (isinstance(self.value, dict) or not has_dates):
             names = list(self.value) if isinstance(self.value, dict) else []
             if index not in names:
                 raise KeyError(f"The estimate has no part {index!r}. Its parts are {names}.")
@@ -100,9 +108,8 @@ class Estimate(Traceable):
             axes = (self._times.located(axes[0]), *axes[1:])
         shape = min((tuple(x.shape) for _, x in named_leaves(self.value)), key=len)
         first, is_open = axes[0] if axes else slice(None), any(x is ... for x in axes)
-        if isinstance(first, numbers.Integral) and not (
-            shape and -shape[0] <= int(first) < shape[0]
-        ):
+        length = shape[0] if shape else 0
+        if isinstance(first, numbers.Integral) and not -length <= int(first) < length:
             raise IndexError(f"Index {first} is out of range for an estimate of shape {shape}.")
         times = self._times
         if times is not None and not (first is ... and len(axes) <= len(shape)):
@@ -162,10 +169,8 @@ class Estimate(Traceable):
         if isinstance(self.value, dict):
             tables = [self[key]._table(name, level) for key in self.value]
             return backend_of(tables[0]).xp.concat(tables, axis=1)
-        if name in ("lower", "upper"):
-            array = to_host(self.interval(level)[name == "upper"])
-        else:
-            array = to_host(getattr(self, name))
+        is_end = name in ("lower", "upper")
+        array = to_host(self.interval(level)[name == "upper"] if is_end else getattr(self, name))
         if array.shape != tuple(self.value.shape):  # the degrees of freedom may be one number
             array = array.repeat(math.prod(self.value.shape)).reshape(self.value.shape)
         return array.reshape(len(array) if self._times else 1, len(self._labels()))
@@ -195,10 +200,9 @@ class Estimate(Traceable):
             return f"value={self.value!r}"
         value, error, reliable = map(self._table, ("value", "std_error", "reliable"))
         if self._times and self._times.are_points:
-            shown = [*map(_with_error, value[:_SHOWN, 0], error[:, 0])] + ["…"] * (
-                len(value) > _SHOWN
-            )
-            return f"[{', '.join(shown)}]; {reliable.sum()} of {len(value)} points reliable"
+            text = ", ".join(map(_with_error, value[:_SHOWN, 0], error[:, 0]))
+            text += ", …" * (len(value) > _SHOWN)
+            return f"[{text}]; {reliable.sum()} of {len(value)} points reliable"
         parts = [_with_error(*both) for both in zip(value[-1][:_SHOWN], error[-1], strict=False)]
         labels, is_named = self._labels(), isinstance(self.value, dict) or self._levels
         if is_named:
@@ -216,7 +220,7 @@ class Estimate(Traceable):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FilterResult(Traceable):
-    """Holds the output of a filter. Time is the first axis, except from `ParticleFilter.step`.
+    """The output of a filter. Time is the first axis, except from `ParticleFilter.step`.
 
     Attributes
     ----------

@@ -1,4 +1,4 @@
-"""Defines the result that `fit` returns."""
+"""A maximum-likelihood estimate with two errors: the data's, and the simulation's."""
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
@@ -16,7 +16,7 @@ from .summary import summary_table
 
 
 class Projection(NamedTuple):
-    """Holds the runs of a fit as seen along one parameter, for `plot.fit`.
+    """The runs of a fit as seen along one parameter, for `plot.fit`.
 
     The runs are at `x`, with log-likelihoods `values` and standard errors `errors`. The fitted
     effect of the other parameters is taken off. `curve` is the profile log-likelihood at `curve_x`.
@@ -30,24 +30,24 @@ class Projection(NamedTuple):
 
 
 class Axis(NamedTuple):
-    """Describes the estimate of one number among the parameters."""
+    """The estimate of one number among the parameters."""
 
     estimate: float
     std_error: float
     monte_carlo_error: float
     position: float
-    """The position and the total error are in the unbounded coordinate of the search."""
+    """The estimate in the unbounded coordinate of the search."""
     total_error: float
-    """The total combines the statistical and Monte Carlo errors. It is NaN if no top was found."""
+    """The statistical and Monte Carlo errors of `position` together, or NaN without a top."""
     value: Callable[[float], float]
-    """The function maps a coordinate back to the parameter's value."""
+    """The map from that coordinate back to the parameter."""
     projection: Projection
 
 
 @without_private_parameters
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
-    """Holds the outcome of `fit`. Print it for a summary.
+    """The maximum-likelihood estimate that `fit` found. Print it for a summary.
 
     Attributes
     ----------
@@ -144,9 +144,8 @@ class Fit:
         if name not in self._axes:
             raise ValueError(f"Unknown parameter {name!r}. Use one of {list(self._axes)}.")
         j, level = list(self._axes).index(name), checked_level(level)
-        return self._profiler.get("profile")(
-            j, level, values, executor=executor, rng=rng, progress=progress
-        )
+        profiler = self._profiler.get("profile")
+        return profiler(j, level, values, executor=executor, rng=rng, progress=progress)
 
     def interval(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
         """Return confidence intervals that count both errors, and stay within the bounds.
@@ -172,15 +171,9 @@ class Fit:
             for name, x in self._axes.items()
         }
 
-    def _columns(self) -> dict[str, dict[str, float]]:
+    def _rows(self) -> dict[str, tuple[float, ...]]:
         ends, axes = self._ends(), self._axes.items()
-        return {
-            "value": {name: x.estimate for name, x in axes},
-            "std_error": {name: x.std_error for name, x in axes},
-            "monte_carlo_error": {name: x.monte_carlo_error for name, x in axes},
-            "lower": {name: x[0] for name, x in ends.items()},
-            "upper": {name: x[1] for name, x in ends.items()},
-        }
+        return {k: (x.estimate, x.std_error, x.monte_carlo_error, *ends[k]) for k, x in axes}
 
     def to_frame(self) -> Any:
         """Return the summary as a pandas table.
@@ -190,7 +183,8 @@ class Fit:
         pandas.DataFrame
             A row for each number, such as "b[0]". `lower` and `upper` end the 95% interval.
         """
-        return need("pandas", "to_frame").DataFrame(self._columns())
+        rows, columns = self._rows(), ["value", "std_error", "monte_carlo_error", "lower", "upper"]
+        return need("pandas", "to_frame").DataFrame(list(rows.values()), list(rows), columns)
 
     def __repr__(self) -> str:
         facts = {
@@ -200,6 +194,5 @@ class Fit:
             "runs": f"{self.n_runs}, the last with {self._n:,} particles",
         }
         titles = "estimate", "std error", "MC error", "[0.025", "0.975]"
-        rows = {name: [x[name] for x in self._columns().values()] for name in self._axes}
         title = f"Maximum likelihood: {type(self.model).__name__}"
-        return summary_table(title, facts, titles, rows, self._problem)
+        return summary_table(title, facts, titles, self._rows(), self._problem)

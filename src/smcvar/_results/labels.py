@@ -1,4 +1,4 @@
-"""Says what the axes of an estimate stand for: times, named parts, components and levels."""
+"""What the axes of an estimate stand for: times, named parts, components and levels."""
 
 import itertools
 import re
@@ -17,18 +17,13 @@ from .optional import need
 
 @dataclass(frozen=True, eq=False)
 class Times:
-    """Marks an estimate whose first axis is time, with any labels that the observations had."""
+    """The mark of an estimate whose first axis is time, with the observations' labels if any."""
 
     index: Any = None
     numbered: bool = False
-    """The times are numbered if their labels are only the step numbers left by slicing."""
+    """The labels are only the step numbers that slicing left."""
     are_points: bool = False
-    """If true, the rows are not steps but points in the space of the parameters."""
-
-    @property
-    def are_dates(self) -> bool:
-        """Say whether text can stand for one of the labels."""
-        return is_dated(self.index)
+    """The rows are not steps but points in the space of the parameters."""
 
     def step(self, t: int) -> str:
         """Name step t in a message, with its label if it has one."""
@@ -47,18 +42,20 @@ class Times:
             raise
 
     def labelled(self, message: str) -> str:
-        """Add the label to the step at which a message says that a filter failed."""
+        """Turn "At step 3," into "At step 3 (2020-01-04),", but leave "At step 1 or later".
+
+        The step is read from the text because that is all that a worker sends back of a failure.
+        """
         return re.sub(r"At step (\d+)(?=,| in )", lambda x: f"At {self.step(int(x[1]))}", message)
 
     def located(self, rows: Any) -> Any:
         """Return the positions of a label, or of a slice between labels. Other indices stay."""
         if isinstance(rows, slice):
-            if any(map(_is_label, (rows.start, rows.stop))) or self._spans_years(rows):
-                return self._labels(rows.start, rows.stop).slice_indexer(
-                    rows.start, rows.stop, rows.step
-                )
+            ends = rows.start, rows.stop
+            if any(map(_is_label, ends)) or self._spans_years(rows):
+                return self._lookup(*ends).slice_indexer(*ends, rows.step)
         elif _is_label(rows) or (self._is_past_end(rows) and rows in self.index):
-            return self._labels(rows).get_loc(rows)
+            return self._lookup(rows).get_loc(rows)
         return rows
 
     def _is_past_end(self, x: object) -> bool:
@@ -75,14 +72,14 @@ class Times:
             )
         return self._is_past_end(rows.start) and (rows.stop is None or self._is_past_end(rows.stop))
 
-    def _labels(self, *keys: object) -> Any:
+    def _lookup(self, *keys: object) -> Any:
         """Return the labels in a form in which these keys can be looked up."""
         if self.index is None:
             raise TypeError("The observations had no time labels, so index by the step's number.")
         pandas = need("pandas", "Indexing by date")
         index = pandas.Index(self.index)
         # Arrow's and Python's dates cannot be looked up by text until they are pandas' own.
-        is_text = self.are_dates and any(isinstance(key, str) for key in keys)
+        is_text = is_dated(self.index) and any(isinstance(key, str) for key in keys)
         times = as_times(index) if is_text or index.dtype.kind == "M" else None
         return index if times is None else times
 
@@ -102,9 +99,8 @@ class Times:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Times):
             return NotImplemented
-        if self.index is None or other.index is None:
-            return self.index is other.index
-        return self.index is other.index or list(self.index) == list(other.index)
+        have_labels = self.index is not None and other.index is not None
+        return self.index is other.index or (have_labels and list(self.index) == list(other.index))
 
     def __hash__(self) -> int:
         return 0 if self.index is None else len(self.index)

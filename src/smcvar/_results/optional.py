@@ -1,4 +1,4 @@
-"""Imports optional dependencies when they are first needed."""
+"""Optional dependencies, imported only when needed so that `import smcvar` stays light."""
 
 import importlib
 from collections.abc import Callable, Iterator

@@ -1,4 +1,4 @@
-"""Lets a result keep the user's functions, and still be pickled if they cannot be."""
+"""A result keeps the user's functions, and must still pickle if they are lambdas."""
 
 import pickle
 from contextlib import suppress
@@ -6,7 +6,7 @@ from typing import Any
 
 
 class MaybePickled:
-    """Keeps an object that may not survive pickling, without harm to whatever holds it."""
+    """An object that is dropped if it cannot be pickled, without harm to whatever holds it."""
 
     def __init__(self, thing: Any, pickled: bytes | None = None) -> None:
         self._thing, self._pickled = thing, pickled

@@ -1,8 +1,9 @@
-"""Defines the result that `posterior` returns."""
+"""A posterior as weighted points: its summaries with their Monte Carlo errors, and draws."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import compress
 from typing import Any, Self
 
 from .._backend import HOST, Array, Random, independent_seeds, mix
@@ -18,7 +19,7 @@ from .weighted import Weighted
 xp = HOST.xp
 
 PRIOR_GRID = xp.linspace(-6, 6, 601)
-"""A posterior keeps each prior's quantiles at the levels of these standard normal values."""
+"""Standard normal values, at whose levels a posterior keeps each prior's quantiles."""
 _ARVIZ_DRAWS = 4000  # as many as its users' four chains usually have
 _LARGEST = {4: 3.4e38, 8: math.inf}  # float, by its bytes
 _BEYOND = 4  # effective points must lie beyond a quantile, as for a filter's
@@ -26,9 +27,7 @@ _BEYOND = 4  # effective points must lie beyond a quantile, as for a filter's
 
 def named_entries(layout: Layout, chosen: Array) -> str:
     """List the chosen numbers of a row, for a message."""
-    return ", ".join(
-        repr(x) for x, is_chosen in zip(layout.entries, chosen, strict=True) if is_chosen
-    )
+    return ", ".join(map(repr, compress(layout.entries, chosen)))
 
 
 def _estimate(
@@ -54,7 +53,7 @@ def _estimate(
 @without_private_parameters
 @dataclass(frozen=True, eq=False, repr=False)
 class Posterior:
-    """Holds the outcome of `posterior`. Print it for a summary.
+    """The law of the parameters given the data, from `posterior`. Print it for a summary.
 
     Attributes
     ----------
@@ -229,9 +228,8 @@ class Posterior:
             "runs": f"{self.n_runs:,}, the last with {self._n:,} particles",
         }
         if self.converged and xp.any(self._is_skewed):
-            facts["unreliable"] = (
-                f"the mean and std of {named_entries(self._layout, self._is_skewed)}"
-            )
+            names = named_entries(self._layout, self._is_skewed)
+            facts["unreliable"] = f"the mean and std of {names}"
         titles = "mean", "std", "MC error", "[0.025", "median", "0.975]"
         rows = dict(zip(self._layout.entries, zip(*columns.values(), strict=True), strict=True))
         return summary_table("Posterior", facts, titles, rows, self._problem)

@@ -1,4 +1,4 @@
-"""Defines the result of `predict`."""
+"""Predictive laws p(y_t | y_0, …, y_{t−1}), with Dunn and Smyth's (1996) quantile residuals."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,7 +10,7 @@ from .estimate import Estimate, Traceable, table_of, without_private_parameters
 @without_private_parameters
 @dataclass(frozen=True, eq=False, repr=False)
 class Prediction(Traceable):
-    """Holds the law of each observation given the earlier ones, with a row for each step.
+    """The law of each observation given the earlier ones, with a row for each step.
 
     Each estimate has the form of the model's observations: a number, a vector or named parts. The
     rows after the data are forecasts.

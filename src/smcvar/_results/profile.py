@@ -1,4 +1,4 @@
-"""Defines the result that `Fit.profile` returns."""
+"""The profile likelihood, max over the other parameters of log p(y | θ), and its interval."""
 
 import math
 from dataclasses import dataclass, field
@@ -7,13 +7,13 @@ from typing import Any
 from .._backend import Array
 from .estimate import Estimate, without_private_parameters
 from .optional import need
-from .summary import digits
+from .summary import to_third_digit
 
 
 @without_private_parameters
 @dataclass(frozen=True, eq=False, repr=False)
 class Profile:
-    """Holds the log-likelihood along one parameter, with all the others at their best.
+    """The log-likelihood along one parameter, with all the others at their best.
 
     Attributes
     ----------
@@ -55,7 +55,7 @@ class Profile:
     def __repr__(self) -> str:
         # Neighbouring values are about half a standard error apart.
         error = min(self.values[1:] - self.values[:-1], default=math.nan)
-        low, high = (digits(x, 2 * error) for x in self.interval)
+        low, high = (to_third_digit(x, 2 * error) for x in self.interval)
         return (
             f"Profile({self._name}: {100 * self._level:g}% interval {low} to {high}, from "
             f"{len(self.values)} values and {self._n_runs} runs)"

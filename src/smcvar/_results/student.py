@@ -1,4 +1,4 @@
-"""Computes quantiles of Student's t, for degrees of freedom that are arrays of any library."""
+"""Quantiles of Student's t, for degrees of freedom that are arrays of any library."""
 
 from .._backend import Array, Backend, student_series
 

@@ -1,4 +1,4 @@
-"""Writes the summary that a fit or a posterior prints."""
+"""The printed table of a fit or a posterior."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -15,7 +15,7 @@ def summary_table(
     width = max(9, *map(len, rows))
     head = " " * width + "".join(f"{x:>12}" for x in titles)
     body = [
-        f"{name:{width}}" + "".join(f" {digits(x, row[1]):>11}" for x in row)
+        f"{name:{width}}" + "".join(f" {to_third_digit(x, row[1]):>11}" for x in row)
         for name, row in rows.items()
     ]
     line, rule = "=" * len(head), "-" * len(head)
@@ -24,7 +24,7 @@ def summary_table(
     return "\n".join([title, line, *top, line, head, rule, *body, line, *end])
 
 
-def digits(value: float, error: float) -> str:
+def to_third_digit(value: float, error: float) -> str:
     """Write a value to the third digit of its statistical error.
 
     That is about the second digit of its Monte Carlo error.

@@ -25,19 +25,19 @@ def pareto_shape(backend: Backend, terms: Array) -> Array:
         return backend.zeros(tuple(terms.shape[:-1]), terms.dtype)
     largest = backend.tuned.largest(terms, count + 1)
     with backend.running():  # ties divide by zero
-        return _fitted_shape(backend, largest[..., 1:] - largest[..., :1])
+        return _zhang_stephens(backend, largest[..., 1:] - largest[..., :1])
 
 
-def _fitted_shape(backend: Backend, excess: Array) -> Array:
+def _zhang_stephens(backend: Backend, excess: Array) -> Array:
     xp, count, excess = backend.xp, excess.shape[-1], excess / excess[..., -1:]
     quartile, points = excess[..., count // 4, None], 30 + int(math.sqrt(count))
     # The rate −k / σ is averaged over a grid from its prior, weighted by its profile likelihood.
     grid = 1 - xp.sqrt(points / (backend.arange(points, excess.dtype) + 0.5))
     rates = 1 + grid / (3 * quartile)
     shapes = xp.mean(xp.log1p(-rates[..., None] * excess[..., None, :]), axis=-1)
-    fits = count * (xp.log(-rates / shapes) - shapes)
-    fits = xp.where(xp.isnan(fits), -math.inf, fits)
-    weights = xp.exp(fits - xp.max(fits, axis=-1, keepdims=True))
+    log_profile = count * (xp.log(-rates / shapes) - shapes)
+    log_profile = xp.where(xp.isnan(log_profile), -math.inf, log_profile)
+    weights = xp.exp(log_profile - xp.max(log_profile, axis=-1, keepdims=True))
     rate = xp.sum(weights * rates, axis=-1) / xp.sum(weights, axis=-1)
     shape = xp.mean(xp.log1p(-rate[..., None] * excess), axis=-1)
     return xp.where(quartile[..., 0] > 0, shape, 0.0)

@@ -1,7 +1,12 @@
-"""Summarises the weighted points of importance sampling, on the host."""
+"""Self-normalised importance sampling, on the host.
+
+With normalised weights W, the mean Σ W h has a variance of about Σ W² (h − mean)², by the delta
+method. A quantile's error is that of the distribution function there, mapped back through the
+quantile function (Woodruff, 1952).
+"""
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 
 from .._backend import HOST, Array, Random
 from .tails import is_heavy
@@ -22,13 +27,12 @@ def _norms(columns: Array) -> Array:
 
 
 def normalised(log_weights: Array) -> Array:
-    """Return the weights, scaled to add up to 1."""
     weights = xp.exp(log_weights - xp.max(log_weights))
     return weights / xp.sum(weights)
 
 
 def effective_size(log_weights: Array) -> float:
-    """Return the effective sample size."""
+    """Return Kish's effective sample size, 1 / Σ W²."""
     return 1 / float(xp.sum(normalised(log_weights) ** 2))
 
 
@@ -40,7 +44,7 @@ def interpolated_quantiles(values: Array, weights: Array, levels: Array) -> Arra
 
 
 class Weighted:
-    """Holds points, a row for each, and log-weights whose exponentials add up to the evidence.
+    """Points, a row for each, and log-weights whose exponentials add up to the evidence.
 
     Each estimate comes with its variance, and Satterthwaite's degrees of freedom for that.
     """
@@ -84,9 +88,8 @@ class Weighted:
         votes = 0
         for count in _TAIL_QUANTILES:
             levels = (xp.arange(count) + 0.5) / count
-            even = xp.stack(
-                [interpolated_quantiles(x, self.weights, levels) for x in self.values.T]
-            )
+            columns = [interpolated_quantiles(x, self.weights, levels) for x in self.values.T]
+            even = xp.stack(columns)
             votes += is_heavy(HOST, xp.abs(even - even[:, count // 2, None]))
         # Values that overflowed are tied, and have no shape.
         return (votes > 1) | (xp.max(xp.abs(even), axis=1) > _UNSQUARABLE)
@@ -95,38 +98,31 @@ class Weighted:
         """Estimate each column's quantiles, with Woodruff's errors, and the levels last."""
         found = []
         for column in self.values.T:
-            middle = interpolated_quantiles(column, self.weights, levels)
+            quantile = partial(interpolated_quantiles, column, self.weights)
+            middle = quantile(levels)
             variance, degrees = self._error((column[:, None] <= middle) - levels)
             # A tail that happens to have no heavy point looks both thin and well known. So the
             # variance leans towards that of independent draws, if that is greater.
             variance = xp.maximum(variance, (variance + levels * (1 - levels) / self.ess) / 2)
             # A heavy point just inside the quantile might as well have fallen outside.
             inner = levels + xp.sign(0.5 - levels) * xp.sqrt(variance)
-            is_below = column[:, None] <= interpolated_quantiles(column, self.weights, inner)
+            is_below = column[:, None] <= quantile(inner)
             variance = xp.maximum(variance, self._error(is_below - inner)[0] * _INWARD)
             reach = _WOODRUFF * xp.sqrt(variance)
-            low, high = (
-                interpolated_quantiles(column, self.weights, levels + x) for x in (-reach, reach)
-            )
+            low, high = quantile(levels - reach), quantile(levels + reach)
             with HOST.running():
                 found.append((middle, ((high - low) / (2 * _WOODRUFF)) ** 2, degrees))
         value, variance, degrees = map(xp.stack, zip(*found, strict=True))
         return value, variance, degrees
 
     def log_evidence(self) -> tuple[float, float, float]:
-        """Estimate the log of the evidence."""
         squares, top = self.weights**2, xp.max(self._logs)
         value = top + math.log(xp.sum(xp.exp(self._logs - top)))
-        return (
-            value,
-            max(1 / self.ess - 1 / self.count, 0.0),
-            xp.sum(squares) ** 2 / xp.sum(squares**2),
-        )
+        variance = max(1 / self.ess - 1 / self.count, 0.0)
+        return value, variance, xp.sum(squares) ** 2 / xp.sum(squares**2)
 
     def draw(self, count: int, random: Random) -> Array:
         """Resample the points systematically, and shuffle them."""
         places = (xp.arange(count) + random.uniform()) / count
-        chosen = xp.minimum(
-            xp.searchsorted(xp.cumulative_sum(self.weights), places), len(self.weights) - 1
-        )
+        chosen = xp.searchsorted(xp.cumulative_sum(self.weights)[:-1], places)
         return self.values[chosen[xp.argsort(random.uniform(count))]]

@@ -1,4 +1,4 @@
-"""Repeats a run with independent seeds, so that an error bar can be checked by brute force."""
+"""Independent runs, whose spread checks a single run's error bar by brute force."""
 
 from collections.abc import Callable
 from concurrent.futures import Executor
@@ -24,7 +24,7 @@ _BYTES_EACH = 80  # a seed, a result that is only a float, and the references to
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Replicates:
-    """Holds the outcome of `replicate`.
+    """The runs that `replicate` made.
 
     Attributes
     ----------
