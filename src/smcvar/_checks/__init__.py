@@ -1,1 +1,1 @@
-"""Check, as the filter runs, the assumptions that the estimators have to take on trust."""
+"""Tests, as the filter runs, of the assumptions that the estimators take on trust."""

@@ -1,4 +1,4 @@
-"""Check that someone else's loop drew its ancestors from the weights that it showed us.
+"""The check that someone else's loop drew its ancestors from the weights that it showed us.
 
 With c the offspring counts of n independent draws from W, and Sₖ = Σ Wᵏ,
 
@@ -11,32 +11,25 @@ counts are first divided by their common factor.
 """
 
 import math
-from typing import NamedTuple
+from typing import TypeAlias
 
 from .._backend import Array, Backend, Flags
 from .._filtering.weights import Weights
 from .._inputs import states
 from .._kernels.transition import Context, Move
 from .._results.flags import MIN_PARTICLES, Flag
-from .evidence import excess
+from .evidence import Tally, excess
 
 _LEAST_DRAWS = 10  # among fewer families, a common factor may be chance
 _UNRELATED = 4.0  # standard errors within which a correlation counts as none
 _VISIBLE = 8.0  # standard errors by which the weights' memory would have shown, had there been any
 
-
-class OffspringTally(NamedTuple):
-    """The tally sums Σ (c − n W)² over resamplings, each scaled to mean 0 and variance 1."""
-
-    total: Array
-    steps: Array
-    largest: Array
+OffspringTally: TypeAlias = Tally
+"""The sum of Σ (c − n W)² over resamplings, each scaled to mean 0 and variance 1."""
 
 
 def empty_tally(backend: Backend) -> OffspringTally:
-    """Return a tally that has seen no resampling yet."""
-    zero = backend.zeros(())
-    return OffspringTally(total=zero, steps=zero, largest=zero)
+    return Tally(*[backend.zeros(())] * 3)
 
 
 def repeats(backend: Backend, counts: Array) -> Array:
@@ -45,21 +38,16 @@ def repeats(backend: Backend, counts: Array) -> Array:
     if backend.surely(lambda: xp.any(counts == 1)):
         return backend.full((), 1)
     least = xp.min(xp.where(counts > 0, counts, n))
-    return backend.cast(
-        xp.where(xp.all(counts % least == 0) & (least * _LEAST_DRAWS <= n), least, 1)
-    )
+    is_factor = xp.all(counts % least == 0) & (least * _LEAST_DRAWS <= n)
+    return backend.cast(xp.where(is_factor, least, 1))
 
 
 def add_resampling(
     context: Context, tally: OffspringTally, weights: Weights, ancestors: Array
 ) -> tuple[OffspringTally, Flags]:
     """Return the tally with one more resampling, and flags for whatever it shows to be wrong."""
-    backend, xp, dot, w = (
-        context.backend,
-        context.backend.xp,
-        context.backend.tuned.dot,
-        weights.value,
-    )
+    backend, w = context.backend, weights.value
+    xp, dot = backend.xp, backend.tuned.dot
     counts = backend.tuned.offspring(ancestors)
     factor = repeats(backend, counts)
     n = context.n / factor
@@ -68,18 +56,17 @@ def add_resampling(
     skew = backend.at_least(dot((w - s2) ** 2, w), 0.0)  # S₃ − S₂², without the cancellation
     deviation = xp.sqrt(2 * n * (n - 1) * (s2 - s2 * s2 - 2 * skew) + 4 * n * skew)
     # 0, …, N − 1 stands for no resampling, and a few particles are flagged for what they are.
-    counted = (
-        xp.any(ancestors != backend.arange(context.n)) & (weights.ess > MIN_PARTICLES) & (n > 1)
-    )
+    resampled = xp.any(ancestors != backend.arange(context.n))
+    counted = resampled & (weights.ess > MIN_PARTICLES) & (n > 1)
     tally = OffspringTally(
         total=tally.total + xp.where(counted, (dot(gaps, gaps) - n * (1 - s2)) / deviation, 0.0),
-        steps=tally.steps + backend.cast(counted),
+        variance=tally.variance + backend.cast(counted),
         largest=xp.maximum(tally.largest, xp.where(counted, 6 * (n * top + 1) / deviation, 0.0)),
     )
     uneven = (tally.total > 0) & (excess(backend, *tally) > 1)
     biased = counted & (excess(backend, dot(gaps, w - s2), n * skew, top) > 1)
     # A sum of squares has a light lower tail, so there the variance alone is enough.
-    even = (tally.total < 0) & (excess(backend, tally.total, tally.steps, 0.0) > 1)
+    even = (tally.total < 0) & (excess(backend, tally.total, tally.variance, 0.0) > 1)
     found = backend.flag(uneven | biased, Flag.OTHER_WEIGHTS)
     return tally, found | backend.flag(even & context.scheme.independent, Flag.OTHER_SCHEME)
 

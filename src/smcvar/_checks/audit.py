@@ -1,9 +1,10 @@
-"""Decide when a run or a tracker checks its model, and keep what the checks find.
+"""When a run or a tracker checks its model, and what the checks have found.
 
 The checks only look: their draws come from a stream of their own, and they call none of the model's
 samplers. A finding is a flag that stays for good.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 from .._backend import Array, Backend, Counter, Flags, Predicate
@@ -12,7 +13,9 @@ from .._inputs.states import States
 from .._kernels.transition import Context, Move, Reliance
 from .._results.flags import Flag
 from .._results.outcome import Diagnosis
-from . import density, digits
+from . import density
+from .digits import rounding_flags
+from .evidence import Tally
 
 # A check costs about as much as a small filter's step. A model's error shows from the start, so
 # the first steps are all checked, and then one in so many that the cost is a few percent.
@@ -22,19 +25,18 @@ _DIFFERS, _CHANGES = 1, 2
 
 
 class Audit(NamedTuple):
-    """An audit holds the evidence so far, and what follows from it."""
+    """The evidence so far, and the findings that follow from it."""
 
-    density: density.DensityTally | None
-    """The evidence about the transition density is None if that is not checked."""
+    density: Tally | None
+    """The evidence against `log_transition`, or None if that is not checked."""
     motion: Array
-    """Each component has been seen to change (2), only to vary among particles (1), or neither."""
+    """Whether each component was seen to change (2), only to vary among particles (1), or not."""
     findings: Flags = 0
     misfit: Flags = 0
-    """This component of the state spoke most against the density, when that was refuted."""
+    """The component that spoke most against the density, when that was refuted."""
 
     @property
     def refutes_density(self) -> Predicate:
-        """Say whether `log_transition` has been found wrong."""
         return (self.findings & int(Flag.DENSITY)) != 0
 
     def noting(self, backend: Backend, found: Flags) -> "Audit":
@@ -59,7 +61,6 @@ def has_checks(context: Context, audit: Audit) -> bool:
 
 
 def start_audit(backend: Backend, particles: States, checks_density: bool) -> Audit:
-    """Make the audit as it is before the first move."""
     width = states.width(particles)
     tally = density.empty_tally(backend, width) if checks_density else None
     return Audit(tally, backend.zeros((width,), backend.index))
@@ -73,32 +74,28 @@ def _motion(backend: Backend, move: Move) -> Array:
     return xp.where(changes, _CHANGES, backend.flag(xp.any(x != x[:, :1], axis=1), _DIFFERS))
 
 
-def _examined(context: Context, audit: Audit, move: Move, prior: Array) -> Audit:
-    """Check a move, whose log-weights before the observation were `prior`."""
+def _check_move(context: Context, audit: Audit, move: Move, log_predictive: Array) -> Audit:
+    """Check a move, whose log-weights before the observation were `log_predictive`."""
     backend, found = context.backend, 0
     audit = audit._replace(motion=backend.xp.maximum(audit.motion, _motion(backend, move)))
     if audit.density is not None:
         tally = density.faded(backend, audit.density, move.t > _FIRST_STEPS)
-        tally = density.add_step(context, tally, move, prior)
-        refuted, component = density.judge(backend, tally)
+        tally = density.add_step(context, tally, move, log_predictive)
+        refuted, component = density.refutation(backend, tally)
         misfit = backend.control.select(audit.refutes_density, audit.misfit, component)
         audit = audit._replace(density=tally, misfit=misfit)
         found = backend.flag(refuted, Flag.DENSITY)
     if backend.itemsize == 4:
-        coarse = digits.state_is_coarse(backend, move.after)
-        found = found | backend.flag(coarse, Flag.STATE_DIGITS)
-        coarse = digits.density_is_coarse(backend, move.after, prior)
-        found = found | backend.flag(coarse, Flag.DENSITY_DIGITS)
+        found = found | rounding_flags(backend, move.after, log_predictive)
     return audit.noting(backend, found)
 
 
-def audited(context: Context, audit: Audit, move: Move, prior: Array) -> Audit:
+def audited(context: Context, audit: Audit, move: Move, log_predictive: Array) -> Audit:
     """Check a move if that is due."""
     due = is_due(move.t)
     due = due is not False and has_checks(context, audit) and due
-    return context.backend.control.cond(
-        due, lambda: _examined(context, audit, move, prior), lambda: audit
-    )
+    check = partial(_check_move, context, audit, move, log_predictive)
+    return context.backend.control.cond(due, check, lambda: audit)
 
 
 def diagnose(
@@ -115,12 +112,5 @@ def diagnose(
         spoiled = spoiled & ~(then & bit)
     elif context.reliance is not Reliance.FULL:
         spoiled = spoiled & ~bit
-    return Diagnosis(
-        particles,
-        faults,
-        audit.findings,
-        spoiled,
-        audit.misfit,
-        stuck_for,
-        audit.motion == _DIFFERS,
-    )
+    constant = audit.motion == _DIFFERS
+    return Diagnosis(particles, faults, audit.findings, spoiled, audit.misfit, stuck_for, constant)

@@ -1,4 +1,4 @@
-"""Check that `log_transition` is the density of the model's sampler.
+"""The check that `log_transition` is the density of the model's sampler.
 
 Take a particle x, its parent a, and another parent j drawn from the previous weights. If m is the
 true density then, given x and the unordered pair, j is the real parent with probability
@@ -15,13 +15,11 @@ nearer in that part. Swapped arguments favour parents on one side or in the tail
 scale makes the odds too long or too short.
 """
 
-from typing import NamedTuple
-
 from .._backend import Array, Backend, Predicate
 from .._inputs import states
 from .._kernels.transition import Context, Move, log_density
 from .._results.flags import MIN_PARTICLES
-from .evidence import excess
+from .evidence import Tally, excess
 
 PROBES = 1024  # particles looked at in one step: enough to settle gross errors at once
 _LEAST_SHARE = 32  # a large bootstrap filter can spare one in so many, and has finer bars to guard
@@ -33,39 +31,30 @@ _FADING = 0.85
 _LEAST_ERROR = 0.1
 
 
-class DensityTally(NamedTuple):
-    """The tally's sums have a column for each feature of each component, and the odds last."""
+def empty_tally(backend: Backend, components: int) -> Tally:
+    """Make sums with a column for each feature of each component, and the odds last.
 
-    totals: Array
-    """Row 0 is for the features alone, and row 1 + c for their products with component c's side."""
-    variances: Array
-    largest: Array
-
-
-def empty_tally(backend: Backend, components: int) -> DensityTally:
-    """Return a tally that has seen no step yet."""
-    return DensityTally(
-        totals=backend.zeros((1 + components, 3 * components + 1)),
-        variances=backend.zeros((3 * components + 1,)),
-        largest=backend.zeros(()),
-    )
+    Row 0 of the total is for the features alone, and row 1 + c for their products with the side
+    of component c.
+    """
+    columns, zeros = 3 * components + 1, backend.zeros
+    return Tally(zeros((1 + components, columns)), zeros((columns,)), zeros(()))
 
 
-def faded(backend: Backend, tally: DensityTally, is_old: Predicate) -> DensityTally:
-    """Return the tally, with its evidence discounted if it `is_old`."""
-    return DensityTally(*(x * _FADING ** backend.real(is_old) for x in tally))
+def faded(backend: Backend, tally: Tally, is_old: Predicate) -> Tally:
+    return Tally(*(x * _FADING ** backend.real(is_old) for x in tally))
 
 
-def add_step(context: Context, tally: DensityTally, move: Move, prior: Array) -> DensityTally:
+def add_step(context: Context, tally: Tally, move: Move, log_predictive: Array) -> Tally:
     """Return the tally with the evidence of one more step, whether or not that resampled.
 
-    The log-weights before the observation, `prior`, are more even than those after it. But only of
-    our own bootstrap filter is it known that they are right.
+    The weights before the observation, `log_predictive`, are more even than those after it. But
+    only of our own bootstrap filter is it known that they are right.
     """
     backend, xp, chosen = context.backend, context.backend.xp, states.probes(context.n, PROBES)
     if context.bootstrap:
         chosen = slice(None, None, min(chosen.step, _LEAST_SHARE))
-    weights = xp.exp(prior[chosen]) if context.bootstrap else move.weights[chosen]
+    weights = xp.exp(log_predictive[chosen]) if context.bootstrap else move.weights[chosen]
     own = (backend.arange(context.n) if move.ancestors is None else move.ancestors)[chosen]
     shape = tuple(own.shape)
     other = context.random(move.t, 0).categorical(move.before.weights.value, shape)
@@ -90,18 +79,17 @@ def add_step(context: Context, tally: DensityTally, move: Move, prior: Array) ->
     features = backend.at_most(backend.at_least(features, -_FEATURE_BOUND), _FEATURE_BOUND)
     terms = weights * q
     sided = xp.concat([terms[None, :], terms * xp.sign(x - middle)])
-    return DensityTally(
-        totals=tally.totals + backend.tuned.row_products(sided, features),
-        variances=tally.variances
-        + backend.tuned.dot(features * features, terms * (weights - terms)),
+    return Tally(
+        total=tally.total + backend.tuned.row_products(sided, features),
+        variance=tally.variance + backend.tuned.dot(features * features, terms * (weights - terms)),
         largest=xp.maximum(tally.largest, _FEATURE_BOUND * xp.max(weights)),
     )
 
 
-def judge(backend: Backend, tally: DensityTally) -> tuple[Array, Array]:
+def refutation(backend: Backend, tally: Tally) -> tuple[Array, Array]:
     """Return whether the density is refuted, and the component that speaks most against it."""
-    xp, (rows, columns) = backend.xp, tally.totals.shape
-    totals = xp.max(xp.abs(tally.totals), axis=0)
-    found = excess(backend, totals, tally.variances, tally.largest, sums=rows * columns)
+    xp, (rows, columns) = backend.xp, tally.total.shape
+    totals = xp.max(xp.abs(tally.total), axis=0)
+    found = excess(backend, totals, tally.variance, tally.largest, sums=rows * columns)
     component = backend.cast(xp.argmax(found[:-1]), backend.index) % (rows - 1)
-    return xp.any((found > 1) & (totals > _LEAST_ERROR * tally.variances)), component
+    return xp.any((found > 1) & (totals > _LEAST_ERROR * tally.variance)), component

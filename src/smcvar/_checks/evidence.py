@@ -1,12 +1,26 @@
-"""Test whether a sum that should be near zero is too far from it to be chance."""
+"""Bernstein's test of whether a sum of terms with mean zero is too large to be chance.
+
+If the terms are bounded by b and their variances add up to v, then
+
+    P(|sum| ≥ s) ≤ 2 exp(−s² / (2 (v + b s / 3))).
+"""
 
 import math
+from typing import NamedTuple
 
 from .._backend import Array, Backend
 
 # Chance passes the test with a probability below 2 e⁻¹⁵. The bound is loose by a factor of about
 # 15, so a run that looks a hundred times has a false alarm a few times in a million.
 _LOG_ODDS = 15.0
+
+
+class Tally(NamedTuple):
+    """The running sums s and v, and the bound b."""
+
+    total: Array
+    variance: Array
+    largest: Array
 
 
 def excess(

@@ -1,4 +1,7 @@
-"""Hold the backward kernel as matrices: B = basisᵀ rows in low rank, and B = rows if dense."""
+"""The backward kernel as matrices: B = basisᵀ rows in low rank, and B = rows if dense.
+
+The recursion X ← B X Bᵀ of a pair matrix costs N³ if dense, and N r² at rank r.
+"""
 
 from typing import NamedTuple
 
@@ -9,18 +12,17 @@ from .transition import Context, Move, particle_rows
 
 
 class Factor(NamedTuple):
-    """A factor holds rows of a kernel, ready to multiply the previous step's pair matrices."""
+    """Rows of a kernel, ready to multiply the previous step's pair matrices."""
 
     rows: Array
     reduced: Array | None
-    """If the previous step had a basis, the rows are also kept multiplied by its transpose."""
+    """rows basisᵀ, if the previous step had a basis."""
 
 
 def make_factor(backend: Backend, rows: Array, previous_basis: Array | None) -> Factor:
     """Reduce the rows once, for all the products that they will enter."""
-    if previous_basis is None:
-        return Factor(rows, None)
-    return Factor(rows, backend.tuned.row_products(rows, previous_basis))
+    reduced = None if previous_basis is None else backend.tuned.row_products(rows, previous_basis)
+    return Factor(rows, reduced)
 
 
 def product(backend: Backend, left: Factor, pair: Pair, right: Factor, symmetric: bool) -> Array:
@@ -33,7 +35,7 @@ def product(backend: Backend, left: Factor, pair: Pair, right: Factor, symmetric
 
 
 class FactoredKernel(NamedTuple):
-    """The kernel is held as exact rows, and a basis that interpolates them unless it is dense."""
+    """Exact rows, and a basis that interpolates them unless the kernel is dense."""
 
     basis: Basis | None
     factor: Factor

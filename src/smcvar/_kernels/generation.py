@@ -1,4 +1,4 @@
-"""Build the edges between two generations, and carry flows back across them.
+"""The edges between two generations, and the flows that go back across them.
 
 At a resampling, particle k keeps M possible parents J¹[k] … Jᴹ[k], drawn from its row of the
 backward kernel. Two flows go back through them: the weights w, and the error f of some quantity.
@@ -17,25 +17,18 @@ from typing import NamedTuple
 from .._backend import Array, Backend, DType, Sharing
 
 
-class Deviations(NamedTuple):
-    """The deviations δ of a smoothed sum are kept with their sums over pairs of unequal edges."""
-
-    edges: Array
-    """Each of the k components has a δ for each edge, in the shape (k, M N)."""
-    linear: Array
-    """The sums of δᵐ + δᵐ′ over each particle's pairs have the shape (k, N)."""
-    square: Array
-    """The sums of δᵐ δᵐ′ over the same pairs have the same shape."""
-
-
 class Generation(NamedTuple):
-    """A generation holds the edges from its particles to their possible parents."""
+    """The edges from the particles of one resampling to their possible parents."""
 
     parents: Sharing
     unequal: Array | None
-    """Each particle has this many ordered pairs of draws that differ. It is None if unneeded."""
-    deviations: Deviations | None = None
-    """With deviations, the first column of the flows is w, and the others are the sum's f."""
+    """For each particle, the number of ordered pairs of draws that differ, or None if unneeded."""
+    deviations: Array | None = None
+    """A smoothed sum's δ, of shape (k, M N). The flows are then w, followed by the k errors f."""
+    linear: Array = None
+    """With deviations, Σ (δᵐ + δᵐ′) over each particle's pairs that differ, of shape (k, N)."""
+    square: Array = None
+    """Likewise Σ δᵐ δᵐ′."""
 
 
 def make_generation(
@@ -46,31 +39,28 @@ def make_generation(
     An `even` generation can be used only by `cross_evenly`.
     """
     xp, (draws, n) = backend.xp, indices.shape
+    parents = backend.tuned.sharing(indices)
     if even and delta is None:
-        return Generation(backend.tuned.sharing(indices), unequal=None)
-    unequal = draws * draws - xp.sum(
-        _repeats(backend, indices), axis=0, dtype=_counts(backend, draws)
-    )
-    deviations = None
-    if delta is not None:
-        linear = square = backend.zeros((delta.shape[0], n))
-        for m, other in itertools.combinations(range(draws), 2):
-            twice = 2 * backend.cast(indices[m, :] != indices[other, :])
-            linear = linear + twice * (delta[:, m, :] + delta[:, other, :])
-            square = square + twice * delta[:, m, :] * delta[:, other, :]
-        edges = xp.reshape(delta, (-1, draws * n))
-        deviations = Deviations(edges=edges, linear=linear, square=square)
-    return Generation(backend.tuned.sharing(indices), unequal, deviations)
+        return Generation(parents, unequal=None)
+    equal = xp.sum(_repeats(backend, indices), axis=0, dtype=_count_dtype(backend, draws))
+    if delta is None:
+        return Generation(parents, draws**2 - equal)
+    linear = square = backend.zeros((delta.shape[0], n))
+    for m, other in itertools.combinations(range(draws), 2):
+        twice = 2 * backend.cast(indices[m, :] != indices[other, :])
+        linear = linear + twice * (delta[:, m, :] + delta[:, other, :])
+        square = square + twice * delta[:, m, :] * delta[:, other, :]
+    return Generation(parents, draws**2 - equal, xp.reshape(delta, (-1, draws * n)), linear, square)
 
 
-def _counts(backend: Backend, draws: int) -> DType:
+def _count_dtype(backend: Backend, draws: int) -> DType:
     """Return a dtype to count pairs of draws. Bytes are added several times as fast as words."""
     return backend.xp.int8 if draws * draws < 2**7 else backend.xp.int32
 
 
 def _repeats(backend: Backend, indices: Array) -> Array:
     """Count, for each draw, how many of its particle's draws are the same parent."""
-    small, narrow = _counts(backend, indices.shape[0]), backend.cast(indices, backend.xp.int32)
+    small, narrow = _count_dtype(backend, indices.shape[0]), backend.cast(indices, backend.xp.int32)
     same = backend.cast(narrow[:, None, :] == narrow[None, ...], small)
     return backend.xp.sum(same, axis=0, dtype=small)
 
@@ -84,7 +74,7 @@ def squares(backend: Backend, generation: Generation, flows: Array) -> Array:
     both = tuned.column_squares(flows, generation.unequal)
     if generation.deviations is None:
         return both
-    (_, linear, square), w = generation.deviations, flows[:, 0]
+    linear, square, w = generation.linear, generation.square, flows[:, 0]
     mixed, crowding = xp.matrix_transpose(flows[:, 1:]) * w, w * w
     edges = both[1, 1:] + tuned.inner(mixed, linear) + tuned.dot(square, crowding)
     products = tuned.dot(mixed, backend.cast(generation.unequal)) + tuned.dot(linear, crowding) / 2
@@ -101,17 +91,15 @@ def cross_evenly(
     further draw is independent whatever the scheme, so the graph shows only a part of that. Its
     pairs of particles that share a parent are therefore exchanged for the true siblings.
     """
-    xp, tuned, (parents, unequal, deviations) = backend.xp, backend.tuned, generation
+    xp, tuned, (parents, unequal, deviations, *_) = backend.xp, backend.tuned, generation
     earlier = step_back(backend, generation, flows)
     true = tuned.share(tuned.first_draw(parents), flows)
     drawn = earlier if deviations is None else tuned.share(parents, flows)
     edges = draws**2 * (tuned.inner(true, true, axis=-2) - tuned.inner(drawn, drawn, axis=-2))
     if deviations is None:
         return backend.stack((tuned.inner(flows, flows, axis=-2), edges)), earlier
-    both, more = (
-        squares(backend, generation, flows),
-        edges - tuned.column_squares(flows, unequal)[1, :],
-    )
+    both = squares(backend, generation, flows)
+    more = edges - tuned.column_squares(flows, unequal)[1, :]
     more = xp.concat([more, backend.zeros((both.shape[1] - more.shape[0],))])
     return backend.stack((both[0, :], both[1, :] + more)), earlier
 
@@ -122,7 +110,7 @@ def step_back(backend: Backend, generation: Generation, flows: Array) -> Array:
     earlier = tuned.share(generation.parents, flows)
     if generation.deviations is None:
         return earlier
-    indices, edges = tuned.shared_indices(generation.parents), generation.deviations.edges
+    indices, edges = tuned.shared_indices(generation.parents), generation.deviations
     carried = edges * xp.tile(flows[:, 0] / indices.shape[0], (indices.shape[0],))
     added = xp.matrix_transpose(tuned.scatter_add(xp.reshape(indices, (-1,)), carried, n))
     return xp.concat([earlier[:, :1], earlier[:, 1:] + added], axis=1)

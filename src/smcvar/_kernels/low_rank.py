@@ -1,4 +1,4 @@
-"""Approximate the backward kernel of a scalar state by interpolating between a few exact rows.
+"""The backward kernel of a scalar state, interpolated between a few exact rows.
 
 A row of B is a smooth function of where the new particle is. So B ≈ basisᵀ rows, with exact
 rows at r nodes and the barycentric weights of each particle as the basis.
@@ -44,14 +44,14 @@ def _places(rank: int) -> list[float]:
     return [_unstretch(z) for z in _nodes(rank)]
 
 
-def _weights(rank: int) -> list[float]:
-    """Return the barycentric weights of the nodes (Berrut and Trefethen, 2004)."""
+def _barycentric_weights(rank: int) -> list[float]:
+    """See Berrut and Trefethen (2004), section 5."""
     return [(-1) ** j * math.sin(math.pi * (j + 0.5) / rank) for j in range(rank)]
 
 
 def _couplings(rank: int) -> list[list[float]]:
     """Return the matrix with w[j] / (z[i] − z[j]) off the diagonal, and zeros on it."""
-    pairs = list(zip(_nodes(rank), _weights(rank), strict=True))
+    pairs = list(zip(_nodes(rank), _barycentric_weights(rank), strict=True))
     return [[0.0 if z == other else w / (z - other) for other, w in pairs] for z, _ in pairs]
 
 
@@ -69,15 +69,15 @@ def make_nodes(backend: Backend, particles: States, rank: int) -> States:
 
 
 class Basis(NamedTuple):
-    """A basis holds interpolation weights ℓ, whose quadratic forms cost N rank, not N rank².
+    """Interpolation weights ℓ, whose quadratic forms cost N rank, not N rank².
 
     That is because ℓ[i] ℓ[j] = ω (w[j] ℓ[i] − w[i] ℓ[j]) / (z[i] − z[j]) if i ≠ j.
     """
 
     values: Array
-    """Each particle has a column ℓ[i] = ω w[i] / (z − z[i]), of length rank, that sums to 1."""
+    """A column ℓ[i] = ω w[i] / (z − z[i]) for each particle, of length rank, that sums to 1."""
     nodal: Array
-    """The nodal polynomial ω, which is zero at each node, has this value at each particle."""
+    """The nodal polynomial ω, which is zero at each node, at each particle."""
 
     def diagonal(self, backend: Backend, core: Array) -> Array:
         """Return the quadratic form ℓᵀ core ℓ for each particle."""
@@ -96,7 +96,7 @@ class Basis(NamedTuple):
 
 def make_basis(backend: Backend, particles: States, rank: int) -> Basis:
     """Return the weights with which each particle mixes the exact rows at the nodes."""
-    nodes, weights = backend.constant(_nodes, rank), backend.constant(_weights, rank)
+    nodes, weights = backend.constant(_nodes, rank), backend.constant(_barycentric_weights, rank)
     middle, radius = _span(backend, particles)
     scale = 1 / backend.at_least(radius, 1e-35)
     z = _stretch((states.as_rows(backend, particles)[0, :] - middle) * scale)
@@ -122,8 +122,12 @@ def row_error(
     entry is an unbiased sample of the row's distance. The entry needs only the density `own`
     and the row's normalising sum, whose logarithm is interpolated too. That makes it cheap
     enough to probe hundreds of particles at every step.
+
+    Errors change sign at each node, so they cancel only if the weight spans several nodes. The
+    estimate is raised where it does not.
     """
-    xp = backend.xp
+    xp, shares = backend.xp, basis @ move.weights
+    amplification = backend.at_most(backend.at_least(_ENOUGH_NODES * (shares @ shares), 1.0), 5.0)
     probes = states.probes(own.shape[0], PROBES)
     ancestors, weights, basis = move.ancestors[probes], move.weights[probes], basis[:, probes]
     found = backend.tuned.inner(basis, backend.take(rows, ancestors, axis=1), axis=-2)
@@ -134,13 +138,4 @@ def row_error(
     errors = xp.where(errors < 2, errors, 2.0)  # NaN counts as the worst
     # Later observations may favour a particle that is light now, so the light ones count too.
     importance = weights + backend.cast(weights > 0) / own.shape[0]
-    return (errors @ importance) / xp.sum(importance)
-
-
-def amplification(backend: Backend, basis: Array, weights: Array) -> Array:
-    """Return the factor by which to raise the row error when the weight spans few nodes.
-
-    Errors change sign at each node, so they cancel only if the weight spans several nodes.
-    """
-    shares = basis @ weights
-    return backend.at_most(backend.at_least(_ENOUGH_NODES * (shares @ shares), 1.0), 5.0) ** 2
+    return (errors @ importance) / xp.sum(importance) * amplification**2

@@ -1,4 +1,4 @@
-"""A pair matrix has one number for each pair of particles, as the paper's T⁰ and S do.
+"""Matrices with a number for each pair of particles, such as the paper's T⁰ and S.
 
 In low rank a pair matrix is diag(diagonal) + basisᵀ core basis, where the basis, of shape
 (r, N), is shared by all the pair matrices of a step. Without a basis the core is the matrix
@@ -13,7 +13,7 @@ from .low_rank import Basis
 
 
 class Pair(NamedTuple):
-    """A pair matrix is held as a core and a diagonal, which is None if the matrix is dense."""
+    """A pair matrix as a core and a diagonal, which is None if the matrix is dense."""
 
     core: Array
     diagonal: Array | None
@@ -36,9 +36,8 @@ def with_diagonal(
 def plus_diagonal(backend: Backend, basis: Array | None, core: Array, added: Array) -> Pair:
     """Return the core's matrix with `added` added to its diagonal. It may overwrite the core."""
     if basis is None:
-        return Pair(
-            backend.tuned.set_diagonal(core, backend.xp.linalg.diagonal(core) + added), None
-        )
+        diagonal = backend.xp.linalg.diagonal(core) + added
+        return Pair(backend.tuned.set_diagonal(core, diagonal), None)
     return Pair(core, added)
 
 
@@ -47,24 +46,24 @@ def complement(pair: Pair) -> Pair:
     return Pair(1 - pair.core, None if pair.diagonal is None else -pair.diagonal)
 
 
-def _times(rows: Array, core: Array) -> Array:
+def _row_times(rows: Array, core: Array) -> Array:
     return rows @ core if core.ndim == 2 else (rows[..., None, :] @ core)[..., 0, :]
 
 
 def left_multiply(backend: Backend, basis: Array | None, pair: Pair, rows: Array) -> Array:
     """Return uᵀ X for each row u, where X is the pair matrix."""
     if basis is None:
-        return _times(rows, pair.core)
+        return _row_times(rows, pair.core)
     reduced = rows @ backend.xp.matrix_transpose(basis)
-    return _times(reduced, pair.core) @ basis + rows * pair.diagonal
+    return _row_times(reduced, pair.core) @ basis + rows * pair.diagonal
 
 
 def bilinear(backend: Backend, basis: Array | None, pair: Pair, left: Array, right: Array) -> Array:
     """Return uᵀ X v for each row u of `left` and the matching row v of `right`."""
     if basis is None:
-        return backend.tuned.inner(_times(left, pair.core), right)
+        return backend.tuned.inner(_row_times(left, pair.core), right)
     across = backend.xp.matrix_transpose(basis)
     reduced = left @ across
     other = reduced if right is left else right @ across
-    smooth = backend.tuned.inner(_times(reduced, pair.core), other)
+    smooth = backend.tuned.inner(_row_times(reduced, pair.core), other)
     return smooth + backend.tuned.inner(left * pair.diagonal, right)

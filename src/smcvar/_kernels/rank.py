@@ -1,4 +1,4 @@
-"""Build the dense or low-rank kernel of a step, at a rank that passes the check.
+"""The choice of a rank at which a step's interpolated kernel passes its check.
 
 Interpreted code climbs a ladder of ranks within the step, and steps down again when there is
 accuracy to spare. Compiled code has one rank throughout, so it asks to be run again at the next.
@@ -13,7 +13,7 @@ from .._inputs.settings import check_memory
 from .._inputs.states import States
 from .._results.flags import Flag
 from .factored import FactoredKernel, dense_rows, make_factor
-from .low_rank import amplification, make_basis, make_nodes, row_error
+from .low_rank import make_basis, make_nodes, row_error
 from .sampled import SampledKernel
 from .transition import Context, Move, backward_rows, own_density
 
@@ -34,14 +34,14 @@ _SPARE = 0.02  # about the factor by which the error falls from one rung to the 
 
 
 class Ranks(NamedTuple):
-    """One attempt at a run may choose among these ranks."""
+    """The ranks among which one attempt at a run may choose."""
 
     now: tuple[Rank, ...]
-    """The ranks come in rising order, and None stands for the dense kernel."""
+    """In rising order, with None for the dense kernel."""
     more: bool
-    """This is true if a further attempt would have a more accurate kernel."""
+    """Whether a further attempt would have a more accurate kernel."""
     strictness: float
-    """The tolerance on the rows is divided by this factor."""
+    """The factor by which the tolerance on the rows is divided."""
 
 
 def choose_ranks(
@@ -81,15 +81,15 @@ def _attempts(
 
 
 class StepKernel(NamedTuple):
-    """A step's backward kernel comes with any fault or flag that building it raised."""
+    """A step's backward kernel, with any fault or flag that building it raised."""
 
     kernel: FactoredKernel | SampledKernel
     fault: Flags
     flags: Flags = 0
     rung: Counter = 0
-    """The next step should start at this place on the ladder of ranks."""
+    """The place on the ladder of ranks at which the next step should start."""
     extra: Tree = None
-    """A smoother may have interpolated its terms along with the kernel."""
+    """A smoother's terms, if they were interpolated along with the kernel."""
 
 
 Extend = Callable[[FactoredKernel, States], tuple[Tree, Array | float]]
@@ -118,9 +118,8 @@ def build(
             basis = make_basis(backend, move.particles, rank)
             rows, log_sums = backward_rows(context, move, points)
             error = row_error(backend, move, basis.values, rows, log_sums, own, ranks.strictness)
-            error = error * amplification(backend, basis.values, move.weights)
             if not backend.surely(lambda: error <= TOLERANCE):
-                rows = _defined(backend, move, rows, log_sums)
+                rows = _fill_undefined(backend, move, rows, log_sums)
         kernel = FactoredKernel(basis, make_factor(backend, rows, previous_basis))
         extra, more = (None, 0.0) if extend is None else extend(kernel, points)
         return kernel, extra, error + more
@@ -140,7 +139,7 @@ def build(
     return StepKernel(kernel=kernel, fault=fault, flags=flags, rung=rung, extra=extra)
 
 
-def _defined(backend: Backend, move: Move, rows: Array, log_sums: Array) -> Array:
+def _fill_undefined(backend: Backend, move: Move, rows: Array, log_sums: Array) -> Array:
     """Put the previous weights in place of rows at nodes where the density is undefined.
 
     That can happen between particles, and the check has then failed.
@@ -154,9 +153,7 @@ def rebuild_rows(context: Context, move: Move, rank: Rank) -> Array:
     if rank is None:
         return dense_rows(context, move)
     rows, log_sums = backward_rows(context, move, make_nodes(backend, move.particles, rank))
-    if backend.all_finite(log_sums):
-        return rows
-    return _defined(backend, move, rows, log_sums)
+    return rows if backend.all_finite(log_sums) else _fill_undefined(backend, move, rows, log_sums)
 
 
 def blank(backend: Backend, rank: Rank, n: int) -> tuple[Array | None, Array]:

@@ -1,6 +1,8 @@
-"""Hold the backward kernel as M draws from each row, as PaRIS does (the paper's section 4.4).
+"""The backward kernel as M draws from each row: PaRIS (Olsson and Westerborn, 2017).
 
-The draws are an (M, N) array of indices, which the paper calls J.
+The draws are an (M, N) array of indices, which the paper's section 4.4 calls J. An exact row costs
+N densities. Rejection (Douc, Garivier, Moulines and Olsson, 2011) needs a bound on the density
+instead, and Metropolis steps from the true ancestor (Dau and Chopin, 2023) need neither.
 """
 
 from typing import NamedTuple
@@ -16,7 +18,7 @@ _FALLBACK_ROWS = 32  # exact rows made at once for those few; each costs N densi
 
 
 class SampledKernel(NamedTuple):
-    """Row k of a sampled kernel puts the probability 1 / M on each of indices[:, k]."""
+    """A kernel whose row k puts the probability 1 / M on each of indices[:, k]."""
 
     indices: Array
     basis: None = None
@@ -52,16 +54,8 @@ def _propose(context: Context, move: Move, rng: Random, draws: int) -> tuple[Arr
     backend, xp = context.backend, context.backend.xp
     n = move.weights.shape[0]
     proposals = rng.categorical(move.before.weights.value, (draws, n))
-    densities = [
-        log_density(
-            context,
-            move.t,
-            states.gather(backend, move.previous, proposals[m, :]),
-            move.particles,
-            (n,),
-        )
-        for m in range(draws)
-    ]
+    parents = (states.gather(backend, move.previous, proposals[m, :]) for m in range(draws))
+    densities = [log_density(context, move.t, x, move.particles, (n,)) for x in parents]
     return proposals, backend.stack(tuple(densities)), xp.log(rng.uniform((draws, n)))
 
 
@@ -108,7 +102,7 @@ class _Rejection(NamedTuple):
     tries: Counter
     indices: Array
     pending: Array
-    """This marks the draws that have not been accepted yet."""
+    """True for the draws that have not been accepted yet."""
     fault: Flags
 
 
@@ -143,7 +137,7 @@ def rejection_draws(
     uniforms = context.random(move.t).uniform((n, draws))
     size = max(1, min(_FALLBACK_ROWS, n // 2))
 
-    def settle_some(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def draw_directly(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         indices, pending = carry
         waiting = backend.cast(xp.any(pending, axis=0), backend.index)
         queue = xp.cumulative_sum(waiting, dtype=backend.index)  # places in line, from 1
@@ -156,6 +150,6 @@ def rejection_draws(
         return xp.where(served, xp.matrix_transpose(drawn), indices), pending & ~served
 
     indices, _ = backend.control.while_loop(
-        lambda carry: xp.any(carry[1]), settle_some, (indices, pending)
+        lambda carry: xp.any(carry[1]), draw_directly, (indices, pending)
     )
     return indices, fault

@@ -1,4 +1,7 @@
-"""Compute exact rows of the backward kernel, from a run's context and one move of its filter."""
+"""Exact rows of the backward kernel, B[k, i] ∝ W_prev[i] m(x_prev[i], x[k]).
+
+A row costs N values of the transition density m, so all N rows are too dear for a large filter.
+"""
 
 import math
 from collections.abc import Callable
@@ -11,14 +14,14 @@ from .._backend import Array, Backend, Counter, Flags, Predicate, Random, Shape,
 from .._filtering.resampling import NO_RESAMPLING, SCHEMES, Resampling, Scheme
 from .._filtering.weights import Cloud
 from .._inputs import states
-from .._inputs.faults import Fault, check_output, require
+from .._inputs.faults import Fault, at_step, check_output, require
 from .._inputs.states import States
 
 LogTransition = Callable[[Counter, States, States], Array]
 
 
 class Reliance(Enum):
-    """Results depend on `log_transition` not at all, until it is found wrong, or throughout."""
+    """How far the results depend on `log_transition`, and so suffer if it is found wrong."""
 
     NONE = auto()
     UNTIL_REFUTED = auto()
@@ -27,30 +30,30 @@ class Reliance(Enum):
 
 @dataclass(frozen=True, kw_only=True)
 class Context:
-    """The context is what stays the same throughout a run."""
+    """What stays the same throughout a run, for the estimators and the checks."""
 
     backend: Backend
     n: int
-    """The filter has this many particles, N."""
+    """N, the number of particles."""
     log_transition: LogTransition | None
     log_bound: Callable[[Counter], float | Array] | None = None
-    """If the model knows an upper bound on `log_transition` at a step, this function gives it."""
+    """Step t ↦ an upper bound on `log_transition`, if the model knows one."""
     scheme: Scheme = SCHEMES["multinomial"]
     attempt: int | None = None
-    """The run has been restarted this often to get a higher rank. It is None if it cannot be."""
+    """How often the run has been restarted to get a higher rank, or None if it cannot be."""
     block: int = 1
-    """At most this many steps may wait to be read."""
+    """The most steps that may wait to be read."""
     length: int = 0
-    """A whole run has this many steps. It is 0 for a stream or a tracker, which cannot know."""
+    """The number of steps, or 0 for a stream or a tracker, which cannot know."""
     checks_density: bool = False
-    """If true, `log_transition` is being checked against the particles' moves."""
+    """Whether `log_transition` is being checked against the particles' moves."""
     bootstrap: bool = False
-    """If true, the particles are known to move by the model's own transition."""
+    """Whether the particles are known to move by the model's own transition."""
     reliance: Reliance = Reliance.NONE
     streams: Streams | None = None
     """The estimator and the checks draw from these, and never from the filter's."""
     sorted_ancestors: bool = False
-    """If true, ancestors are known to come in rising order, as those of our own filter do."""
+    """Whether ancestors are known to come in rising order, as those of our own filter do."""
 
     def random(self, t: Counter, *purpose: Counter) -> Random:
         """Return the estimator's draws for step t, or those of a further stream within the step."""
@@ -62,34 +65,34 @@ class Context:
 
 
 class Move(NamedTuple):
-    """A move is two consecutive clouds, and the resampling between them."""
+    """Two consecutive clouds, and the resampling between them."""
 
     t: Counter
-    """The later of the two clouds belongs to this step."""
+    """The step of the later cloud."""
     before: Cloud
     after: Cloud
     resampling: Resampling = NO_RESAMPLING
     density_refuted: Predicate = False
-    """This says whether the check has by now found `log_transition` wrong."""
+    """Whether the check has by now found `log_transition` wrong."""
 
     @property
     def previous(self) -> States:
-        """Return the particles before the move, which are the possible parents."""
+        """The possible parents."""
         return self.before.particles
 
     @property
     def particles(self) -> States:
-        """Return the particles after the move, which are the children."""
+        """The children."""
         return self.after.particles
 
     @property
     def weights(self) -> Array:
-        """Return the normalised weights of the children."""
+        """The children's normalised weights."""
         return self.after.weights.value
 
     @property
     def ancestors(self) -> Array:
-        """Return the index of each child's true parent, at a step that resampled."""
+        """The index of each child's true parent, at a step that resampled."""
         return self.resampling.ancestors
 
 
@@ -106,7 +109,7 @@ def log_density(
         if len(shape) == 1:
             raise
         raise ValueError(
-            f"At step {t if isinstance(t, int) else '1 or later'}, log_transition failed on "
+            f"{at_step(t)}, log_transition failed on "
             f"arguments of shapes {states.shapes(parents)} and {states.shapes(children)}. It must "
             f"broadcast them to {shape}: index components as x[..., j], and sum with axis=-1."
         ) from error
@@ -134,9 +137,8 @@ def backward_rows(context: Context, move: Move, points: States) -> tuple[Array, 
     backend, xp = context.backend, context.backend.xp
     shape = (states.count(points), states.count(move.previous))
     log_weights = move.before.weights.log
-    scores = log_weights + log_density(
-        context, move.t, *states.all_pairs(move.previous, points), shape
-    )
+    pairs = states.all_pairs(move.previous, points)
+    scores = log_weights + log_density(context, move.t, *pairs, shape)
     top: Array = xp.max(scores, axis=1) if backend.on_host else None
     if top is None or not backend.surely(lambda: xp.all(top < math.inf)):
         scores = xp.where(log_weights == -math.inf, log_weights, scores)
