@@ -34,7 +34,7 @@ class Model(Protocol):
         """Return the log-density of the observation y given each state, of shape ``(n,)``."""
 
 
-class _Guided(Protocol):
+class _GuidedProposal(Protocol):
     def sample(
         self, rng: Random, t: Counter, x_prev: States, y: Any, /, *u: Any, **named: Any
     ) -> States: ...
@@ -44,13 +44,13 @@ class _Guided(Protocol):
     ) -> Array: ...
 
 
-class _Auxiliary(Protocol):
+class _AuxiliaryProposal(Protocol):
     def log_look_ahead(
         self, t: Counter, x_prev: States, y: Any, /, *u: Any, **named: Any
     ) -> Array: ...
 
 
-Proposal: TypeAlias = _Guided | _Auxiliary
+Proposal: TypeAlias = _GuidedProposal | _AuxiliaryProposal
 """A proposal is any object with the methods of a guided filter, of an auxiliary one, or of both.
 
 - A guided filter has ``sample(rng, t, x_prev, y)`` and ``log_density(t, x_prev, x, y)``. To guide
