@@ -1,4 +1,8 @@
-"""Checks the priors, and maps the parameters to coordinates z that they make standard normal."""
+"""Checks the priors, and maps the parameters to coordinates z that they make standard normal.
+
+A number whose prior has the distribution function F is F⁻¹(Φ(z)). Where SciPy's F⁻¹ runs out of
+digits the map goes on along its tangent, and the density of z is corrected to keep the prior exact.
+"""
 
 import math
 import warnings
@@ -12,18 +16,15 @@ from .._inputs.parameters import Layout, check_count
 xp = HOST.xp
 
 MOST_NUMBERS = 20  # the runs grow like the square of this, and are then about 50,000
-_EXTREME = (
-    1e300  # half of a very vague prior overflows or underflows, and stops at this or 1 / this
-)
-_KNOTS = xp.arange(
-    6.0, 38.0
-)  # of z. Any law keeps digits up to the first, and none after the last.
+_EXTREME = 1e300  # half of a very vague prior overflows or underflows, and stops here or at 1 / it
+_KNOTS = xp.arange(6.0, 38.0)  # of z. Any law keeps digits up to the first, and none past the last.
 _FAILURES = ArithmeticError, RuntimeError, TypeError, ValueError
+_OLD_METHODS, _NEW_METHODS = ("ppf", "isf", "cdf", "sf"), ("icdf", "iccdf", "cdf", "ccdf")
 _EXAMPLE = "such as {'phi': scipy.stats.uniform(-1, 2)}"
 
 
 class _Tail(NamedTuple):
-    """A law's quantiles lose their digits beyond this z, so its values go on along the tangent."""
+    """The last z at which a law's quantiles have their digits, and the map's tangent there."""
 
     z: Array
     value: Array
@@ -40,9 +41,7 @@ class _Law:
                 f"The prior of {name!r} is discrete, but must be continuous. Give it a uniform "
                 "prior and round it in make_model, or compare the log_evidence of each value."
             )
-        names = (
-            ("ppf", "isf", "cdf", "sf") if hasattr(law, "ppf") else ("icdf", "iccdf", "cdf", "ccdf")
-        )
+        names = _OLD_METHODS if hasattr(law, "ppf") else _NEW_METHODS
         if isinstance(law, type) or not all(hasattr(law, x) for x in names):
             raise TypeError(
                 f"The prior of {name!r} must be one of SciPy's continuous laws of one variable, "
@@ -51,9 +50,8 @@ class _Law:
         self.below, self.above, self.cdf, self.sf = (getattr(law, x) for x in names)
         self._logpdf = getattr(law, "logpdf", lambda x: x * math.nan)
         try:
-            low, high, first, last = (
-                xp.asarray(self.below(p), dtype=float) for p in (0.25, 0.75, 0.0, 1.0)
-            )
+            levels = 0.25, 0.75, 0.0, 1.0
+            low, high, first, last = (xp.asarray(self.below(p), dtype=float) for p in levels)
             # A model may divide by its parameter, so none is rounded onto an end of its support.
             self.least = xp.fmax(xp.nextafter(first + 1 / _EXTREME, math.inf), -_EXTREME)
             self.most = xp.fmin(xp.nextafter(last - 1 / _EXTREME, -math.inf), _EXTREME)
@@ -82,16 +80,14 @@ class _Law:
             for knot in _KNOTS:
                 x = quantile(ndtr(-knot))
                 tangent = xp.exp(_log_normal(knot) - self._logpdf(x))
-                is_exact &= (
-                    (self.least < x) & (x < self.most) & (tangent > 0) & (tangent < math.inf)
-                )
+                is_exact &= (self.least < x) & (x < self.most)
+                is_exact &= (tangent > 0) & (tangent < math.inf)
                 if knot > _KNOTS[0]:
                     is_exact &= abs(level(x) / ndtr(-knot) - 1) < 1e-3
                 if not xp.any(is_exact):
                     break
-                z, value, slope = (
-                    xp.where(is_exact, *both) for both in ((knot, z), (x, value), (tangent, slope))
-                )
+                z, value = xp.where(is_exact, knot, z), xp.where(is_exact, x, value)
+                slope = xp.where(is_exact, tangent, slope)
         return _Tail(z, value, slope)
 
     def values(self, z: Array) -> Array:
@@ -133,14 +129,10 @@ class _Law:
 
 
 class Priors:
-    """Holds independent priors, one for each number among the parameters."""
+    """Independent priors, one for each number among the parameters."""
 
     def __init__(self, priors: Any) -> None:
-        if (
-            not isinstance(priors, Mapping)
-            or not priors
-            or not all(isinstance(x, str) for x in priors)
-        ):
+        if not (isinstance(priors, Mapping) and priors and all(isinstance(x, str) for x in priors)):
             raise TypeError(f"priors must be a dict of laws, {_EXAMPLE}, got {priors!r}.")
         with HOST.running():
             self._laws = {name: _Law(name, law) for name, law in priors.items()}

@@ -12,7 +12,7 @@ _LARGEST_EXPONENT = 700.0  # exp overflows at 710
 
 
 class Coordinate(NamedTuple):
-    """A parameter's coordinate is a logarithm if it has one bound, and a logit if it has two."""
+    """A map to the real line: the logarithm for one bound, the logit for two, or else none."""
 
     name: str
     low: float
@@ -20,7 +20,6 @@ class Coordinate(NamedTuple):
 
     @property
     def is_bounded(self) -> bool:
-        """Say whether the parameter has a bound on either side."""
         return self.low > -math.inf or self.high < math.inf
 
     def position(self, value: float) -> float:
@@ -39,9 +38,9 @@ class Coordinate(NamedTuple):
         if self.low == -math.inf:
             return self.high - 1 / rising
         width = self.high - self.low
-        return (
-            self.low + width / (1 + 1 / rising) if rising < 1 else self.high - width / (1 + rising)
-        )
+        if rising < 1:  # measure from the nearer bound, to keep the digits
+            return self.low + width / (1 + 1 / rising)
+        return self.high - width / (1 + rising)
 
     def inward(self, position: float) -> int:
         """Return the sign of a step away from the nearer bound, or 0 if there is none."""
@@ -75,11 +74,8 @@ def checked_coordinates(start: Any, bounds: Any) -> tuple[Layout, list[Coordinat
                 f"start[{x.name!r}] has the value {value}, but must lie strictly inside its bounds "
                 f"{bounds[x.name]}."
             )
-    return (
-        layout,
-        [x._replace(name=name) for x, name in zip(each, layout.entries, strict=True)],
-        values,
-    )
+    coordinates = [x._replace(name=name) for x, name in zip(each, layout.entries, strict=True)]
+    return layout, coordinates, values
 
 
 def _checked_bounds(name: str, pair: Any) -> Coordinate:

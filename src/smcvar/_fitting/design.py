@@ -2,7 +2,8 @@
 
 Near points see the slope through much noise, and far ones mistake higher terms for it. The surface
 knows both errors, so the points are chosen one at a time from random candidates, each to lower the
-posterior variance of the slope and the curvature as much as it can.
+posterior variance of the slope and the curvature as much as it can. Chaloner and Verdinelli (1995)
+review such designs.
 """
 
 from .._backend import Array, Random
@@ -42,13 +43,15 @@ def next_points(
     errors = noise + surface.prior.remainder(z)
     wanted = xp.where(on_diagonal(p), 1.0, 2 / p) * _CURVATURE_WEIGHT
     wanted = xp.concat([xp.zeros(1), xp.ones(p), wanted])
-    chosen, learnt = [], xp.zeros((count, z.shape[0]))
+    chosen, cholesky = [], xp.zeros((count, z.shape[0]))
     for k in range(count):
         totals = xp.abs(variances) + errors
         i = int(xp.argmax(wanted @ (across * across) / totals))
         chosen.append(i)
-        # This is the covariance of the chosen run with each candidate, given the earlier choices.
-        learnt[k] = (points[:, i] @ points - learnt[:k, i] @ learnt[:k]) / xp.sqrt(totals[i])
-        across -= across[:, i, None] / xp.sqrt(totals[i]) * learnt[k]
-        variances -= learnt[k] ** 2
+        # The chosen run's covariance with each candidate, given the earlier choices, is a row of a
+        # pivoted Cholesky factor.
+        pivot = xp.sqrt(totals[i])
+        cholesky[k] = (points[:, i] @ points - cholesky[:k, i] @ cholesky[:k]) / pivot
+        across -= across[:, i, None] / pivot * cholesky[k]
+        variances -= cholesky[k] ** 2
     return z[chosen]
