@@ -16,7 +16,7 @@ from test_released_files import Located, Y
 
 import smcvar
 from smcvar import Panel, ReliabilityWarning
-from smcvar._likelihoods.checkpoint import Stored, opened
+from smcvar._likelihoods.checkpoint import StoredRun, opened
 from smcvar._likelihoods.likelihoods import Evaluation
 from smcvar._results.flags import Flag
 
@@ -163,7 +163,7 @@ def test_a_file_system_without_fsync(path, monkeypatch, number):
 def test_every_flag_of_a_run_is_kept(path):
     found = Evaluation(-1.0, 2.0, 1.0, 2.0, 9.0, int(Flag.HEAVY_WEIGHTS | Flag.STUCK))
     with opened(path, HEADER, True) as file:
-        file.append([Stored([0.0], 10, found)])
+        file.append([StoredRun([0.0], 10, found)])
     with opened(path, HEADER, True) as file:
         assert file.stored[0].found == found
     assert b'"flags": ["stuck"]' in path.read_bytes()  # which is all that an earlier release reads

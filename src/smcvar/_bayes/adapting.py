@@ -2,7 +2,8 @@
 
 The target is the prior times the likelihood to a power β, which rises from 0 to 1 as fast as the
 effective sample size (ESS) allows. Every point is weighted against the mixture of all the proposals
-so far, so that none is wasted.
+so far, so that none is wasted, as in adaptive multiple importance sampling (Cornuet and others,
+2012). For fitting, the largest weights are clipped (Koblents and Míguez, 2015).
 
 The trap is a long, thin, curved ridge. The tempered target starts at its wide end, and fitted
 components never reach the thin one, though the ESS looks healthy. So a good share of each proposal
@@ -13,7 +14,7 @@ import math
 
 from .._backend import HOST, Array, Random
 from .._results.weighted import interpolated_quantiles, normalised
-from .mixture import Component, Mixture, fitted, moments, whitened
+from .mixture import Component, Mixture, fit_mixture, moments, whitened
 
 xp = HOST.xp
 
@@ -29,7 +30,7 @@ _FITTED_POINTS = 40  # times the ESS that is needed; lighter points would not ch
 
 
 class Adapter:
-    """An adapter keeps the points of every round, with their log-likelihoods and proposals."""
+    """The points of every round, weighted for the target whose β is `power`."""
 
     def __init__(self, d: int, random: Random, *, fits_all: bool) -> None:
         """With `fits_all`, components are fitted to every point, and not only to the heaviest.
@@ -40,10 +41,11 @@ class Adapter:
         self._d, self._random, self.power = d, random, 0.0
         self.z, self.log_likelihoods, self._log_priors = xp.zeros((0, d)), xp.zeros(0), xp.zeros(0)
         self._rounds: list[tuple[Mixture, int]] = []
-        self._log_proposed, self._whole = xp.zeros(0), xp.eye(d)
-        self._needed = max(15 * d, d * (d + 3))  # the ESS at which a covariance is roughly known
-        self._most_fitted = None if fits_all else _FITTED_POINTS * self._needed
-        self._for_each = max(self._needed / 2, 3 * d * d)  # with less, a component fits the noise
+        self._log_proposed, self._covariance = xp.zeros(0), xp.eye(d)
+        self._least_ess = max(15 * d, d * (d + 3))  # the ESS at which a covariance is roughly known
+        self._most_fitted = None if fits_all else _FITTED_POINTS * self._least_ess
+        # With less than this, a component fits the noise.
+        self._ess_per_component = max(self._least_ess / 2, 3 * d * d)
 
     def add(
         self, proposal: Mixture, z: Array, log_priors: Array, log_likelihoods: Array, own: Array
@@ -56,18 +58,16 @@ class Adapter:
             new = xp.logaddexp(new, math.log(count) + earlier.log_density(z))
         self._rounds = [*self._rounds, (proposal, len(z))]
         self._log_priors = xp.concat((self._log_priors, log_priors))
-        self.z, self.log_likelihoods, self._log_proposed = (
-            xp.concat(both)
-            for both in ((self.z, z), (self.log_likelihoods, log_likelihoods), (old, new))
-        )
-        if self.power < 1 and self.has_fits:
+        self.z, self._log_proposed = xp.concat((self.z, z)), xp.concat((old, new))
+        self.log_likelihoods = xp.concat((self.log_likelihoods, log_likelihoods))
+        if self.power < 1 and self.has_mass:
             highest = min(1.0, _MOST_RISE * self.power or 1.0)
             powers = (highest * 0.85**k for k in range(9 if self.power else 500))
-            allowed = (x for x in powers if xp.sum(self._clipped(x)) >= self._needed)
+            allowed = (x for x in powers if xp.sum(self._clipped(x)) >= self._least_ess)
             self.power = max(self.power, next(allowed, 0.0))
 
     @property
-    def has_fits(self) -> bool:
+    def has_mass(self) -> bool:
         """Say whether any point has a likelihood above zero."""
         return bool(xp.any(self.log_likelihoods > -math.inf))
 
@@ -84,7 +84,7 @@ class Adapter:
 
     def edges(self) -> Array:
         """Return two rows, between which each coordinate has 98% of the target."""
-        if not self.has_fits:
+        if not self.has_mass:
             return xp.zeros((2, self._d))
         weights, levels = normalised(self.log_weights(self.power)), xp.asarray([0.01, 0.99])
         return xp.stack([interpolated_quantiles(x, weights, levels) for x in self.z.T], axis=1)
@@ -92,21 +92,17 @@ class Adapter:
     def components(self) -> list[Component]:
         """Return the components of the next proposal."""
         prior = [Component(1.0, xp.zeros(self._d), xp.eye(self._d))]
-        if not self.has_fits:
+        if not self.has_mass:
             return prior
         # With many numbers, a component that is a little too wide hardly ever hits. So the flatter
         # fit comes nearer, the local ones yield, and the main fit leans towards the next power.
         few = min(1.0, _FEW_NUMBERS / self._d)
-        flatter = self._fitted(self.power / _MOST_RISE**few)
+        flatter = self._fit_target(self.power / _MOST_RISE**few)
         narrowing = 1 - (1 - few) * (_LEANING if self.power < 1 else _LEANING / 3)
-        main = [x._replace(scatter=narrowing * x.scatter) for x in self._fitted(self.power)]
-        parts = {"flatter": flatter, "fitted": main, "local": self._local()}
+        main = [x._replace(scatter=narrowing * x.scatter) for x in self._fit_target(self.power)]
+        parts = {"flatter": flatter, "fitted": main, "local": self._local(), "prior": prior}
         shares = _SHARES | {"local": few * _SHARES["local"]}
-        return [
-            x._replace(share=shares[name] * x.share)
-            for name, some in (parts | {"prior": prior}).items()
-            for x in some
-        ]
+        return [x._replace(share=shares[k] * x.share) for k, some in parts.items() for x in some]
 
     def _clipped(self, power: float) -> Array:
         """Return weights for fitting, which add up to their ESS.
@@ -121,16 +117,17 @@ class Adapter:
             weights = xp.minimum(raw, top) / top
         return weights * (xp.sum(weights) / xp.sum(weights**2))
 
-    def _fitted(self, power: float) -> list[Component]:
+    def _fit_target(self, power: float) -> list[Component]:
         """Fit the target at a power, and remember its covariance."""
         weights = self._clipped(power)
         kept = xp.argsort(-weights)[: self._most_fitted]
         z, weights = self.z[kept], weights[kept]
-        ess, whole = float(xp.sum(weights)), moments(z, weights)[1]
-        if ess < self._needed / 2:  # so few points cannot span every direction
-            whole = (ess * whole + self._whole) / (ess + 1)
-        self._whole, count = whole, int(min(max(ess / self._for_each, 1), _MOST_COMPONENTS))
-        return fitted(z, weights, count, whole, self._random)
+        ess, covariance = float(xp.sum(weights)), moments(z, weights)[1]
+        if ess < self._least_ess / 2:  # so few points cannot span every direction
+            covariance = (ess * covariance + self._covariance) / (ess + 1)
+        self._covariance = covariance
+        count = int(min(max(ess / self._ess_per_component, 1), _MOST_COMPONENTS))
+        return fit_mixture(z, weights, count, covariance, self._random)
 
     def _local(self) -> list[Component]:
         targets, weights = self._log_target(self.power), normalised(self.log_weights(self.power))
@@ -141,13 +138,11 @@ class Adapter:
         for order in xp.argsort(z[inner], axis=0).T:
             for end in order, order[::-1]:
                 chosen += zip(inner[end[:2]], (4.0, 1.0), strict=False)  # one is twice as wide
-        white, count = whitened(z, self._whole), _NEIGHBOURS * self._d
+        white, count = whitened(z, self._covariance), _NEIGHBOURS * self._d
 
         def component(i: int, widening: float) -> Component:
             near = z[xp.argsort(xp.sum((white - white[i]) ** 2, axis=1))[:count]] - z[i]
-            scatter = (near.T @ near + self._whole * (0.01 if len(near) == count else 1)) / len(
-                near
-            )
-            return Component(1 / len(chosen), z[i], widening * scatter)
+            scatter = near.T @ near + self._covariance * (0.01 if len(near) == count else 1)
+            return Component(1 / len(chosen), z[i], widening * (scatter / len(near)))
 
         return [component(*x) for x in chosen]

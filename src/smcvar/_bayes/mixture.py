@@ -15,7 +15,7 @@ _FLATTEST = 1e-12  # the least eigenvalue of a correlation matrix that is safe t
 
 
 class Component(NamedTuple):
-    """A component is a Student's law, with its share of a mixture."""
+    """A multivariate Student's law, with its share of a mixture."""
 
     share: float
     centre: Array
@@ -29,33 +29,28 @@ def log_sum(logs: Array, axis: int = -1) -> Array:
 
 
 class Mixture:
-    """A mixture of Student's laws is the proposal of one round."""
+    """The proposal of one round. The components' shares need not add up to 1."""
 
     def __init__(self, components: Sequence[Component]) -> None:
         shares, self._centres, scatters = map(xp.asarray, zip(*components, strict=True))
         d = self._centres.shape[1]
         self._shares = shares / xp.sum(shares)
-        self._roots = xp.linalg.cholesky(
-            scatters * (1 + _FLATTEST * d * xp.eye(d)) + 1e-30 * xp.eye(d)
-        )
+        jittered = scatters * (1 + _FLATTEST * d * xp.eye(d)) + 1e-30 * xp.eye(d)
+        self._roots = xp.linalg.cholesky(jittered)
         whiteners = xp.linalg.inv(self._roots)
         # One product then whitens a point for every component.
         self._whiteners = whiteners.reshape(-1, d).T
         self._shifts = (whiteners @ self._centres[..., None]).reshape(-1)
         volumes = xp.sum(xp.log(xp.linalg.diagonal(self._roots)), axis=1)
         constant = math.lgamma((_DEGREES + d) / 2) - math.lgamma(_DEGREES / 2)
-        self._peaks = (
-            xp.log(self._shares) - volumes + constant - d * math.log(_DEGREES * math.pi) / 2
-        )
+        log_scale = d * math.log(_DEGREES * math.pi) / 2
+        self._peaks = xp.log(self._shares) - volumes + constant - log_scale
 
     def draw(self, count: int, random: Random) -> Array:
-        """Draw independent points."""
         chosen, d = random.categorical(self._shares, count), self._centres.shape[1]
         stretch = xp.sqrt(_DEGREES / 2 / random.gamma(_DEGREES / 2, count))[:, None]
-        return (
-            self._centres[chosen]
-            + stretch * (self._roots[chosen] @ random.normal((count, d, 1)))[..., 0]
-        )
+        normal = (self._roots[chosen] @ random.normal((count, d, 1)))[..., 0]
+        return self._centres[chosen] + stretch * normal
 
     def log_terms(self, z: Array) -> Array:
         """Return the log of each component's share times its density, with a row for each point."""
@@ -64,7 +59,7 @@ class Mixture:
         return self._peaks - (_DEGREES + z.shape[1]) / 2 * xp.log(1 + squares / _DEGREES)
 
     def log_density(self, z: Array) -> Array:
-        """Return the log-density at each point."""
+        """Sum the terms a few points at a time, so that they stay in the cache."""
         size = _PIECE // self._shifts.shape[0]
         return xp.concat([log_sum(self.log_terms(z[i : i + size])) for i in range(0, len(z), size)])
 
@@ -80,27 +75,28 @@ def whitened(z: Array, scatter: Array) -> Array:
     return z @ Mixture([Component(1.0, 0 * z[0], scatter)])._whiteners
 
 
-def fitted(z: Array, weights: Array, count: int, whole: Array, random: Random) -> list[Component]:
+def fit_mixture(
+    z: Array, weights: Array, count: int, covariance: Array, random: Random
+) -> list[Component]:
     """Fit up to `count` components by EM. The weights add up to the points' effective number.
 
-    Each component's covariance is drawn towards a small copy of `whole`, the overall one, with the
-    weight of a point. So none can collapse.
+    Each component's scatter is shrunk towards a small copy of the overall `covariance`, with the
+    weight of one point. So none can collapse.
     """
-    white, nearest = whitened(z, whole), xp.full(len(z), 1e6)
+    white, nearest = whitened(z, covariance), xp.full(len(z), 1e6)
     labels = xp.zeros(len(z), dtype=int)
     for k in range(count):  # the seeds are those of k-means++
-        distances = xp.sum(
-            (white - white[random.categorical(weights * nearest + 1e-300)]) ** 2, axis=1
-        )
+        seed = white[random.categorical(weights * nearest + 1e-300)]
+        distances = xp.sum((white - seed) ** 2, axis=1)
         labels, nearest = xp.where(distances < nearest, k, labels), xp.minimum(distances, nearest)
-    belongs = labels[:, None] == xp.arange(count)
+    memberships = labels[:, None] == xp.arange(count)
     for _ in range(_EM_ROUNDS if count > 1 else 1):
         components = []
-        for own in (belongs * weights[:, None]).T:
+        for own in (memberships * weights[:, None]).T:
             if (total := float(xp.sum(own))) > 1e-3:
                 centre, scatter = moments(z, own)
-                shrunk = (total * scatter + whole / count**2) / (total + 1)
+                shrunk = (total * scatter + covariance / count**2) / (total + 1)
                 components.append(Component(total / float(xp.sum(weights)), centre, shrunk))
         terms = Mixture(components).log_terms(z)
-        belongs = xp.exp(terms - log_sum(terms)[:, None])
+        memberships = xp.exp(terms - log_sum(terms)[:, None])
     return components

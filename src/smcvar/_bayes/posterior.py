@@ -12,7 +12,8 @@ from .._backend import HOST, to_host
 from .._batching.problem import FilterOptions, checked_options
 from .._inputs.parameters import checked_values
 from .._inputs.settings import check_callable, checked_integer, checked_tolerance
-from .._likelihoods.ledger import Ledger, open_ledger
+from .._likelihoods.ledger import open_ledger
+from .._likelihoods.likelihoods import Likelihoods
 from .._likelihoods.units import checked_problem
 from .._results.fitted import Fit
 from .._results.flags import EXPLANATIONS, Flag
@@ -113,32 +114,22 @@ def posterior(
     if max_runs is None:
         max_runs = int(_ROUNDS * size * max(1.0, 0.5 + 0.5 * (0.05 / tolerance) ** 2))
     max_runs = checked_integer("max_runs", max_runs, 3, "None or ")
-    settings = checked_options(
-        "posterior", filter_options, _FIRST_N if n_particles is None else n_particles
-    )
+    n_particles = _FIRST_N if n_particles is None else n_particles
+    settings = checked_options("posterior", filter_options, n_particles)
     problem, units = checked_problem(make_model, observations, settings, filter_options, rng)
-    with open_ledger(
-        "posterior",
-        problem,
-        units,
-        laws.layout,
-        usual=size,
-        checkpoint=checkpoint,
-        executor=executor,
-        rng=rng,
-        progress=progress,
-    ) as ledger:
+    likelihoods = Likelihoods(problem, units, executor, usual=size)
+    with open_ledger("posterior", likelihoods, laws.layout, rng, progress, checkpoint) as ledger:
         sampler = Sampler(ledger, laws, hints)
         try:
-            trouble = sampler.run(tolerance, max_runs) or _finding(sampler, ledger)
+            failure = sampler.run(tolerance, max_runs) or _finding(sampler)
         except (KeyboardInterrupt, BrokenExecutor) as error:
-            if not sampler.adapter.has_fits:
+            if not sampler.adapter.has_mass:
                 raise
-            trouble = "it was interrupted. With checkpoint=, the same call would go on from here."
+            failure = "it was interrupted. With checkpoint=, the same call would go on from here."
             if isinstance(error, BrokenExecutor):
-                vars(error)["posterior"] = _result(sampler, ledger, laws, trouble)
+                vars(error)["posterior"] = _result(sampler, failure)
                 raise
-    if not sampler.adapter.has_fits:
+    if not sampler.adapter.has_mass:
         raise sampler.nothing_fits()
     if refused := sampler.refused():
         warn(
@@ -152,9 +143,9 @@ def posterior(
             f"The prior and the data conflict: the posterior of {names} lies far out in its "
             "prior's tail, and depends greatly on its shape. Check the units, or widen the prior."
         )
-    result = _result(sampler, ledger, laws, trouble)
-    if trouble:
-        warn(f"posterior has not converged: {trouble}")
+    result = _result(sampler, failure)
+    if failure:
+        warn(f"posterior has not converged: {failure}")
     elif names := named_entries(laws.layout, result._is_skewed):
         warn(f"The posterior mean of {names} is unreliable: {EXPLANATIONS[Flag.SKEWED]}")
     return result
@@ -183,10 +174,9 @@ def _hints(priors: Priors, start: Any) -> list[Component]:
         )
     values, entries = xp.asarray([priors.layout.row(given)]), priors.layout.entries
     (z,) = priors.coordinates(values)
-    if not xp.all(xp.isfinite(z)):
-        raise ValueError(
-            f"The start of {entries[int(xp.argmin(xp.isfinite(z)))]!r} lies outside its prior."
-        )
+    for name, x in zip(entries, z, strict=True):
+        if not xp.isfinite(x):
+            raise ValueError(f"The start of {name!r} lies outside its prior.")
     if not (isinstance(start, Fit) and xp.all(xp.isfinite(start.covariance))):
         return hints_around(z)
     order = [list(start._axes).index(name) for name in entries]
@@ -195,33 +185,30 @@ def _hints(priors: Priors, start: Any) -> list[Component]:
     return [Component(0.7, z, scatter), Component(0.3, z, 4 * scatter)]
 
 
-def _finding(sampler: Sampler, ledger: Ledger) -> str | None:
+def _finding(sampler: Sampler) -> str | None:
     """Check a guided filter's density, and float32's digits, by an ordinary run."""
-    likelihoods, problem = ledger.likelihoods, ledger.likelihoods.problem
+    likelihoods, problem = sampler.ledger.likelihoods, sampler.ledger.problem
     if (problem.proposal is None and problem.backend.itemsize > 4) or not likelihoods.units.each:
         return None
     settings = replace(problem.settings, n=max(sampler.n, 1000))  # fewer would see little
+    point, seed = sampler.ledger.layout.named(sampler.best()), sampler.ledger.next_seed(runs=1)
     with suppress(ValueError):  # that no particle fitted is no finding
-        outcome = likelihoods.whole_run(
-            sampler.best(), settings, "auto", ledger.next_seed(runs=1), -1
-        )
+        outcome = likelihoods.whole_run(point, settings, "auto", seed, unit=-1)
         if to_host(outcome.diagnosis.spoiled).any():
             return finding(outcome.diagnosis)
     return None
 
 
-def _result(sampler: Sampler, ledger: Ledger, priors: Priors, trouble: str | None) -> Posterior:
-    likelihoods, weighted = ledger.likelihoods, sampler.weighted()
-    problem = replace(
-        likelihoods.problem, settings=replace(likelihoods.problem.settings, n=sampler.n)
-    )
+def _result(sampler: Sampler, failure: str | None) -> Posterior:
+    ledger, weighted = sampler.ledger, sampler.weighted()
+    problem = replace(ledger.problem, settings=replace(ledger.problem.settings, n=sampler.n))
     grid = PRIOR_GRID[:, None] + 0 * weighted.values[0]
     return Posterior._of(
         weighted,
         ledger.layout,
         ledger.count,
         _n=sampler.n,
-        _problem=trouble,
-        _prior_quantiles=priors.values(grid),
-        _drawer=MaybePickled(PathDrawer(problem, likelihoods.units)),
+        _problem=failure,
+        _prior_quantiles=sampler.priors.values(grid),
+        _drawer=MaybePickled(PathDrawer(problem, ledger.likelihoods.units)),
     )

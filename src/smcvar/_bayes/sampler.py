@@ -5,9 +5,8 @@ their points is weighted by its own proposal, so it owes nothing to its own luck
 """
 
 import math
-from typing import NamedTuple
 
-from .._backend import HOST, Array, Random, mix
+from .._backend import HOST, Array
 from .._likelihoods.ledger import Ledger
 from .._likelihoods.likelihoods import Evaluation
 from .._results.flags import MAX_LIKELIHOOD_VARIANCE
@@ -41,40 +40,35 @@ def round_size(d: int) -> int:
     return max(200, 40 * d)
 
 
-class _Fresh(NamedTuple):
-    values: Array
-    log_weights: Array
-
-
 class Sampler:
-    """A sampler holds the rounds so far, and the N of the next."""
+    """Importance sampling in rounds, which tunes the filters' N as it goes."""
 
     def __init__(self, ledger: Ledger, priors: Priors, hints: list[Component]) -> None:
         """Take any `hints`, which make up half of the first proposal."""
-        self._ledger, self._priors, self._hints = ledger, priors, hints
-        self._d, self._random = len(priors.layout.entries), Random(mix(ledger.seed, 1))
-        self.n = self._least_n = ledger.likelihoods.problem.settings.n
+        self.ledger, self.priors, self._hints = ledger, priors, hints
+        self._d, self._random = len(priors.layout.entries), ledger.random
+        self.n = self._least_n = ledger.problem.settings.n
         sizes = xp.abs(priors.values(xp.asarray([[-_FAR_OUT], [_FAR_OUT]]) * xp.ones(self._d)))
         is_vague = bool(xp.any((sizes < 1 / _VAGUE) | (sizes > _VAGUE)))
         self.adapter = Adapter(self._d, self._random, fits_all=is_vague)
         self.found: list[Evaluation] = []
         self._sizes: list[int] = []
-        self._fresh: list[_Fresh] = []
+        self._fresh_values, self._fresh_log_weights = list[Array](), list[Array]()
         self._growing = self._restarts = self._too_noisy = 0
         self._ess = 0.0
 
     def run(self, tolerance: float, max_runs: int) -> str | None:
         """Draw until every mean is within the tolerance, or else return why that failed."""
         has_witness = False
-        while (left := max_runs - self._ledger.count) > 0:
+        while (left := max_runs - self.ledger.count) > 0:
             is_fresh = self._growing >= _SETTLED_ROUNDS
             self._round(left, is_fresh)
-            if not self.adapter.has_fits:
+            if not self.adapter.has_mass:
                 self._give_up_or_try_harder()
                 continue
-            if not has_witness and self._ledger.count < max_runs:
+            if not has_witness and self.ledger.count < max_runs:
                 # A run by itself can be repeated exactly, by which a checkpoint knows its model.
-                self._ledger([self._values(self._best())], self.n)
+                self.ledger([self.best()], self.n)
                 has_witness = True
             self._choose_n()
             if self._too_noisy > 1:
@@ -84,10 +78,8 @@ class Sampler:
                 )
             if not is_fresh:
                 ess = effective_size(self.adapter.log_weights(1.0))
-                self._growing = (
-                    self._growing + 1 if self.adapter.power == 1 and ess > self._ess else 0
-                )
-                self._ess = ess
+                has_grown = self.adapter.power == 1 and ess > self._ess
+                self._ess, self._growing = ess, self._growing + 1 if has_grown else 0
             elif self._is_done(tolerance):
                 return self._cut_off()
             if self._restarts > _MOST_RESTARTS:
@@ -97,7 +89,7 @@ class Sampler:
                     "the posterior is less curved."
                 )
         state = "before the proposals had settled"
-        if self._fresh:
+        if self._fresh_values:
             ratio = self.weighted().worst_ratio()
             state = f"with a Monte Carlo error of {ratio:.2f} standard deviations"
         return (
@@ -108,51 +100,48 @@ class Sampler:
     def _cut_off(self) -> str | None:
         """Describe a posterior that runs up against the last computable part of a prior."""
         edges = self.adapter.edges()
-        is_lost = xp.any(self._priors.is_lost(edges + xp.sign(edges)), axis=0)
-        if not (names := named_entries(self._priors.layout, is_lost)):
+        is_lost = xp.any(self.priors.is_lost(edges + xp.sign(edges)), axis=0)
+        if not (names := named_entries(self.priors.layout, is_lost)):
             return None
         return f"it lies further out than the prior of {names} can be computed. Widen that prior."
 
     def conflict(self) -> str:
         """Name the numbers whose posterior lies where their prior all but rules them out."""
         z = normalised(self.adapter.log_weights(1.0)) @ self.adapter.z
-        return named_entries(self._priors.layout, xp.abs(z) > _CONFLICT)
+        return named_entries(self.priors.layout, xp.abs(z) > _CONFLICT)
 
     def _values(self, i: int) -> Array:
-        return self._priors.values(self.adapter.z[i : i + 1])[0]
+        return self.priors.values(self.adapter.z[i : i + 1])[0]
 
-    def _best(self) -> int:
-        return int(xp.argmax(self.adapter.log_likelihoods))
-
-    def best(self) -> dict[str, object]:
-        """Return the parameters with the highest likelihood so far."""
-        return self._ledger.layout.named(self._values(self._best()))
+    def best(self) -> Array:
+        """Return the row of parameters with the highest likelihood so far."""
+        return self._values(int(xp.argmax(self.adapter.log_likelihoods)))
 
     def _round(self, most: int, is_fresh: bool) -> None:
-        hints = self._hints + ([] if is_fresh else self._scouts())
+        hints = self._hints + ([] if is_fresh else self._conflict_hints())
         proposal = Mixture([*self.adapter.components(), *hints])
         z = proposal.draw(round_size(self._d) * (1 + is_fresh), self._random)[:most]
-        values, log_priors = self._priors.values(z), self._priors.log_density(z)
+        values, log_priors = self.priors.values(z), self.priors.log_density(z)
         edges = xp.max(xp.abs([*self.adapter.edges(), *(x.centre for x in hints)]), axis=0)
         reach = xp.where(edges > _CONFLICT, 2 * edges, xp.maximum(edges + 1, _FAR_OUT))
-        is_run = xp.all(xp.isfinite(values) & (xp.abs(z) < reach), axis=1) & (
-            log_priors > -math.inf
-        )
-        runs = iter(self._ledger(list(values[is_run]), self.n))
+        is_run = xp.all(xp.isfinite(values) & (xp.abs(z) < reach), axis=1)
+        is_run &= log_priors > -math.inf
+        runs = iter(self.ledger(list(values[is_run]), self.n))
         found = [next(runs) if x else Evaluation(-math.inf, refusal="") for x in is_run]
         logs = xp.asarray([-math.inf if x.refusal is not None else x.value for x in found])
         own = proposal.log_density(z)
         self.adapter.add(proposal, z, log_priors, logs, own)
-        if self.adapter.has_fits and self.conflict():
+        if self.adapter.has_mass and self.conflict():
             self.adapter.power = 1.0  # or the target would move only by its own width in a round
         self.found, self._sizes = self.found + found, self._sizes + [self.n] * len(z)
         if is_fresh:
-            self._fresh.append(_Fresh(values, log_priors + logs - own))
+            self._fresh_values.append(values)
+            self._fresh_log_weights.append(log_priors + logs - own)
         self._hints = self._inherited_hints()
 
-    def _scouts(self) -> list[Component]:
-        """Look further along the way that a conflict leads, which fitted components only creep."""
-        if not self.adapter.has_fits:
+    def _conflict_hints(self) -> list[Component]:
+        """Look further in the direction of a conflict, where fitted components only creep."""
+        if not self.adapter.has_mass:
             return []
         z = self.adapter.z[xp.argmax(self.adapter.log_weights(self.adapter.power))]
         if not xp.any(abs(z) > _CONFLICT):
@@ -161,21 +150,21 @@ class Sampler:
 
     def _inherited_hints(self) -> list[Component]:
         """Point to the best of a checkpoint's other runs. Their proposals are lost, so no more."""
-        runs = [x for x in self._ledger.inherited if x.found.refusal is None]
-        self._ledger.inherited.clear()
+        runs = [x for x in self.ledger.inherited if x.found.refusal is None]
+        self.ledger.inherited.clear()
         if not runs:
             return []
-        z = self._priors.coordinates(xp.asarray([x.point for x in runs]))
-        logs = self._priors.log_density(z) + xp.asarray([x.found.value for x in runs])
+        z = self.priors.coordinates(xp.asarray([x.point for x in runs]))
+        logs = self.priors.log_density(z) + xp.asarray([x.found.value for x in runs])
         is_good = logs > xp.max(logs) - self._d - 3  # nearly all of a normal posterior lies there
         if xp.sum(is_good) <= 2 * self._d:
             return hints_around(z[xp.argmax(logs)]) if xp.any(is_good) else []
         return [Component(1.0, *moments(z[is_good], xp.ones(int(xp.sum(is_good)))))]
 
     def _give_up_or_try_harder(self) -> None:
-        refused, likelihoods = self.refused(), self._ledger.likelihoods
+        refused, likelihoods = self.refused(), self.ledger.likelihoods
         if refused and not any(x.value == -math.inf and x.refusal for x in self.found):
-            point = self._ledger.layout.named(self._values(refused[0]))
+            point = self.ledger.layout.named(self._values(refused[0]))
             try:
                 likelihoods.raise_refusal(point, self.found[refused[0]])
             except Exception as error:
@@ -199,25 +188,21 @@ class Sampler:
 
     def _choose_n(self) -> None:
         """Double or halve N, so that a typical run under the target has a moderate variance."""
-        power = self.adapter.power
-        variances, biases, largest = xp.nan_to_num(
-            [(x.variance, x.bias, x.largest) for x in self.found]
-        ).T
+        power, most_n = self.adapter.power, MOST_GROWTH * self._least_n
+        rows = [(x.variance, x.bias, x.largest) for x in self.found]
+        variances, biases, largest = xp.nan_to_num(rows).T
         # A noisy run is nearly always too low, so without its bias it would hide itself.
         weights = normalised(self.adapter.log_weights(power) + power * biases)
         scale = xp.asarray(self._sizes) / self.n
         typical = power * float(weights @ (variances * scale))
         noisy = power * float(weights @ (largest * scale > MAX_LIKELIHOOD_VARIANCE))
         wants_more = typical > _VARIANCES[1] or (power == 1 and noisy > _NOISY_SHARE)
-        is_at_most = self.n >= MOST_GROWTH * self._least_n
+        is_at_most = self.n >= most_n
         self._too_noisy = self._too_noisy + 1 if is_at_most and typical > 2 * _VARIANCES[1] else 0
         if wants_more and not is_at_most:
-            self.n = min(
-                self.n * (4 if typical > 4 * _VARIANCES[1] else 2), MOST_GROWTH * self._least_n
-            )
-            self._growing = (
-                min(self._growing, _SETTLED_ROUNDS - 1) if not self._fresh else self._growing
-            )
+            self.n = min(self.n * (4 if typical > 4 * _VARIANCES[1] else 2), most_n)
+            if not self._fresh_values:
+                self._growing = min(self._growing, _SETTLED_ROUNDS - 1)
         elif typical < _VARIANCES[0] and noisy < _NOISY_SHARE / 10 and self.n > self._least_n:
             self.n //= 2
 
@@ -228,17 +213,18 @@ class Sampler:
         is_precise = found.ess >= _LEAST_ESS and found.worst_ratio() <= tolerance
         is_outweighed = not 2 * squares.max(initial=0.0) < xp.sum(squares)
         if is_outweighed or (is_precise and is_heavy(HOST, found.weights)):
-            self._fresh, self._growing, self._restarts = [], _SETTLED_ROUNDS - 2, self._restarts + 1
+            self._fresh_values, self._fresh_log_weights = [], []
+            self._growing, self._restarts = _SETTLED_ROUNDS - 2, self._restarts + 1
             self._ess = effective_size(self.adapter.log_weights(1.0))
             return False
         return is_precise
 
     def weighted(self) -> Weighted:
         """Return the fresh points, or if there are none yet, all the points."""
-        if self._fresh:
-            values, logs = map(xp.concat, zip(*self._fresh, strict=True))
+        if self._fresh_values:
+            values, logs = xp.concat(self._fresh_values), xp.concat(self._fresh_log_weights)
             return Weighted(values, logs - math.log(len(logs)))
-        return Weighted(self._priors.values(self.adapter.z), self.adapter.log_weights(1.0))
+        return Weighted(self.priors.values(self.adapter.z), self.adapter.log_weights(1.0))
 
 
 def hints_around(z: Array) -> list[Component]:

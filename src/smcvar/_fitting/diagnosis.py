@@ -4,11 +4,12 @@ import math
 
 from .._backend import Array
 from .coordinates import Coordinate
-from .scouting import VAGUE_LOG, Reach
-from .search import Run, Search, Top
+from .scouting import VAGUE_LOG, Bracket
+from .search import Covariances, Run, Search
 from .surface import xp
 
-_PROBE = 2.0  # standard errors, where a 95% interval ends, and a quadratic has fallen by 2
+PROBES = 2  # runs for each parameter, which `misshapen_axis` needs
+_DISTANCE = 2.0  # standard errors, where a 95% interval ends, and a quadratic has fallen by 2
 _FALLS = (0.4, 2.2)  # times the expected fall; a skewed but honest top stays well within these
 _LEAST_FALL = 0.25  # of it, on each side; with less, the interval is far too short on that side
 _FAR = 4.0  # in a logarithm: a factor of 55
@@ -17,14 +18,7 @@ _NAMED_SHARE = 0.25  # of the largest entry, for a parameter to be named in a di
 _CARRIED = 2.0  # a parameter is on a ridge if that moves it by so many of its own standard errors
 
 
-def probes(p: int) -> int:
-    """Return the number of runs that `misshapen_axis` needs."""
-    return 2 * p
-
-
-def _on_both_sides(
-    search: Search, centre: Array, steps: Array
-) -> list[tuple[Run | None, Run | None]]:
+def _on_both_sides(search: Search, centre: Array, steps: Array) -> list[tuple[Run | None, ...]]:
     """Run the filter at a centre plus and minus each step, and return the runs in pairs."""
     found = search.run_at([centre + sign * step for step in steps for sign in (1, -1)])
     return list(zip(found[::2], found[1::2], strict=True))
@@ -40,15 +34,15 @@ def _best_across(search: Search, run: Run, steps: Array) -> float:
     return float(level + xp.sum(xp.diff(ends) ** 2 - 2 * run.variance) / 8)
 
 
-def misshapen_axis(search: Search, top: Top, most_runs: int) -> Array | None:
+def misshapen_axis(search: Search, errors: Covariances, most_runs: int) -> Array | None:
     """Return any principal axis along which fresh runs do not fall as the quadratic says.
 
     A curved ridge can pass for a quadratic nearby, but a straight line soon leaves it.
     """
-    scales = xp.sqrt(xp.linalg.diagonal(top.statistical))
-    variances, axes = xp.linalg.eigh(top.statistical / scales / scales[:, None])
-    steps = (_PROBE * scales[:, None] * axes * xp.sqrt(xp.abs(variances))).T[::-1]
-    level, expected = search.surface.level, _PROBE**2 / 2
+    scales = xp.sqrt(xp.linalg.diagonal(errors.statistical))
+    variances, axes = xp.linalg.eigh(errors.statistical / scales / scales[:, None])
+    steps = (_DISTANCE * scales[:, None] * axes * xp.sqrt(xp.abs(variances))).T[::-1]
+    level, expected = search.surface.level, _DISTANCE**2 / 2
     pairs = _on_both_sides(search, search.centre, steps)
     for step, (one, other) in zip(steps, pairs, strict=True):
         if one and other:
@@ -58,8 +52,8 @@ def misshapen_axis(search: Search, top: Top, most_runs: int) -> Array | None:
                 return step
     # A ridge that is open at one end passes that test, and a straight line falls off it too.
     is_vague = xp.any(search.is_bounded & (scales > VAGUE_LOG))
-    for run in filter(None, pairs[0] if is_vague and 3 * probes(len(steps)) <= most_runs else ()):
-        if level - _best_across(search, run, steps[1:] / _PROBE) < _LEAST_FALL * expected:
+    for run in filter(None, pairs[0] if is_vague and 3 * PROBES * len(steps) <= most_runs else ()):
+        if level - _best_across(search, run, steps[1:] / _DISTANCE) < _LEAST_FALL * expected:
             return steps[0]
     return None
 
@@ -87,19 +81,19 @@ def in_words(coordinates: list[Coordinate], signs: Array) -> str:
     return " and ".join(f"{name!r} {'up' if sign > 0 else 'down'}" for name, sign in named)
 
 
-def lone_parameter(search: Search, coordinates: list[Coordinate], reach: Reach) -> str | None:
+def lone_parameter(search: Search, bracket: Bracket) -> str | None:
     """Describe any parameter that can be moved far by itself, at no loss of likelihood."""
     spans = xp.linalg.vector_norm(search.frame, axis=1)
     far = xp.where(search.is_bounded, _FAR, _FAR * spans)[:, None]
     # Far enough out any model fails, which is no sign that the data set a limit.
-    is_level = (reach.level >= far) & ((reach.level >= 4 * far) | (reach.fallen == math.inf))
-    for x, (lower, higher) in zip(coordinates, is_level, strict=True):
+    is_level = (bracket.level >= far) & ((bracket.level >= 4 * far) | (bracket.fallen == math.inf))
+    for x, (lower, higher) in zip(search.objective.free, is_level, strict=True):
         if lower and higher:
             return (
                 f"{x.name!r} has next to no effect on the likelihood. Check that the model uses "
                 "it, or fix it in make_model."
             )
-        for is_open, bound, way in (lower, x.low, "falls"), (higher, x.high, "grows"):
+        for is_open, bound, verb in (lower, x.low, "falls"), (higher, x.high, "grows"):
             if is_open and math.isfinite(bound):
                 return (
                     f"the best value of {x.name!r} is on its bound {bound:g}, or cannot be told "
@@ -108,7 +102,7 @@ def lone_parameter(search: Search, coordinates: list[Coordinate], reach: Reach) 
                 )
             if is_open:
                 return (
-                    f"the likelihood levels off as {x.name!r} {way}, so the data set no limit to "
+                    f"the likelihood levels off as {x.name!r} {verb}, so the data set no limit to "
                     f"it. Fix it in make_model, or fit its reciprocal. {profile_hint(x.name)}"
                 )
     return None
@@ -116,6 +110,5 @@ def lone_parameter(search: Search, coordinates: list[Coordinate], reach: Reach) 
 
 def profile_hint(name: str) -> str:
     """Point to what the data still say about a parameter that has no standard error."""
-    return (
-        f"fit.profile({name!r}) gives an interval all the same, and smcvar.plot.profile draws it."
-    )
+    call = f"fit.profile({name!r})"
+    return f"{call} gives an interval all the same, and smcvar.plot.profile draws it."

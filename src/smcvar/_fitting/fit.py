@@ -2,34 +2,32 @@
 
 from collections.abc import Callable, Mapping
 from concurrent.futures import BrokenExecutor, Executor
-from functools import partial
 from os import PathLike
 from typing import Any, Unpack
 
-from .._backend import Random, mix
 from .._batching.problem import FilterOptions, checked_options
 from .._estimators.auto import EstimatorOption
 from .._estimators.base import Estimator
 from .._filtering.resampling import checked_scheme
 from .._inputs.settings import check_callable, check_name, checked_integer, checked_tolerance
 from .._likelihoods.ledger import open_ledger
+from .._likelihoods.likelihoods import Likelihoods
 from .._likelihoods.units import checked_problem
 from .._results.fitted import Fit
 from .._warnings import warn
 from ..models._protocol import Model
 from .coordinates import checked_coordinates
 from .design import round_size
+from .objective import Objective
 from .outcome import make_fit
-from .runner import Runner
 from .search import Search
-from .stopping import Referee, Verdict
-from .surface import xp
+from .stopping import StoppingRule, Verdict
 
 _ROUNDS = 40  # about three times what a fit from a fair start takes
 
 
 class FitOptions(FilterOptions, total=False):
-    """`fit` passes these options on to the filter."""
+    """The filters' options, and the estimator of the run that checks the answer."""
 
     estimator: EstimatorOption
 
@@ -131,37 +129,20 @@ def fit(
     problem, units = checked_problem(make_model, observations, settings, filter_options, rng)
     # The published estimators need multinomial resampling, which is the ordinary filter's default.
     scheme = checked_scheme(filter_options.get("resampling", "multinomial"))
-    with open_ledger(
-        "fit",
-        problem,
-        units,
-        layout,
-        usual=size // 4,  # a compiled program of this size wastes little on a single run
-        checkpoint=checkpoint,
-        executor=executor,
-        rng=rng,
-        progress=progress,
-    ) as ledger:
-        runner, is_bounded = (
-            Runner(ledger, coordinates),
-            xp.asarray([x.is_bounded for x in coordinates]),
-        )
-        first, random = runner.first(values, settings.n), Random(mix(ledger.seed, 1))
-        search = Search(runner, is_bounded, runner.point(values), first, settings.n, random)
-        check = partial(runner.check, estimator=estimator, scheme=scheme)
-        return _concluded(search, runner, Referee(search, runner, check, max_runs), tolerance)
-
-
-def _concluded(search: Search, runner: Runner, referee: Referee, tolerance: float) -> Fit:
-    """Search to the end, and give the warnings. An interruption still leaves the best point."""
-    try:
-        verdict = referee.verdict(tolerance)
-    except (KeyboardInterrupt, BrokenExecutor) as error:
-        vars(error)["fit"] = make_fit(search, runner, Verdict("it was interrupted."), None)
-        error.add_note("The best point so far is this exception's .fit, or sys.last_value.fit.")
-        raise
-    if referee.check.finding:
-        warn(referee.check.finding)
-    if verdict.problem:
-        warn(f"fit has not converged: {verdict.problem}")
-    return make_fit(search, runner, verdict, referee.check.log_likelihood)
+    # A program that is compiled for a quarter of a round wastes little on a single run.
+    likelihoods = Likelihoods(problem, units, executor, usual=size // 4)
+    with open_ledger("fit", likelihoods, layout, rng, progress, checkpoint) as ledger:
+        objective, n = Objective(ledger, coordinates), settings.n
+        search = Search(objective, objective.point(values), objective.first(values, n), n)
+        rule = StoppingRule(search, max_runs, estimator, scheme)
+        try:
+            verdict = rule.verdict(tolerance)
+        except (KeyboardInterrupt, BrokenExecutor) as error:
+            vars(error)["fit"] = make_fit(search, Verdict("it was interrupted."), None)
+            error.add_note("The best point so far is this exception's .fit, or sys.last_value.fit.")
+            raise
+        if rule.finding:
+            warn(rule.finding)
+        if verdict.failure:
+            warn(f"fit has not converged: {verdict.failure}")
+        return make_fit(search, verdict, rule.checked)

@@ -8,7 +8,6 @@ from .._results.fitted import Axis, Fit, Projection
 from .._results.pickling import MaybePickled
 from .coordinates import Coordinate
 from .profile import Profiler
-from .runner import Runner
 from .search import Search
 from .stopping import Verdict
 from .surface import xp
@@ -16,12 +15,12 @@ from .surface import xp
 _SHOWN = 3.0  # runs up to this distance from the centre, in the frame
 
 
-def make_fit(search: Search, runner: Runner, verdict: Verdict, checked: Estimate | None) -> Fit:
+def make_fit(search: Search, verdict: Verdict, checked: Estimate | None) -> Fit:
     """Summarise a search. `checked` is the log-likelihood of a full run at the centre, if any."""
-    (problem, top), coordinates, ledger = verdict, runner.coordinates, runner.ledger
-    p, layout, likelihoods = len(coordinates), ledger.layout, ledger.likelihoods
-    values = runner.values(search.centre)
-    statistical, monte_carlo = top[:2] if top else (xp.full((p, p), math.nan),) * 2
+    (failure, covariances), objective = verdict, search.objective
+    coordinates, ledger, values = objective.free, objective.ledger, objective.values(search.centre)
+    p, layout = len(coordinates), ledger.layout
+    statistical, monte_carlo = covariances[:2] if covariances else (xp.full((p, p), math.nan),) * 2
     slopes = xp.asarray([x.slope(u) for x, u in zip(coordinates, search.centre, strict=True)])
     shape = statistical if xp.all(xp.isfinite(statistical)) else search.frame @ search.frame.T
 
@@ -43,15 +42,15 @@ def make_fit(search: Search, runner: Runner, verdict: Verdict, checked: Estimate
         std_errors=layout.named(errors),
         monte_carlo_errors=layout.named(noise),
         covariance=statistical * slopes * slopes[:, None],
-        log_likelihood=_log_likelihood(search, layout.backend, checked, problem is None),
-        model=likelihoods.problem.make_model(**layout.named(values)),
-        converged=problem is None,
+        log_likelihood=_log_likelihood(search, layout.backend, checked, failure is None),
+        model=ledger.problem.make_model(**layout.named(values)),
+        converged=failure is None,
         n_runs=ledger.count,
         _axes=axes,
         _n=search.n,
-        _problem=problem,
+        _problem=failure,
         _layout=layout,
-        _profiler=MaybePickled(Profiler.after(search, runner)),
+        _profiler=MaybePickled(Profiler(search)),
     )
 
 
@@ -64,7 +63,7 @@ def _log_likelihood(
     """
     if checked is not None and not converged:
         return checked
-    value, variance = search.here.value, search.here.variance
+    value, variance = search.current.value, search.current.variance
     if converged:
         value, variance = search.surface.level, search.surface.level_variance
     return Estimate(

@@ -23,21 +23,21 @@ _WORTHWHILE = 0.05  # a gain that would move a profile's end by about 1% of its 
 _ROOM = 1e4  # times a parameter's own scale: the frame gets so wide only along a ridge
 
 
-class Reach(NamedTuple):
-    """A reach is known for each parameter, in each of two columns: going down and going up."""
+class Bracket(NamedTuple):
+    """Distances from the centre, with a row for each parameter and columns for down and up."""
 
     level: Array
-    """The likelihood had not fallen at this distance."""
+    """The furthest at which the likelihood had not fallen."""
     fallen: Array
-    """It had fallen at this distance, which is infinite if it never did."""
+    """The nearest at which it had, which is infinite if it never did."""
 
 
-def _reach(search: Search, first: Array, noise: float, most_runs: int, *, is_start: bool) -> Reach:
+def _bracket(search: Search, first: Array, noise: float, most_runs: int, is_start: bool) -> Bracket:
     """Bracket the distances at which the likelihood falls, beginning with steps of `first`.
 
     At the start, only the longer side of each parameter matters, and only roughly.
     """
-    here, is_log = search.here, search.is_bounded[:, None]
+    current, is_log = search.current, search.is_bounded[:, None]
     farthest = xp.where(
         is_log, first[:, None] if is_start else _FARTHEST_LOG, _FARTHEST * first[:, None]
     )
@@ -52,7 +52,7 @@ def _reach(search: Search, first: Array, noise: float, most_runs: int, *, is_sta
         for ray, run in zip(rays, runs, strict=True):
             # A run that is far noisier than the centre's has left the top too.
             spread = math.sqrt(noise + min(run.variance, 4 * noise + 1)) if run else 0.0
-            has_fallen = run is None or here.value - run.value > _FALL + 2.5 * spread
+            has_fallen = run is None or current.value - run.value > _FALL + 2.5 * spread
             (fallen if has_fallen else level)[ray] = step[ray]
         is_open = (level < farthest) & (fallen > (4.5 if is_start else 2.5) * level)
         if is_start:
@@ -63,19 +63,19 @@ def _reach(search: Search, first: Array, noise: float, most_runs: int, *, is_sta
         middle = xp.sqrt(level * xp.minimum(fallen, farthest))
         step = xp.where(level > 0, middle, fallen / factor)
         step = xp.where(fallen < math.inf, step, xp.minimum(level * factor, farthest))
-    return Reach(level, fallen)
+    return Bracket(level, fallen)
 
 
 def scout(search: Search, most_runs: int) -> None:
     """Give a search a frame that reaches the top, or else one that is a standard error wide."""
-    here, is_bounded, sizes = search.here, search.is_bounded, xp.abs(search.centre)
+    current, is_bounded, sizes = search.current, search.is_bounded, xp.abs(search.centre)
     # The first steps are short enough for most models to accept their points.
     first = xp.where(is_bounded, 0.75, xp.where(sizes > 0, 0.3 * sizes, 0.3))
-    noise = here.variance
-    if here.is_unsure and most_runs > _REPEATS:
-        runs = [here, *filter(None, search.run_at([search.centre] * _REPEATS))]
+    noise = current.variance
+    if current.is_noisy and most_runs > _REPEATS:
+        runs = [current, *filter(None, search.run_at([search.centre] * _REPEATS))]
         noise, most_runs = max(noise, xp.var([x.value for x in runs])), most_runs - _REPEATS
-    level, fallen = _reach(search, first, noise, most_runs, is_start=True)
+    level, fallen = _bracket(search, first, noise, most_runs, is_start=True)
     # A side that never falls says nothing of the scale, unless the steps were kept short.
     ends = xp.where(level > 0, xp.sqrt(level * xp.minimum(fallen, _FARTHEST * level)), fallen)
     ends = xp.where(fallen < math.inf, ends, first[:, None] * is_bounded[:, None])
@@ -85,20 +85,21 @@ def scout(search: Search, most_runs: int) -> None:
     search.reframe(xp.diag(scales), widest)
 
 
-def survey(search: Search, most_runs: int) -> Reach:
+def survey(search: Search, most_runs: int) -> Bracket:
     """Look far along each parameter, from a centre around which the likelihood seems flat."""
     first = xp.where(search.is_bounded, 1.0, 2 * search.own_widths())
-    return _reach(search, first, search.here.variance, most_runs, is_start=False)
+    return _bracket(search, first, search.current.variance, most_runs, is_start=False)
 
 
-def shoulder(search: Search, reach: Reach) -> tuple[int, Array] | None:
+def shelf_end(search: Search, bracket: Bracket) -> tuple[int, Array] | None:
     """Find a parameter that is on a long shelf, and return it with the point where that ends.
 
     A hill there may show only when the other parameters move too.
     """
-    is_shelf = (reach.fallen[:, ::-1] > _SHELF) & (reach.fallen < math.inf) & (reach.level > _HILL)
+    level, fallen = bracket
+    is_shelf = (fallen[:, ::-1] > _SHELF) & (fallen < math.inf) & (level > _HILL)
     for j, k in zip(*(is_shelf & search.is_bounded[:, None]).nonzero(), strict=True):
-        step = (2 * k - 1) * reach.level[j, k]
+        step = (2 * k - 1) * level[j, k]
         return int(j), search.centre + step * (xp.arange(len(search.centre)) == j)
     return None
 
@@ -124,7 +125,7 @@ def leaves_bound(search: Search, distances: Array) -> bool:
     return True
 
 
-def is_cramped(search: Search, reach: Reach) -> bool:
+def is_cramped(search: Search, bracket: Bracket) -> bool:
     """Say whether a parameter has a scale after all, for which the frame had no room."""
-    farther = xp.max(reach.fallen, axis=1)
+    farther = xp.max(bracket.fallen, axis=1)
     return bool(xp.any(~search.is_bounded & (search.widest < farther) & (farther < math.inf)))

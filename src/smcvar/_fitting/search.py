@@ -3,24 +3,26 @@
 The search has a centre and a *frame*: a point is centre + frame z, and the frame is kept such that
 the curvature in z is about even. Near the top a unit of z is then one statistical standard error.
 A round runs the filter around the centre, fits the surface, takes a Newton step and rescales.
+The frame is the ellipsoidal trust region of Nocedal and Wright (2006, chapter 4).
 """
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
-from .._backend import HOST, Array, Random
+from .._backend import HOST, Array
 from .._likelihoods.likelihoods import Evaluation
 from .design import next_points, open_share, round_size
+from .objective import Objective
 from .surface import FEW_PARAMETERS, Surface, xp
 
 _LONGEST_STEP = 2.5  # as far as the runs reach
 _GROWTH, _SHRINKING = 2.5, 4.0  # the most that the frame changes in a round
 WIDEST_LOG = 1.5  # a parameter with a larger error in its logarithm is not pinned down
 _OVERSHOOT = 0.5  # a step that undoes this much of the last one is halved, or it would swing on
-_CALM_GAIN = 0.03  # a step of a quarter of a standard error
+_SMALL_GAIN = 0.03  # a step of a quarter of a standard error
 _CURVATURE_ERROR = 0.2  # which makes the standard errors right to a tenth
-_UNSURE_VARIANCE = 4.0  # beyond it a log-likelihood is neither normal nor biased by half of it
+_NOISY_VARIANCE = 4.0  # beyond it a log-likelihood is neither normal nor biased by half of it
 _LEAST_SHARE = 0.6  # of the usual variance: honest ones seldom fall below it by chance
 _CLIMB = 10.0  # a gain of this much in two rounds shows that the search was not on the top
 _TOP_AMPLITUDE = 4.0  # a surface that changes by more over the frame is still being climbed
@@ -31,79 +33,74 @@ MOST_GROWTH = 256  # of N. A fit that needs more should be told so, and not run 
 
 
 class Run(NamedTuple):
-    """A run of the filter with `n` particles has estimated the log-likelihood at a point."""
+    """The filter's estimate at a point, with n particles, as the regression takes it."""
 
     point: Array
     value: float
-    """This is the log-likelihood, plus half its variance to undo its bias."""
+    """The log-likelihood, plus half its variance to undo its bias."""
     variance: float
     n: int
-    is_unsure: bool
-    """An unsure run is so noisy that its variance may be far too low."""
+    is_noisy: bool
+    """So noisy that the variance may be far too low."""
 
 
-class Top(NamedTuple):
-    """A maximum has a statistical and a Monte Carlo covariance, in the search's coordinates."""
+class Covariances(NamedTuple):
+    """The two covariances of a maximum, in the search's coordinates: over data, and over seeds."""
 
     statistical: Array
     monte_carlo: Array
     curvature_error: float
-    """This is the largest relative error of a statistical variance."""
+    """The largest relative error of a statistical variance."""
 
     @property
     def ratios(self) -> Array:
-        """These are the Monte Carlo standard errors, each divided by the statistical one."""
+        """The Monte Carlo standard errors, each divided by the statistical one."""
         return xp.sqrt(xp.linalg.diagonal(self.monte_carlo) / xp.linalg.diagonal(self.statistical))
 
 
-class _Newton(NamedTuple):
-    """A damped Newton step leads towards the top of the fitted surface."""
+class _NewtonStep(NamedTuple):
+    """A damped Newton step on the fitted surface, in the coordinates z."""
 
     step: Array
     gain: float
-    """The log-likelihood would rise by this much if the step were not damped."""
+    """The predicted rise of the log-likelihood, if the step were not damped."""
     noise: float
-    """Noise in the gradient would by itself give this gain, on average."""
-
-
-class Runs(Protocol):
-    """A search gets its log-likelihoods from this, and knows nothing else of the model."""
-
-    def __call__(self, points: Sequence[Array], n: int) -> list[Evaluation]:
-        """Run the filter with n particles at each point."""
-
-    def inherited(self) -> list[tuple[Array, Evaluation, int]]:
-        """Hand over any runs that the search did not ask for, with their points and their N."""
+    """The gain that noise in the gradient would give by itself, on average."""
 
 
 class Search:
-    """Holds the state of a search, which begins from a run at `start` with n particles."""
+    """The state of the trust-region method.
 
-    def __init__(
-        self,
-        evaluate: Runs,
-        is_bounded: Array,
-        start: Array,
-        first: Evaluation,
-        n: int,
-        random: Random,
-    ) -> None:
-        """Begin with a frame of unit size, until `reframe` gives a better one."""
-        self._evaluate, self._random, self.n, self.most_n = evaluate, random, n, MOST_GROWTH * n
+    Attributes
+    ----------
+    current : Run
+        The run at the centre, or the last one before `settle` moved it.
+    small_steps : int
+        The rounds in a row that took their whole step, and predicted next to no gain from it.
+    rounds_on_top : int
+        The rounds since the last real climb that stalled, or were within a step of the top.
+    is_held_by_noise : bool
+        Whether more particles would help.
+    """
+
+    def __init__(self, objective: Objective, start: Array, first: Evaluation, n: int) -> None:
+        """Begin from the `first` run, at `start`, with a unit frame until `reframe` is called."""
+        self.objective, self.n, self.most_n = objective, n, MOST_GROWTH * n
         self.start = self.centre = start
-        self.is_bounded, self.runs = is_bounded, [corrected(start, first, n)]
-        self.here, self.refusal, self.has_inherited = self.runs[0], "", False
+        self.is_bounded = xp.asarray([x.is_bounded for x in objective.free])
+        self.runs, self._random = [corrected(start, first, n)], objective.ledger.random
+        self.current, self.refusal, self.has_inherited = self.runs[0], "", False
         self._inherit()
         self.reframe(xp.eye(start.shape[0]), xp.ones(start.shape[0]))
 
     def reframe(self, frame: Array, widest: Array) -> None:
         """Begin again from the centre, with a frame that may grow to `widest` in each parameter."""
         self.frame, self.widest, self._curvature = frame, widest, xp.eye(frame.shape[0])
-        self.calm_rounds = self.rounds_on_top = 0
+        self.small_steps = self.rounds_on_top = 0
         self.is_held_by_noise = False
-        self._last_step, self._levels = 0 * self.centre, [self.here]
+        self._last_step, self._levels = 0 * self.centre, [self.current]
         self._refused: list[list[Array]] = [[]]
-        self.surface = self._fitted()
+        self._refit()
 
     def own_widths(self) -> Array:
         """Return how far each parameter can move within the frame while the others are held."""
@@ -115,9 +112,9 @@ class Search:
         return xp.linalg.solve(self.frame, offsets.T).T
 
     def run_at(self, points: Sequence[Array]) -> list[Run | None]:
-        """Run the filter, and remember what it found."""
+        """Run the filter at each point, and keep the runs. A refused point gives None."""
         runs: list[Run | None] = []
-        for point, found in zip(points, self._evaluate(points, self.n), strict=True):
+        for point, found in zip(points, self.objective(points, self.n), strict=True):
             if found.refusal is None:
                 self.runs.append(corrected(point, found, self.n))
             else:
@@ -128,48 +125,48 @@ class Search:
         return runs
 
     def _inherit(self) -> None:
-        if others := [corrected(*x) for x in self._evaluate.inherited() if x[1].refusal is None]:
+        if others := [corrected(*x) for x in self.objective.inherited() if x[1].refusal is None]:
             self.runs, self.has_inherited = self.runs[:1] + others + self.runs[1:], True
 
     def scale_n(self, factor: float) -> None:
         """Use so many times the particles from now on."""
         n = min(int(factor * self.n), self.most_n)
-        self.here = self.here._replace(variance=self.here.variance * self.n / n)
+        self.current = self.current._replace(variance=self.current.variance * self.n / n)
         self.n = n
 
-    def _fitted(self) -> Surface:
+    def _refit(self) -> None:
         """Regress all the runs so far on their points, in the present frame."""
         points, values, variances, sizes, _ = map(xp.asarray, zip(*self.runs, strict=True))
         # Under heavy tails most runs understate their variance, and those with few particles most.
         recent = xp.sort((variances * sizes)[-round_size(self.centre.shape[0]) :])
         variances = xp.maximum(variances, _LEAST_SHARE * recent[recent.shape[0] // 2] / sizes)
-        return Surface(self.local(points), values, variances, self._curvature)
+        self.surface = Surface(self.local(points), values, variances, self._curvature)
 
-    def _closed(self) -> Array:
+    def _avoided(self) -> Array:
         """Return the coordinates z of the points that were refused in recent rounds."""
         return self.local([point for one in self._refused for point in one])
 
     def advance(self, most_runs: int) -> float:
         """Do one round of at most `most_runs` runs, and return the gain that its step aimed for."""
         count = min(round_size(self.centre.shape[0]), most_runs - 1)
-        z = next_points(self.surface, count, self.here.variance, self._closed(), self._random)
+        z = next_points(self.surface, count, self.current.variance, self._avoided(), self._random)
         self._refused = [*self._refused[1 - _RECENT :], []]
         found = self.run_at(list(self.centre + z @ self.frame.T))
-        self.surface = self._fitted()
+        self._refit()
         newton = _newton(self.surface)
         origin, step = self.centre, newton.step
         if step @ xp.linalg.solve(self.frame, self._last_step) < -_OVERSHOOT:
             step = step / 2
         taken = self._move(step, most_runs - count)
-        self._last_step, self._levels = self.centre - origin, [*self._levels[-2:], self.here]
+        self._last_step, self._levels = self.centre - origin, [*self._levels[-2:], self.current]
         volume = xp.linalg.slogdet(self.frame)[1]
         is_crowded = 2 * sum(run is None for run in found) > count
         self._rescale(newton, math.sqrt(max(taken, 1 / 16)) / (2 if is_crowded else 1))
-        self.surface = self._fitted()
-        is_calm = newton.gain <= _CALM_GAIN + newton.noise and taken == 1
-        self.calm_rounds = self.calm_rounds + 1 if is_calm else 0
-        gained, noise = self.here.value - self._levels[0].value, self._levels[0].variance
-        noise = math.sqrt(noise + self.here.variance)
+        self._refit()
+        is_small = newton.gain <= _SMALL_GAIN + newton.noise and taken == 1
+        self.small_steps = self.small_steps + 1 if is_small else 0
+        gained, noise = self.current.value - self._levels[0].value, self._levels[0].variance
+        noise = math.sqrt(noise + self.current.variance)
         has_stalled = len(self._levels) > 2 and gained < noise
         # A gain of 0.5 is a step of one standard error.
         is_on_top = newton.gain <= 0.5 + 3 * newton.noise or has_stalled
@@ -177,28 +174,28 @@ class Search:
         # More particles help only where noise hides more than the higher terms do, and where a
         # wider frame would not do instead.
         is_widening = xp.linalg.slogdet(self.frame)[1] - volume > math.log(1.8)
-        prior = self.surface.prior
-        hidden = 0.5 if is_widening else prior.bend / 4 * max(1.0, prior.amplitude / _TOP_AMPLITUDE)
-        self.is_held_by_noise = is_on_top and self.here.variance > hidden**2
-        # An unsure run's noise may pass for shape, and shrink the frame to nothing.
-        self.is_held_by_noise |= self.here.is_unsure and (has_stalled or not taken)
-        if not is_on_top and self.here.variance < _CLIMBING_VARIANCE and self.n > self.runs[0].n:
+        kappa, amplitude = self.surface.prior.kappa, self.surface.prior.amplitude
+        hidden = 0.5 if is_widening else kappa / 4 * max(1.0, amplitude / _TOP_AMPLITUDE)
+        self.is_held_by_noise = is_on_top and self.current.variance > hidden**2
+        # A very noisy run's errors may pass for shape, and shrink the frame to nothing.
+        self.is_held_by_noise |= self.current.is_noisy and (has_stalled or not taken)
+        if not is_on_top and self.current.variance < _CLIMBING_VARIANCE and self.n > self.runs[0].n:
             self.scale_n(0.5)
         return newton.gain - newton.noise
 
     def _move(self, step: Array, most_runs: int) -> float:
         """Take as much of the step as a run at its end bears out, and return that share."""
-        step, before = step * open_share(step[None, :], self._closed())[0], self.here
+        step, before = step * open_share(step[None, :], self._avoided())[0], self.current
         level = min(before.value, self.surface.level)  # the run here may have been lucky
         # A step may lose 1.5, as the surface is only roughly known, and three standard errors.
         for share in (1.0, 0.4, 0.1)[:most_runs]:
             (run,) = self.run_at([self.centre + share * self.frame @ step])
             if run and run.value > level - 1.5 - 3 * math.sqrt(run.variance + before.variance):
-                self.centre, self.here = run.point, run
+                self.centre, self.current = run.point, run
                 return share
         return 0.0
 
-    def _rescale(self, newton: _Newton, caution: float) -> None:
+    def _rescale(self, newton: _NewtonStep, caution: float) -> None:
         """Reshape the frame so that the curvature is even. A `caution` below 1 shrinks it."""
         # Far from the top, stay wide enough for one step to get there. With many parameters a
         # run moves each of them little, so the runs must lie further out.
@@ -206,8 +203,8 @@ class Search:
         target = max(least, 2 * (newton.gain - 3 * newton.noise) / _LONGEST_STEP**2)
         # A frame that is too narrow sees only noise, so a curvature in doubt counts as low.
         surface = self.surface
-        doubts = HOST.at_most(surface.doubts, target)
-        factors = xp.sqrt(target / HOST.at_least(surface.curvatures - doubts, 1e-9))
+        std_errors = HOST.at_most(surface.std_errors, target)
+        factors = xp.sqrt(target / HOST.at_least(surface.curvatures - std_errors, 1e-9))
         factors = caution * xp.clip(factors, 1 / _SHRINKING, _GROWTH if caution == 1 else 1.0)
         widest = self.widest[:, None]
         axes, sizes, _ = xp.linalg.svd(self.frame @ surface.axes * factors / widest)
@@ -219,91 +216,90 @@ class Search:
     def escape(self) -> bool:
         """Go on from any run that is plainly higher than the centre, and say if there was one."""
         self.has_inherited = False
-        best, here = max(self.runs, key=lambda x: x.value - 3 * math.sqrt(x.variance)), self.here
-        if best.value - here.value < 2 + 3 * math.sqrt(best.variance + here.variance):
+        best, current = max(self.runs, key=_lower_bound), self.current
+        if best.value - current.value < 2 + 3 * math.sqrt(best.variance + current.variance):
             return False
         self.jump(best)
         return True
 
     def retreat(self) -> bool:
         """Go on from any run that is about as high and far less noisy, and say if there was one."""
-        here = self.here
-        lowest, most = here.value - 2 - 2 * math.sqrt(here.variance), here.variance / _CALMER
+        lowest = self.current.value - 2 - 2 * math.sqrt(self.current.variance)
+        most = self.current.variance / _CALMER
         calmer = [x for x in self.runs if x.value > lowest and x.variance < most and x.n == self.n]
         if calmer:
-            self.jump(max(calmer, key=lambda x: x.value - 3 * math.sqrt(x.variance)))
+            self.jump(max(calmer, key=_lower_bound))
         return bool(calmer)
 
     def jump(self, run: Run) -> None:
         """Make a run the centre, and go on with as many particles as it had."""
-        self.centre, self.here, self.n = run.point, run, run.n
+        self.centre, self.current, self.n = run.point, run, run.n
 
     def settle(self) -> None:
         """Move to the top of the surface as it is now, if that is near, with no further run."""
         for _ in range(2):
-            self.surface = self._fitted()
+            self._refit()
             step = _newton(self.surface).step
             if xp.linalg.vector_norm(step) < 1:
                 self.centre = self.centre + self.frame @ step
-        self.surface = self._fitted()
+        self._refit()
 
-    def top(self) -> Top | None:
+    def covariances(self) -> Covariances | None:
         """Return the errors of a maximum at the centre, or None unless the surface is concave."""
         curvatures = self.surface.curvatures
-        return self._top(curvatures) if curvatures[0] > 0 else None
+        return self._covariances(curvatures) if curvatures[0] > 0 else None
 
-    def _top(self, curvatures: Array, is_known: Array = True) -> Top:
+    def _covariances(self, curvatures: Array, is_known: Array = True) -> Covariances:
         surface = self.surface
         moved = self.frame @ (surface.axes / curvatures) @ surface.axes.T
         statistical = moved @ self.frame.T
         errors = surface.curvature_errors(moved) / xp.linalg.diagonal(statistical)
         monte_carlo = moved @ surface.gradient_covariance @ moved.T
-        return Top(statistical, monte_carlo, float(xp.max(errors * is_known)))
+        return Covariances(statistical, monte_carlo, float(xp.max(errors * is_known)))
 
-    def top_beside(self, is_on_ridge: Array) -> Top:
+    def covariances_off_ridge(self, is_on_ridge: Array) -> Covariances:
         """Return the errors of the parameters that a ridge leaves alone, and NaN for the others."""
         # The frame's curvature is 1 wherever the data pin it down, and so can be told from that.
-        top = self._top(HOST.at_least(self.surface.curvatures, 0.5), ~is_on_ridge)
+        curvatures = HOST.at_least(self.surface.curvatures, 0.5)
+        statistical, monte_carlo, error = self._covariances(curvatures, ~is_on_ridge)
         known = xp.where(is_on_ridge, math.nan, 1.0)
         known = known * known[:, None]
-        return top._replace(
-            statistical=top.statistical * known, monte_carlo=top.monte_carlo * known
-        )
+        return Covariances(statistical * known, monte_carlo * known, error)
 
     def is_precise(self, tolerance: float) -> bool:
         """Say whether the curvature is known, and the Monte Carlo errors are within tolerance."""
-        top = self.top()
-        if top is None or top.curvature_error > _CURVATURE_ERROR:
+        errors = self.covariances()
+        if errors is None or errors.curvature_error > _CURVATURE_ERROR:
             return False
-        return bool(xp.max(top.ratios) <= tolerance)
+        return bool(xp.max(errors.ratios) <= tolerance)
 
     def flattest(self) -> tuple[Array, bool]:
         """Return the least curved direction, and whether it is flat even in the widest frame."""
         direction = self.frame @ self.surface.axes[:, 0]
-        most = self.surface.curvatures[0] + 2 * self.surface.doubts[0]
+        most = self.surface.curvatures[0] + 2 * self.surface.std_errors[0]
         return direction, bool(most < xp.sum((direction / self.widest) ** 2) > 0.5)
+
+
+def _lower_bound(run: Run) -> float:
+    return run.value - 3 * math.sqrt(run.variance)
 
 
 def corrected(point: Array, found: Evaluation, n: int) -> Run:
     """Correct a log-likelihood for its bias, and trust it less if its variance is large."""
-    doubt = max(1.0, found.largest / _UNSURE_VARIANCE)
-    return Run(
-        point, found.value + max(found.bias, 0.0), max(found.variance, 0.0) * doubt, n, doubt > 1
-    )
+    inflation = max(1.0, found.largest / _NOISY_VARIANCE)
+    value = found.value + max(found.bias, 0.0)
+    return Run(point, value, max(found.variance, 0.0) * inflation, n, inflation > 1)
 
 
-def _newton(surface: Surface) -> _Newton:
+def _newton(surface: Surface) -> _NewtonStep:
     """Return the Newton step, with Levenberg's damping to keep it among the runs."""
     axes = surface.axes
     # A curvature that is in doubt, or nearly flat, must not make the step long.
-    sure = xp.maximum(surface.curvatures, xp.maximum(surface.doubts, 0.1))
+    sure = xp.maximum(surface.curvatures, xp.maximum(surface.std_errors, 0.1))
     slopes = axes.T @ surface.gradient
     errors = xp.linalg.diagonal(axes.T @ surface.gradient_covariance @ axes)
     damping = 0.0
     while xp.linalg.vector_norm(slopes / (sure + damping)) > _LONGEST_STEP:
         damping = 1.1 * damping + 0.02 * float(xp.min(sure))
-    return _Newton(
-        step=axes @ (slopes / (sure + damping)),
-        gain=float(xp.sum(slopes * slopes / sure)) / 2,
-        noise=float(xp.sum(errors / sure)) / 2,
-    )
+    gain, noise = float(xp.sum(slopes * slopes / sure)) / 2, float(xp.sum(errors / sure)) / 2
+    return _NewtonStep(axes @ (slopes / (sure + damping)), gain, noise)

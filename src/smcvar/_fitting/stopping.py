@@ -1,58 +1,68 @@
-"""Decides when a search is over, and whether it has converged."""
+"""Decides when a search is over, and whether it has converged.
+
+It has if its last steps were small, its Monte Carlo errors are within the tolerance, fresh runs
+fall away as the quadratic says, and an ordinary run at the estimate raises no flag.
+"""
 
 import math
-from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
-from .._backend import Array
+from .._backend import Array, as_refusal
+from .._estimators.auto import EstimatorOption
+from .._filtering.resampling import Scheme
+from .._likelihoods.log_likelihood import as_estimate, explained
+from .._results.estimate import Estimate
 from .._results.flags import MAX_LIKELIHOOD_VARIANCE
-from .diagnosis import (
-    in_words,
-    lone_parameter,
-    misshapen_axis,
-    probes,
-    profile_hint,
-    ridge,
-)
-from .runner import Check, Runner
-from .scouting import VAGUE_LOG, Reach, is_cramped, scout, shoulder, survey
-from .search import Search, Top
+from .._results.outcome import complaint, finding
+from .diagnosis import PROBES, in_words, lone_parameter, misshapen_axis, profile_hint, ridge
+from .scouting import VAGUE_LOG, Bracket, is_cramped, scout, shelf_end, survey
+from .search import Covariances, Search
 from .surface import xp
 
-_CALM_ROUNDS = 2  # after only one, a fit in twelve stops a standard error short, and is sure of it
+_SMALL_STEPS = 2  # after only one, a fit in twelve stops a standard error short, and is sure of it
 _PATIENCE = 10  # rounds on the top without a sure curvature; N has then grown as far as it may
-_MOST_BEND = 0.5  # at a larger κ, the cubic term is a third of the quadratic at 2 standard errors
+_MOST_KAPPA = 0.5  # at a larger κ, the cubic term is a third of the quadratic at 2 standard errors
 _RETRIES = 2  # with four times the particles, after a run whose error bar is flagged
-_SUSPECT_GROWTH = 4  # of N; a look around is still cheap, and most fits need little more
+_SUSPECT_GROWTH = 4  # of N; a survey is still cheap, and most fits need little more
 _TREAD = 1e-3  # of the frame; a staircase with narrower treads passes for a smooth hill
 
 
 class Verdict(NamedTuple):
-    """A verdict says why a search has not converged, if it has not, and gives any errors."""
+    """Why a search has not converged, or None if it has, and any errors that are known."""
 
-    problem: str | None
-    top: Top | None = None
+    failure: str | None
+    errors: Covariances | None = None
 
 
-class Referee:
-    """Runs the rounds of a search until it has an answer, or a reason why there is none."""
+class StoppingRule:
+    """Runs the rounds of a search until it has an answer, or a reason why there is none.
+
+    Attributes
+    ----------
+    checked : Estimate or None
+        The log-likelihood from the run that checked the answer, with `estimator` and `scheme`.
+    finding : str
+        Any fault of the model's that this run found, and that no N would mend.
+    """
 
     def __init__(
-        self, search: Search, runner: Runner, check: Callable[[Array, int], Check], max_runs: int
+        self, search: Search, max_runs: int, estimator: EstimatorOption, scheme: Scheme
     ) -> None:
-        """Take the function that will `check` the answer with n particles."""
-        self._search, self._runner, self._max_runs = search, runner, max_runs
-        self._coordinates, self._run_check, self.check = runner.coordinates, check, Check()
+        self._search, self._ledger, self._max_runs = search, search.objective.ledger, max_runs
+        self._coordinates, self._estimator, self._scheme = search.objective.free, estimator, scheme
+        self.checked: Estimate | None = None
+        self.finding = ""
         self._retries, self._shelves = 0, set[int]()
-        self._has_doubted = self._has_looked = self._has_retreated = False
+        self._has_retested = self._has_surveyed = self._has_retreated = False
 
     def _left(self) -> int:
         """Count the runs that are left, apart from the one that checks the answer."""
-        return self._max_runs - self._runner.ledger.count - 1
+        return self._max_runs - self._ledger.count - 1
 
     def verdict(self, tolerance: float) -> Verdict:
         """Search until the top is found to the tolerance, or is seen not to be there."""
-        search, kept = self._search, 2 * probes(len(self._coordinates))  # for the tests at the end
+        search, kept = self._search, 2 * PROBES * len(self._coordinates)  # for the final tests
         can_test = self._max_runs > 2 * (kept + 1)
         search.escape()
         self._scout()
@@ -65,7 +75,7 @@ class Referee:
                 self._lower_the_noise()
             if can_test and self._is_stuck():
                 verdict = self._without_top(search.flattest()[0])
-            elif can_test and search.calm_rounds >= _CALM_ROUNDS and search.is_precise(tolerance):
+            elif can_test and search.small_steps >= _SMALL_STEPS and search.is_precise(tolerance):
                 verdict = self._tested(tolerance)
             else:
                 verdict = None
@@ -82,55 +92,55 @@ class Referee:
         growth, spans = search.n / search.runs[0].n, xp.linalg.vector_norm(search.frame, axis=1)
         # As an observation's noise falls to zero, the likelihood levels off and no N is enough.
         is_vague = xp.any(search.is_bounded & (spans > VAGUE_LOG))
-        is_suspect = is_vague and growth >= _SUSPECT_GROWTH and not self._has_looked
-        if is_suspect or (growth <= _SUSPECT_GROWTH and search.here.is_unsure):
-            self._has_looked |= bool(is_suspect)
+        is_suspect = is_vague and growth >= _SUSPECT_GROWTH and not self._has_surveyed
+        if is_suspect or (growth <= _SUSPECT_GROWTH and search.current.is_noisy):
+            self._has_surveyed |= bool(is_suspect)
             survey(search, self._left() // 2)
             if search.escape() or self._retreats():
                 self._scout()
                 return
-        search.scale_n(4 if search.here.variance > MAX_LIKELIHOOD_VARIANCE else 2)
+        search.scale_n(4 if search.current.variance > MAX_LIKELIHOOD_VARIANCE else 2)
 
     def _retreats(self) -> bool:
         """Retreat to calmer runs, but only once, since the top may lie where the noise is."""
-        if not self._has_retreated and self._search.retreat():
-            self._has_retreated = True
-            return True
-        return False
+        if self._has_retreated:
+            return False
+        self._has_retreated = self._search.retreat()
+        return self._has_retreated
 
     def _tested(self, tolerance: float) -> Verdict | None:
         """Test a top with fresh runs. None means that the search should go on."""
-        search, top = self._search, self._search.top()
-        assert top is not None
-        axis = misshapen_axis(search, top, self._left())
+        search, errors = self._search, self._search.covariances()
+        assert errors is not None
+        axis = misshapen_axis(search, errors, self._left())
         search.settle()
-        if axis is not None and not self._has_doubted:  # it may have been noise, so go on once
-            self._has_doubted, search.calm_rounds = True, 0
+        if axis is not None and not self._has_retested:  # it may have been noise, so go on once
+            self._has_retested, search.small_steps = True, 0
             return None
-        if axis is not None or search.surface.prior.bend > _MOST_BEND:
+        if axis is not None or search.surface.prior.kappa > _MOST_KAPPA:
             return self._without_top(search.flattest()[0] if axis is None else axis)
         if not search.is_precise(tolerance):
             return None
-        if not (flagged := self._checked()):
-            return Verdict(None, search.top())
-        if self._retries == _RETRIES or search.n == search.most_n or self.check.finding:
+        if not (flagged := self._check()):
+            return Verdict(None, search.covariances())
+        if self._retries == _RETRIES or search.n == search.most_n or self.finding:
             return Verdict(self._unreliable(flagged))
-        self._retries, search.calm_rounds, self.check = self._retries + 1, 0, Check()
+        self._retries, search.small_steps, self.checked = self._retries + 1, 0, None
         search.scale_n(4)
         return None
 
     def _without_top(self, suspect: Array) -> Verdict | None:
-        """Look far around. Go on if this is only a shelf, and otherwise say what is wrong."""
+        """Survey each parameter. Go on if this is only a shelf, and otherwise say what is wrong."""
         search = self._search
-        reach = survey(search, self._left())
-        if not (search.escape() or is_cramped(search, reach) or self._leaves_shelf(reach)):
-            return self._no_top(reach, suspect)
+        bracket = survey(search, self._left())
+        if not (search.escape() or is_cramped(search, bracket) or self._leaves_shelf(bracket)):
+            return self._no_top(bracket, suspect)
         self._scout()
         return None
 
-    def _leaves_shelf(self, reach: Reach) -> bool:
+    def _leaves_shelf(self, bracket: Bracket) -> bool:
         """Move to the end of a shelf, once for each parameter, and say if there was one."""
-        found = shoulder(self._search, reach)
+        found = shelf_end(self._search, bracket)
         if found is None or found[0] in self._shelves or self._left() < 1:
             return False
         self._shelves.add(found[0])
@@ -138,10 +148,29 @@ class Referee:
             self._search.jump(run)
         return run is not None
 
-    def _checked(self) -> str:
-        """Check the run at the centre, and return any complaint about it."""
-        self.check = self._run_check(self._search.centre, self._search.n)
-        return self.check.complaint
+    def _check(self) -> str:
+        """Run the ordinary filter at the centre, and return any reason not to trust it.
+
+        A panel gets one more run in lockstep instead, which shows every unit's flags.
+        """
+        search, ledger, likelihoods = self._search, self._ledger, self._ledger.likelihoods
+        self.checked, self.finding = None, ""
+        if likelihoods.units.is_panel:
+            (found,) = search.objective([search.centre], search.n)
+            if found.refusal:
+                return f"A run at the estimate failed. {found.refusal}"
+            self.checked = as_estimate(ledger.problem.backend, search.n, [found])[0][0]
+            return explained(likelihoods.units, found, found.flags) if found.flags else ""
+        settings = replace(ledger.problem.settings, n=search.n, scheme=self._scheme)
+        point = ledger.layout.named(search.objective.values(search.centre))
+        try:
+            outcome = likelihoods.whole_run(point, settings, self._estimator, ledger.next_seed(1))
+        except ValueError as error:
+            as_refusal(error)  # JAX may say that memory has run out by a ValueError
+            return f"A run at the estimate failed. {error}"
+        self.checked = outcome.estimates["log_likelihood"][-1]
+        self.finding = finding(outcome.diagnosis)
+        return "" if self.checked.reliable else f"{self.finding} {complaint(outcome)[0]}".strip()
 
     def _unreliable(self, reason: str) -> str:
         return f"its likelihoods are unreliable, even with N = {self._search.n}. {reason}"
@@ -149,16 +178,16 @@ class Referee:
     def _is_stuck(self) -> bool:
         """Say whether the search has been on the top for long, and cannot see it fall away."""
         search = self._search
-        if search.rounds_on_top > 2 and search.calm_rounds and search.flattest()[1]:
+        if search.rounds_on_top > 2 and search.small_steps and search.flattest()[1]:
             return True
         return search.rounds_on_top > _PATIENCE and not search.is_precise(math.inf)
 
-    def _no_top(self, reach: Reach, suspect: Array) -> Verdict:
+    def _no_top(self, bracket: Bracket, suspect: Array) -> Verdict:
         search = self._search
-        named = lone_parameter(search, self._coordinates, reach) or self._staircase()
-        flagged = self._checked()
+        named = lone_parameter(search, bracket) or self._staircase()
+        flagged = self._check()
         if not (named or flagged) and search.n == search.most_n:  # a ridge shows sooner
-            self.check = Check()  # one run without a flag proves nothing here
+            self.checked, self.finding = None, ""  # one run without a flag proves nothing here
             flagged = (
                 "They are still too noisy to show the top. Raise n_particles or use a guided "
                 "proposal, and look for outliers."
@@ -166,7 +195,7 @@ class Referee:
         if named or flagged:
             return Verdict(named or self._unreliable(flagged))
         signs = ridge(search, suspect)
-        return Verdict(self._ridge(signs), search.top_beside(signs != 0))
+        return Verdict(self._ridge(signs), search.covariances_off_ridge(signs != 0))
 
     def _staircase(self) -> str | None:
         """Describe any parameter that has an effect, but none in a very small step."""
@@ -174,7 +203,7 @@ class Referee:
         if self._left() <= len(self._coordinates):
             return None
         steps, least_n = _TREAD * xp.diag(search.own_widths()), search.runs[0].n
-        is_level = self._runner.has_no_effect(search.centre, steps, least_n)
+        is_level = search.objective.has_no_effect(search.centre, steps, least_n)
         if not any(is_level):
             return None
         name = self._coordinates[is_level.index(True)].name
@@ -199,18 +228,18 @@ class Referee:
 
     def _spent(self) -> Verdict:
         search = self._search
-        top = search.top() if search.rounds_on_top else None
+        errors = search.covariances() if search.rounds_on_top else None
         state = "while the search was still climbing"
-        if top is not None:
-            worst = int(top.ratios.argmax())
+        if errors is not None:
+            worst = int(errors.ratios.argmax())
             state = (
                 f"with the Monte Carlo error of {self._coordinates[worst].name!r} at "
-                f"{top.ratios[worst]:.2f} of its statistical error, and no confirmed top"
+                f"{errors.ratios[worst]:.2f} of its statistical error, and no confirmed top"
             )
         elif search.rounds_on_top:
             along = in_words(self._coordinates, ridge(search, search.flattest()[0]))
             state = f"before the likelihood was seen to fall along {along}"
-        flagged = self._checked() if self._left() >= 0 else ""
+        flagged = self._check() if self._left() >= 0 else ""
         cure = "Raise max_runs or n_particles, or start again from these parameters."
         text = f"its budget of {self._max_runs} runs was spent {state}. {cure} {flagged}"
-        return Verdict(text.strip(), top)
+        return Verdict(text.strip(), errors)

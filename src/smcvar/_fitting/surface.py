@@ -21,7 +21,7 @@ from .._backend import HOST, Array, triangular_inverse
 xp = HOST.xp
 
 # With a lower floor, a few lucky runs can make a skewed surface look like a sure quadratic.
-_BENDS = (0.05, 0.08, 0.13, 0.2, 0.3, 0.45, 0.7, 1.1)
+_KAPPAS = (0.05, 0.08, 0.13, 0.2, 0.3, 0.45, 0.7, 1.1)
 # κ fits the average direction, but real surfaces are skewed along one or two. With no margin for
 # that, the volatility model's estimate is biased by two Monte Carlo errors.
 _MARGIN = 3.0
@@ -71,10 +71,8 @@ def _monomials(p: int) -> dict[int, tuple[Array, Array]]:
 
 def _terms(z: Array, path: Array) -> Array:
     """Return the whole design matrix, which begins with the quadratic's. `path` has two rows."""
-    columns = [_quadratic(z)]
-    columns += [
-        math.prod(z[:, j] for j in factors) for factors, _ in _monomials(z.shape[1]).values()
-    ]
+    columns, monomials = [_quadratic(z)], _monomials(z.shape[1]).values()
+    columns += [math.prod(z[:, j] for j in factors) for factors, _ in monomials]
     if z.shape[1] > FEW_PARAMETERS:
         squares = xp.sum(z * z, axis=1)[:, None]
         columns += squares * z, _STRETCH * squares * squares
@@ -83,27 +81,27 @@ def _terms(z: Array, path: Array) -> Array:
     return xp.concat(columns, axis=1)
 
 
-class Prior(NamedTuple):
-    """The prior says what is believed of the surface before any run."""
+class SurfacePrior(NamedTuple):
+    """Independent normal laws of mean zero for the coefficients, less their guessed values."""
 
     p: int
-    """This is the number of parameters."""
+    """The number of parameters."""
     amplitude: float
     """The surface changes by about this much over a unit of z. It is about 1 near the top."""
-    bend: float
-    """This is κ, the size of the third derivatives in amplitudes."""
+    kappa: float
+    """The size of the third derivatives in amplitudes."""
     margin: float = 1.0
-    """The prior scale of the higher terms is widened by this factor."""
+    """A factor by which the prior scale of the higher terms is widened."""
 
     def _size(self, order: int) -> float:
         """Return the scale of the terms of one order, at a distance of 1."""
-        return self.margin * self.bend * (2 * self.bend) ** (order - 3) / math.factorial(order)
+        return self.margin * self.kappa * (2 * self.kappa) ** (order - 3) / math.factorial(order)
 
     @property
     def scales(self) -> Array:
-        """These are the prior standard deviations of the coefficients of `_terms`."""
+        """The prior standard deviations of the coefficients of `_terms`."""
         p = self.p
-        parts = [xp.full((p + 1,), _VAGUE), xp.where(on_diagonal(p), 2.0, 1.0) * _thinning(p)]
+        parts = [xp.full((p + 1,), _VAGUE), xp.where(on_diagonal(p), 2.0, 1.0) * _sparsity(p)]
         parts += [self._size(k) * xp.sqrt(counts) for k, (_, counts) in _monomials(p).items()]
         parts += [xp.full((p + 1 + len(_PATH_POWERS),), _STRETCH)] * (p > FEW_PARAMETERS)
         return self.amplitude * xp.concat(parts)
@@ -115,15 +113,16 @@ class Prior(NamedTuple):
         return self.amplitude**2 * (rest + _ROUNDING)
 
 
-def _thinning(p: int) -> float:
+def _sparsity(p: int) -> float:
+    """Return the factor on the scales of terms that thin out beyond `FEW_PARAMETERS`."""
     return min(1.0, FEW_PARAMETERS / p)
 
 
 class _Regression(NamedTuple):
-    """A regression is the posterior of the coefficients, each in units of its prior scale."""
+    """The normal posterior of the coefficients, each in units of its prior scale."""
 
     misfit: float
-    """The misfit is minus the log of the marginal likelihood."""
+    """Minus the log of the marginal likelihood."""
     means: Array
     whitener: Array
     """The posterior covariance is this matrix's transpose times itself."""
@@ -151,11 +150,9 @@ class Surface:
         The posterior mean and variance of c, the log-likelihood at the centre.
     gradient, gradient_covariance : array
         The posterior mean and covariance of g.
-    curvature : array
-        The posterior mean of H, which is minus the Hessian.
     curvatures, axes, doubts : array
-        H's eigenvalues in rising order, its eigenvectors as columns, and the standard error of the
-        curvature along each of them.
+        The eigenvalues, in rising order, of the posterior mean of H, which is minus the Hessian;
+        its eigenvectors as columns; and the standard error of the curvature along each of them.
     """
 
     def __init__(self, z: Array, values: Array, variances: Array, guess: Array) -> None:
@@ -168,16 +165,16 @@ class Surface:
         self._path = xp.linalg.eigh(z.T @ z)[1].T[:-3:-1]
         terms, gaps = _terms(z, self._path), values - _quadratic(z) @ expected
 
-        def regressed(prior: Prior, noise: Array) -> _Regression:
+        def regressed(prior: SurfacePrior, noise: Array) -> _Regression:
             return _regressed(terms * prior.scales, gaps, noise + prior.remainder(z))
 
-        priors = [Prior(p, amplitude, bend * _thinning(p)) for bend in _BENDS]
+        priors = [SurfacePrior(p, amplitude, kappa * _sparsity(p)) for kappa in _KAPPAS]
         tried = [regressed(prior, variances) for prior in priors]
         # Few runs cannot tell one κ from the next, so take the largest that is nearly as likely.
         least = min(x.misfit for x in tried)
         chosen = max(i for i, x in enumerate(tried) if x.misfit <= least + 0.5)
         scales, noise = priors[chosen].scales, variances + priors[chosen].remainder(z)
-        excess = _excess(terms * scales, gaps, noise, tried[chosen])
+        excess = _overdispersion(terms * scales, gaps, noise, tried[chosen])
         self.prior = priors[chosen]._replace(margin=_MARGIN)
         found, scales = regressed(self.prior, excess * variances), self.prior.scales
         self._root, self._means = found.whitener * scales, found.means * scales
@@ -188,10 +185,10 @@ class Surface:
         g, h = slice(1, p + 1), slice(p + 1, None)
         self.level, self.level_variance = float(means[0]), float(covariance[0, 0])
         self.gradient, self.gradient_covariance = means[g], covariance[g, g]
-        self.curvature, self._curvature_covariance = xp.zeros((p, p)), covariance[h, h]
-        self.curvature[upper_half(p)] = self.curvature.T[upper_half(p)] = means[h]
-        self.curvatures, self.axes = xp.linalg.eigh(self.curvature)
-        self.doubts = self.curvature_errors(self.axes.T)
+        curvature, self._curvature_covariance = xp.zeros((p, p)), covariance[h, h]
+        curvature[upper_half(p)] = curvature.T[upper_half(p)] = means[h]
+        self.curvatures, self.axes = xp.linalg.eigh(curvature)
+        self.std_errors = self.curvature_errors(self.axes.T)
 
     def curvature_errors(self, directions: Array) -> Array:
         """Return the standard error of vᵀ H v, for each row v."""
@@ -210,7 +207,7 @@ class Surface:
         return self._root[:, : math.comb(self.prior.p + 2, 2)], self._root @ _terms(z, self._path).T
 
 
-def _excess(terms: Array, gaps: Array, noise: Array, found: _Regression) -> float:
+def _overdispersion(terms: Array, gaps: Array, noise: Array, found: _Regression) -> float:
     """Return by how much the variances are too low, judged by predicting each run from the rest."""
     leverages = xp.sum((terms @ found.whitener.T) ** 2, axis=1) / noise
     misses = (gaps - terms @ found.means) ** 2 / noise / HOST.at_least(1 - leverages, 1e-6)

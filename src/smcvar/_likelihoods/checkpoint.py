@@ -1,4 +1,4 @@
-"""Keeps an analysis's finished runs in a file of JSON Lines, whose format is in the manual.
+"""An analysis's finished runs, in a file of JSON Lines whose format is in the manual.
 
 The format is for good: a later release may add keys, and must read every run that is stored.
 """
@@ -34,8 +34,8 @@ _OPEN_FILES: dict[Path, BinaryIO] = {}  # where there are no locks, this still k
 _LOCKED_BYTE = 2**31 - 2  # Windows lets no one read a locked byte, so it lies beyond the runs
 
 
-class Stored(NamedTuple):
-    """A stored run is an evaluation, with the point and the N that it was made for."""
+class StoredRun(NamedTuple):
+    """One line of the file: an evaluation, with the point and the N that it was made for."""
 
     point: list[float]
     n: int
@@ -45,10 +45,10 @@ class Stored(NamedTuple):
     seed: int | None = None
     """A run that was made by itself has a seed, with which it can be made again."""
     draws: str | None = None
-    """That gives the same value only where the random draws have this description."""
+    """The seed gives the same value only where `Ledger.draws` is still this."""
     has_model: bool = True
-    """This is false if it is known that `make_model` refused the point."""
-    witness: "Stored | None" = None
+    """False if it is known that `make_model` refused the point."""
+    witness: "StoredRun | None" = None
     """If a file begins in lockstep, its first run comes with one that was made by itself."""
 
     def record(self) -> dict[str, Any]:
@@ -77,7 +77,7 @@ def _line(record: dict[str, Any]) -> bytes:
     return json.dumps(record).encode() + b"\n"
 
 
-def _read_run(record: dict[str, Any], count: int) -> Stored:
+def _read_run(record: dict[str, Any], count: int) -> StoredRun:
     found = Evaluation(
         **{name: float(record[name]) for name in _NUMBERS},
         flags=sum(_FLAGS[name].value for name in record["flags"])
@@ -91,17 +91,17 @@ def _read_run(record: dict[str, Any], count: int) -> Stored:
     n, attempt = int(record["n_particles"]), int(record["attempt"])
     witness = _read_run(record["witness"], count) if "witness" in record else None
     further = record.get("draws"), record.get("has_model", True), witness
-    return Stored(point, n, found, attempt, seed and int(seed), *further)
+    return StoredRun(point, n, found, attempt, seed and int(seed), *further)
 
 
 class Checkpoint:
-    """A checkpoint is an open file. Nothing in it changes before the first new run is added.
+    """An open, locked file, in which nothing changes before the first new run is added.
 
     Attributes
     ----------
     seed : int
         The seed of the analysis, which is the file's if it had one.
-    stored : deque of Stored
+    stored : deque of StoredRun
         The runs that the file had when it was opened.
     """
 
@@ -118,7 +118,7 @@ class Checkpoint:
             header = self._checked_header(lines[0][1], header, is_seeded)
         else:
             self._unwritten = _line({"format": FORMAT, "version": VERSION, **header})
-        self.seed, self.stored = int(header["seed"]), deque[Stored]()
+        self.seed, self.stored = int(header["seed"]), deque[StoredRun]()
         for number, line in lines[1:]:
             try:
                 self.stored.append(_read_run(json.loads(line), len(header["names"])))
@@ -126,10 +126,8 @@ class Checkpoint:
                 raise self.refusal(f"is damaged in line {number} ({error})") from error
 
     def refusal(self, reason: str) -> ValueError:
-        """Make the error by which the file is refused."""
-        return ValueError(
-            f"The file {self._path} {reason}. It is left as it is: choose another path."
-        )
+        cure = "It is left as it is: choose another path."
+        return ValueError(f"The file {self._path} {reason}. {cure}")
 
     def _checked_header(self, line: bytes, ours: dict[str, Any], is_seeded: bool) -> dict[str, Any]:
         try:
@@ -152,7 +150,7 @@ class Checkpoint:
             raise self.refusal("is from another rng; rng=None would take the file's own seed")
         return dict(theirs)
 
-    def append(self, runs: Sequence[Stored]) -> None:
+    def append(self, runs: Sequence[StoredRun]) -> None:
         """Put runs on the disk. If it is full, keep them, and try again with the next."""
         self._unwritten += b"".join(_line(run.record()) for run in runs)
         try:

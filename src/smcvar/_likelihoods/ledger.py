@@ -10,17 +10,16 @@ import math
 import platform
 from collections import deque
 from collections.abc import Iterator, Sequence
-from concurrent.futures import Executor
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from importlib.metadata import version
 from typing import Any
 
-from .._backend import HOST, Array, independent_seeds, mix, named_leaves, to_host
+from .._backend import HOST, Array, Random, independent_seeds, mix, named_leaves, to_host
 from .._batching.problem import Problem
 from .._inputs.parameters import Layout
 from .._inputs.series import is_ragged
-from .checkpoint import Checkpoint, Stored, opened
+from .checkpoint import Checkpoint, StoredRun, opened
 from .likelihoods import Evaluation, Likelihoods
 from .recheck import Recheck, has_model, is_void
 from .units import Units
@@ -32,13 +31,15 @@ _DRIFT, _LAST_DIGITS = 1e-6, 1e-14
 
 
 class Ledger:
-    """A ledger gives the likelihoods at rows of numbers, and counts the runs.
+    """`Likelihoods` at rows of numbers, seeded by the count of runs so that they can be resumed.
 
     Attributes
     ----------
     seed : int
         All the randomness of the analysis comes from this. The runs use ``mix(seed, 0)``.
-    inherited : list of Stored
+    random : Random
+        The analysis's own draws, by which it chooses its points.
+    inherited : list of StoredRun
         The analysis should take these runs out, learn from them, and count those that spare it
         runs of its own.
     """
@@ -47,7 +48,8 @@ class Ledger:
         self, likelihoods: Likelihoods, layout: Layout, seed: int, file: Checkpoint | None = None
     ) -> None:
         self.likelihoods, self.layout, self.seed, self.count = likelihoods, layout, seed, 0
-        self.inherited: list[Stored] = []
+        self.problem, self.random = likelihoods.problem, Random(mix(seed, 1))
+        self.inherited: list[StoredRun] = []
         self._file, self._left, self._attempt = file, file.stored if file else deque(), 0
         self._widths = HOST.zeros((len(layout.entries),))
 
@@ -63,11 +65,11 @@ class Ledger:
         seed = self.next_seed() if seed is None else seed
         self.count += len(found)
         named = list(map(self.layout.named, points))
-        alone = (seed, self.draws()) if self._file and len(points) == 1 else ()
+        alone = {"seed": seed, "draws": self.draws()} if self._file and len(points) == 1 else {}
         for new in self.likelihoods.in_turn(named, n, seed, skipped=len(found)):
             if self._file:
                 both = zip(points[len(found) :], new, strict=False)
-                runs = [self._marked(Stored(at, n, x, self._attempt, *alone)) for at, x in both]
+                runs = [self._stored(at, n, x, **alone) for at, x in both]
                 if runs and not (self.count or self._attempt or alone):
                     runs[0] = runs[0]._replace(witness=self._witness(runs))
                 self._file.append(runs)
@@ -75,20 +77,18 @@ class Ledger:
             self.count += len(new)
         return found
 
-    def _marked(self, run: Stored) -> Stored:
-        """Note if a run was refused by `make_model`, which leaves nothing to chance."""
-        if math.isnan(run.found.value):
-            point = self.layout.named(run.point)
-            return run._replace(has_model=has_model(self.likelihoods.problem, point))
-        return run
+    def _stored(self, point: list[float], n: int, found: Evaluation, **alone: Any) -> StoredRun:
+        """Also note if `make_model` refused the point, which leaves nothing to chance."""
+        accepted = not math.isnan(found.value) or has_model(self.problem, self.layout.named(point))
+        return StoredRun(point, n, found, self._attempt, has_model=accepted, **alone)
 
-    def _witness(self, runs: list[Stored]) -> Stored:
+    def _witness(self, runs: list[StoredRun]) -> StoredRun:
         """Make the best of some runs again by itself, so that it can be repeated exactly."""
         best = max(runs, key=lambda x: -math.inf if x.found.refusal else x.found.value)
         (found,) = self.likelihoods.afresh()([self.layout.named(best.point)], best.n, 1)
-        return Stored(best.point, best.n, found, seed=1, draws=self.draws())
+        return StoredRun(best.point, best.n, found, seed=1, draws=self.draws())
 
-    def _answers(self, run: Stored, point: list[float], n: int) -> bool:
+    def _answers(self, run: StoredRun, point: list[float], n: int) -> bool:
         """Say whether a stored run is the one that is asked for, but for rounding."""
         is_near = all(
             abs(a - b) <= _DRIFT * min(abs(a), width) + _LAST_DIGITS * abs(a)
@@ -114,7 +114,7 @@ class Ledger:
 
     def draws(self) -> str:
         """Describe all but the seed that decides a run's value."""
-        backend = self.likelihoods.problem.backend
+        backend = self.problem.backend
         library = version(backend.name) if backend.name in ("numpy", "torch", "jax") else ""
         # In float32, another processor's rounding soon changes a resampling.
         machine = platform.node() if backend.itemsize == 4 else ""
@@ -137,25 +137,16 @@ def _digest(problem: Problem, units: Units) -> str:
 
 @contextmanager
 def open_ledger(
-    analysis: str,
-    problem: Problem,
-    units: Units,
-    layout: Layout,
-    *,
-    usual: int,
-    checkpoint: Any = None,
-    executor: Executor | None,
-    rng: Any,
-    progress: bool,
+    analysis: str, likelihoods: Likelihoods, layout: Layout, rng: Any, progress: bool, path: Any
 ) -> Iterator[Ledger]:
-    """Set up the runs of an analysis, most of whose calls have the `usual` number of points."""
-    (seed,), likelihoods = independent_seeds(rng, 1), Likelihoods(problem, units, executor, usual)
+    """Open the checkpoint at `path`, unless that is None, and check it against the model."""
+    (seed,), problem = independent_seeds(rng, 1), likelihoods.problem
     with ExitStack() as stack:
         file = None
-        if checkpoint is not None:
+        if path is not None:
             header = {"analysis": analysis, "names": layout.entries, "seed": str(seed)}
-            header["digest"] = _digest(problem, units)
-            file = stack.enter_context(opened(checkpoint, header, is_seeded=rng is not None))
+            header["digest"] = _digest(problem, likelihoods.units)
+            file = stack.enter_context(opened(path, header, is_seeded=rng is not None))
         stack.enter_context(likelihoods.working(progress))
         layout = replace(layout, backend=problem.backend)
         ledger = Ledger(likelihoods, layout, file.seed if file else seed, file)

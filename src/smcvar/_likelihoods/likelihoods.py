@@ -1,7 +1,12 @@
-"""Gives every analysis its likelihoods: points go in, and estimates come out."""
+"""The log-likelihood at many points: an independent particle filter for each point and unit.
+
+The exponential of a filter's estimate is unbiased (Del Moral, 2004). The estimate itself is nearly
+normal, and so too low by half of its variance (Bérard, Del Moral and Doucet, 2014). Over a panel's
+units the values, the variances and those biases add up.
+"""
 
 import math
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from contextlib import closing, contextmanager
 from functools import cache, partial
@@ -31,32 +36,32 @@ _NAMED_UNITS = 3  # in a warning
 
 
 class Evaluation(NamedTuple):
-    """An evaluation is the log-likelihood at one point, summed over the units."""
+    """The estimated log-likelihood at one point, summed over the units."""
 
     value: float
     variance: float = math.nan
     bias: float = math.nan
     """The value is on average this much too low: half of each unit's variance, as far as known."""
     largest: float = math.nan
-    """No unit has a larger variance than this."""
+    """The largest of the units' variances."""
     degrees: float = math.inf
     flags: int = 0
-    """The flags leave out the bias of the sum, which an analysis may correct."""
+    """Without the flag for the bias of the sum, which an analysis may correct."""
     refusal: str | None = None
-    """If there is no finite value, this says why."""
+    """Why there is no finite value, if there is none."""
     worst: tuple[int, ...] = ()
-    """These units failed, or else add most to what is flagged, or else to the variance."""
+    """The units that failed, or else add most to what is flagged, or else to the variance."""
 
 
 class Likelihoods:
-    """Runs the filters at any points. The results never depend on the executor."""
+    """Runs the filters at any points, chunk by chunk. No result depends on the executor."""
 
     def __init__(
         self, problem: Problem, units: Units, executor: Executor | None, usual: int | None = None
     ) -> None:
         """Take the `usual` number of points in a call, if calls will differ in it."""
         self.problem, self.units, self._executor, self._usual = problem, units, executor, usual
-        self._ways, self._told, self._asked = BatchingChoice(problem, units.to_probe), set[str](), 0
+        self._ways, self._said, self._asked = BatchingChoice(problem, units.to_probe), set[str](), 0
         self._tick: Callable[..., None] | None = None
         self._facts: dict[str, object] = {}  # to show beside the bar
         self._data = cache(self._laid_out)
@@ -98,8 +103,8 @@ class Likelihoods:
         plan = planned(problem, self.units, self._ways, points, n, self._usual)
         self._asked, self._facts["N"] = self._asked + len(points), n
         if min(len(points) * count, plan.points * plan.units) >= FEWEST_MERGED:  # it was a choice
-            self._facts["model"] = way = plan.describe(problem)
-            self._tell(way, partial(LOG.info, "The model is called %s.", way))
+            self._facts["model"] = how = plan.describe(problem)
+            self._once(how, partial(LOG.info, "The model is called %s.", how))
         first = skipped - skipped % plan.points if skipped < len(points) else skipped
         firsts, data = range(first, len(points), plan.points), self._data(plan.units)
         common = {"n": n, "batching": plan.batching, "width": plan.points * plan.units}
@@ -111,7 +116,7 @@ class Likelihoods:
         )
         with closing(run_tasks(partial(run_chunk, problem), tasks, self._executor)) as results:
             for i in firsts:
-                yield i, [self._noted(next(results)) for _ in data]
+                yield i, [self._reported(next(results)) for _ in data]
 
     def _laid_out(self, across: int) -> list[SeriesBatch]:
         """Return the data of each chunk of `across` units."""
@@ -121,12 +126,13 @@ class Likelihoods:
         everyone, steps = range(len(units.each)), units.each[-1].length * is_compiled
         return [units.side_by_side(everyone[j : j + across], steps) for j in everyone[::across]]
 
-    def _tell(self, what: str, tell: Callable[[], None]) -> None:
-        if what not in self._told:
-            self._told.add(what)
-            tell()
+    def _once(self, what: str, say: Callable[[], None]) -> None:
+        if what not in self._said:
+            self._said.add(what)
+            say()
 
-    def _noted(self, chunk: ChunkResult) -> ChunkResult:
+    def _reported(self, chunk: ChunkResult) -> ChunkResult:
+        """Advance the bar past a finished chunk, and warn if it was compiled point by point."""
         if self._tick is not None:
             self._tick(chunk.totals.value.size, **self._facts)
         if chunk.compiled_alone and self._asked > 1:
@@ -134,7 +140,7 @@ class Likelihoods:
                 "JAX compiles this model again for each point, which is slow. Its parameters are "
                 "used as Python numbers, as in math.log(sigma) or an if. Use jax.numpy on them."
             )
-            self._tell("alone", partial(warn, message, RuntimeWarning))
+            self._once("alone", partial(warn, message, RuntimeWarning))
         return chunk
 
     def _summed(self, chunks: list[ChunkResult]) -> list[Evaluation]:
@@ -151,7 +157,7 @@ class Likelihoods:
         ]
 
     def _evaluation(self, units: LockstepResult, refused: dict[int, str] | None) -> Evaluation:
-        xp, value = HOST.xp, float(units.value.sum())
+        xp, value, noise = HOST.xp, float(units.value.sum()), float(units.noise.sum())
         if refused:
             first, text = next(iter(refused.items()))
             key = self.units.keys[first]
@@ -169,16 +175,10 @@ class Likelihoods:
             variance=variance,
             bias=float(xp.minimum(units.variance, MAX_LIKELIHOOD_VARIANCE).sum()) / 2,
             largest=float(units.variance.max()),
-            degrees=max(variance**2 / noise, 1.0)
-            if (noise := float(units.noise.sum()))
-            else math.inf,
+            degrees=max(variance**2 / noise, 1.0) if noise else math.inf,
             flags=int(xp.bitwise_or.reduce(flags[blamed])),
             worst=tuple(order[: min(blamed.sum() or _NAMED_UNITS, _NAMED_UNITS)].tolist()),
         )
-
-    def named(self, found: Evaluation) -> list[Hashable]:
-        """Return the keys of an evaluation's worst units, or none for a lone series."""
-        return [self.units.keys[j] for j in found.worst if self.units.is_panel]
 
     def whole_run(
         self,

@@ -18,7 +18,7 @@ from .._results.outcome import Diagnosis, conclude, likelihood_estimate
 from .._warnings import warn
 from ..models._protocol import Model
 from .likelihoods import Evaluation, Likelihoods
-from .units import checked_problem
+from .units import Units, checked_problem
 
 _EITHER_CURE = "Use more particles or, if it is constant, make it a parameter."
 
@@ -98,7 +98,7 @@ def log_likelihood(
         likelihoods.raise_refusal(points[0], found[0])
     estimate, flags = as_estimate(units.backend, n, found)
     is_one = isinstance(parameters, Mapping) or getattr(parameters, "ndim", None) == 1
-    if text := _complaint(likelihoods, [] if is_one else points, found, flags):
+    if text := _complaint(units, [] if is_one else points, found, flags):
         warn(text)
     labels = parameters.index if library_of(parameters) == "pandas" else None
     return estimate[0] if is_one else replace(estimate, _times=Times(labels, are_points=True))
@@ -127,43 +127,37 @@ def _checked_points(parameters: Any) -> list[Point]:
 
 def as_estimate(backend: Backend, n: int, found: list[Evaluation]) -> tuple[Estimate, list[int]]:
     """Return the evaluations as one estimate on the backend, and the flags of each."""
-    value, variance, degrees = (
-        backend.asarray([getattr(x, name) for x in found])
-        for name in ("value", "variance", "degrees")
-    )
+    names = "value", "variance", "degrees"
+    value, variance, degrees = (backend.asarray([getattr(x, k) for x in found]) for k in names)
     with backend.running():
         flags = backend.asarray([x.flags for x in found], backend.index)
-        reading = likelihood_estimate(backend, value, variance, flags, degrees)
-        outcome = conclude(backend, n, {"log_likelihood": reading}, Diagnosis(value, 0))
+        estimate = likelihood_estimate(backend, value, variance, flags, degrees)
+        outcome = conclude(backend, n, {"log_likelihood": estimate}, Diagnosis(value, 0))
     return outcome.only, to_host(outcome.flags["the log-likelihood"]).tolist()
 
 
-def _complaint(
-    likelihoods: Likelihoods, points: list[Point], found: list[Evaluation], flags: list[int]
-) -> str:
+def _complaint(units: Units, points: list[Point], found: list[Evaluation], flags: list[int]) -> str:
     """Describe the first point that failed, and the first that is flagged."""
 
     def extent(chosen: list[int]) -> str:
-        first = chosen[0]
-        return (
-            f" at {len(chosen)} of {len(points)} points, first at point {first}, {points[first]}"
-            if points
-            else ""
-        )
+        if not points:
+            return ""
+        i = chosen[0]
+        return f" at {len(chosen)} of {len(points)} points, first at point {i}, {points[i]}"
 
     texts = []
     if failed := [i for i, x in enumerate(found) if x.refusal]:
         texts.append(f"The filter failed{extent(failed)}: {found[failed[0]].refusal}")
     if flagged := [i for i, x in enumerate(found) if flags[i] and not x.refusal]:
-        reason = explained(likelihoods, found[flagged[0]], flags[flagged[0]])
+        reason = explained(units, found[flagged[0]], flags[flagged[0]])
         texts.append(f"The error bar of log_likelihood is unreliable{extent(flagged)}: {reason}")
     return "\n".join(texts)
 
 
-def explained(likelihoods: Likelihoods, found: Evaluation, flags: int) -> str:
+def explained(units: Units, found: Evaluation, flags: int) -> str:
     """Explain the first of an evaluation's flags, with a panel's bias and worst units."""
     text = EXPLANATIONS[Flag(flags & -flags)].format(part="some part", cure=_EITHER_CURE)
-    if worst := likelihoods.named(found):
+    if worst := [units.keys[j] for j in found.worst if units.is_panel]:
         text += (
             f" The worst units are {', '.join(map(repr, worst))}. The total is too low by about "
             f"{found.bias:.2g}, which is half of its variance."

@@ -14,7 +14,7 @@ from .._batching.stacking import Point
 from .._inputs.parameters import Layout
 from .._results.flags import MAX_LIKELIHOOD_VARIANCE
 from .._warnings import warn
-from .checkpoint import Checkpoint, Stored
+from .checkpoint import Checkpoint, StoredRun
 from .likelihoods import Evaluation, Likelihoods
 
 _SAME_MODEL = 6.0  # standard errors, within which two runs of one model surely lie
@@ -35,12 +35,12 @@ def has_model(problem: Problem, point: Point) -> bool:
     return True
 
 
-def is_void(run: Stored) -> bool:
+def is_void(run: StoredRun) -> bool:
     """Say whether a run is a failure of the machine, which an early release would store."""
     return tells_of_machine(run.found.refusal or "")
 
 
-def _spread_out(runs: Sequence[Stored], count: int) -> list[Stored]:
+def _spread_out(runs: Sequence[StoredRun], count: int) -> list[StoredRun]:
     """Choose the runs at each parameter's extremes, and then each farthest from those before."""
     if len(runs) <= count:
         return list(runs)
@@ -55,7 +55,7 @@ def _spread_out(runs: Sequence[Stored], count: int) -> list[Stored]:
     return chosen
 
 
-def _is_sure(found: Evaluation) -> bool:
+def _is_reliable(found: Evaluation) -> bool:
     """Say whether a run's variance can be believed. With less than 1, none fails by chance."""
     return not (found.refusal or found.flags) and found.largest < 1
 
@@ -64,9 +64,9 @@ def _agree(old: Evaluation, new: Evaluation, noise: float = 0.0) -> bool:
     """Say whether two runs may be from one model, whose variance is at least `noise`."""
     if old.refusal or new.refusal:
         return bool(old.refusal and new.refusal)
-    doubt = max(1.0, old.largest / MAX_LIKELIHOOD_VARIANCE, new.largest / MAX_LIKELIHOOD_VARIANCE)
+    excess = max(1.0, old.largest / MAX_LIKELIHOOD_VARIANCE, new.largest / MAX_LIKELIHOOD_VARIANCE)
     variance = max(abs(old.variance) + abs(new.variance), 2 * noise)
-    slack = _SAME_MODEL * doubt**2 * math.sqrt(variance)
+    slack = _SAME_MODEL * excess**2 * math.sqrt(variance)
     return math.isclose(new.value, old.value, rel_tol=1e-5, abs_tol=slack)  # float32's rounding
 
 
@@ -85,7 +85,7 @@ class Recheck:
         self._make_models([x for x in refused if not x.has_model])
         alone = [x.witness or x for x in self._runs]
         self._repeat_exactly([x for x in alone if x.draws == draws and not x.found.refusal])
-        self._repeat_roughly([x for x in accepted if _is_sure(x.found)] or accepted)
+        self._repeat_roughly([x for x in accepted if _is_reliable(x.found)] or accepted)
         if doubts := self._repeat_roughly([x for x in refused if x.has_model]):
             warn(
                 f"The checkpoint may be from another model or proposal: {doubts[0]}, and did not "
@@ -93,27 +93,27 @@ class Recheck:
                 "another path."
             )
 
-    def _difference(self, run: Stored, new: Evaluation) -> str:
+    def _difference(self, run: StoredRun, new: Evaluation) -> str:
         old, now = (
             f"the failure {x.refusal!r}" if x.refusal else f"a log-likelihood of {x.value:.9g}"
             for x in (run.found, new)
         )
         return f"at {self._named(run.point)} it has {old}, but this one gives {now}"
 
-    def _refusal(self, run: Stored, new: Evaluation) -> ValueError:
+    def _refusal(self, run: StoredRun, new: Evaluation) -> ValueError:
         reason = f"is from another model or proposal: {self._difference(run, new)}"
         return self._file.refusal(reason)
 
-    def _again(self, run: Stored, seed: int, times: int = 1) -> list[Evaluation]:
+    def _again(self, run: StoredRun, seed: int, times: int = 1) -> list[Evaluation]:
         return self._likelihoods([self._named(run.point)] * times, run.n, seed)
 
-    def _make_models(self, runs: list[Stored]) -> None:
+    def _make_models(self, runs: list[StoredRun]) -> None:
         """Raise unless `make_model` accepts and refuses the points that it did."""
         for run in _spread_out(runs, _MOST_MODELS):
             if has_model(self._likelihoods.problem, self._named(run.point)) != run.has_model:
                 raise self._refusal(run, *self._again(run, 0))
 
-    def _repeat_exactly(self, runs: list[Stored]) -> None:
+    def _repeat_exactly(self, runs: list[StoredRun]) -> None:
         """Raise unless runs that have their seeds give the same values, but for rounding."""
         for run in _spread_out(runs, 2):
             (new,) = self._again(run, run.seed or 0)
@@ -124,7 +124,7 @@ class Recheck:
                 return
             raise self._refusal(run, new)
 
-    def _repeat_roughly(self, runs: list[Stored]) -> list[str]:
+    def _repeat_roughly(self, runs: list[StoredRun]) -> list[str]:
         """Raise if runs differ beyond chance, and describe any failures that have gone."""
         chosen = _spread_out(runs, min(max(int(_SHARE * len(runs)), _FEWEST), _MOST))
         suspects, doubts = [], []
@@ -145,14 +145,13 @@ class Recheck:
                 doubts.append(self._difference(run, new[0]))
         return doubts
 
-    def _is_proof(self, run: Stored, new: list[Evaluation]) -> bool:
+    def _is_proof(self, run: StoredRun, new: list[Evaluation]) -> bool:
         """Say whether chance cannot explain why a stored run agrees with none of its repeats."""
         old = run.found
         if old.refusal:  # a model may raise or give NaN on rare draws, however small its variance
-            return old.value == -math.inf and all(map(_is_sure, new))
+            return old.value == -math.inf and all(map(_is_reliable, new))
         if all(math.isnan(x.value) for x in new):  # but two particles would seldom meet those
             few = self._again(run._replace(n=2), 0, _REPEATS)
             return all(math.isnan(x.value) for x in few)
-        return not any(x.refusal for x in new) or (
-            _is_sure(old) and all(x.value == -math.inf for x in new)
-        )
+        none_fits = all(x.value == -math.inf for x in new)
+        return not any(x.refusal for x in new) or (_is_reliable(old) and none_fits)

@@ -1,0 +1,68 @@
+"""The function that a search maximises: the log-likelihood, in unbounded coordinates."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+
+from .._backend import Array
+from .._inputs.faults import Fault
+from .._likelihoods.ledger import Ledger
+from .._likelihoods.likelihoods import Evaluation
+from .coordinates import Coordinate
+from .surface import xp
+
+
+class Objective:
+    """A noisy function of the `free` coordinates. A profile has one `held`: (index, position)."""
+
+    def __init__(
+        self, ledger: Ledger, coordinates: list[Coordinate], held: tuple[int, float] | None = None
+    ) -> None:
+        self.ledger, self._coordinates, self._held = ledger, coordinates, held
+        self.free = [x for j, x in enumerate(coordinates) if not held or j != held[0]]
+
+    def whole(self, point: Array) -> Array:
+        """Put any held coordinate back among the free ones."""
+        return xp.insert(point, *self._held) if self._held else point
+
+    def values(self, point: Array) -> list[float]:
+        """Return the numbers of all the parameters at a point of the search."""
+        whole = self.whole(point)
+        return [x.value(float(u)) for x, u in zip(self._coordinates, whole, strict=True)]
+
+    def point(self, values: Sequence[float]) -> Array:
+        """Return the point of the search at which the free parameters have these numbers."""
+        return xp.asarray([x.position(v) for x, v in zip(self.free, values, strict=True)])
+
+    def first(self, values: list[float], n: int) -> Evaluation:
+        """Do the run at the start, and raise if it fails."""
+        start = self.ledger.layout.named(values)
+        try:
+            (found,) = self.ledger([values], n)
+            if found.refusal:
+                self.ledger.likelihoods.raise_refusal(start, found)
+        except ValueError as error:
+            none_fits = getattr(error, "fault", None) is Fault.NO_FIT
+            cure = " Or start where the model has more noise." if none_fits else ""
+            raise ValueError(f"fit cannot begin at start={start}: {error}{cure}") from error
+        return found
+
+    def __call__(self, points: Sequence[Array], n: int) -> list[Evaluation]:
+        return self.ledger(list(map(self.values, points)), n)
+
+    def inherited(self) -> list[tuple[Array, Evaluation, int]]:
+        """Hand over the checkpoint's runs that were not asked for, and lie within the bounds."""
+        found = []
+        for run in self.ledger.inherited:
+            with suppress(ValueError):
+                found.append((self.point(run.point), run.found, run.n))
+        self.ledger.count += len(self.ledger.inherited)
+        self.ledger.inherited.clear()
+        return found
+
+    def has_no_effect(self, point: Array, steps: Array, n: int) -> list[bool]:
+        """Say of each step whether it leaves a run with the same draws exactly as it was."""
+        seed = self.ledger.next_seed()
+        current, *moved = (
+            self.ledger([self.values(x)], n, seed)[0] for x in (point, *point + steps)
+        )
+        return [x.value == current.value and not x.refusal for x in moved]
