@@ -171,8 +171,10 @@ class NumpyTuned(Tuned):
         if axis != -1:
             return np.einsum("...ij,...ij->...j", a, b)
         if (n := a.shape[-1]) > _ONE_THREAD:  # one long sum would also lose digits in float32
-            pieces = (slice(start, start + _ONE_THREAD) for start in range(0, n, _ONE_THREAD))
-            return sum(_vecdot(a[..., piece], b[..., piece]) for piece in pieces)
+            whole = n - n % _ONE_THREAD
+            left = a[..., :whole].reshape(*a.shape[:-1], -1, _ONE_THREAD)
+            right = b[..., :whole].reshape(*b.shape[:-1], -1, _ONE_THREAD)
+            return np.add.reduce(_vecdot(left, right), -1) + _vecdot(a[..., whole:], b[..., whole:])
         return _vecdot(a, b)
 
     def dot(self, rows: Array, vector: Array) -> Array:

@@ -5,7 +5,7 @@ have an entry for each row. The three functions here differ only in how they rea
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import partial, reduce
+from functools import reduce
 from itertools import repeat
 from operator import call, or_
 from typing import Any, NamedTuple
@@ -158,5 +158,10 @@ def vectorised(layout: BatchLayout, build: Callable[[Tree], Owners], numbers: Tr
         fault = backend.cast(backend.xp.max(found.fault), backend.index)
         return Draw(layout.flat(found.particles), layout.flat(found.log_ratio), fault)
 
-    first = map_tree(partial(backend.row, i=0), numbers)
-    return Batch(layout, layout.model(build(first), rows), method)
+    def note(i: Array, its_numbers: Tree) -> Array:
+        like.append(layout.model(build(its_numbers), rows))
+        return i
+
+    like: list[FeynmanKac] = []  # only its form is read, which the tracing leaves valid
+    backend.control.each_row(note, backend.arange(layout.count), numbers)
+    return Batch(layout, like[0], method)
