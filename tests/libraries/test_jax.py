@@ -275,7 +275,7 @@ def test_without_64_bits(capsys):
 def test_a_tracker_with_the_loops_seed_has_other_keys():
     """Loops split or fold their key by step, and so does a tracker."""
     x, root = jnp.linspace(0, 1, 50), jax.random.key(3)
-    own = smcvar.PureTracker().init(x, 0 * x, rng=3).position.key
+    own = smcvar.PureTracker().init(x, 0 * x, rng=3).loop.key
     ours = [own.fold(t).key for t in range(20)]
     theirs = [*jax.random.split(root, 20), *(jax.random.fold_in(root, t) for t in range(20))]
     assert not any(a == b for a in ours for b in theirs)

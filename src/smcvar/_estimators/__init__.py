@@ -1,1 +1,1 @@
-"""Each variance estimator is a frozen set of options, whose private methods are pure functions."""
+"""Variance estimators: frozen sets of options, whose private methods are pure functions."""

@@ -1,6 +1,5 @@
-"""Choose the variance estimator that a run or a tracker uses."""
+"""What ``estimator="auto"`` stands for, and which estimators suit which filters."""
 
-from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
 from .._filtering.resampling import Scheme
@@ -22,40 +21,29 @@ _SPARING_THRESHOLD = 0.5
 _ONE_DRAW_FROM_IF_SPARING = 1000
 
 
-@dataclass(frozen=True)
-class _GuardedSweep(Sweep):
-    """This `Sweep` falls back on genealogy tracing if the transition density is found wrong."""
+def choose_estimator(
+    option: EstimatorOption, has_density: bool, scheme: Scheme, n: int, ess_threshold: float = 1.0
+) -> tuple[Estimator, Reliance]:
+    """Return the estimator for N particles, and how far it relies on `log_transition`.
 
-    @property
-    def _reliance(self) -> Reliance:
-        return Reliance.UNTIL_REFUTED
-
-
-@dataclass(frozen=True)
-class Choice:
-    """A choice holds an estimator for small N and one for large N, as a tracker learns N late."""
-
-    small: Estimator
-    large: Estimator
-    checks_density: bool
-    """If true, `log_transition` is checked. "auto" checks it even when it does not use it."""
-
-    def at(self, n: int, ess_threshold: float = 1.0) -> Estimator:
-        """Return the estimator for N particles. By default, assume resampling at every step."""
-        sparing = ess_threshold <= _SPARING_THRESHOLD
-        enough = _ONE_DRAW_FROM_IF_SPARING if sparing else _ONE_DRAW_FROM
-        return (self.large if n >= enough else self.small)._resolve()
+    The `Sweep` of "auto" falls back on genealogy tracing if the density is found wrong. A tracker
+    does not know the threshold, and assumes resampling at every step.
+    """
+    if isinstance(option, Estimator):
+        return option._resolve(), Reliance.FULL if option._needs_density else Reliance.NONE
+    enough = _ONE_DRAW_FROM_IF_SPARING if ess_threshold <= _SPARING_THRESHOLD else _ONE_DRAW_FROM
+    if has_density and scheme.independent and n < enough:
+        return Sweep(_AUTO_DRAWS), Reliance.UNTIL_REFUTED
+    return Genealogy(), Reliance.NONE
 
 
-def checked_choice(estimator: object, has_density: bool, scheme: Scheme) -> Choice:
-    """Return what ``estimator=`` asks for, and raise if it does not suit the filter."""
+def check_estimator(estimator: object, has_density: bool, scheme: Scheme) -> bool:
+    """Raise if ``estimator=`` does not suit the filter, and say whether to audit `log_transition`.
+
+    "auto" audits the density even when it does not use it.
+    """
     if isinstance(estimator, str) and estimator == "auto":
-        can_sweep = has_density and scheme.independent
-        return Choice(
-            small=_GuardedSweep(_AUTO_DRAWS) if can_sweep else Genealogy(),
-            large=Genealogy(),
-            checks_density=has_density,
-        )
+        return has_density
     if not isinstance(estimator, Estimator):
         error = ValueError if isinstance(estimator, str) else TypeError
         raise error(
@@ -64,7 +52,7 @@ def checked_choice(estimator: object, has_density: bool, scheme: Scheme) -> Choi
         )
     if estimator._needs_density:
         check_backward_sampling(repr(estimator), has_density, scheme)
-    return Choice(small=estimator, large=estimator, checks_density=estimator._needs_density)
+    return estimator._needs_density
 
 
 def check_backward_sampling(name: str, has_density: bool, scheme: Scheme) -> None:

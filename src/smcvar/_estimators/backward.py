@@ -1,4 +1,4 @@
-"""`Backward` is the paper's disjoint estimator on the exact backward kernel (Algorithm 1)."""
+"""The disjoint estimator on the exact backward kernel: Janati et al.'s Algorithm 1."""
 
 from dataclasses import dataclass
 

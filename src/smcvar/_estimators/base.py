@@ -1,4 +1,4 @@
-"""Every variance estimator implements the interface in this module.
+"""The interface between a run and its variance estimator.
 
 An estimator follows the filter with a state of its own, and is asked about *flows*: an array
 of shape (steps, 1 + k, N), whose row 0 is the weights W and whose other rows are v = W (h − W·h),
@@ -15,12 +15,12 @@ from typing import NamedTuple, TypeAlias
 from .._backend import Array, Backend, Flags, Tree
 from .._inputs import states
 from .._inputs.states import States
-from .._kernels.transition import Context, Move, Reliance
+from .._kernels.transition import Context, Move
 
 EstimatorState: TypeAlias = Tree
-"""An estimator's state is a tree of arrays that no other code looks into."""
+"""A tree of arrays that only the estimator looks into."""
 Note: TypeAlias = Tree
-"""A note is the tree of arrays that an estimator keeps of some steps until they are read."""
+"""What an estimator keeps of some steps' flows, until their block is turned into variances."""
 
 _BLOCK_BYTES = 2**26  # a block then never rivals a large filter's own memory
 _COPIES = 2  # a block holds each row as it came, and as a flow
@@ -28,14 +28,14 @@ LONGEST_BLOCK = 64  # the cost of reading is then a few percent, and a fault is 
 
 
 class Variance(NamedTuple):
-    """An estimated variance, not multiplied by N, comes with the estimator's own flags."""
+    """A Monte Carlo variance, not multiplied by N, with the estimator's own flags."""
 
     value: Array
     flags: Array
     crowding: Array | None = None
-    """An estimator that counts ancestors gives a mean's crowding; see `leverage.corrected`."""
+    """Σ w² over the ancestors at a mean's lag, if they are counted; see `leverage.corrected`."""
     degrees: Array | None = None
-    """The log-likelihood's variance has these degrees of freedom, if the estimator knows them."""
+    """The degrees of freedom of a log-likelihood's variance, if the estimator knows them."""
 
 
 def common_flags(
@@ -43,9 +43,8 @@ def common_flags(
 ) -> tuple[Variance, Variance]:
     """Return the variances of a block, with each step's flags applied to all of them alike."""
     each = backend.zeros(tuple(likelihood.shape), backend.index) | flags
-    return Variance(means, backend.xp.broadcast_to(each[:, None], means.shape)), Variance(
-        likelihood, each
-    )
+    of_means = backend.xp.broadcast_to(each[:, None], means.shape)
+    return Variance(means, of_means), Variance(likelihood, each)
 
 
 def shifted(backend: Backend, earlier: Array, block: Array) -> Array:
@@ -53,6 +52,11 @@ def shifted(backend: Backend, earlier: Array, block: Array) -> Array:
     if block.shape[0] == 1:
         return earlier[None, ...]
     return backend.xp.concat([earlier[None, ...], block[:-1, ...]])
+
+
+def is_plain_step(backend: Backend, resampled: Array) -> bool:
+    """Say whether a block is known to be one step without resampling, as most of a stream's are."""
+    return resampled.shape[0] == 1 and backend.on_host and not resampled[0]
 
 
 def steps_that_fit(context: Context, *averaged: States) -> int:
@@ -63,7 +67,7 @@ def steps_that_fit(context: Context, *averaged: States) -> int:
 
 
 class Estimator(ABC):
-    """`Sweep`, `Genealogy`, `Backward`, `Paris` and `TermByTerm` derive from this base class."""
+    """The base class of `Sweep`, `Genealogy`, `Backward`, `Paris` and `TermByTerm`."""
 
     @property
     def _needs_density(self) -> bool:
@@ -74,11 +78,6 @@ class Estimator(ABC):
     @abstractmethod
     def _published(self) -> bool:
         """Say whether the estimator is from the literature, and must keep its formula exactly."""
-
-    @property
-    def _reliance(self) -> Reliance:
-        """Say how the variances are affected if `log_transition` is found wrong."""
-        return Reliance.FULL if self._needs_density else Reliance.NONE
 
     @property
     def _chooses_rank(self) -> bool:
@@ -111,7 +110,7 @@ class Estimator(ABC):
     ) -> tuple[EstimatorState, Note]:
         """Return the state, and notes on the flows of some steps of the present generation.
 
-        Only the last step before each resampling has to be noted.
+        Only the last step before each resampling needs a note.
         """
 
     def _read(

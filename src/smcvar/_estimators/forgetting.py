@@ -1,4 +1,4 @@
-"""Watch for parts of the state that never forget, such as regression coefficients.
+"""Detect sample impoverishment in parts of the state that never forget, such as coefficients.
 
 Resampling thins the values of such a part until one family is left. From then on every estimator
 sees no error, in that part or in anything that depends on it. But the loss can be seen coming. If
@@ -13,10 +13,11 @@ import math
 from typing import NamedTuple
 
 from .._backend import Array, Backend
+from .._kernels.transition import Context
 from .._results.flags import MIN_PARTICLES, Flag
 from .base import shifted
 from .means import Means
-from .shared_error import SharedError, level_flags, no_shared_error, shared_error
+from .shared_error import SharedError, no_shared_error, shared_error
 
 # On linear Gaussian models with constant parts, 5% of the intervals miss above this worth, 7% at 6
 # to 10, and over 14% below that.
@@ -37,32 +38,33 @@ _ROUNDING = 16  # in spacings of the floats; equal states may come to differ by 
 
 
 class Impoverishment(NamedTuple):
-    """The watch remembers what earlier steps have shown about each component of the state."""
+    """What the steps so far have shown of each component of the state."""
 
     spread: Array
-    """The component had this variance V under the weights at the last step."""
+    """The variance V under the weights, at the last step."""
     settled: Array
-    """It had this variance V at the last step at which its worth was not low."""
+    """V at the last step at which the worth was not low."""
     widest: Array
-    """Its variance V has never been greater than this."""
+    """The greatest V so far."""
     worth: Array
-    """The cloud was worth this many independent draws of it at the last step."""
+    """V / F at the last step."""
     was_low: Array
-    """This is true if the cloud was worth few independent draws at the last step."""
     owed: Array
-    """The greatest V at which its worth has been low sets how far a stuck one must grow back."""
+    """The greatest V at which the worth has been low. A stuck one must regain a share of it."""
     stuck: Array
-    """The entry is 1 for a component that is stuck, and otherwise 0."""
+    """1 or 0."""
     lasted: Array
-    """The component has been stuck for this many steps in all."""
+    """The number of steps spent stuck, in all."""
     shared: SharedError
+    flags: Array
+    """The flags that all this gives a mean at the last step."""
 
 
 def no_impoverishment(backend: Backend, components: int) -> Impoverishment:
-    """Return a watch that has seen no step yet."""
+    """Return the state before the first step."""
     zero, none = backend.zeros((components,)), backend.zeros((components,), backend.index)
-    shared = no_shared_error(backend, components)
-    return Impoverishment(zero, zero, zero, zero, none > 0, zero, none, none, shared)
+    shared, flags = no_shared_error(backend, components), backend.zeros((), backend.index)
+    return Impoverishment(zero, zero, zero, zero, none > 0, zero, none, none, shared, flags)
 
 
 def is_varying(backend: Backend, mean: Array, spread: Array) -> Array:
@@ -75,45 +77,33 @@ def least_worth(backend: Backend, ess: Array) -> Array:
     return backend.at_most(ess / _INHERITED, _LEAST_WORTH)
 
 
-def standing_flags(backend: Backend, watch: Impoverishment) -> Array:
-    """Return the flags of a mean at the last step that was looked at."""
-    stuck = backend.flag(backend.xp.any(watch.stuck > 0), Flag.STUCK)
-    return stuck | level_flags(backend, watch.shared.level)
-
-
-def is_at_risk(backend: Backend, watch: Impoverishment, ess: Array) -> Array:
+def is_at_risk(backend: Backend, state: Impoverishment, ess: Array) -> Array:
     """Say whether any flag stands, or a component may get stuck within a few generations."""
     near = _NEAR * least_worth(backend, ess)
-    return (standing_flags(backend, watch) != 0) | backend.xp.any(watch.worth < near)
+    return (state.flags != 0) | backend.xp.any(state.worth < near)
 
 
-def watched(
-    backend: Backend,
-    n: int,
-    watch: Impoverishment,
-    own: Means,
-    resampled: Array,
-    widens: bool = True,
+def update_impoverishment(
+    context: Context, state: Impoverishment, own: Means, resampled: Array, widens: bool = True
 ) -> tuple[Impoverishment, Array, Array]:
-    """Return the watch after a block, each step's flags, and whether it was far outrun.
+    """Return the state after a block, each step's flags, and whether it was far outrun.
 
     `own` are the means of the particles themselves, with their variances F and with time first. An
     estimator `widens` its intervals if it has degrees of freedom.
     """
     assert own.variance is not None
+    backend, variance = context.backend, own.variance.value
     varies = is_varying(backend, own.value, own.spread)
-    worth = backend.xp.where(
-        varies & (own.variance.value > 0), own.spread / own.variance.value, math.inf
-    )
-    shared, flags, is_far = shared_error(backend, n, watch.shared, own, worth, resampled)
-    watch, stuck = _stuck(backend, watch, own, varies, resampled, widens)
-    later = watch._replace(worth=worth[-1, :], shared=shared)
-    return later, flags | backend.flag(stuck, Flag.STUCK), is_far
+    worth = backend.xp.where(varies & (variance > 0), own.spread / variance, math.inf)
+    shared, flags, is_far = shared_error(backend, context.n, state.shared, own, worth, resampled)
+    state, stuck = _stuck(backend, state, own, varies, resampled, widens)
+    flags = flags | backend.flag(stuck, Flag.STUCK)
+    return state._replace(worth=worth[-1, :], shared=shared, flags=flags[-1]), flags, is_far
 
 
 def _stuck(
     backend: Backend,
-    watch: Impoverishment,
+    state: Impoverishment,
     means: Means,
     varies: Array,
     resampled: Array,
@@ -124,35 +114,35 @@ def _stuck(
     variance, ess = means.variance.value, means.ess
     strictness = 1.0 if widens else _UNWIDENED
     xp, highest = backend.xp, backend.tuned.cumulative_max
-    is_ample = varies & (means.spread > strictness * _LEAST_WORTH * variance) & (watch.stuck == 0)
-    if backend.surely(lambda: xp.all(is_ample) and xp.min(ess) >= _COLLAPSED):
-        widest = xp.maximum(watch.widest, highest(means.spread)[-1, :])
+    is_ample = varies & (means.spread > strictness * _LEAST_WORTH * variance) & (state.stuck == 0)
+    if backend.surely(lambda: xp.all(is_ample & (ess >= _COLLAPSED)[:, None])):
+        widest = xp.maximum(state.widest, highest(means.spread)[-1, :])
         last = means.spread[-1, :]
-        later = watch._replace(spread=last, settled=last, widest=widest, was_low=~is_ample[-1, :])
+        later = state._replace(spread=last, settled=last, widest=widest, was_low=~is_ample[-1, :])
         return later, ~is_ample[:, 0]
 
     spread = xp.where(varies, means.spread, 0.0)
-    widest = xp.maximum(watch.widest, highest(spread))
-    before = shifted(backend, watch.spread, spread)
+    widest = xp.maximum(state.widest, highest(spread))
+    before = shifted(backend, state.spread, spread)
     least = strictness * least_worth(backend, ess)[:, None]
     is_low = spread < least * variance
-    stays_low = is_low & shifted(backend, watch.was_low, is_low)
+    stays_low = is_low & shifted(backend, state.was_low, is_low)
     few = varies & (stays_low | (ess < _COLLAPSED)[:, None])
     lost = ~varies & resampled[:, None] & (before > 0) & (before < _DWINDLED * widest)
     rises = few | lost
     # V is noisy when the worth is low, and a V that is too large could never be regained. So the
     # least counts, of two steps and of the last one at which it was well known.
     steps = backend.arange(ess.shape[0])[:, None] + 1
-    known = xp.concat([watch.settled[None, :], spread])
+    known = xp.concat([state.settled[None, :], spread])
     settled = xp.take_along_axis(known, highest(xp.where(is_low, 0, steps)), axis=0)
     least_spread = xp.minimum(xp.minimum(spread, before), settled)
-    owed = xp.maximum(watch.owed, highest(xp.where(few | is_low, least_spread, 0.0)))
+    owed = xp.maximum(state.owed, highest(xp.where(few | is_low, least_spread, 0.0)))
     falls = (spread > MIN_PARTICLES * variance) & (spread > _REGROWN * owed)
     # The latest event decides. So number the events by step, with odd numbers for the rises.
     numbers = 2 * steps + backend.flag(rises, 1)
-    stuck = highest(xp.where(rises | falls, numbers, watch.stuck)) % 2
-    lasted = watch.lasted + xp.sum(stuck, axis=0, dtype=backend.index)
-    later = watch._replace(
+    stuck = highest(xp.where(rises | falls, numbers, state.stuck)) % 2
+    lasted = state.lasted + xp.sum(stuck, axis=0, dtype=backend.index)
+    later = state._replace(
         spread=spread[-1, :],
         settled=settled[-1, :],
         widest=widest[-1, :],

@@ -11,32 +11,36 @@ variance is the sum of the gains.
 from typing import NamedTuple
 
 from .._backend import Array, Backend, Predicate
+from .._kernels.transition import Context
+from .base import is_plain_step
 from .lags import Rule
 from .leverage import corrected_gains, degrees_of_freedom
 
 
 class Depths(NamedTuple):
-    """Each of some steps has the F of its weights, which is known up to a certain lag."""
+    """The F of each step's weights, as far back as it has been walked."""
 
     profiles: Array
-    """The values of F have the shape (lags, steps)."""
+    """Shape (lags, steps)."""
     depths: Array
-    """Each step's F is known up to this lag."""
+    """The greatest lag at which each step's F is known."""
 
 
 class Gains(NamedTuple):
-    """The steps read so far hand these sums and profiles on, each as a block of one step."""
+    """The running sum of gains, and the profiles that the next gain is measured from.
+
+    Each field is a block of one step.
+    """
 
     origin: Depths
     last: Depths
     closed: Array
-    """The finished generations give this sum of gains, and this variance of that sum."""
+    """The sum of the finished generations' gains, and the variance of that sum."""
     open: Array
-    """The present generation has this gain so far, and this variance of that gain."""
+    """The same for the present generation, so far."""
 
 
 def no_gains(backend: Backend, rule: Rule) -> Gains:
-    """Return the gains as they are before the first step, when all are zero."""
     nothing = Depths(backend.zeros((rule.cap + 1, 1)), backend.zeros((1,), backend.index))
     zero = backend.zeros((1, 2))
     return Gains(origin=nothing, last=nothing, closed=zero, open=zero)
@@ -47,9 +51,8 @@ def _origins(backend: Backend, earlier: Gains, block: Depths, resampled: Array) 
     xp = backend.xp
     steps = backend.arange(resampled.shape[0]) + 1
     places = backend.tuned.cumulative_max(steps * backend.cast(resampled, backend.index))
-    joined = (
-        xp.concat(parts, axis=-1) for parts in zip(earlier.origin, earlier.last, block, strict=True)
-    )
+    parts = zip(earlier.origin, earlier.last, block, strict=True)
+    joined = (xp.concat(x, axis=-1) for x in parts)
     return Depths(*(backend.take(x, places, axis=x.ndim - 1) for x in joined))
 
 
@@ -58,10 +61,8 @@ def _last(block: Depths) -> Depths:
 
 
 def add_gains(
-    backend: Backend,
+    context: Context,
     rule: Rule,
-    n: int,
-    *,
     earlier: Gains,
     traced: Predicate,
     block: Depths,
@@ -78,8 +79,8 @@ def add_gains(
     resampling. A waste-free sampler makes so few draws that their luck would swamp a gain.
     So there the gain is measured from `even`, the F of the equal weights after the resampling.
     """
-    xp = backend.xp
-    unchanged = resampled.shape[0] == 1 and backend.surely(lambda: ~resampled[0])
+    backend, xp, n = context.backend, context.backend.xp, context.n
+    unchanged = is_plain_step(backend, resampled)
     origins = earlier.origin if unchanged else _origins(backend, earlier, block, resampled)
     lag = xp.minimum(block.depths, origins.depths + 1)
     lag_before = backend.at_least(lag - 1, 0)
@@ -96,18 +97,15 @@ def add_gains(
         crowding = xp.where(lag > 0, backend.pick(even, lag_before), 0.0)
         own = (backend.pick(block.profiles, lag) - crowding) / (1 - backend.at_most(crowding, 0.5))
         gains = xp.where(crowding > 0, own, gains)
-    both = (
-        corrected_gains(backend, gains, crowding)
-        if rule.adaptive
-        else xp.stack([gains, 0 * gains], axis=1)
-    )
+    if rule.adaptive:
+        both = corrected_gains(backend, gains, crowding)
+    else:
+        both = xp.stack([gains, 0 * gains], axis=1)
     closed = earlier.closed
     if not unchanged:
         ended = xp.where(resampled[:, None], xp.concat([earlier.open, both[:-1, :]]), 0.0)
         closed = closed + backend.tuned.cumulative_sum(ended)
-    later = Gains(
-        origin=_last(origins), last=_last(block), closed=closed[-1:, :], open=both[-1:, :]
-    )
+    later = Gains(_last(origins), _last(block), closed=closed[-1:, :], open=both[-1:, :])
     totals = closed + both
     # Every generation adds variance, so the total is at least the newest one's share.
     variance = xp.maximum(totals[:, 0], backend.at_least(block.profiles[0, :] - 1 / n, 0.0))

@@ -1,4 +1,9 @@
-"""These estimators trace the particles' ancestors, and need no transition density."""
+"""Estimators that trace the ancestors, and so need no transition density.
+
+Particles with no common ancestor are nearly independent, so a mean's variance is the sum of its
+families' squared errors (Chan and Lai, 2013). Families die out, which a lag prevents at the price
+of a bias (Olsson and Douc, 2019).
+"""
 
 import math
 from dataclasses import dataclass
@@ -42,16 +47,14 @@ class Genealogy(Lagged):
     lag: int | Literal["adaptive"] | None = "adaptive"
     corrected: bool = False
 
+    _needs_density = False
+
     def __post_init__(self) -> None:
         if self.lag is not None and self.lag != "adaptive":
             lag = checked_integer("lag", self.lag, 0, "'adaptive', None or ")
             object.__setattr__(self, "lag", lag)
         if self.corrected and self.lag is not None:
             raise ValueError(f"corrected=True needs lag=None, got lag={self.lag!r}.")
-
-    @property
-    def _needs_density(self) -> bool:
-        return False
 
     @property
     def _rule(self) -> Rule:
@@ -65,24 +68,19 @@ class Genealogy(Lagged):
 
 class _Families(NamedTuple):
     eve: Array
-    """Each particle's ancestor at the first step is its Eve index, the paper's equation (3.10)."""
+    """Each particle's ancestor at the first step: its Eve index, the paper's equation (3.10)."""
     log_apart: Array
-    """Resampling alone keeps two given ancestral lines apart with this log-probability."""
+    """The log-probability that resampling alone keeps two given ancestral lines apart."""
 
 
 @dataclass(frozen=True)
 class _WholeGenealogy(Estimator):
-    """Compute the estimators of Chan and Lai (3.11) or Lee and Whiteley, in O(N) at every step."""
+    """The estimator of Chan and Lai (3.11), or of Lee and Whiteley, in O(N) at every step."""
 
     corrected: bool
 
-    @property
-    def _published(self) -> bool:
-        return True
-
-    @property
-    def _needs_density(self) -> bool:
-        return False
+    _published = True
+    _needs_density = False
 
     def _start(self, context: Context, particles: States) -> _Families:
         backend, n = context.backend, context.n
@@ -117,16 +115,13 @@ class _WholeGenealogy(Estimator):
         return state, common_flags(backend, factor * squares[:, 1:], factor * likelihood, flags)
 
     def _covariances(self, context: Context, state: _Families, flows: Array) -> Array:
-        backend = context.backend
-        totals = _totals(backend, state, flows)
-        return self._factor(backend, state) * backend.tuned.inner(
-            totals[:, 1:, :], totals[:, :1, :]
-        )
+        backend, totals = context.backend, _totals(context.backend, state, flows)
+        products = backend.tuned.inner(totals[:, 1:, :], totals[:, :1, :])
+        return self._factor(backend, state) * products
 
 
 def _totals(backend: Backend, families: _Families, rows: Array) -> Array:
     """Return the sum of each row over each family."""
     xp, n = backend.xp, rows.shape[-1]
-    return xp.reshape(
-        backend.tuned.scatter_add(families.eve, xp.reshape(rows, (-1, n)), n), rows.shape
-    )
+    totals = backend.tuned.scatter_add(families.eve, xp.reshape(rows, (-1, n)), n)
+    return xp.reshape(totals, rows.shape)

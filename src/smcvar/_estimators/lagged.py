@@ -1,4 +1,4 @@
-"""`Sweep` and `Genealogy` share a graph of parents, a rule for the lag, and a sum of gains."""
+"""What `Sweep` and `Genealogy` share: a graph of parents, a rule for the lag, and the gains."""
 
 from abc import abstractmethod
 from typing import NamedTuple
@@ -14,30 +14,28 @@ from .walk import ParentGraph, walk_block
 
 
 class LaggedState(NamedTuple):
-    """A lagged estimator carries its graph of parents and its gains from step to step."""
-
     graph: ParentGraph | FamilyTree
     noise: Array | None
-    """Unless it was multinomial, the last resampling's offspring noise has this F at each lag."""
+    """F by lag of the last resampling's offspring noise, or None if that is multinomial."""
     even: Array | None
-    """The equal weights after a waste-free resampling have this F. Other resamplings give 0."""
+    """F by lag of the equal weights after a waste-free resampling, and 0 after any other."""
     gains: Gains
     cuts: Cuts
     """Only the variances of the particles' own means count here."""
 
 
 class LaggedNote(NamedTuple):
-    """A lagged estimator keeps this record of some steps until their block is read."""
+    """Some steps' flows, with the fields of `LaggedState` that held in their generation."""
 
     flows: Array
-    """The flows are in the form that the graph's `note` method gives them."""
+    """In the form that the graph's `note` method gives them."""
     generation: Array
     noise: Array | None
     even: Array | None
 
 
 class Lagged(Estimator):
-    """A lagged estimator looks back through a bounded number of generations."""
+    """An estimator that looks back through a bounded number of generations."""
 
     @property
     @abstractmethod
@@ -52,13 +50,9 @@ class Lagged(Estimator):
 
     def _start(self, context: Context, particles: States) -> LaggedState:
         backend, rule = context.backend, self._rule
-        graph: ParentGraph | FamilyTree
-        if rule.draws == 1:
-            graph = FamilyTree.start(context, rule)
-        else:
-            graph = ParentGraph.start(context, rule)
-            if context.checks_density and self._reliance is Reliance.UNTIL_REFUTED:
-                graph = graph._replace(traced=False)
+        graph = (FamilyTree if rule.draws == 1 else ParentGraph).start(context, rule)
+        if isinstance(graph, ParentGraph) and context.reliance is Reliance.UNTIL_REFUTED:
+            graph = graph._replace(traced=False if context.checks_density else None)
         return LaggedState(
             graph=graph,
             noise=None if context.scheme.independent else backend.zeros((rule.cap + 1,)),
@@ -106,16 +100,13 @@ class Lagged(Estimator):
     def _note(
         self, context: Context, state: LaggedState, flows: Array
     ) -> tuple[LaggedState, LaggedNote]:
-        backend, steps = context.backend, flows.shape[0]
-
-        def for_each_step(profile: Array) -> Array:
-            return backend.xp.broadcast_to(profile, (steps, *profile.shape))
-
-        return state, LaggedNote(
-            state.graph.note(backend, self._rule, flows),
-            backend.full((steps,), state.graph.generation, backend.index),
-            *map_tree(for_each_step, (state.noise, state.even)),
+        backend, graph, steps = context.backend, state.graph, flows.shape[0]
+        noise, even = (
+            None if x is None else backend.xp.broadcast_to(x, (steps, *x.shape))
+            for x in (state.noise, state.even)
         )
+        generations = backend.full((steps,), graph.generation, backend.index)
+        return state, LaggedNote(graph.note(backend, self._rule, flows), generations, noise, even)
 
     def _walk(
         self, context: Context, state: LaggedState, notes: LaggedNote
@@ -138,28 +129,21 @@ class Lagged(Estimator):
         if not backend.surely(lambda: not xp.any(means.flags) and cuts.last[0] < 0):
             cuts = later_cuts(backend, rule, means.flags[:, :own], generations, cuts)
             means = lasting_cut(backend, rule, means, cuts, generations)
+            cuts = map_tree(lambda x: x[-1:], cuts)
         depths = xp.minimum(xp.max(lags.reach[:, :own], axis=1), generations)
+        block = Depths(profiles.values[..., 0], depths)
+        traced = False if graph.traced is None else graph.traced
+        even, noise = map_tree(xp.matrix_transpose, (notes.even, notes.noise))
         gains, value, degrees = add_gains(
-            backend,
-            rule,
-            context.n,
-            earlier=state.gains,
-            traced=False if graph.traced is None else graph.traced,
-            block=Depths(profiles=profiles.values[..., 0], depths=depths),
-            resampled=resampled,
-            even=None if notes.even is None else xp.matrix_transpose(notes.even),
-            noise=None if notes.noise is None else xp.matrix_transpose(notes.noise),
+            context, rule, state.gains, traced, block, resampled, even, noise
         )
-        likelihood = Variance(
-            value=value, flags=xp.max(means.flags[:, :own], axis=1), degrees=degrees
-        )
-        later = state._replace(graph=graph, gains=gains, cuts=map_tree(lambda x: x[-1:], cuts))
-        return later, means, likelihood
+        likelihood = Variance(value, xp.max(means.flags[:, :own], axis=1), degrees=degrees)
+        return state._replace(graph=graph, gains=gains, cuts=cuts), means, likelihood
 
     def _measure(self, context: Context, state: LaggedState, flows: Array) -> Variance:
         backend, rule, graph = context.backend, self._rule, state.graph
-        noted, generations = graph.note(backend, rule, flows), backend.stack((graph.generation,))
-        _, profiles, lags = graph.profiles(context, rule, noted, None, flows.shape[1] - 1)
+        notes, generations = graph.note(backend, rule, flows), backend.stack((graph.generation,))
+        _, profiles, lags = graph.profiles(context, rule, notes, None, flows.shape[1] - 1)
         found = flagged_variance(backend, rule, lags, profiles.crowding, generations)
         return lasting_cut(backend, rule, found, state.cuts, generations)
 
@@ -171,8 +155,8 @@ class Lagged(Estimator):
         sizes = backend.tuned.inner(flows, flows)
         scale = xp.where(sizes[1:] > 0, xp.sqrt(sizes[1:] / sizes[0]), 1.0)
         mixed = xp.concat([flows, flows[1:, :] + scale[:, None] * flows[0, :]])
-        noted = state.graph.note(backend, self._rule, mixed[None, ...])
-        _, (values, _), lags = state.graph.profiles(context, self._rule, noted, None, k)
+        notes = state.graph.note(backend, self._rule, mixed[None, ...])
+        _, (values, _), lags = state.graph.profiles(context, self._rule, notes, None, k)
         weights, own, both = values[..., :1], values[..., 1 : 1 + k], values[..., 1 + k :]
         reach = backend.at_most(lags.reach, state.graph.generation)
         return backend.pick(both - own - scale * scale * weights, reach) / (2 * scale)

@@ -26,16 +26,16 @@ _TABLES = 12  # numbers for each lag and step, while the lag of a scalar state i
 
 
 class Rule(NamedTuple):
-    """A rule says how many parents a lagged estimator draws, and how far back it looks."""
+    """How many parents a lagged estimator draws, and how far back it looks."""
 
     draws: int
-    """Each particle keeps this many possible parents, the paper's M."""
+    """The possible parents of each particle, the paper's M."""
     cap: int
-    """The lag never exceeds this cap."""
+    """The greatest lag."""
     adaptive: bool
-    """An adaptive rule stops at the plateau, and a fixed one goes on to the cap."""
+    """Whether to stop at the plateau, or go on to the cap."""
     even: bool = False
-    """If true, the walk allows for offspring counts that are more even than independent draws."""
+    """Whether to allow for offspring counts that are more even than independent draws."""
 
 
 def check_rule(context: Context, rule: Rule, bytes_a_particle: float) -> None:
@@ -48,16 +48,16 @@ def check_rule(context: Context, rule: Rule, bytes_a_particle: float) -> None:
 
 
 class Profiles(NamedTuple):
-    """A profile is the variance F at every lag from 0 to the cap, here for a block of steps."""
+    """The variance F at every lag from 0 to the cap, for a block of steps."""
 
     values: Array
-    """F has the shape (lags, steps, flows), and flow 0 is the weights."""
+    """Shape (lags, steps, flows). Flow 0 is the weights."""
     crowding: Array
     """Σ w² over the ancestors, of shape (lags, steps), is one over their effective number."""
 
 
 class Lags(NamedTuple):
-    """The rule chooses a plateau, a reach and a variance for each step and each of the rows v."""
+    """The rule's choice for each step and each of the rows v."""
 
     plateau: Array
     reach: Array
@@ -84,12 +84,8 @@ def choose_lags(backend: Backend, rule: Rule, values: Array) -> Lags:
     ahead = backend.take(peak, reaches)
     level = backend.cast(ahead <= _PLATEAU_GROWTH * peak, xp.int8)
     plateau = backend.cast(xp.argmax(level, axis=0), backend.index)
-    return Lags(
-        plateau=plateau,
-        reach=xp.reshape(backend.take(reaches, xp.reshape(plateau, (-1,))), plateau.shape),
-        variance=backend.pick(ahead, plateau),
-        earlier=peak[2 * cap // 3, ...],
-    )
+    reach = xp.reshape(backend.take(reaches, xp.reshape(plateau, (-1,))), plateau.shape)
+    return Lags(plateau, reach, backend.pick(ahead, plateau), earlier=peak[2 * cap // 3, ...])
 
 
 def flagged_variance(
@@ -97,9 +93,8 @@ def flagged_variance(
 ) -> Variance:
     """Return the chosen variances, flagged if the cap cut them short or few ancestors remain."""
     xp = backend.xp
-    growing = (
-        lags.variance > (_STILL_GROWING if rule.adaptive else _FIXED_LAG_GROWING) * lags.earlier
-    )
+    growth = _STILL_GROWING if rule.adaptive else _FIXED_LAG_GROWING
+    growing = lags.variance > growth * lags.earlier
     flags = backend.flag(growing & (generations > rule.cap)[:, None], Flag.LAG)
     steps = generations.shape[0]
     places = xp.reshape(lags.plateau * steps + backend.arange(steps)[:, None], (-1,))
@@ -110,11 +105,11 @@ def flagged_variance(
 
 
 class Cuts(NamedTuple):
-    """These are the generations at which the cap on the lag last cut a variance short."""
+    """The generations at which the cap on the lag last cut a variance short."""
 
     last: Array
     repeated: Array
-    """This cut followed another within a cap of generations. A lone cut may be noise in F."""
+    """The last cut that followed another within a cap of generations. A lone one may be noise."""
 
 
 def no_cuts(backend: Backend, rule: Rule) -> Cuts:

@@ -38,14 +38,14 @@ _GREATEST_GAIN_LEVERAGE = 0.5  # with that power, this has about the effect of t
 
 
 class Leverage(NamedTuple):
-    """These sums over the particles' own terms have an entry for each of the rows v."""
+    """Sums over the particles' own terms, with an entry for each of the rows v."""
 
     plain: Array
-    """The uncorrected terms add up to Σ v²."""
+    """Σ v²."""
     total: Array
-    """The corrected terms a = v² / (1 − W) add up to Σ a."""
+    """Σ a, for the corrected terms a = v² / (1 − W)."""
     norm: Array
-    """Their Euclidean norm is the square root of Σ a²."""
+    """√(Σ a²)."""
 
 
 def own_leverage(backend: Backend, v: Array, weights: Weights) -> Leverage:
@@ -81,9 +81,8 @@ def corrected(
 
 def degrees_of_freedom(backend: Backend, variance: Array, noise: Array) -> Array:
     """Return Satterthwaite's degrees of freedom of a variance, whose own variance is `noise`."""
-    return backend.at_least(
-        backend.xp.where(noise > 0, 2 * variance * variance / noise, math.inf), 1.0
-    )
+    degrees = backend.xp.where(noise > 0, 2 * variance * variance / noise, math.inf)
+    return backend.at_least(degrees, 1.0)
 
 
 def corrected_gains(backend: Backend, gains: Array, crowding: Array | None) -> Array:

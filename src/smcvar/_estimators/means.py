@@ -1,4 +1,4 @@
-"""Compute weighted means, and the flows that stand for their errors.
+"""Weighted means W·h, and the flows v = W (h − W·h) whose sums are their errors, to first order.
 
 Everything here may have a leading axis of steps, so that a block of them is averaged at once.
 """
@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 from .._backend import Array, Backend, Counter
-from .._filtering.weights import Weights, centre
+from .._filtering.weights import Cloud, Weights, centre
 from .._inputs import states
 from .._inputs.functions import Sources, evaluate, supplied_function
 from .._inputs.settings import check_callable
@@ -22,7 +22,7 @@ from .quantiles import Levels, Neighbourhood, Quantiles, quantile_variance, weig
 
 @dataclass(frozen=True)
 class Summary:
-    """A summary of a cloud is the mean of a test function h, or its quantiles at some levels."""
+    """What is reported of a cloud: the mean of a test function h, or its quantiles."""
 
     function: TestFunction | None = None
     levels: Levels | None = None
@@ -52,7 +52,7 @@ class Summary:
 
 
 def checked_summary(function: TestFunction | Quantiles | None) -> Summary:
-    """Make the summary that ``function=`` asks for."""
+    """Interpret ``function=``."""
     if isinstance(function, Quantiles):
         return Summary(function.function, function.levels)
     check_callable("function", function)
@@ -70,18 +70,18 @@ class Weighting(NamedTuple):
 
 
 class Means(NamedTuple):
-    """Means have an entry for each component of a test function h, or for each of its quantiles."""
+    """Weighted means, with an entry for each component of h, or for each of its quantiles."""
 
     value: Array
-    """The value is W·h. For a quantile, h is the indicator of lying under it."""
+    """W·h. For a quantile, h is the indicator of lying under it."""
     ess: Array
     spread: Array | None = None
-    """The variance of h under the weights W is the variance of a single draw."""
+    """The variance of h under the weights, which is that of a single draw."""
     leverage: Leverage | None = None
-    """A published estimator keeps its formula, so it has no leverage correction."""
+    """None for a published estimator, which keeps its formula."""
     around: Neighbourhood | None = None
     variance: Variance | None = None
-    """The estimator supplies the Monte Carlo variance, once it has read the flows."""
+    """The Monte Carlo variance, once the estimator has read the flows."""
     is_skewed: Array | None = None
     weighting: Weighting | None = None
 
@@ -104,19 +104,14 @@ def weighted_means(
     xp, inner, n = backend.xp, backend.tuned.inner, rows.shape[-1]
     mean, centred = centre(backend, rows, weights.value)
     v = centred * weights.value[..., None, :]
-    means = Means(value=mean, ess=weights.ess, spread=inner(v, centred), around=around)
-    if reported:
-        sums = own_leverage(backend, v, weights)
-        means = means._replace(
-            leverage=None if published else sums,
-            is_skewed=is_skewed(backend, centred, weights, sums),
-        )
+    sums = own_leverage(backend, v, weights) if reported else None
+    skewed = is_skewed(backend, centred, weights, sums) if reported else None
+    leverage, weighting = None if published else sums, None
     if own:
         shift = xp.sum(centred, axis=-1) / -n
         heavy = has_heavy_weights(backend, weights.value, weights.ess)
-        plain = inner(centred, centred) / n - shift * shift
-        means = means._replace(weighting=Weighting(shift, plain, heavy))
-    return means, v
+        weighting = Weighting(shift, inner(centred, centred) / n - shift * shift, heavy)
+    return Means(mean, weights.ess, inner(v, centred), leverage, around, None, skewed, weighting), v
 
 
 def make_flows(backend: Backend, weights: Weights, *v: Array) -> Array:
@@ -124,8 +119,16 @@ def make_flows(backend: Backend, weights: Weights, *v: Array) -> Array:
     return backend.xp.concat([weights.value[..., None, :], *v], axis=-2)
 
 
+def cloud_flows(backend: Backend, cloud: Cloud, own: bool = True) -> tuple[Means, Array]:
+    """Return the means of the particles themselves and their flows, as a block of one step."""
+    weights = Weights(None, cloud.weights.value[None, :], cloud.weights.ess[None])
+    rows = states.as_rows(backend, cloud.particles)[None, ...]
+    means, v = weighted_means(backend, weights, rows, reported=False, own=own)
+    return means, make_flows(backend, weights, v)
+
+
 def mean_estimate(backend: Backend, means: Means, flags: Array) -> VarianceEstimate:
-    """Make the reading of means or of quantiles. The further `flags` apply to every component."""
+    """Finish the estimate of means or quantiles. The further `flags` apply to every component."""
     found = means.value if means.around is None else means.around.quantiles
     if means.variance is None:
         return without_error(backend, found)

@@ -1,4 +1,4 @@
-"""The pair recursion of Janati, Le Corff and Petetin is written here once, for every kernel.
+"""The pair recursion of Janati, Le Corff and Petetin, for any backward kernel.
 
 T[k, l] is the probability that backward paths from particles k and l never meet, and S[k, l]
 sums, over the generations, the terms for paths that meet only there:
@@ -30,27 +30,27 @@ _LOG_MAX_DRIFT = math.log(1.25)
 
 
 class PairState(NamedTuple):
-    """The pair recursion carries these matrices and scales for the present generation."""
+    """T and S for the present generation, in the scaled form above."""
 
     basis: Array | None
     overlap: Pair
-    """The overlap E gives the paper's T⁰ of equation (4.24), as z (11ᵀ − E)."""
+    """E, which gives the paper's T⁰ of equation (4.24) as z (11ᵀ − E)."""
     added: Array
-    """The last update added this vector, δ, to the diagonal of E."""
+    """δ, which the last update added to the diagonal of E."""
     meetings: Pair | None
-    """The paper's S of equation (4.21) is kept divided by z, if the estimator needs it."""
+    """S / z, for the paper's S of equation (4.21), if the estimator needs it."""
     log_scale: Array
-    """The scale is kept as log(cⁿ⁺¹ z), with c = N / (N − 1)."""
+    """log(cⁿ⁺¹ z), with c = N / (N − 1)."""
     common: Array
-    """The common part of E is its mean Wᵀ E W under the last weights seen."""
-    generation: Counter
-    """The number n of resamplings so far takes the place of the paper's time t."""
-    birth: Counter
-    """The last resampling happened at this step."""
-    rung: Counter
-    """The next kernel starts at this place on the ladder of ranks."""
-    flags: Flags
-    """These flags apply to every later step."""
+    """Wᵀ E W, under the last weights seen."""
+    generation: Counter = 0
+    """The number n of resamplings so far, which takes the place of the paper's time t."""
+    birth: Counter = 0
+    """The step of the last resampling."""
+    rung: Counter = 0
+    """Where the next kernel starts on the ladder of ranks."""
+    flags: Flags = 0
+    """Those that apply to every later step."""
 
 
 def apart(backend: Backend, common: Array) -> Array:
@@ -64,17 +64,17 @@ def _log_drift(backend: Backend, state: PairState) -> Array:
 
 
 class Advanced(NamedTuple):
-    """A resampling gives a new state, and two by-products that a smoother's recursion needs."""
+    """The state after a resampling, with two by-products that a smoother's recursion needs."""
 
     state: PairState
     divisor: Array
-    """The scale z was multiplied by this factor, and the stored matrices divided by it."""
+    """The factor by which z was multiplied, and the stored matrices divided."""
     meeting: Array | None
-    """The new diagonal of S / z is the case t = s of equation (4.25), divided by z."""
+    """The new diagonal of S / z: the case t = s of equation (4.25), divided by z."""
 
 
 class Pairwise(Estimator):
-    """Compute the disjoint estimator of Algorithm 1, on the kernel that a subclass builds."""
+    """The disjoint estimator of Algorithm 1, on the kernel that a subclass builds."""
 
     @property
     def _normalized(self) -> bool:
@@ -117,18 +117,7 @@ class Pairwise(Estimator):
         identity = plus_diagonal(backend, basis, core, added)
         meetings = identity if self._keeps_meetings else None
         log_scale = backend.full((), -math.log1p(-1 / n))
-        return PairState(
-            basis=basis,
-            overlap=identity,
-            added=added,
-            meetings=meetings,
-            log_scale=log_scale,
-            common=backend.zeros(()),
-            generation=0,
-            birth=0,
-            rung=0,
-            flags=0,
-        )
+        return PairState(basis, identity, added, meetings, log_scale, common=backend.zeros(()))
 
     def _update(self, context: Context, state: PairState, move: Move) -> tuple[PairState, Flags]:
         def resampled() -> tuple[PairState, Flags]:
@@ -165,19 +154,9 @@ class Pairwise(Estimator):
             flags = flags | backend.flag(collapsed, Flag.COLLAPSE)
         log_scale = state.log_scale + (log_divisor - math.log1p(-1 / n))
         basis = None if kernel.basis is None else kernel.basis.values
-        new = PairState(
-            basis=basis,
-            overlap=overlap,
-            added=added,
-            meetings=meetings,
-            log_scale=log_scale,
-            common=state.common,
-            generation=state.generation + 1,
-            birth=move.t,
-            rung=made.rung,
-            flags=flags,
-        )
-        return Advanced(state=new, divisor=divisor, meeting=meeting)
+        new = PairState(basis, overlap, added, meetings, log_scale, state.common, flags=flags)
+        new = new._replace(generation=state.generation + 1, birth=move.t, rung=made.rung)
+        return Advanced(new, divisor, meeting)
 
     def _weigh(self, backend: Backend, state: PairState, weights: Array) -> tuple[PairState, Flags]:
         """Return the state and flags under new weights, without the variances of a filter."""
@@ -201,9 +180,8 @@ class Pairwise(Estimator):
             # Normalising has allowed for the mean leverage, Σ W², which is taken off exactly later.
             means = means * (1 - backend.tuned.inner(weights, weights))
         flags = self._flags(backend, state._replace(common=squares[:, 0]))
-        return state._replace(common=squares[-1, 0]), common_flags(
-            backend, means, likelihood, flags
-        )
+        later = state._replace(common=squares[-1, 0])
+        return later, common_flags(backend, means, likelihood, flags)
 
     def _covariances(self, context: Context, state: PairState, flows: Array) -> Array:
         backend, weights = context.backend, flows[:, :1, :]

@@ -1,4 +1,4 @@
-"""`Paris` is the disjoint estimator on a sampled backward kernel: Algorithm 1's PaRIS branch."""
+"""The disjoint estimator on a sampled backward kernel: the PaRIS branch of Algorithm 1."""
 
 import math
 import numbers

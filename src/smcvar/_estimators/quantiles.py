@@ -79,17 +79,17 @@ class Quantiles:
 
 
 class Neighbourhood(NamedTuple):
-    """The quantile function Q is kept near each level, in a row for each component and level."""
+    """The quantile function Q near each level p, in a row for each component and level."""
 
     quantiles: Array
     unit: Array
-    """The grid's unit is the standard error s that independent draws would give."""
+    """The grid's unit: the standard error s that independent draws would give."""
     gaps: Array
-    """The gaps Q(p + d) − q and Q(p − d) − q each have a column for each distance d."""
+    """Q(p + d) − q and Q(p − d) − q, with a column for each distance d."""
     atom: Array
-    """The particles that tie at q have this total weight."""
+    """The total weight of the particles that tie at q."""
     tail: Array
-    """The tail's probability is the lesser of p and 1 − p."""
+    """min(p, 1 − p)."""
 
 
 def _distances(count: int) -> list[float]:
@@ -116,9 +116,8 @@ def weighted_quantiles(
         quantiles = xp.where(undefined[:, None, None], math.nan, quantiles)
     gaps = xp.reshape(found[..., 1:] - quantiles, (-1, 2, _DISTANCES))
 
-    below, up_to = (
-        backend.cast(x) for x in (rows[:, None, :] < quantiles, rows[:, None, :] <= quantiles)
-    )
+    below = backend.cast(rows[:, None, :] < quantiles)
+    up_to = backend.cast(rows[:, None, :] <= quantiles)
     low, high = (
         xp.reshape(backend.tuned.dot(xp.reshape(x, (-1, n)), weights.value), quantiles.shape)
         for x in (below, up_to)

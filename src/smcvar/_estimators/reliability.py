@@ -20,11 +20,12 @@ from typing import NamedTuple
 from .._backend import Array, Backend, Shape
 from .._inputs import states
 from .._inputs.states import States
+from .._kernels.transition import Context
 from .._results.flags import MIN_PARTICLES, Flag
-from .base import Variance, shifted
-from .forgetting import Impoverishment, no_impoverishment, watched
+from .base import Variance, is_plain_step, shifted
+from .forgetting import Impoverishment, no_impoverishment, update_impoverishment
 from .means import Means
-from .shared_error import degeneracy_of, washed_out
+from .shared_error import degeneracy_of, lindley
 
 _SUSTAINED_MARGIN = 1.25  # in 20 dimensions, less lets through steps of which over a tenth miss
 # An ESS of 10. Above it the log-likelihood's own degrees of freedom widen its interval enough.
@@ -36,41 +37,33 @@ _HARMLESS_NOISE = 0.003  # a standard error of 0.05 in a log-likelihood, which c
 
 
 class FlagState(NamedTuple):
-    """FlagState are what the flags of later steps need to know about earlier ones."""
+    """What the flags of later steps need to know of earlier ones."""
 
     ess: Array
     degeneracy: Array
-    watch: Impoverishment
+    impoverishment: Impoverishment
     variance: Array
-    """A sum over time has this variance so far. The next three fields have the same shape."""
+    """That of a sum over time, so far. The next three fields have the same shape."""
     flagged: Array
-    """This much of that variance came from flagged steps."""
+    """The part of it that came from flagged steps."""
     causes: Array
-    """One of those steps had these flags, which the sum reports as the cause."""
+    """The flags of one of those steps, which the sum reports as the cause."""
     permanent: Array
     noise: Array
-    """The log-likelihood's estimated variance has roughly this variance itself."""
+    """Roughly, the variance of the log-likelihood's estimated variance."""
     next_noise: Array
-    """A resampling after the last step would add this much to it."""
+    """What a resampling after the last step would add to that."""
 
 
 def start_flags(backend: Backend, particles: States, shape: Shape = ()) -> FlagState:
-    """Make the troubles as they are before the first step, for a sum of the given shape."""
+    """Return the state before the first step, for a sum of the given shape."""
     zero, zeros, none = backend.zeros(()), backend.zeros(shape), backend.zeros(shape, backend.index)
-    return FlagState(
-        ess=backend.full((), states.count(particles)),
-        degeneracy=zero,
-        watch=no_impoverishment(backend, states.width(particles)),
-        variance=zeros,
-        flagged=zeros,
-        causes=none,
-        permanent=none,
-        noise=zero,
-        next_noise=zero,
-    )
+    ess = backend.full((), states.count(particles))
+    impoverishment = no_impoverishment(backend, states.width(particles))
+    return FlagState(ess, zero, impoverishment, zeros, zeros, none, none, zero, zero)
 
 
-def pressures(
+def degeneracy_terms(
     backend: Backend, n: int, earlier_ess: Array, ess: Array, resampled: Array
 ) -> tuple[Array, Array]:
     """Return the level to which each step raises the degeneracy, and the information it brings.
@@ -85,21 +78,18 @@ def pressures(
 
 
 def degeneracy(
-    backend: Backend, n: int, troubles: FlagState, ess: Array, resampled: Array
+    backend: Backend, n: int, earlier: FlagState, ess: Array, resampled: Array
 ) -> tuple[FlagState, Array]:
-    """Return the troubles after a block, and the level of degeneracy at each of its steps."""
-    ample = _SUSTAINED_MARGIN * MIN_PARTICLES
-    if backend.surely(
-        lambda: troubles.degeneracy <= 0 and min(troubles.ess, backend.xp.min(ess)) > ample
-    ):
-        return troubles._replace(ess=ess[-1]), 0 * ess
-    steps = pressures(backend, n, troubles.ess, ess, resampled)
-    level = washed_out(backend, troubles.degeneracy, *steps)
-    return troubles._replace(ess=ess[-1], degeneracy=level[-1]), level
+    """Return the state after a block, and the level of degeneracy at each of its steps."""
+    xp, ample = backend.xp, _SUSTAINED_MARGIN * MIN_PARTICLES
+    if backend.surely(lambda: earlier.degeneracy <= 0 and min(earlier.ess, xp.min(ess)) > ample):
+        return earlier._replace(ess=ess[-1]), 0 * ess
+    steps = degeneracy_terms(backend, n, earlier.ess, ess, resampled)
+    level = lindley(backend, earlier.degeneracy, *steps)
+    return earlier._replace(ess=ess[-1], degeneracy=level[-1]), level
 
 
 def step_flags(backend: Backend, level: Array) -> Array:
-    """Return the flag for a level of degeneracy."""
     return backend.flag(level > 0, Flag.FEW_PARTICLES)
 
 
@@ -119,16 +109,16 @@ def harms_likelihood(backend: Backend, ess: Array) -> Array:
 
 
 def sum_flags(
-    backend: Backend, troubles: FlagState, variance: Array, flags: Array, fatal: Array
+    backend: Backend, earlier: FlagState, variance: Array, flags: Array, fatal: Array
 ) -> tuple[FlagState, Array]:
-    """Flag a sum, given its variance the flags of each step by itself, and those that stay."""
-    xp, later = backend.xp, troubles._replace(variance=variance[-1, ...])
-    if backend.surely(lambda: not xp.any(flags | fatal | troubles.causes | troubles.permanent)):
+    """Flag a sum, given its variance, the flags of each step by itself, and those that stay."""
+    xp, later = backend.xp, earlier._replace(variance=variance[-1, ...])
+    if backend.surely(lambda: not xp.any(flags | fatal | earlier.causes | earlier.permanent)):
         return later, flags
-    added = xp.abs(variance - shifted(backend, troubles.variance, variance))
-    flagged = troubles.flagged + backend.tuned.cumulative_sum(added * backend.cast(flags != 0))
-    causes = xp.maximum(troubles.causes, backend.tuned.cumulative_max(flags))
-    permanent = troubles.permanent | backend.tuned.cumulative_max(fatal)
+    added = xp.abs(variance - shifted(backend, earlier.variance, variance))
+    flagged = earlier.flagged + backend.tuned.cumulative_sum(added * backend.cast(flags != 0))
+    causes = xp.maximum(earlier.causes, backend.tuned.cumulative_max(flags))
+    permanent = earlier.permanent | backend.tuned.cumulative_max(fatal)
     later = later._replace(
         flagged=flagged[-1, ...], causes=causes[-1, ...], permanent=permanent[-1, ...]
     )
@@ -136,12 +126,10 @@ def sum_flags(
 
 
 def likelihood_flags(
-    backend: Backend,
-    n: int,
-    troubles: FlagState,
+    context: Context,
+    earlier: FlagState,
     own: Means,
     likelihood: Variance,
-    *,
     level: Array,
     fatal: Array,
     resampled: Array,
@@ -153,24 +141,30 @@ def likelihood_flags(
     """
     assert own.variance is not None
     assert own.weighting is not None
-    xp, variance = backend.xp, own.variance.value
-    harmed = level > (0 if likelihood.degrees is None else _HARMS_LIKELIHOOD)
+    backend, xp, n, variance = context.backend, context.backend.xp, context.n, own.variance.value
     widens = likelihood.degrees is not None
-    watch, of_means, is_far = watched(backend, n, troubles.watch, own, resampled, widens)
+    harmed = level > (_HARMS_LIKELIHOOD if widens else 0)
+    impoverishment, of_means, is_far = update_impoverishment(
+        context, earlier.impoverishment, own, resampled, widens
+    )
     flags = likelihood.flags | backend.flag(harmed, Flag.FEW_PARTICLES)
     flags = flags | backend.flag(own.weighting.is_heavy, Flag.HEAVY_WEIGHTS)
     flags = flags | (of_means & int(Flag.STUCK))
     fatal = backend.flag(fatal, Flag.FEW_PARTICLES) | backend.flag(is_far, Flag.OUTRUN)
-    later, flags = sum_flags(backend, troubles, likelihood.value, flags, fatal)
+    later, flags = sum_flags(backend, earlier, likelihood.value, flags, fatal)
 
     share = xp.max(xp.where(own.spread > xp.abs(variance), variance / own.spread, 0.0), axis=1)
     is_informative = own.ess < n * (1 - 100 * backend.eps)  # equal weights add no noise
     next_noise = xp.where(is_informative, share * share * (2 / n), 0.0)
-    added = xp.where(resampled, shifted(backend, troubles.next_noise, next_noise), 0.0)
-    noise = troubles.noise + backend.tuned.cumulative_sum(added)
+    noise = earlier.noise[None]
+    if not is_plain_step(backend, resampled):
+        added = xp.where(resampled, shifted(backend, earlier.next_noise, next_noise), 0.0)
+        noise = noise + backend.tuned.cumulative_sum(added)
     noisy = noise > (_NOISY_SHARE * likelihood.value) ** 2 + _HARMLESS_NOISE**2
 
     of_means = of_means | step_flags(backend, level)
     flags = flags | backend.flag(noisy, Flag.NOISY) | while_stuck(backend, of_means)
-    later = later._replace(watch=watch, noise=noise[-1], next_noise=next_noise[-1])
+    later = later._replace(
+        impoverishment=impoverishment, noise=noise[-1], next_noise=next_noise[-1]
+    )
     return later, likelihood._replace(flags=flags), of_means

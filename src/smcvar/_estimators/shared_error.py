@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 from .._backend import Array, Backend
 from .._results.flags import MIN_PARTICLES, Flag
-from .base import shifted
+from .base import is_plain_step, shifted
 from .means import Means, Weighting
 
 # An error of the size of the posterior's spread, or more, must shrink by about e⁶ to drop below an
@@ -28,7 +28,7 @@ GREATEST_LEVEL = 6.0
 # A mean is flagged from the first value of the CUSUM on; from 3, over 1% of the steps after a slow
 # level shift are missed. Right models pass 2 now and then, so the flag lasts only near the second.
 _OUTRUN, _FULLY_OUTRUN = 2.0, 4.0
-_SMALLEST_CLOUD = 1000  # for c. A smaller one's troubles come from its size, and have other flags
+_SMALLEST_CLOUD = 1000  # for c. A smaller one's errors come from its size, and have other flags
 _FAR_OUTRUN = 2.25  # with it, about 1% of the runs of a right model are flagged for good
 
 
@@ -41,8 +41,7 @@ class SharedError(NamedTuple):
     """The CUSUMs upward and downward, at the end of the last generation."""
     cusum: Array
     """The same, at the last step."""
-    forgotten: Array
-    """The e-folds that the present generation takes off when it ends."""
+    ess: Array
     renewed: Array
     """V / (F × ESS) at the last step. The next field adds it up over the finished generations."""
     renewed_in_all: Array
@@ -50,9 +49,8 @@ class SharedError(NamedTuple):
 
 
 def no_shared_error(backend: Backend, components: int) -> SharedError:
-    """Return the record before the first step."""
     both, each = backend.zeros((2, components)), backend.zeros((components,))
-    return SharedError(both, both, both, each, each, each, backend.zeros(()))
+    return SharedError(both, both, both, backend.full((), 1), each, each, backend.zeros(()))
 
 
 def degeneracy_of(backend: Backend, ess: Array) -> Array:
@@ -60,8 +58,8 @@ def degeneracy_of(backend: Backend, ess: Array) -> Array:
     return GREATEST_LEVEL * (1 - backend.xp.log(ess) / math.log(MIN_PARTICLES))
 
 
-def washed_out(backend: Backend, level: Array, raised: Array, fall: Array) -> Array:
-    """Return max(the level before − fall, raised) at each step, as one running maximum."""
+def lindley(backend: Backend, level: Array, raised: Array, fall: Array) -> Array:
+    """Solve Lindley's recursion, level ← max(level − fall, raised), as one running maximum."""
     if raised.shape[0] == 1:
         return backend.xp.maximum(level - fall, raised)
     clock = backend.tuned.cumulative_sum(fall)
@@ -86,7 +84,8 @@ def pulls(backend: Backend, n: int, weighting: Weighting, spread: Array, renewed
     lost = xp.min(xp.where(varies & (renewed < 1), renewed, 1.0), axis=-1, keepdims=True) ** 2
     d, share = d * (1 - lost**4), xp.maximum(share, lost)
     # One generation alone is judged by its ESS. So a jump to a rare mode does not count as a run.
-    return backend.at_most(xp.stack([d, -d], axis=-2) - _reach(n) * share[..., None, :], _OUTRUN)
+    d = d[..., None, :]
+    return backend.at_most(xp.concat([d, -d], axis=-2) - _reach(n) * share[..., None, :], _OUTRUN)
 
 
 def is_far_outrun(backend: Backend, n: int, cusum: Array, generations: Array) -> Array:
@@ -102,40 +101,33 @@ def shared_error(
     `own` are the means of the particles themselves, and `worth` is V / F.
     """
     assert own.weighting is not None
-    xp, ess, begins = backend.xp, own.ess[:, None], resampled[:, None, None]
-    renewed = backend.at_most(worth / ess, 1.0)
+    xp, ess, begins = backend.xp, own.ess, resampled[:, None, None]
+    renewed = backend.at_most(worth / ess[:, None], 1.0)
     terms = pulls(backend, n, own.weighting, own.spread, renewed)
-    ended = xp.where(begins, shifted(backend, earlier.cusum - earlier.closed, terms), 0.0)
-    closed = washed_out(backend, earlier.closed, 0 * ended, -ended)
+    ends = shifted(backend, earlier.renewed, renewed)
+    closed, total, count = (
+        x[None, ...] for x in (earlier.closed, earlier.renewed_in_all, earlier.generations)
+    )
+    if not is_plain_step(backend, resampled):
+        ended = xp.where(begins, shifted(backend, earlier.cusum - earlier.closed, terms), 0.0)
+        closed = lindley(backend, earlier.closed, 0 * ended, -ended)
+        count = count + backend.tuned.cumulative_sum(backend.cast(resampled))
+        total = total + backend.tuned.cumulative_sum(xp.where(begins[:, 0, :], ends, 0.0))
     cusum = closed + terms
-    highest = xp.max(cusum, axis=(1, 2))
-
-    count = earlier.generations + backend.tuned.cumulative_sum(backend.cast(resampled))
-    ends = xp.where(begins[:, 0, :], shifted(backend, earlier.renewed, renewed), 0.0)
-    total = earlier.renewed_in_all + backend.tuned.cumulative_sum(ends)
+    last = [x[-1, ...] for x in (closed, cusum, ess, renewed, total, count)]
+    later = SharedError(earlier.level, *last)
+    is_sound = (cusum <= _OUTRUN) & (ess > MIN_PARTICLES)[:, None, None]
+    if backend.surely(lambda: xp.all(is_sound & (later.level == 0))):
+        none = backend.zeros(tuple(ess.shape), backend.index)
+        return later, none, none > 0
     # F cannot see past a collapse, and so makes the memory look short just then. So the average
     # bounds it. So does the information, as even resampling keeps F low while nothing is forgotten.
-    usual = (total + renewed) / (count[:, None] + 1)
-    forgotten = xp.minimum(xp.minimum(renewed, usual), xp.abs(xp.log(n / ess)))
-    last = (x[-1, ...] for x in (closed, cusum, forgotten, renewed, total, count))
-    later = SharedError(earlier.level, *last)
-    if backend.surely(
-        lambda: (
-            xp.max(highest) <= _OUTRUN and xp.min(ess) > MIN_PARTICLES and not xp.any(later.level)
-        )
-    ):
-        return later, backend.zeros(tuple(highest.shape), backend.index), highest > _OUTRUN
-    fall = xp.where(begins, shifted(backend, earlier.forgotten, forgotten)[:, None, :], 0.0)
+    information = xp.abs(xp.log(n / shifted(backend, earlier.ess, ess)))[:, None]
+    forgotten = xp.minimum(xp.minimum(ends, total / count[:, None]), information)
+    fall, highest = xp.where(begins, forgotten[:, None, :], 0.0), xp.max(cusum, axis=(1, 2))
     outrun = backend.at_most((highest - _OUTRUN) / (_FULLY_OUTRUN - _OUTRUN), 1.0) ** 3
-    raised = xp.stack([degeneracy_of(backend, own.ess), GREATEST_LEVEL * outrun], axis=1)
-    level = washed_out(backend, earlier.level, backend.at_least(raised, 0.0)[..., None], fall)
-    is_far = is_far_outrun(backend, n, highest, count)
-    return later._replace(level=level[-1, ...]), level_flags(backend, level), is_far
-
-
-def level_flags(backend: Backend, level: Array) -> Array:
-    """Return the flags for the errors that some component has not yet forgotten."""
-    lasts = backend.xp.any(level > 0, axis=-1)
-    return backend.flag(lasts[..., 0], Flag.FEW_PARTICLES) | backend.flag(
-        lasts[..., 1], Flag.OUTRUN
-    )
+    raised = xp.stack([degeneracy_of(backend, ess), GREATEST_LEVEL * outrun], axis=1)
+    level = lindley(backend, earlier.level, backend.at_least(raised, 0.0)[..., None], fall)
+    lasts = xp.any(level > 0, axis=-1)
+    flags = backend.flag(lasts[:, 0], Flag.FEW_PARTICLES) | backend.flag(lasts[:, 1], Flag.OUTRUN)
+    return later._replace(level=level[-1, ...]), flags, is_far_outrun(backend, n, highest, count)

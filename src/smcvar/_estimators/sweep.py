@@ -1,4 +1,4 @@
-"""`Sweep` estimates variances by backward sampling, at a cost of O(N) a step."""
+"""Backward sampling at O(N) a step: the walk of `walk`, with the adaptive lag of `lags`."""
 
 from dataclasses import dataclass
 

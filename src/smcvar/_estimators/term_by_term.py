@@ -1,4 +1,4 @@
-"""The term-by-term estimator sums one unbiased term for each generation (equation 4.17)."""
+"""A variance as the sum of one unbiased term for each generation (the paper's equation 4.17)."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -41,6 +41,8 @@ class TermByTerm(Pairwise):
     kernel: Literal["backward", "paris", "genealogy"] = "backward"
     rank: RankOption = "auto"
 
+    _keeps_meetings = True
+
     def __post_init__(self) -> None:
         check_name("kernel", self.kernel, ("backward", "paris", "genealogy"))
         object.__setattr__(self, "rank", checked_rank(self.rank))
@@ -48,10 +50,6 @@ class TermByTerm(Pairwise):
     @property
     def _needs_density(self) -> bool:
         return self.kernel != "genealogy"
-
-    @property
-    def _keeps_meetings(self) -> bool:
-        return True
 
     def _first_rank(self, context: Context, particles: States) -> Rank:
         if self.kernel != "backward":

@@ -14,6 +14,7 @@ A resampling moves each merger along with the offspring of its two runs, one lag
 and drops it if either run has died out. The new cuts are those between siblings.
 """
 
+from functools import partial
 from typing import NamedTuple, Self
 
 from .._backend import Array, Backend, Counter, Flags
@@ -27,25 +28,22 @@ _LANES_FROM = 2**12
 _BYTES_A_PARTICLE = 100  # the mergers of two generations, and the indices that move them
 
 
-class Mergers(NamedTuple):
-    """The cut before each particle has one merger of two runs. Particle 0's joins nothing."""
+class FamilyTree(NamedTuple):
+    """The present particles' genealogy, with the methods of `ParentGraph`.
+
+    The arrays describe the merger at the cut before each particle. Particle 0's joins nothing.
+    """
 
     left: Array
     right: Array
     bin: Array
-    """A merger's bin is its lag times the number of lanes, plus its lane.
+    """The merger's lag times the number of lanes, plus its lane.
 
     All lags beyond the cap count as one.
     """
     order: Array | None
-    """If ancestors may come in any order, this says which particle stands at each place."""
-
-
-class FamilyTree(NamedTuple):
-    """A family tree holds the present particles' genealogy, with the methods of `ParentGraph`."""
-
-    mergers: Mergers
-    generation: Counter
+    """The particle that stands at each place, if ancestors may come in any order."""
+    generation: Counter = 0
 
     @property
     def traced(self) -> bool:
@@ -57,27 +55,21 @@ class FamilyTree(NamedTuple):
         """Return the tree of independent particles, whose families merge only beyond the cap."""
         check_rule(context, rule, _BYTES_A_PARTICLE)
         backend, n, cuts = context.backend, context.n, context.backend.arange(context.n)
-        mergers = Mergers(
+        return cls(
             left=backend.zeros((n,), backend.index),
             right=cuts + 1,
             bin=(rule.cap + 1) * _lanes(backend, n) + cuts % _lanes(backend, n),
             order=None if context.sorted_ancestors else cuts,
         )
-        return cls(mergers=mergers, generation=0)
 
-    def grown(self, context: Context, rule: Rule, move: Move) -> tuple[Self, Flags]:
+    def grown(self, context: Context, rule: Rule, move: Move) -> tuple["FamilyTree", Flags]:
         """Return the tree with a further generation if the move resampled, and no fault."""
-        backend, added = context.backend, move.resampling.happened
-        mergers = backend.control.cond(
-            added,
-            lambda: _descend(backend, self.mergers, move.ancestors, rule.cap),
-            lambda: self.mergers,
-        )
-        return type(self)(mergers=mergers, generation=self.generation + added), 0
+        descend = partial(_descend, context.backend, self, move, rule.cap)
+        return context.backend.control.cond(move.resampling.happened, descend, lambda: self), 0
 
     def note(self, backend: Backend, rule: Rule, flows: Array) -> Array:
         """Return half of what each lag adds to each flow's F. The last entry is past the cap."""
-        xp, (left, right, bins, order), n = backend.xp, self.mergers, flows.shape[-1]
+        xp, (left, right, bins, order, _), n = backend.xp, self, flows.shape[-1]
         rows, lanes = xp.reshape(flows, (-1, n)), _lanes(backend, n)
         if order is not None:
             rows = backend.take(rows, order, axis=1)
@@ -105,9 +97,10 @@ def _lanes(backend: Backend, n: int) -> int:
     return _LANES if n > _LANES_FROM and backend.itemsize == 4 else 1
 
 
-def _descend(backend: Backend, old: Mergers, ancestors: Array, cap: int) -> Mergers:
-    """Return the mergers of the next generation, given its ancestors."""
-    xp, tuned, take, n = backend.xp, backend.tuned, backend.take, ancestors.shape[0]
+def _descend(backend: Backend, old: FamilyTree, move: Move, cap: int) -> FamilyTree:
+    """Move each merger along with the offspring of its two runs, and add those of siblings."""
+    xp, tuned, take, ancestors = backend.xp, backend.tuned, backend.take, move.ancestors
+    n = ancestors.shape[0]
     cuts, order, lanes = backend.arange(n), None, _lanes(backend, n)
     if old.order is not None:
         places = take(tuned.scatter_add(old.order, cuts[None, :], n)[0, :], ancestors)
@@ -121,9 +114,10 @@ def _descend(backend: Backend, old: Mergers, ancestors: Array, cap: int) -> Merg
     source = tuned.scatter_add(cut, (cuts * lives)[None, :], n + 1)[0, :-1]
     siblings = source == 0
     lag = xp.where(siblings, 1, backend.at_most(take(old.bin, source) // lanes + 1, cap + 1))
-    return Mergers(
+    return FamilyTree(
         left=xp.where(siblings, take(moved, ancestors), take(left, source)),
         right=xp.where(siblings, cuts + 1, take(right, source)),
         bin=lag * lanes + (cuts & (lanes - 1)),
         order=order,
+        generation=old.generation + 1,
     )

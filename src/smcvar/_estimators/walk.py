@@ -17,13 +17,7 @@ from functools import partial
 from typing import NamedTuple, Self
 
 from .._backend import Array, Backend, Counter, Flags, History, Predicate
-from .._kernels.generation import (
-    Generation,
-    cross_evenly,
-    make_generation,
-    squares,
-    step_back,
-)
+from .._kernels.generation import Generation, cross_evenly, make_generation, squares, step_back
 from .._kernels.sampled import metropolis_draws
 from .._kernels.transition import Context, Move
 from .lags import Lags, Profiles, Rule, check_rule, choose_lags
@@ -39,30 +33,30 @@ _LARGE_FROM = 2**14  # where 16 steps of flows no longer fit in the cache
 
 class _Walk(NamedTuple):
     age: Counter
-    """The walk has gone back this many generations."""
+    """The generations gone back so far."""
     flows: Array
-    """The flows stand at that age, or under even resampling one generation further back."""
+    """At that age, or under even resampling one generation further back."""
     table: Array
-    """The table holds the `squares` at each age so far, in the shape (ages, 2, columns)."""
+    """The `squares` at each age so far, in the shape (ages, 2, columns)."""
 
 
 class _Progress(NamedTuple):
     walk: _Walk
     found: tuple[Profiles, Lags] | None
     needed: Counter
-    """Given the profiles so far, the rule asks the walk to go on to this age."""
+    """The age that the rule asks the walk to reach, given the profiles so far."""
 
 
 class ParentGraph(NamedTuple):
-    """The graph holds the last few generations, with M possible parents for each particle."""
+    """The last few generations, with M possible parents for each particle."""
 
     history: History
     generation: Counter
-    """The filter has resampled this many times."""
+    """The number of resamplings so far."""
     unread: Counter
-    """This many of those resamplings came after a block was last read."""
+    """The number of those since a block was last read."""
     depth: Counter
-    """The last block needed this lag, which is the first guess for the next."""
+    """The lag that the last block needed, which is the first guess for the next."""
     traced: Predicate | None = None
     """If true, the other draws are wrong, so only ancestors are followed. None means never."""
 
@@ -143,18 +137,10 @@ class ParentGraph(NamedTuple):
             return _Progress(walk=walk, found=(profiles, lags), needed=needed)
 
         start = _unstarted(context, rule, columns, entries)
-        guess = control.lesser(
-            rule.cap, control.greater(self.depth - self.depth // 8, _SHORTEST_GUESS)
-        )
-        done = control.while_loop(
-            lambda now: now.walk.age < now.needed,
-            extend,
-            _Progress(
-                walk=start,
-                found=control.placeholder(lambda: judge(start)),
-                needed=control.lesser(behind + guess, self.generation),
-            ),
-        )
+        guess = control.greater(self.depth - self.depth // 8, _SHORTEST_GUESS)
+        needed = control.lesser(behind + control.lesser(rule.cap, guess), self.generation)
+        progress = _Progress(start, control.placeholder(lambda: judge(start)), needed)
+        done = control.while_loop(lambda now: now.walk.age < now.needed, extend, progress)
         assert done.found is not None
         return self._replace(unread=0, depth=done.needed - behind), *done.found
 
@@ -162,9 +148,7 @@ class ParentGraph(NamedTuple):
         """Return F at every lag so far, for one flow that starts at the newest generation."""
         backend, columns = context.backend, flow[None, :]
         depth = backend.control.lesser(self.generation, rule.cap)
-        walk = self._walk(
-            backend, rule, _unstarted(context, rule, columns, None), depth, columns, None
-        )
+        walk = self._walk(backend, rule, _unstarted(context, rule, columns), depth, columns, None)
         return _by_lag(backend, rule, walk.table, None, 1).values[:, 0, 0]
 
     def sum_profile(self, context: Context, rule: Rule, flows: Array, depth: Counter) -> Array:
@@ -173,8 +157,7 @@ class ParentGraph(NamedTuple):
         Each lag up to `depth` has a row: Σ w², each sum's F, and its product with the weights.
         """
         backend, count = context.backend, 2 * flows.shape[0] - 1
-        start = _unstarted(context, rule, flows, None)
-        start = start._replace(table=backend.zeros((_capacity(context, rule), 2, count)))
+        start = _unstarted(context, rule, flows, count=count)
         walk = self._walk(backend, rule, start, depth, flows, None, of_sums=True)
         values, crowding = _by_lag(backend, rule, walk.table, None, count)
         return backend.xp.concat([crowding, values[:, 0, 1:]], axis=1)
@@ -200,12 +183,9 @@ class ParentGraph(NamedTuple):
         of_sums: bool = False,
     ) -> _Walk:
         """Continue a walk to the given age. Each step's `columns` enter at its age in `entries`."""
-        xp, recall = backend.xp, partial(self._recall, backend, of_sums)
+        recall = partial(self._recall, backend, of_sums)
         if entries is not None:
-            each = xp.broadcast_to(
-                entries[:, None], (entries.shape[0], columns.shape[0] // entries.shape[0])
-            )
-            entries = xp.reshape(each, (-1,))
+            entries = for_each_column(backend, entries, columns.shape[0] // entries.shape[0])
 
         def one_more(now: _Walk) -> _Walk:
             # In interpreted code the ages are known, and needless work is left out.
@@ -242,10 +222,19 @@ def _capacity(context: Context, rule: Rule) -> int:
     return rule.cap + context.block + 1
 
 
-def _unstarted(context: Context, rule: Rule, columns: Array, entries: Array | None) -> _Walk:
-    backend, (count, n) = context.backend, columns.shape
-    flows = backend.xp.matrix_transpose(columns) if entries is None else backend.zeros((n, count))
-    return _Walk(age=-1, flows=flows, table=backend.zeros((_capacity(context, rule), 2, count)))
+def for_each_column(backend: Backend, entries: Array, rows: int) -> Array:
+    """Repeat each step's entry for each of its rows."""
+    xp = backend.xp
+    return xp.reshape(xp.broadcast_to(entries[:, None], (entries.shape[0], rows)), (-1,))
+
+
+def _unstarted(
+    context: Context, rule: Rule, columns: Array, entries: Array | None = None, count: int = 0
+) -> _Walk:
+    """Return a walk before age 0, whose table has `count` columns, or else one for each flow."""
+    backend, (k, n) = context.backend, columns.shape
+    flows = backend.xp.matrix_transpose(columns) if entries is None else backend.zeros((n, k))
+    return _Walk(-1, flows, table=backend.zeros((_capacity(context, rule), 2, count or k)))
 
 
 def _by_lag(
@@ -258,9 +247,8 @@ def _by_lag(
     if entries is None:
         return Profiles(values=values[:lags, None, :], crowding=nodes[:lags, :1])
     steps = entries.shape[0]
-    places = xp.reshape(
-        (backend.arange(lags)[:, None] + entries) * steps + backend.arange(steps), (-1,)
-    )
+    ages = backend.arange(lags)[:, None] + entries
+    places = xp.reshape(ages * steps + backend.arange(steps), (-1,))
 
     def gathered(by_age: Array) -> Array:
         return xp.reshape(backend.take(xp.reshape(by_age, (-1, rows)), places), (lags, steps, rows))

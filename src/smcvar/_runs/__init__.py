@@ -1,1 +1,1 @@
-"""This package runs our own filter loop: whole series, streams, smoothers, simulation, reruns."""
+"""Runs of our own filter loop: whole series, streams, smoothers, simulation and reruns."""

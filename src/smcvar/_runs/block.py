@@ -1,11 +1,15 @@
-"""Lays out a block of the filter's steps for array operations over all of them at once."""
+"""Consecutive steps of a filter, stacked so that one array call serves them all.
+
+With a small N, a call costs more than its arithmetic.
+"""
 
 from collections.abc import Callable
+from functools import lru_cache
 from itertools import pairwise
 from typing import TypeVar
 
-from .._backend import Array, Counter, Flags, Predicate
-from .._checks.audit import Audit, audited, has_checks, is_due
+from .._backend import Array, Counter, Predicate
+from .._checks.audit import Audit, audited, is_due
 from .._filtering.filter import Step
 from .._filtering.weights import Cloud, Weights, normalize
 from .._inputs import states
@@ -16,7 +20,7 @@ T = TypeVar("T")
 
 
 class Block:
-    """A block holds the steps from `start` on. Its arrays have time first."""
+    """The steps from `start` on, as arrays with time first."""
 
     def __init__(self, context: Context, steps: list[Step], start: Counter, before: Cloud) -> None:
         """Stack the steps. `before` is the cloud of the step that precedes the block."""
@@ -37,13 +41,6 @@ class Block:
         self.particles, faults = states.made_finite(backend, self.particles, self.weights.value)
         self.faults = self.faults | refuse(backend, faults, self.start)
 
-    def with_fault(self, faults: Array, i: int, fault: Flags) -> Array:
-        """Add a fault of step i to those of each step. On the host it has been raised instead."""
-        backend = self._context.backend
-        if backend.on_host:
-            return faults
-        return faults | backend.flag(backend.arange(len(self._steps)) == i, 1) * fault
-
     def rows(self) -> Array:
         """Return the particles as floats of shape (steps, components, N)."""
         return states.as_rows(self._context.backend, self.particles, 1)
@@ -55,7 +52,6 @@ class Block:
         return [slice(*ends) for ends in pairwise([*cuts, len(self._steps)])]
 
     def cloud(self, i: int) -> Cloud:
-        """Return the cloud of step i."""
         x = states.row(self._context.backend, self.particles, i)
         return Cloud(x, self._steps[i].cloud.weights)
 
@@ -76,8 +72,12 @@ class Block:
         )
 
     def audited(self, audit: Audit) -> Audit:
-        """Return the audit after making the checks that are due within the block."""
-        for i, step in enumerate(self._steps if has_checks(self._context, audit) else ()):
-            if is_due(self.start + i) is not False:
-                audit = audited(self._context, audit, self.move(i), step.prior)
+        """Return the audit after the checks that are due within the block."""
+        for i in _due(self.start, len(self._steps)) if isinstance(self.start, int) else [0]:
+            audit = audited(self._context, audit, self.move(i), self._steps[i].prior)
         return audit
+
+
+@lru_cache(1024)  # the runs of a fit all ask about the same blocks
+def _due(start: int, steps: int) -> list[int]:
+    return [i for i in range(steps) if is_due(start + i)]

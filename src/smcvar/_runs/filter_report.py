@@ -1,8 +1,8 @@
-"""Turns a filter's steps into its means and its log-likelihood, with their errors.
+"""From a filter's steps to its means and its log-likelihood, with their errors.
 
-Each block of steps is averaged, and noted by the estimator, as soon as it is full. The notes of up
-to 64 steps are read together, which leaves a few numbers for each step. The flags come from those,
-for the whole series at once. A stream is a series of one step.
+Each block of steps is averaged, and its flows go to the estimator, as soon as it is full. The
+estimator's notes of up to 64 steps are read together, which leaves a few numbers for each step.
+The flags come from those, for the whole series at once. A stream is a series of one step.
 """
 
 from dataclasses import dataclass, replace
@@ -12,7 +12,7 @@ from typing import NamedTuple, Self
 from .._backend import Array, Backend, Counter, Predicate, map_tree
 from .._checks.audit import Audit, diagnose, start_audit
 from .._estimators import reliability
-from .._estimators.auto import EstimatorOption, checked_choice
+from .._estimators.auto import EstimatorOption, check_estimator, choose_estimator
 from .._estimators.base import (
     LONGEST_BLOCK,
     Estimator,
@@ -22,7 +22,6 @@ from .._estimators.base import (
     shifted,
     steps_that_fit,
 )
-from .._estimators.forgetting import standing_flags
 from .._estimators.means import (
     Means,
     Summary,
@@ -56,17 +55,17 @@ from .loop import Loop
 
 
 class ReaderState(NamedTuple):
-    """The reader's state is carried from one block of steps to the next."""
+    """What one block of steps hands on to the next."""
 
     last: Cloud
     audit: Audit
     estimator: EstimatorState
     like: States
-    """An empty array or dict records the shape of the test function's output."""
+    """An empty array or dict, shaped like the test function's output."""
 
 
 class StepSummaries(NamedTuple):
-    """Holds all that is kept of some steps once they are read, with time first."""
+    """The few numbers that outlive each step's particles, with time first."""
 
     filtered: Means
     predicted: Means | None
@@ -74,25 +73,25 @@ class StepSummaries(NamedTuple):
     resampled: Array
     faults: Array
     own: Means | None = None
-    """The means of the particles themselves set the lag for the log-likelihood's variance."""
+    """The means of the particles themselves, which set the lag of the log-likelihood's variance."""
     findings: Array | None = None
     notes: Note = None
-    """The estimator's notes, for the filter and any predictor, wait here until they are read."""
+    """The estimator's notes for the filter and any predictor, until they are read."""
     likelihood: Variance | None = None
 
 
 class StepFlags(NamedTuple):
-    """These flags have an entry for each step, which applies to every component of a mean."""
+    """An entry for each step, which applies to every component of a mean."""
 
     filtered: Array
     predicted: Array | None
     likelihood: VarianceEstimate
-    """The log-likelihood's flags come with its reading."""
+    """The whole estimate of the log-likelihood, which has its flags."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class FilterReport(Report):
-    """Reads a filter's steps, by the options of `particle_filter` that leave particles alone."""
+    """The options of `particle_filter` that leave the particles alone, and their work."""
 
     estimator: Estimator | None
     summary: Summary
@@ -114,15 +113,15 @@ class FilterReport(Report):
         size = steps_that_fit(context, first.cloud.particles, state.like)
         if size > 1:
             note, read = partial(self.note, context), partial(self.read, context)
-            state, kept = loop.in_blocks(first, state, note, read, size)
+            state, summaries = loop.in_blocks(first, state, note, read, size)
         else:
             alone = partial(self.read_one, context)
             give_up = None if context.attempt is None else _will_be_repeated
             state, records = loop.by_steps(first, alone(state, first, 0), alone, give_up)
-            kept = map_tree(lambda x: x[:, 0, ...], context.backend.control.stack(records))
-        kept = kept._replace(faults=kept.faults | loop.infinite)
-        troubles = reliability.start_flags(context.backend, first.cloud.particles)
-        return self.concluded(context, state, troubles, kept)[0]
+            summaries = map_tree(lambda x: x[:, 0, ...], context.backend.control.stack(records))
+        summaries = summaries._replace(faults=summaries.faults | loop.infinite)
+        flag_state = reliability.start_flags(context.backend, first.cloud.particles)
+        return self.concluded(context, state, flag_state, summaries)[0]
 
     def refuse_early(self, context: Context) -> None:
         """Raise before any particle is drawn, if it is already plain that memory will run out."""
@@ -151,7 +150,7 @@ class FilterReport(Report):
         predicted = prior_flows = None
         if self.predicted:
             prior = block.predictor()
-            predicted, prior_v = self._means(backend, state, block, prior)
+            predicted, prior_v = self._means(backend, state, block, prior, False)
             prior_flows = None if estimator is None else make_flows(backend, prior, prior_v)
         always = filtered, predicted, block.log_likelihood, block.resampled
         if estimator is None:
@@ -160,32 +159,26 @@ class FilterReport(Report):
         own, rows = Means(*filtered[:3], weighting=filtered.weighting), [v]
         always = filtered._replace(weighting=None), *always[1:]
         if not self.summary.is_plain:  # one walk then serves the particles and the function
-            own, own_v = weighted_means(
-                backend, block.weights, block.rows(), reported=False, own=True
-            )
+            x = block.rows()
+            own, own_v = weighted_means(backend, block.weights, x, reported=False, own=True)
             rows = [own_v, v]
         flows = make_flows(backend, block.weights, *rows)
-        later, notes, faults = state.estimator, [], block.faults
+        later, notes, faults, refuted = state.estimator, [], block.faults, audit.refutes_density
         for group in block.generations():
-            move = block.move(group.start, audit.refutes_density)
-            later, fault = estimator._update(context, later, move)
-            faults = block.with_fault(faults, group.start, fault)
+            later, fault = estimator._update(context, later, block.move(group.start, refuted))
+            if not backend.on_host:  # there, it has been raised
+                faults = faults | backend.flag(backend.arange(len(steps)) == group.start, 1) * fault
             aside = None
             if prior_flows is not None:
                 aside = estimator._note(context, later, prior_flows[group, ...])[1]
             later, note = estimator._note(context, later, flows[group, ...])
             notes.append((note, aside))
         findings = backend.full((len(steps),), audit.findings, backend.index)
-        kept = StepSummaries(*always, faults, own, findings, backend.control.join(notes))
-        return ReaderState(block.cloud(len(steps) - 1), audit, later, state.like), kept
+        summaries = StepSummaries(*always, faults, own, findings, backend.control.join(notes))
+        return ReaderState(block.cloud(len(steps) - 1), audit, later, state.like), summaries
 
     def _means(
-        self,
-        backend: Backend,
-        state: ReaderState,
-        block: Block,
-        weights: Weights,
-        own: bool = False,
+        self, backend: Backend, state: ReaderState, block: Block, weights: Weights, own: bool
     ) -> tuple[Means, Array]:
         """Summarise each step under these weights, and return the rows v of the summary too."""
 
@@ -197,33 +190,33 @@ class FilterReport(Report):
         rows, around = (block.rows(), None) if self.summary.is_plain else block.each(rows_at)
         if self.estimator is None:
             return Means(centre(backend, rows, weights.value)[0], weights.ess, around=around), None
-        return weighted_means(
-            backend, weights, rows, around, published=self.estimator._published, own=own
-        )
+        published = self.estimator._published
+        return weighted_means(backend, weights, rows, around, published=published, own=own)
 
     def read(
-        self, context: Context, state: ReaderState, kept: StepSummaries
+        self, context: Context, state: ReaderState, summaries: StepSummaries
     ) -> tuple[ReaderState, StepSummaries]:
         """Turn the estimator's notes into the variances of the means and of the log-likelihood."""
-        if self.estimator is None or kept.own is None:
-            return state, kept
-        (notes, asides), predicted, k = kept.notes, kept.predicted, kept.own.value.shape[1]
-        later, means, likelihood = self.estimator._read(
-            context, state.estimator, notes, kept.resampled, k
+        if self.estimator is None or summaries.own is None:
+            return state, summaries
+        (notes, asides), predicted, k = (
+            summaries.notes,
+            summaries.predicted,
+            summaries.own.value.shape[1],
         )
-        own = kept.own._replace(variance=Variance(means.value[:, :k], None))
+        later, means, likelihood = self.estimator._read(
+            context, state.estimator, notes, summaries.resampled, k
+        )
+        own = summaries.own._replace(variance=Variance(means.value[:, :k], None))
         if not self.summary.is_plain:  # the test function has the columns after the particles' own
             means = map_tree(lambda x: x[:, k:], means)
         if predicted is not None:
             aside = self.estimator._read_aside(context, state.estimator, asides)
             too_short = (likelihood.flags & int(Flag.LAG))[:, None]  # for the predictor too
             predicted = predicted._replace(variance=aside._replace(flags=aside.flags | too_short))
-        return state._replace(estimator=later), kept._replace(
-            filtered=kept.filtered._replace(variance=means),
-            predicted=predicted,
-            own=own,
-            notes=None,
-            likelihood=likelihood,
+        filtered = summaries.filtered._replace(variance=means)
+        return state._replace(estimator=later), summaries._replace(
+            filtered=filtered, predicted=predicted, own=own, notes=None, likelihood=likelihood
         )
 
     def read_one(
@@ -233,62 +226,65 @@ class FilterReport(Report):
         return self.read(context, *self.note(context, state, [step], t))
 
     def concluded(
-        self, context: Context, state: ReaderState, earlier: FlagState, kept: StepSummaries
+        self, context: Context, state: ReaderState, earlier: FlagState, summaries: StepSummaries
     ) -> tuple[Outcome, FlagState]:
-        """Return the flagged outcome of the steps read, and the troubles up to the last of them.
+        """Return the flagged outcome of the steps read, and the `FlagState` after the last of them.
 
         A stream's one step loses its axis of time.
         """
-        backend, (flags, later) = context.backend, _flagged(context, earlier, kept)
-        readings = self.readings(context, kept, flags, state.like)
-        parts = readings, (kept.filtered.ess, kept.resampled), kept.faults, kept.findings
+        backend, (flags, later) = context.backend, _flagged(context, earlier, summaries)
+        estimates = self.readings(context, summaries, flags, state.like)
+        parts = (
+            estimates,
+            (summaries.filtered.ess, summaries.resampled),
+            summaries.faults,
+            summaries.findings,
+        )
         if not context.length:
             parts = map_tree(lambda x: x[0, ...], parts)
-        readings, extra, faults, then = parts
-        x, stuck_for = state.last.particles, later.watch.lasted
+        estimates, extra, faults, then = parts
+        x, stuck_for = state.last.particles, later.impoverishment.lasted
         diagnosis = diagnose(context, state.audit, x, faults, stuck_for, then)
-        return conclude(backend, context.n, readings, diagnosis, self.summary.levels, extra), later
+        return conclude(backend, context.n, estimates, diagnosis, self.summary.levels, extra), later
 
     def readings(
-        self, context: Context, kept: StepSummaries, flags: StepFlags, like: States
+        self, context: Context, summaries: StepSummaries, flags: StepFlags, like: States
     ) -> dict[str, VarianceEstimate]:
-        """Make the readings that this kind of run reports."""
+        """Return the estimates by name. `predict` reports others."""
         backend = context.backend
-        found = {"filtered": mean_estimate(backend, kept.filtered, flags.filtered)}
-        if kept.predicted is not None:
-            found["predicted"] = mean_estimate(backend, kept.predicted, flags.predicted)
+        found = {"filtered": mean_estimate(backend, summaries.filtered, flags.filtered)}
+        if summaries.predicted is not None:
+            found["predicted"] = mean_estimate(backend, summaries.predicted, flags.predicted)
         found = {name: x.in_form(backend, like) for name, x in found.items()}
         return found | {"log_likelihood": flags.likelihood}
 
 
 def _flagged(
-    context: Context, earlier: FlagState, kept: StepSummaries
+    context: Context, earlier: FlagState, summaries: StepSummaries
 ) -> tuple[StepFlags, FlagState]:
-    """Flag the steps that have been read, given the troubles before them."""
-    backend, n, ess = context.backend, context.n, kept.filtered.ess
-    if kept.own is None or kept.likelihood is None:  # no estimator ran
-        total = without_error(backend, kept.log_likelihood)
+    """Flag the steps that have been read, given the state of the flags before them."""
+    backend, n, ess = context.backend, context.n, summaries.filtered.ess
+    if summaries.own is None or summaries.likelihood is None:  # no estimator ran
+        total = without_error(backend, summaries.log_likelihood)
         return StepFlags(total.flags, total.flags, total), earlier
-    later, level = reliability.degeneracy(backend, n, earlier, ess, kept.resampled)
+    later, level = reliability.degeneracy(backend, n, earlier, ess, summaries.resampled)
     later, (variance, flags, _, degrees), own_flags = reliability.likelihood_flags(
-        backend,
-        n,
+        context,
         later,
-        kept.own,
-        kept.likelihood,
-        level=level,
-        fatal=reliability.is_fatal(ess),
-        resampled=kept.resampled,
+        summaries.own,
+        summaries.likelihood,
+        level,
+        reliability.is_fatal(ess),
+        summaries.resampled,
     )
     prior_flags = None
-    if kept.predicted is not None:
-        now = degeneracy_of(backend, kept.predicted.ess)
+    if summaries.predicted is not None:
+        now = degeneracy_of(backend, summaries.predicted.ess)
         level = backend.xp.maximum(shifted(backend, earlier.degeneracy, level), now)
-        prior_flags = shifted(backend, standing_flags(backend, earlier.watch), own_flags)
-        prior_flags = (
-            prior_flags | reliability.step_flags(backend, level) | (own_flags & int(Flag.STUCK))
-        )
-    total = likelihood_estimate(backend, kept.log_likelihood, variance, flags, degrees)
+        prior_flags = shifted(backend, earlier.impoverishment.flags, own_flags)
+        prior_flags = prior_flags | reliability.step_flags(backend, level)
+        prior_flags = prior_flags | (own_flags & int(Flag.STUCK))
+    total = likelihood_estimate(backend, summaries.log_likelihood, variance, flags, degrees)
     return StepFlags(own_flags, prior_flags, total), later
 
 
@@ -304,18 +300,20 @@ def checked_report(
     function: TestFunction | Quantiles | None = None,
     predicted: bool = False,
 ) -> FilterReport:
-    """Make the report from the arguments of a public function."""
+    """Check the arguments of a public function, and choose its estimator."""
     check_model(model, proposal)
     report = partial(FilterReport, summary=checked_summary(function), predicted=bool(predicted))
     if estimator is None:
         return report(estimator=None)
     has_density = optional_method(model, "log_transition") is not None
-    choice = checked_choice(estimator, has_density, settings.scheme)
-    chosen = choice.at(settings.n, settings.ess_threshold)
+    checks = check_estimator(estimator, has_density, settings.scheme)
+    chosen, reliance = choose_estimator(
+        estimator, has_density, settings.scheme, settings.n, settings.ess_threshold
+    )
     return report(
         estimator=chosen,
-        reliance=chosen._reliance,
-        checks_density=choice.checks_density,
+        reliance=reliance,
+        checks_density=checks,
         chooses_rank=chosen._chooses_rank,
     )
 

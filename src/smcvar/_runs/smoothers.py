@@ -1,4 +1,4 @@
-"""Estimates smoothed means with error bars: every marginal at once, or one functional online."""
+"""Smoothed means with error bars: every marginal at once, or one functional online."""
 
 from typing import Any
 
@@ -33,7 +33,7 @@ def _options(
         "kernel": kernel,
         "reliance": kernel.reliance,
         "checks_density": not kernel.traces,
-        "chooses_rank": kernel.forward._chooses_rank,
+        "chooses_rank": kernel._chooses_rank,
     }
 
 

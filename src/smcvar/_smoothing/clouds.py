@@ -14,9 +14,9 @@ from .._inputs.states import States
 from .._kernels.transition import Context
 
 Ancestry: TypeAlias = tuple[Predicate, Callable[[], Array]]
-"""An ancestry says whether a step resampled, and has a function that gives its ancestors if so."""
+"""Whether a step resampled, and a function that gives its ancestors if so."""
 Replay: TypeAlias = Callable[[Counter, States, Predicate, Callable[[], Array]], States]
-"""A replay draws the particles of a step again, from those of the step before."""
+"""Draws the particles of a step again, from those of the step before."""
 
 _KEPT_BYTES = 2**29  # clouds that take more are replayed, which adds about a tenth to the time
 # Compiled code may round a replayed move otherwise. So up to this share of the weight may be on
@@ -26,20 +26,18 @@ _SLACK = 0.01
 
 def stride(context: Context, x: States) -> int:
     """Return the steps between stored clouds, which is 1 unless they would take too much memory."""
-    return (
-        1 if context.length * states.size_in_bytes(context.backend, x) <= _KEPT_BYTES else STRETCH
-    )
+    needed = context.length * states.size_in_bytes(context.backend, x)
+    return 1 if needed <= _KEPT_BYTES else STRETCH
 
 
 class Clouds(NamedTuple):
-    """The forward pass stores one cloud in each stride, and the latest one."""
+    """One cloud from each stride, and the latest one."""
 
     saved: History
     last: States
 
     @classmethod
     def start(cls, context: Context, x: States) -> Self:
-        """Return a store that holds the particles of the first step."""
         count = (context.length - 1) // stride(context, x) + 1
         return cls(saved=context.backend.control.new_history(x, count, whole=True), last=x)
 
@@ -50,7 +48,7 @@ class Clouds(NamedTuple):
         saved = context.backend.control.push(self.saved, count, lambda: (x, 0), due, context.length)
         return type(self)(saved=saved[0], last=x)
 
-    def kept(self, context: Context, number: Counter) -> States:
+    def stored(self, context: Context, number: Counter) -> States:
         """Return the stored particles of the step that is `number` times the stride."""
         return context.backend.control.recall(self.saved, number, 0)
 
@@ -73,9 +71,9 @@ class Clouds(NamedTuple):
             t = first + i + 1
             return control.cond(t <= last, lambda: replay(t, x, *ancestry(t)), lambda: x), x
 
-        end, clouds = control.repeat(step, self.kept(context, number), STRETCH)
+        end, clouds = control.repeat(step, self.stored(context, number), STRETCH)
         wanted = control.cond(
-            first + STRETCH <= last, lambda: self.kept(context, number + 1), lambda: self.last
+            first + STRETCH <= last, lambda: self.stored(context, number + 1), lambda: self.last
         )
         found, wanted = (states.as_rows(backend, x) for x in (end, wanted))
         width = xp.max(wanted, axis=1, keepdims=True) - xp.min(wanted, axis=1, keepdims=True)

@@ -22,7 +22,6 @@ from .._estimators.means import Means, Summary
 from .._estimators.pairwise import PairState, apart
 from .._filtering.weights import Cloud, Weights
 from .._inputs import states
-from .._inputs.settings import check_memory
 from .._inputs.states import States
 from .._kernels.factored import Factor, product
 from .._kernels.low_rank import Basis, make_basis
@@ -30,38 +29,37 @@ from .._kernels.pair_matrix import Pair, bilinear, plus_diagonal
 from .._kernels.rank import rebuild_rows
 from .._kernels.transition import Context, Move
 from .._results.flags import Flag
-from .forward import Forward
-from .marginals import smoothed_means
+from .kernel_choice import KernelChoice
+from .marginals import check_room, smoothed_means
 
 _LEAST_WINDOW = 256  # steps; far longer than the memory of a model that can be smoothed at all
 _CUT_SHARE = 0.1  # of a variance; more, still uncollected on leaving the window, gets a flag
 
 
 class ForwardStep(NamedTuple):
-    """The forward pass keeps this record of each step for the backward pass."""
+    """What the backward pass needs of each step."""
 
     particles: States
     log_weights: Array
     resampled: Predicate
     birth: Counter
-    """The step's generation was drawn at this step."""
+    """The step at which this generation was drawn."""
     core: Array | None
-    """The core of the overlap E is kept in low rank, and is None if E is dense."""
+    """The core of the overlap E in low rank, or None if E is dense."""
     added: Array
-    """The last resampling added this vector, δ, to the diagonal of E."""
+    """δ, which the last resampling added to the diagonal of E."""
     common: Array
-    """The common part of E is Wᵀ E W, which is 1 − ρ."""
+    """Wᵀ E W, which is 1 − ρ."""
     flags: Flags
 
     def cloud(self, backend: Backend) -> Cloud:
         """Rebuild the step's cloud, whose plain weights were not worth keeping."""
-        return Cloud(
-            self.particles, Weights(self.log_weights, backend.xp.exp(self.log_weights), None)
-        )
+        log = self.log_weights
+        return Cloud(self.particles, Weights(log, backend.xp.exp(log), None))
 
 
 class _Window(NamedTuple):
-    """A ring holds the vectors v of the next few steps, and the variance each has collected."""
+    """A ring of the vectors v of the next few steps, and the variance that each has collected."""
 
     rows: Array
     sums: Array
@@ -70,12 +68,12 @@ class _Window(NamedTuple):
 class _FactoredBackward(NamedTuple):
     weights: Array
     basis: Basis | None
-    """This generation's E has this basis, unless it is dense."""
+    """That of this generation's E, unless it is dense."""
     overlap: Pair
     apart: Array
     later_basis: Array | None
     later: Array
-    """This is the core of Z, the matrix for the paths that meet later."""
+    """The core of Z, the matrix for the paths that meet later."""
     window: _Window | None
 
 
@@ -83,24 +81,22 @@ class _SmoothedStep(NamedTuple):
     means: Means
     variance: Array
     left: tuple[Array, Array] | None
-    """The vector that left the window had collected the first variance, and held the second."""
+    """The variance that the vector leaving the window had collected, and what it still held."""
     flags: Flags
 
 
 @dataclass(frozen=True)
 class FactoredMarginals:
-    """The forward pass keeps the pair matrices, and the backward pass reads them."""
+    """FFBS (Doucet, Godsill and Andrieu, 2000), whose forward pass keeps the pair matrices."""
 
     summary: Summary
-    forward: Forward
+    forward: KernelChoice
 
     def start(self, context: Context, cloud: Cloud) -> tuple[PairState, ForwardStep]:
         """Return the pair matrices for the first cloud, and the record of its step."""
-        backend, n, length = context.backend, context.n, context.length
-        each = states.size_in_bytes(backend, cloud.particles) + 2 * n * backend.itemsize
-        work = f"Smoothing {length} steps with N = {n} particles"
-        cure = "Use fewer particles, or smooth_online, whose memory does not grow."
-        check_memory(backend, length * each, work, "their clouds", cure)
+        backend = context.backend
+        each = states.size_in_bytes(backend, cloud.particles) + 2 * context.n * backend.itemsize
+        check_room(context, each, "their clouds")
         return self._keep(backend, self.forward._start(context, cloud.particles), cloud, False)
 
     def advance(
@@ -120,16 +116,10 @@ class FactoredMarginals:
         self, backend: Backend, paths: PairState, cloud: Cloud, resampled: Predicate
     ) -> tuple[PairState, ForwardStep]:
         paths, flags = self.forward._weigh(backend, paths, cloud.weights.value)
-        return paths, ForwardStep(
-            particles=cloud.particles,
-            log_weights=cloud.weights.log,
-            resampled=resampled,
-            birth=paths.birth,
-            core=None if paths.basis is None else paths.overlap.core,
-            added=paths.added,
-            common=paths.common,
-            flags=flags,
-        )
+        x, log = cloud.particles, cloud.weights.log
+        core = None if paths.basis is None else paths.overlap.core
+        step = ForwardStep(x, log, resampled, paths.birth, core, paths.added, paths.common, flags)
+        return paths, step
 
 
 def _backward_pass(context: Context, records: Records, summary: Summary, tick: Tick) -> Means:
@@ -140,7 +130,7 @@ def _backward_pass(context: Context, records: Records, summary: Summary, tick: T
     size = min(length, max(_LEAST_WINDOW, n // k))
 
     def enter(
-        kept: ForwardStep,
+        record: ForwardStep,
         weights: Array,
         basis: Array | None,
         later: Array,
@@ -148,30 +138,22 @@ def _backward_pass(context: Context, records: Records, summary: Summary, tick: T
     ) -> _FactoredBackward:
         """Return the backward state on reaching a generation, at its last step."""
         own = None
-        if kept.core is not None:
-            born = backend.control.record(records, kept.birth).particles
-            own = make_basis(backend, born, kept.core.shape[0])
-        overlap = Pair(kept.core, kept.added)
-        return _FactoredBackward(
-            weights=weights,
-            basis=own,
-            overlap=overlap,
-            apart=apart(backend, kept.common),
-            later_basis=basis,
-            later=later,
-            window=window,
-        )
+        if record.core is not None:
+            born = backend.control.record(records, record.birth).particles
+            own = make_basis(backend, born, record.core.shape[0])
+        overlap, rho = Pair(record.core, record.added), apart(backend, record.common)
+        return _FactoredBackward(weights, own, overlap, rho, basis, later, window)
 
     def step(carry: _FactoredBackward, t: Counter) -> tuple[_FactoredBackward, _SmoothedStep]:
-        kept, after = backend.control.record(records, t), backend.control.record(records, t + 1)
+        record, after = backend.control.record(records, t), backend.control.record(records, t + 1)
 
         def cross() -> _FactoredBackward:
-            move = Move(t=t + 1, before=kept.cloud(backend), after=after.cloud(backend))
-            parts = _cross(context, carry, move, apart(backend, kept.common))
-            return enter(kept, *parts)
+            move = Move(t=t + 1, before=record.cloud(backend), after=after.cloud(backend))
+            parts = _cross(context, carry, move, apart(backend, record.common))
+            return enter(record, *parts)
 
         carry = backend.control.cond(after.resampled, cross, lambda: carry)
-        return _visit(backend, carry, kept, t, summary)
+        return _visit(backend, carry, record, t, summary)
 
     window = basis = None
     later = backend.zeros((n, n) if last.core is None else last.core.shape)
@@ -220,13 +202,13 @@ def _cross(
 
 
 def _visit(
-    backend: Backend, carry: _FactoredBackward, kept: ForwardStep, t: Counter, summary: Summary
+    backend: Backend, carry: _FactoredBackward, record: ForwardStep, t: Counter, summary: Summary
 ) -> tuple[_FactoredBackward, _SmoothedStep]:
     """Return the backward state, step t's mean, and as much of its variance as is known yet."""
     xp, weights = backend.xp, carry.weights
     # The floor under a kernel's rows leaves a trace of weight where the filter had none.
-    weights = xp.where(xp.exp(kept.log_weights) == 0, 0.0, weights)
-    means, v, rows = smoothed_means(backend, summary, kept.particles, weights, t)
+    weights = xp.where(xp.exp(record.log_weights) == 0, 0.0, weights)
+    means, v, rows = smoothed_means(backend, summary, record.particles, weights, t)
     nothing = None if carry.later_basis is None else backend.zeros(())
     variance = bilinear(backend, carry.later_basis, Pair(carry.later, nothing), rows, rows)
     left = None
@@ -242,4 +224,4 @@ def _visit(
         vectors = backend.set_row(vectors, slot, v / xp.sqrt(carry.apart))
         sums = backend.set_row(sums, slot, backend.zeros(tuple(means.value.shape)))
         carry = carry._replace(window=_Window(vectors, sums))
-    return carry, _SmoothedStep(means=means, variance=variance, left=left, flags=kept.flags)
+    return carry, _SmoothedStep(means=means, variance=variance, left=left, flags=record.flags)

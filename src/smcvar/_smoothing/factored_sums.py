@@ -28,9 +28,8 @@ from functools import partial
 from typing import NamedTuple
 
 from .._backend import Array, Backend, Counter, Flags
-from .._estimators import pairwise
 from .._estimators.heavy import is_skewed
-from .._estimators.pairwise import PairState
+from .._estimators.pairwise import Advanced, PairState, apart
 from .._filtering.running_sum import RunningSum
 from .._filtering.weights import Cloud, Weights
 from .._inputs.states import States, as_rows, none_of
@@ -38,41 +37,39 @@ from .._kernels.factored import FactoredKernel, make_factor, product
 from .._kernels.pair_matrix import Pair, bilinear, complement, plus_diagonal, with_diagonal
 from .._kernels.rank import build, refuse_if_too_large
 from .._kernels.transition import Context, Move
-from .forward import Forward
 from .functionals import Additive, Marginal
+from .kernel_choice import DENSE_CURE, KernelChoice
 from .sum_flags import SmoothedSum
 from .terms import Terms, kernel_terms, own_terms, unless_unused
 
 
 class Moments(NamedTuple):
-    """The sum's moments along backward paths have a leading axis for its components."""
+    """The sum's moments along backward paths, with a leading axis for its components."""
 
     mean: Array
-    """Each particle has the mean τ of the sum along its backward paths, as in equation (5.6)."""
+    """τ, as in equation (5.6)."""
     pending: Array
-    """The terms since the last resampling wait here, less the running value."""
+    """The terms since the last resampling, less the running value."""
     first: Pair
-    """The first moment is A. For a published marginal, A + Aᵀ is the S² of equation (5.15)."""
+    """A. For a published marginal, A + Aᵀ is the S² of equation (5.15)."""
     second: Pair
-    """The second moment is C. For a published marginal, it is the S¹ of equation (5.14)."""
+    """C. For a published marginal, it is the S¹ of equation (5.14)."""
 
 
 class FactoredSumState(NamedTuple):
-    """The FFBS smoother carries this state from step to step."""
-
     paths: PairState
     moments: Moments
     total: RunningSum
     like: States
-    """This empty array or dict is shaped like the functional's output."""
+    """An empty array or dict, shaped like the functional's output."""
 
 
 @dataclass(frozen=True)
 class FactoredSums:
-    """These pure functions start and update the FFBS smoother and its variance (Algorithm 2)."""
+    """Forward-only FFBS (Del Moral, Doucet and Singh, 2010), and its variance (Algorithm 2)."""
 
     functional: Marginal | Additive
-    forward: Forward
+    forward: KernelChoice
 
     def start(self, context: Context, cloud: Cloud) -> tuple[FactoredSumState, SmoothedSum]:
         """Return the smoother's state and its result for the first cloud."""
@@ -81,17 +78,13 @@ class FactoredSums:
         pending = as_rows(backend, values)
         k = pending.shape[0]
         if self.forward._first_rank(context, particles) is None:
-            refuse_if_too_large(backend, n, 6 + 10 * k, repr(self.forward), Forward.CURE)
+            refuse_if_too_large(backend, n, 6 + 10 * k, repr(self.forward), DENSE_CURE)
         paths = self.forward._start(context, particles)
         core = backend.zeros((k, *paths.overlap.core.shape))
         nothing = plus_diagonal(backend, paths.basis, core, backend.zeros((k, n)))
-        moments = Moments(
-            mean=backend.zeros((k, n)), pending=pending, first=nothing, second=nothing
-        )
-        zero, like = backend.zeros((k,)), none_of(backend, values)
-        state = FactoredSumState(
-            paths=paths, moments=moments, total=RunningSum(value=zero, lost=zero), like=like
-        )
+        moments = Moments(backend.zeros((k, n)), pending, first=nothing, second=nothing)
+        zero = backend.zeros((k,))
+        state = FactoredSumState(paths, moments, RunningSum(zero, zero), none_of(backend, values))
         return self._weigh(context, state, 0, cloud.weights)
 
     def _event(self, paths: PairState) -> Pair:
@@ -110,17 +103,16 @@ class FactoredSums:
             made = build(context, move, ranks, state.paths.rung, state.paths.basis, extend)
             after = self.forward._advance(backend, state.paths, move, made)
             assert isinstance(made.kernel, FactoredKernel)
-            return (
-                after.state,
-                self._advance(backend, state, made.kernel, made.extra, after),
-                made.fault,
-            )
+            moments = self._advance(backend, state, made.kernel, made.extra, after)
+            return after.state, moments, made.fault
 
-        def kept() -> tuple[PairState, Moments, Flags]:
+        def not_resampled() -> tuple[PairState, Moments, Flags]:
             terms = own_terms(backend, self.functional, move, move.previous, like)
             return state.paths, state.moments._replace(pending=state.moments.pending + terms), 0
 
-        paths, moments, fault = backend.control.cond(move.resampling.happened, resampled, kept)
+        paths, moments, fault = backend.control.cond(
+            move.resampling.happened, resampled, not_resampled
+        )
         state = state._replace(paths=paths, moments=moments)
         return *self._weigh(context, state, move.t, move.after.weights), fault
 
@@ -130,7 +122,7 @@ class FactoredSums:
         state: FactoredSumState,
         kernel: FactoredKernel,
         terms: Terms,
-        after: pairwise.Advanced,
+        after: Advanced,
     ) -> Moments:
         xp, old, event, b = backend.xp, state.moments, self._event(state.paths), kernel.factor
         new = backend.copy(old.pending)[:, None, :]  # in row order, as for the terms
@@ -144,12 +136,9 @@ class FactoredSums:
         first /= after.divisor
         second /= after.divisor
         diagonal = mean * (0.0 if after.meeting is None else after.meeting)
-        return Moments(
-            mean=mean,
-            pending=terms.own,
-            first=with_diagonal(backend, kernel.basis, first, diagonal)[0],
-            second=with_diagonal(backend, kernel.basis, second, diagonal * mean)[0],
-        )
+        first = with_diagonal(backend, kernel.basis, first, diagonal)[0]
+        second = with_diagonal(backend, kernel.basis, second, diagonal * mean)[0]
+        return Moments(mean, terms.own, first, second)
 
     def _weigh(
         self, context: Context, state: FactoredSumState, t: Counter, weights: Weights
@@ -187,5 +176,5 @@ class FactoredSums:
         if paths.meetings is not None:
             scale = backend.xp.exp(paths.log_scale + math.log1p(-1 / weights.shape[0]))
             return square * scale, -mean * scale
-        apart = pairwise.apart(backend, paths.common)
-        return (mean / apart) ** 2 - square / apart, mean / apart
+        rho = apart(backend, paths.common)
+        return (mean / rho) ** 2 - square / rho, mean / rho

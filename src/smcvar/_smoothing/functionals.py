@@ -1,4 +1,7 @@
-"""Define the functionals that can be smoothed online, and the terms that they add at each step."""
+"""The functionals of a path that can be smoothed online: sums of a term for each step.
+
+A marginal is the sum whose terms are zero at every step but one.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -151,8 +154,7 @@ def _term_rows(
         return xp.concat(rows)
     shape, found = (*pairs, *like.shape[1:]), tuple(getattr(values, "shape", ()))
     ignored = [(1, *shape[1:]), (shape[0], 1, *shape[2:])] if len(pairs) == 2 else []
-    values = check_output(
-        backend, values, name, t, found if found in ignored else shape, constant=True
-    )
+    expected = found if found in ignored else shape
+    values = check_output(backend, values, name, t, expected, constant=True)
     values = xp.broadcast_to(backend.detach(backend.cast(values)), shape)
     return xp.matrix_transpose(xp.reshape(values, (-1, states.width(like))))

@@ -3,13 +3,22 @@
 from .._backend import Array, Backend, Counter
 from .._estimators import reliability
 from .._estimators.means import Means, Summary, mean_estimate, weighted_means
-from .._estimators.shared_error import washed_out
+from .._estimators.shared_error import lindley
 from .._filtering.weights import Weights
+from .._inputs.settings import check_memory
 from .._inputs.states import States
+from .._kernels.transition import Context
 from .._results.flags import MIN_PARTICLES, Flag
 from .._results.outcome import VarianceEstimate
+from .diagnostics import FilterDiagnostics
 from .terms import unless_unused
-from .watching import FilterDiagnostics
+
+
+def check_room(context: Context, bytes_a_step: int, what: str) -> None:
+    """Refuse a series of which the forward pass cannot keep so much."""
+    work = f"Smoothing {context.length} steps with N = {context.n} particles"
+    cure = "Use fewer particles, or smooth_online, whose memory does not grow."
+    check_memory(context.backend, context.length * bytes_a_step, work, what, cure)
 
 
 def smoothed_means(
@@ -31,16 +40,18 @@ def _reaching_back(backend: Backend, stuck: Array) -> Array:
 
 
 def marginal_estimate(
-    backend: Backend, n: int, means: Means, course: FilterDiagnostics, like: States
+    backend: Backend, n: int, means: Means, diagnostics: FilterDiagnostics, like: States
 ) -> VarianceEstimate:
-    """Flag each step near which the filter was in trouble, or at which few paths are left."""
+    """Flag each step near which the filter's weights degenerated, or with few paths left."""
     xp, zero = backend.xp, backend.zeros(())
-    steps = reliability.pressures(backend, n, zero + n, course.ess, course.resampled)
-    earlier = washed_out(backend, zero, *steps)
-    later = xp.flip(washed_out(backend, zero, *map(xp.flip, steps)))
+    steps = reliability.degeneracy_terms(
+        backend, n, zero + n, diagnostics.ess, diagnostics.resampled
+    )
+    earlier = lindley(backend, zero, *steps)
+    later = xp.flip(lindley(backend, zero, *map(xp.flip, steps)))
     level = xp.maximum(earlier, xp.concat([later[1:], zero[None]]))
     stuck, outrun, few = (
-        (course.flags & int(x)) != 0 for x in (Flag.STUCK, Flag.OUTRUN, Flag.FEW_PARTICLES)
+        (diagnostics.flags & int(x)) != 0 for x in (Flag.STUCK, Flag.OUTRUN, Flag.FEW_PARTICLES)
     )
     # Every step depends on the last cloud through a part that has never been free again.
     stuck = _reaching_back(backend, stuck) | (stuck[-1] & (level[-1] <= 0))

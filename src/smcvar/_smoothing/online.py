@@ -22,4 +22,4 @@ def online_method(
     """Return the smoother to use: PaRIS on a sampled kernel, and otherwise forward-only FFBS."""
     if kernel.samples(context, particles):
         return SampledSums(functional, kernel.rule)
-    return FactoredSums(functional, kernel.forward)
+    return FactoredSums(functional, kernel)

@@ -20,7 +20,7 @@ from .._backend import Array, Backend, Counter, Flags, History, Records, Tick, m
 from .._estimators.base import Variance
 from .._estimators.lags import Lags, Rule, flagged_variance, lasting_cut, later_cuts, no_cuts
 from .._estimators.means import Means, Summary
-from .._estimators.walk import ParentGraph, walk_block
+from .._estimators.walk import ParentGraph, for_each_column, walk_block
 from .._filtering.weights import Cloud
 from .._inputs import states
 from .._inputs.settings import check_memory
@@ -35,35 +35,35 @@ _MARGIN = 2
 
 
 class SampledForward(NamedTuple):
-    """The forward pass keeps the graph of parents, the clouds and the latest weights."""
+    """The whole graph of parents, the clouds, and the latest weights."""
 
     paths: ParentGraph
     clouds: Clouds
     weights: Array
 
 
-class _SampledBackward(NamedTuple):
+class _SampledCarry(NamedTuple):
     weights: Array
     generation: Counter
     later: History
-    """This and the next few generations each have their w², and their children's `edge_squares`."""
+    """The w² of this and the next few generations, and their children's `edge_squares`."""
     depth: Counter
-    """The last block needed this lag, which is the first guess for the next."""
+    """The lag that the last block needed, which is the first guess for the next."""
 
 
 class _SmoothedBlock(NamedTuple):
-    """The backward pass gives these results for a block of steps, with time first."""
+    """The backward pass's results for a block of steps, with time first."""
 
     means: Means
     lags: Lags
-    """The lags come with the variance from paths that meet at this generation or before it."""
+    """With the variance from paths that meet at this generation or before it."""
     later: Array
-    """The paths that meet later add this much variance."""
+    """The variance from paths that meet later."""
 
 
 @dataclass(frozen=True)
 class SampledMarginals:
-    """The forward pass draws each particle's parents, and the backward pass walks through them."""
+    """FFBS whose forward pass draws each particle's parents, for the backward pass to walk."""
 
     summary: Summary
     rule: Rule
@@ -76,12 +76,8 @@ class SampledMarginals:
         work = f"Smoothing {length} steps with N = {n} particles and draws={self.rule.draws}"
         cure = "Use fewer particles or draws, or smooth_online, whose memory does not grow."
         check_memory(backend, length * each, work, "their parents", cure)
-        state = SampledForward(
-            paths=ParentGraph.start(context, self.rule, whole=True),
-            clouds=Clouds.start(context, x),
-            weights=cloud.weights.value,
-        )
-        return state, 0
+        graph = ParentGraph.start(context, self.rule, whole=True)
+        return SampledForward(graph, Clouds.start(context, x), cloud.weights.value), 0
 
     def advance(
         self, context: Context, state: SampledForward, move: Move
@@ -89,8 +85,7 @@ class SampledMarginals:
         """Return the forward state after a move, the number of its generation, and any fault."""
         graph, fault = state.paths.grown(context, self.rule, move)
         clouds = state.clouds.added(context, move.t, move.particles)
-        state = SampledForward(paths=graph, clouds=clouds, weights=move.weights)
-        return state, graph.generation, fault
+        return SampledForward(graph, clouds, move.weights), graph.generation, fault
 
     def backward(
         self, context: Context, state: SampledForward, records: Records, tick: Tick
@@ -113,8 +108,8 @@ class SampledMarginals:
             return generation(t) > generation(t - 1), ancestors
 
         def stretch(
-            carry: _SampledBackward, number: Counter
-        ) -> tuple[_SampledBackward, tuple[_SmoothedBlock, Flags]]:
+            carry: _SampledCarry, number: Counter
+        ) -> tuple[_SampledCarry, tuple[_SmoothedBlock, Flags]]:
             first, replayed, fault = number * blocks * size, None, 0
             if every > 1:
                 replayed, fault = clouds.replayed(
@@ -122,30 +117,27 @@ class SampledMarginals:
                 )
 
             def visit(
-                carry: _SampledBackward, t: Counter
-            ) -> tuple[_SampledBackward, tuple[Means, Array, Array]]:
+                carry: _SampledCarry, t: Counter
+            ) -> tuple[_SampledCarry, tuple[Means, Array, Array]]:
                 control.advance_bar(tick, t < length - 1)
                 t = control.lesser(t, length - 1)  # the last step is repeated to fill its block
                 carry = self._reach(context, graph, carry, generation(t))
-                x = (
-                    clouds.kept(context, t)
-                    if every == 1
-                    else states.row(backend, replayed, t - first)
-                )
+                if every == 1:
+                    x = clouds.stored(context, t)
+                else:
+                    x = states.row(backend, replayed, t - first)
                 return carry, smoothed_means(backend, self.summary, x, carry.weights, t)
 
-            def block(
-                carry: _SampledBackward, b: Counter
-            ) -> tuple[_SampledBackward, _SmoothedBlock]:
+            def block(carry: _SampledCarry, b: Counter) -> tuple[_SampledCarry, _SmoothedBlock]:
                 start = first + b * size
                 newest = generation(control.lesser(start + size - 1, length - 1))
-                carry, seen = control.repeat(
+                carry, averages = control.repeat(
                     lambda carry, i: visit(carry, start + i), carry, size, reverse=True
                 )
-                generations = backend.take(
-                    numbers, backend.at_most(start + backend.arange(size), length - 1)
+                steps = backend.at_most(start + backend.arange(size), length - 1)
+                return self._read(
+                    context, graph, carry, averages, backend.take(numbers, steps), newest
                 )
-                return self._read(context, graph, carry, seen, generations, newest)
 
             carry, found = control.repeat(block, carry, blocks, reverse=True)
             return carry, (found, fault)
@@ -153,14 +145,12 @@ class SampledMarginals:
         numbers = control.stack(records)
         w = state.weights
         later = control.new_history(xp.stack([w * w, 0 * w]), self._capacity(context))
-        start = _SampledBackward(weights=w, generation=graph.generation, later=later, depth=0)
-        found, faults = control.repeat(stretch, start, -(-length // (blocks * size)), reverse=True)[
-            1
-        ]
+        start = _SampledCarry(weights=w, generation=graph.generation, later=later, depth=0)
+        stretches = -(-length // (blocks * size))
+        found, faults = control.repeat(stretch, start, stretches, reverse=True)[1]
         found = map_tree(lambda x: xp.reshape(x, (-1, *x.shape[3:]))[:length, ...], found)
-        return found.means._replace(variance=self._variance(backend, found, numbers)), xp.max(
-            faults
-        )
+        variance = self._variance(backend, found, numbers)
+        return found.means._replace(variance=variance), xp.max(faults)
 
     def _variance(self, backend: Backend, found: _SmoothedBlock, generations: Array) -> Variance:
         """Return the variance of every step's mean, with its flags.
@@ -182,8 +172,8 @@ class SampledMarginals:
         return self.rule.cap + _MARGIN + context.block
 
     def _reach(
-        self, context: Context, graph: ParentGraph, carry: _SampledBackward, generation: Counter
-    ) -> _SampledBackward:
+        self, context: Context, graph: ParentGraph, carry: _SampledCarry, generation: Counter
+    ) -> _SampledCarry:
         """Take the weights back to this generation, which is their own or the one before it."""
         backend, control, w = context.backend, context.backend.control, carry.weights
         crosses, later = generation < carry.generation, carry.later
@@ -204,14 +194,14 @@ class SampledMarginals:
         self,
         context: Context,
         graph: ParentGraph,
-        carry: _SampledBackward,
-        seen: tuple[Means, Array, Array],
+        carry: _SampledCarry,
+        averages: tuple[Means, Array, Array],
         generations: Array,
         newest: Counter,
-    ) -> tuple[_SampledBackward, _SmoothedBlock]:
+    ) -> tuple[_SampledCarry, _SmoothedBlock]:
         """Return the carry and the variances of a block, at whose first step the carry stands."""
         backend, control, xp = context.backend, context.backend.control, context.backend.xp
-        span, (means, v, centred) = newest - carry.generation, seen
+        span, (means, v, centred) = newest - carry.generation, averages
         then = graph._replace(generation=newest, unread=span, depth=carry.depth)
         then, profiles, lags = then.profiles(context, self.rule, v, generations, v.shape[1], 0)
         later = xp.zeros_like(lags.variance)
@@ -220,24 +210,23 @@ class SampledMarginals:
             ahead = control.lesser(ahead, graph.generation - carry.generation)
             later = _from_here_on(backend, graph, carry, centred, generations, span, ahead)
             later = later - profiles.values[0, ...]
-        found = _SmoothedBlock(means=means, lags=lags, later=later)
-        return carry._replace(depth=then.depth), found
+        return carry._replace(depth=then.depth), _SmoothedBlock(means, lags, later)
 
 
 class _Ahead(NamedTuple):
     age: Counter
-    """The walk has gone forward this many generations."""
+    """The generations gone forward so far."""
     values: Array
-    """The values τ have a column for each step and component."""
+    """τ, with a column for each step and component."""
     total: Array
     edges: Array
-    """The edges to the next generation take this much off the total."""
+    """What the edges to the next generation take off the total."""
 
 
 def _from_here_on(
     backend: Backend,
     graph: ParentGraph,
-    carry: _SampledBackward,
+    carry: _SampledCarry,
     centred: Array,
     generations: Array,
     span: Counter,
@@ -246,9 +235,7 @@ def _from_here_on(
     """Return Σ v² plus what later generations add. `centred` has shape (steps, components, N)."""
     xp, control, tuned, (steps, k, n) = backend.xp, backend.control, backend.tuned, centred.shape
     columns = xp.reshape(centred, (steps * k, n))
-    entries = xp.reshape(
-        xp.broadcast_to((generations - carry.generation)[:, None], (steps, k)), (-1,)
-    )
+    entries = for_each_column(backend, generations - carry.generation, k)
 
     def arrive(age: Counter, values: Array, total: Array) -> _Ahead:
         if (age > span) is not True:

@@ -21,7 +21,7 @@ from .._backend import Array, Backend, Counter, Flags, Predicate, Tree
 from .._estimators.heavy import is_skewed
 from .._estimators.lags import Rule, flagged_variance
 from .._estimators.leverage import corrected_sum_gains, degrees_of_freedom
-from .._estimators.means import make_flows, weighted_means
+from .._estimators.means import cloud_flows, make_flows
 from .._estimators.walk import ParentGraph, blank_generation
 from .._filtering.running_sum import RunningSum
 from .._filtering.weights import Cloud, Weights, centre
@@ -40,45 +40,43 @@ _SHORTEST_LAG = 8  # a sum forgets more slowly than a mean: at 4, its variance i
 
 
 class SumTotals(NamedTuple):
-    """The totals add up the gains. All but the crowding have an entry for each component."""
+    """Sums of gains. All but the crowding have an entry for each component."""
 
     variance: Array
     noise: Array
-    """The estimated variance has this variance itself."""
+    """The variance of the estimated variance."""
     covariance: Array
     crowding: Array
 
 
 class _Origin(NamedTuple):
-    """The window of generations that the walk covers changes only at a resampling."""
+    """The window of generations that the walk covers, which changes only at a resampling."""
 
     lag: Counter
     origin: Array
-    """This row of the last generation's profile goes back to the same ancestors."""
+    """The row of the last generation's profile that goes back to the same ancestors."""
     closed: SumTotals
-    """The generations that are over have these totals."""
+    """The totals of the finished generations."""
     cut_at: Counter
-    """The cap last cut the lag short at this generation."""
+    """The generation at which the cap last cut the lag short."""
 
 
 class SampledSumState(NamedTuple):
-    """The PaRIS smoother carries this state from step to step."""
-
     paths: ParentGraph
     sums: Array
-    """Each particle's τ is kept less the running value, with a row for each component."""
+    """Each particle's τ less the running value, with a row for each component."""
     total: RunningSum
     like: States
-    """This empty array or dict is shaped like the functional's output."""
+    """An empty array or dict, shaped like the functional's output."""
     window: _Origin
     profile: Array
-    """`ParentGraph.sum_profile` gave this profile at the present step."""
+    """The present step's `ParentGraph.sum_profile`."""
     totals: SumTotals
 
 
 @dataclass(frozen=True)
 class SampledSums:
-    """These pure functions start and update the PaRIS smoother and its variance."""
+    """PaRIS and its variance, with the methods of `FactoredSums`."""
 
     functional: Marginal | Additive
     rule: Rule
@@ -111,15 +109,9 @@ class SampledSums:
         zero = backend.zeros((k,))
         nothing = SumTotals(variance=zero, noise=zero, covariance=zero, crowding=backend.zeros(()))
         profile = backend.zeros((rule.cap + 1, 2 * k + 1))
-        return SampledSumState(
-            paths=ParentGraph.start(context, rule, sums=k),
-            sums=sums,
-            total=total,
-            like=like,
-            window=_Origin(lag=0, origin=profile[0, :], closed=nothing, cut_at=-rule.cap - 1),
-            profile=profile,
-            totals=nothing,
-        )
+        window = _Origin(lag=0, origin=profile[0, :], closed=nothing, cut_at=-rule.cap - 1)
+        graph = ParentGraph.start(context, rule, sums=k)
+        return SampledSumState(graph, sums, total, like, window, profile, totals=nothing)
 
     def advance(
         self, context: Context, state: SampledSumState, move: Move
@@ -140,12 +132,12 @@ class SampledSums:
             generation = make_generation(backend, indices, edges - sums[:, None, :])
             return sums, generation, self._next_window(context, state, move.before), fault
 
-        def kept() -> tuple[Array, Tree, _Origin, Flags]:
+        def not_resampled() -> tuple[Array, Tree, _Origin, Flags]:
             sums = state.sums + own_terms(backend, self.functional, move, move.previous, like)
             blank = control.placeholder(lambda: blank_generation(context, rule, sums.shape[0]))
             return sums, blank, state.window, 0
 
-        sums, generation, window, fault = control.cond(happened, resampled, kept)
+        sums, generation, window, fault = control.cond(happened, resampled, not_resampled)
         graph = state.paths.extended(context, rule, lambda: (generation, 0), happened)[0]
         state = state._replace(paths=graph._replace(unread=0), sums=sums, window=window)
         return *self._weigh(context, state, move.t, move.after.weights), fault
@@ -154,21 +146,15 @@ class SampledSums:
         """Close a generation. The lag moves by one towards the one that its particles need."""
         backend, control, xp = context.backend, context.backend.control, context.backend.xp
         graph, rule, lag = state.paths._replace(depth=state.window.lag), self.rule, state.window.lag
-        rows = states.as_rows(backend, cloud.particles)
-        v = weighted_means(backend, cloud.weights, rows, reported=False)[1]
-        flows = make_flows(backend, cloud.weights, v)[None, ...]
-        _, profiles, lags = graph.profiles(context, rule, flows, None, v.shape[0])
+        flows = cloud_flows(backend, cloud, own=False)[1]
+        _, profiles, lags = graph.profiles(context, rule, flows, None, flows.shape[1] - 1)
         generations = backend.stack((graph.generation,))
         flags = flagged_variance(backend, rule, lags, profiles.crowding, generations).flags
         wanted = control.greater(control.count(xp.max(lags.reach)) + 1, _SHORTEST_LAG)
         lag = control.lesser(control.lesser(control.greater(wanted, lag - 1), lag + 1), rule.cap)
-        cut = control.decide(xp.any(flags != 0))
-        return _Origin(
-            lag=lag,
-            origin=backend.row(state.profile, lag - 1),
-            closed=state.totals,
-            cut_at=control.select(cut, graph.generation, state.window.cut_at),
-        )
+        is_cut = control.decide(xp.any(flags != 0))
+        cut_at = control.select(is_cut, graph.generation, state.window.cut_at)
+        return _Origin(lag, backend.row(state.profile, lag - 1), state.totals, cut_at)
 
     def _weigh(
         self, context: Context, state: SampledSumState, t: Counter, weights: Weights

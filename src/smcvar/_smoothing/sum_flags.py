@@ -1,34 +1,34 @@
-"""Flag an online smoother's results, in view of the trouble at earlier steps."""
+"""Flag an online smoother's results. A sum never forgets, so earlier steps count too."""
 
 import math
 from typing import NamedTuple
 
-from .._backend import Array, Backend, Flags, Predicate, map_tree
+from .._backend import Array, Backend, Flags, Predicate
 from .._estimators import reliability
 from .._estimators.reliability import FlagState
-from .._inputs.states import States, from_rows
+from .._inputs.states import States
 from .._results.flags import Flag
 from .._results.outcome import VarianceEstimate
-from .watching import FilterDiagnostics
+from .diagnostics import FilterDiagnostics
 
 _GREATEST_BIAS = 0.5  # in standard errors; a 95% interval then still covers 92%
 
 
 class SmoothedSum(NamedTuple):
-    """A step's result has an entry for each component, and does not yet count earlier troubles."""
+    """One step's result, with an entry for each component, without earlier steps' flags."""
 
     value: Array
     variance: Array
     bias: Array | None
-    """The bias is minus the covariance with the log-likelihood. A marginal's is small, so None."""
+    """Minus the covariance with the log-likelihood. None for a marginal, whose bias is small."""
     degrees: Array | None
     flags: Flags
-    """These flags apply to the whole sum so far."""
+    """Those of the whole sum so far."""
     own_flags: Flags
-    """These flags apply only to what this step added."""
+    """Those of what this step added."""
     is_skewed: Array
     waiting: Predicate
-    """This is true while the step of a `Marginal` is still to come."""
+    """Whether the step of a `Marginal` is still to come."""
 
 
 def sum_estimate(
@@ -36,19 +36,21 @@ def sum_estimate(
     n: int,
     earlier: FlagState,
     steps: SmoothedSum,
-    course: FilterDiagnostics,
+    diagnostics: FilterDiagnostics,
     like: States,
 ) -> tuple[VarianceEstimate, FlagState]:
-    """Make the reading of some steps, stacked with time first, in the form of `like`."""
+    """Return the flagged estimate of some steps, with time first, in the form of `like`."""
     xp, shape = backend.xp, tuple(steps.value.shape)
 
     def each(x: Array) -> Array:
         return xp.broadcast_to(x[:, None], shape)
 
-    later, level = reliability.degeneracy(backend, n, earlier, course.ess, course.resampled)
-    of_means = reliability.step_flags(backend, level) | course.flags
+    later, level = reliability.degeneracy(
+        backend, n, earlier, diagnostics.ess, diagnostics.resampled
+    )
+    of_means = reliability.step_flags(backend, level) | diagnostics.flags
     own = each((of_means & ~int(Flag.STUCK)) | steps.own_flags)
-    fatal = backend.flag(reliability.is_fatal(course.ess) & ~steps.waiting, Flag.FEW_PARTICLES)
+    fatal = backend.flag(reliability.is_fatal(diagnostics.ess) & ~steps.waiting, Flag.FEW_PARTICLES)
     later, flags = reliability.sum_flags(backend, later, steps.variance, own, each(fatal))
     flags = flags | each(reliability.while_stuck(backend, of_means))
     flags = flags | backend.flag(steps.is_skewed, Flag.SKEWED)
@@ -57,7 +59,5 @@ def sum_estimate(
     if steps.bias is not None:
         biased = (xp.abs(steps.bias) > _GREATEST_BIAS * xp.sqrt(variance)) & (variance > 0)
         flags = flags | backend.flag(biased, Flag.BIASED_SUM)
-    reading = VarianceEstimate(
-        value=value, variance=variance, flags=flags, degrees_of_freedom=steps.degrees
-    )
-    return map_tree(lambda x: from_rows(backend, x, like), reading), later
+    estimate = VarianceEstimate(value, variance, flags, degrees_of_freedom=steps.degrees)
+    return estimate.in_form(backend, like), later

@@ -21,12 +21,12 @@ _NEGLIGIBLE = 1e-12  # a parent this unlikely is one that the model rules out, b
 
 
 class Terms(NamedTuple):
-    """One step adds these terms to the smoothed sum."""
+    """What one step adds to the smoothed sum."""
 
     pairs: Array | None
-    """The part that depends on the parent has the shape (k, nodes, N)."""
+    """The part that depends on the parent, of shape (k, nodes, N)."""
     own: Array
-    """The part that belongs to each new particle alone has the shape (k, N)."""
+    """The part that belongs to each new particle alone, of shape (k, N)."""
 
 
 def unless_unused(backend: Backend, values: Array, unused: Callable[[], Array]) -> Array:
@@ -57,9 +57,8 @@ def kernel_terms(
     rows = kernel.factor.rows
     if not isinstance(functional, Additive):
         return Terms(None, own_terms(backend, functional, move, move.previous, like)), 0.0
-    pairs = functional._terms(
-        backend, move.t, *states.all_pairs(move.previous, points), tuple(rows.shape), like
-    )
+    x_prev, x = states.all_pairs(move.previous, points)
+    pairs = functional._terms(backend, move.t, x_prev, x, tuple(rows.shape), like)
     # The copy puts the components first in memory too. Older NumPy multiplies slowly otherwise.
     pairs = backend.copy(pairs) if pairs.shape[0] > 1 else pairs
     pairs = unless_unused(backend, pairs, lambda: rows < _NEGLIGIBLE)
@@ -70,9 +69,8 @@ def kernel_terms(
     if kernel.basis is None:
         return Terms(pairs, means), 0.0
     basis = kernel.basis.values
-    exact = own_terms(
-        backend, functional, move, states.gather(backend, move.previous, move.ancestors), like
-    )
+    parents = states.gather(backend, move.previous, move.ancestors)
+    exact = own_terms(backend, functional, move, parents, like)
     own = exact - backend.tuned.inner(backend.take(pairs, move.ancestors, axis=2), basis, axis=-2)
     terms = Terms(pairs, own)
     return terms, _error(backend, functional, move, like, basis, terms, exact)
@@ -93,10 +91,8 @@ def _error(
     order = xp.argsort(as_rows(backend, states.gather(backend, move.particles, probes))[0, :])
     probes = backend.take(probes, order)
     children, parents = probes[1:], backend.take(move.ancestors, probes[:-1])
-    x_prev, x = (
-        states.gather(backend, move.previous, parents),
-        states.gather(backend, move.particles, children),
-    )
+    x_prev = states.gather(backend, move.previous, parents)
+    x = states.gather(backend, move.particles, children)
     wanted = functional._own(backend, move.t, x_prev, x, like)
     found = backend.take(terms.own, children, axis=1) + backend.tuned.inner(
         backend.take(terms.pairs, parents, axis=2), backend.take(basis, children, axis=1), axis=-2

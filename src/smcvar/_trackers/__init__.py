@@ -1,1 +1,1 @@
-"""This package gives error bars to a filter loop that someone else runs."""
+"""Error bars for a filter loop that someone else runs."""

@@ -19,8 +19,8 @@ from .._backend import (
 )
 from .._checks.ancestors import repeats
 from .._checks.audit import Audit, audited, diagnose, start_audit
-from .._estimators.forgetting import Impoverishment
 from .._estimators.quantiles import Levels
+from .._estimators.reliability import FlagState
 from .._filtering.resampling import NO_RESAMPLING, Resampling, checked_scheme
 from .._filtering.weights import Cloud, Weights, equal_weights, made_finite, normalize
 from .._inputs import states
@@ -41,26 +41,26 @@ _OWN_STREAM = 2**31 - 19
 
 
 class LoopState(NamedTuple):
-    """A position records how far the loop has got, and what the checks have found so far."""
+    """The last step of the user's loop, and what the checks have found so far."""
 
     t: Counter
     key: Key
     cloud: Cloud
     predictor: Weights
-    """The predictor's weights are those that the particles had before the observation."""
+    """The weights before the observation."""
     fault: Flags
     """Only the first fault is kept, and only compiled code goes on after it."""
     audit: Audit
     tally: LoopTally
 
     def failing(self, backend: Backend, fault: Flags) -> "LoopState":
-        """Return the position with a further fault, unless it has an earlier one."""
+        """Add a fault, unless there is an earlier one."""
         first = backend.control.select(self.fault != 0, self.fault, fault)
         return self if first is self.fault else self._replace(fault=first)
 
 
 class Update(NamedTuple):
-    """An update holds the arguments of `Tracker.update`, before they are checked."""
+    """The arguments of `Tracker.update`, before they are checked."""
 
     particles: Any
     log_weights: Any
@@ -71,7 +71,7 @@ class Update(NamedTuple):
 
 
 class ForeignLoop:
-    """A foreign loop holds what a tracker has been told about the filter that it follows."""
+    """What a tracker has been told of the user's filter: its density and its resampling scheme."""
 
     def __init__(self, log_transition: LogTransition | None, resampling: str, pure: bool) -> None:
         """A `pure` tracker's state keeps its shapes, so that it can be the carry of a scan."""
@@ -87,24 +87,24 @@ class ForeignLoop:
         return backend.compiled() if self.pure else backend
 
     def context(
-        self, position: LoopState, checks_density: bool, reliance: Reliance, block: int = 1
+        self, loop: LoopState, checks_density: bool, reliance: Reliance, block: int = 1
     ) -> Context:
         """Make the context of an estimator that reads up to `block` notes at a time."""
-        backend = self.backend(position.cloud.weights.value)
+        backend = self.backend(loop.cloud.weights.value)
         return Context(
             backend=backend,
-            n=position.cloud.weights.value.shape[0],
+            n=loop.cloud.weights.value.shape[0],
             log_transition=self.log_transition
             and partial(states.lend, backend, self.log_transition),
             scheme=self.scheme,
             block=block,
             checks_density=checks_density,
             reliance=reliance,
-            streams=Streams(position.key, backend, pure=True),
+            streams=Streams(loop.key, backend, pure=True),
         )
 
     def start(self, update: Update, rng: object, checks_density: bool) -> LoopState:
-        """Return the position at step 0, whose arrays decide the library, device and dtype."""
+        """Check the arrays of step 0, which decide the library, device and dtype."""
         found = states.map_named(from_container, update.particles, "particles", 0)
         given = [*states.parts(found), from_container(update.log_weights, "log_weights")]
         typed = [array for array, plain in given if not plain]
@@ -121,21 +121,15 @@ class ForeignLoop:
             if update.predictor_log_weights is not None:
                 prior, more = _weights(backend, update, "predictor_log_weights", 0, n)
             cloud, last = made_finite(backend, Cloud(x, weights), 0)
-            return LoopState(
-                t=0,
-                key=make_key(rng, backend)[0].fold(_OWN_STREAM),
-                cloud=cloud,
-                predictor=prior,
-                fault=fault | more | last,
-                audit=start_audit(backend, x, checks_density),
-                tally=start_loop_tally(backend),
-            )
+            key = make_key(rng, backend)[0].fold(_OWN_STREAM)
+            audit, tally = start_audit(backend, x, checks_density), start_loop_tally(backend)
+            return LoopState(0, key, cloud, prior, fault | more | last, audit, tally)
 
     def advance(
-        self, context: Context, position: LoopState, update: Update, uses_density: bool
+        self, context: Context, loop: LoopState, update: Update, uses_density: bool
     ) -> tuple[LoopState, Move]:
-        """Check a later step's arrays, and return the new position and the move that led to it."""
-        backend, n, t, before = context.backend, context.n, position.t + 1, position.cloud
+        """Check a later step's arrays, and return the new state and the move that led to it."""
+        backend, n, t, before = context.backend, context.n, loop.t + 1, loop.cloud
         x = checked_values(backend, update.particles, "particles", t, n)
         x, fault = states.checked_next(backend, x, before.particles, "particles", t)
         x = states.copy(backend, x)
@@ -160,11 +154,10 @@ class ForeignLoop:
             fault = fault | more
         # A loop with its own predictor may be an auxiliary one, which has not shown its selection.
         shown = update.predictor_log_weights is None or update.resampling_log_weights is not None
-        tally, found = check_loop(
-            context, position.tally, move, given, selection if shown else None
-        )
-        audit = audited(context, position.audit, move, prior.log).noting(backend, found)
-        later = position._replace(t=t, cloud=cloud, predictor=prior, audit=audit, tally=tally)
+        drawn_from = selection if shown else None
+        tally, found = check_loop(context, loop.tally, move, given, drawn_from)
+        audit = audited(context, loop.audit, move, prior.log).noting(backend, found)
+        later = loop._replace(t=t, cloud=cloud, predictor=prior, audit=audit, tally=tally)
         return later.failing(backend, fault), move._replace(density_refuted=audit.refutes_density)
 
     def _resampling(
@@ -182,11 +175,13 @@ class ForeignLoop:
         )
         return resampling, fault
 
-    def _resampled(self, backend: Backend, ancestors: Array, told: Predicate | None) -> Predicate:
+    def _resampled(
+        self, backend: Backend, ancestors: Array, declared: Predicate | None
+    ) -> Predicate:
         """Say whether a step resampled. Many loops pass 0, …, N − 1 at a step that did not."""
         n = ancestors.shape[0]
-        if told is not None:
-            return told if isinstance(told, bool) else backend.control.decide(told)
+        if declared is not None:
+            return declared if isinstance(declared, bool) else backend.control.decide(declared)
         if not self.scheme.independent or n < _IDENTITY_IS_NO_DRAW_FROM:
             return True
         if not backend.control.staged and not backend.readable(ancestors):
@@ -194,35 +189,34 @@ class ForeignLoop:
         return backend.control.decide(backend.xp.any(ancestors != backend.arange(n)))
 
 
-def committed(backend: Backend, position: LoopState, state: T) -> T:
-    """Return a tracker's new state, unless its position has a fault that can be raised."""
+def committed(backend: Backend, loop: LoopState, state: T) -> T:
+    """Return a tracker's new state, unless the loop has a fault that can be raised."""
     if not backend.on_host:
-        raise_first(position.fault, position.t, states.part_names(position.cloud.particles))
+        raise_first(loop.fault, loop.t, states.part_names(loop.cloud.particles))
     return backend.control.carried(state)
 
 
 def concluded(
     context: Context,
-    position: LoopState,
-    watch: Impoverishment,
+    loop: LoopState,
+    flag_state: FlagState,
     name: str,
-    reading: VarianceEstimate,
+    estimate: VarianceEstimate,
     levels: Levels | None = None,
 ) -> Outcome:
     """Finish an estimate, which shares no memory with the tracker."""
-    backend, x = context.backend, position.cloud.particles
-    reading = reading._replace(value=states.copy(backend, reading.value))
-    diagnosis = diagnose(context, position.audit, x, position.fault, watch.lasted)
-    return conclude(backend, context.n, {name: reading}, diagnosis, levels)
+    backend, x = context.backend, loop.cloud.particles
+    estimate = estimate._replace(value=states.copy(backend, estimate.value))
+    diagnosis = diagnose(context, loop.audit, x, loop.fault, flag_state.impoverishment.lasted)
+    return conclude(backend, context.n, {name: estimate}, diagnosis, levels)
 
 
 def checked_values(backend: Backend, x: object, name: str, t: Counter, n: int) -> States:
     """Check and return the loop's particles, or the values of a function of them."""
 
     def checked(part: Any, own: str) -> Array:
-        return checked_array(
-            backend, part, own, t, (n, *getattr(part, "shape", ())[1:]), vector=True
-        )
+        shape = n, *getattr(part, "shape", ())[1:]
+        return checked_array(backend, part, own, t, shape, vector=True)
 
     return states.map_named(checked, x, name, t)
 

@@ -14,16 +14,15 @@ _SHUFFLES = 2  # one could be a coincidence of the observations
 
 
 class LoopTally(NamedTuple):
-    """The tally holds the evidence so far about how the loop resamples."""
+    """The evidence so far about how the loop resamples."""
 
     offspring: ancestors.OffspringTally
     resamplings: Counter
     shuffles: Counter
-    """A shuffle is a step that claimed no resampling, but looked as if there had been one."""
+    """The steps that claimed no resampling, but looked as if there had been one."""
 
 
 def start_loop_tally(backend: Backend) -> LoopTally:
-    """Return a tally that has seen no move yet."""
     return LoopTally(offspring=ancestors.empty_tally(backend), resamplings=0, shuffles=0)
 
 
@@ -49,7 +48,7 @@ def check_loop(
         offspring, found = control.cond(due, checked, lambda: (tally.offspring, 0))
         return tally._replace(offspring=offspring, resamplings=count), found
 
-    def kept() -> tuple[LoopTally, Flags]:
+    def not_resampled() -> tuple[LoopTally, Flags]:
         def shuffled() -> Predicate:
             return control.decide(ancestors.looks_shuffled(context, move))
 
@@ -60,5 +59,5 @@ def check_loop(
     def not_logs() -> Flags:
         return backend.flag(ancestors.looks_like_weights(backend, log_weights), Flag.NOT_LOGS)
 
-    later, found = control.cond(move.resampling.happened, resampled, kept)
+    later, found = control.cond(move.resampling.happened, resampled, not_resampled)
     return later, found | control.cond(is_due(move.t), not_logs, lambda: 0)

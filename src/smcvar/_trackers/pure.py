@@ -1,4 +1,4 @@
-"""Provides the tracker as pure functions, for a compiled loop."""
+"""The tracker as pure functions, for a compiled loop."""
 
 from typing import Any
 
@@ -12,7 +12,7 @@ from .foreign import Update
 
 
 class PureTracker:
-    """Works as a `Tracker` with explicit state, inside ``jax.lax.scan``, ``jit`` or ``vmap``.
+    """A `Tracker` with explicit state, for use inside ``jax.lax.scan``, ``jit`` or ``vmap``.
 
     The state is an opaque tree of arrays whose shapes never change. Nothing here warns, so look
     at ``reliable``. Compiled code cannot raise either: after a step that `Tracker` would have
@@ -39,7 +39,7 @@ class PureTracker:
         log_transition: LogTransition | None = None,
         resampling: SchemeName = "multinomial",
     ) -> None:
-        self._follower = TrackerCore(estimator, log_transition, resampling, pure=True)
+        self._core = TrackerCore(estimator, log_transition, resampling, pure=True)
 
     def init(
         self,
@@ -64,7 +64,7 @@ class PureTracker:
             The state.
         """
         update = Update(particles, log_weights, predictor_log_weights=predictor_log_weights)
-        return self._follower.start(update, rng)
+        return self._core.start(update, rng)
 
     def update(
         self,
@@ -98,7 +98,7 @@ class PureTracker:
         """
         weights = predictor_log_weights, resampling_log_weights
         update = Update(particles, log_weights, ancestors, resampled, *weights)
-        return self._follower.update(state, update)
+        return self._core.update(state, update)
 
     def estimate(
         self, state: TrackerState, values: Any = None, *, target: Target = "filter"
@@ -117,7 +117,7 @@ class PureTracker:
         Estimate
             With no axis of time.
         """
-        return self._follower.estimate(state, values, target).only
+        return self._core.estimate(state, values, target).only
 
     def log_likelihood(self, state: TrackerState, value: Any) -> Estimate:
         """Return the loop's own log-likelihood, with its error.
@@ -134,7 +134,7 @@ class PureTracker:
         Estimate
             With no axis of time.
         """
-        return self._follower.log_likelihood(state, value).only
+        return self._core.log_likelihood(state, value).only
 
     def log_likelihood_variance(self, state: TrackerState) -> Array:
         """Estimate the variance of the log-likelihood so far.
@@ -149,4 +149,4 @@ class PureTracker:
         0-d array
             It is not multiplied by N.
         """
-        return self._follower.likelihood_variance(state).only.value
+        return self._core.likelihood_variance(state).only.value

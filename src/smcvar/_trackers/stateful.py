@@ -1,4 +1,4 @@
-"""Gives error bars to a filter loop that the user already has."""
+"""Trackers that keep their own state, for a loop in plain Python."""
 
 from abc import ABC, abstractmethod
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -6,42 +6,41 @@ from typing import Any, Generic, NamedTuple, TypeVar
 from .._backend import Array, Predicate, Tree, map_tree
 from .._checks.audit import diagnose
 from .._estimators.auto import EstimatorOption
-from .._estimators.forgetting import standing_flags
 from .._estimators.reliability import FlagState, start_flags
 from .._inputs.settings import RankOption, SchemeName
 from .._kernels.transition import Context, LogTransition
 from .._results.estimate import Estimate
 from .._results.flags import Flag
 from .._results.outcome import Outcome, VarianceEstimate, warn_of, warn_of_findings
+from .._smoothing.diagnostics import FilterDiagnostics, track_impoverishment
 from .._smoothing.factored_sums import FactoredSums
 from .._smoothing.functionals import Additive, Marginal
 from .._smoothing.kernel_choice import checked_kernel
 from .._smoothing.online import check_functional, online_method
 from .._smoothing.sampled_sums import SampledSums
 from .._smoothing.sum_flags import SmoothedSum, sum_estimate
-from .._smoothing.watching import FilterDiagnostics, looked
 from .core import Target, TrackerCore, TrackerState
 from .foreign import ForeignLoop, LoopState, Update, committed, concluded
 
 
 class SmoothingState(NamedTuple):
-    """Holds all that a smoothing tracker remembers between steps."""
+    """All that a smoothing tracker remembers between steps."""
 
-    position: LoopState
+    loop: LoopState
     context: Context
     method: FactoredSums | SampledSums
     sums: Tree
-    """The smoothing method keeps its own state here."""
+    """The smoothing method's own state."""
     found: SmoothedSum
-    troubles: FlagState
-    reading: VarianceEstimate | None = None
+    flag_state: FlagState
+    estimate: VarianceEstimate | None = None
 
 
 S = TypeVar("S", TrackerState, SmoothingState)
 
 
 class _Stateful(ABC, Generic[S]):
-    """Holds a tracker's state, replaces it only when an update succeeds, and warns only once."""
+    """A state that is replaced only when an update succeeds, and warnings that come only once."""
 
     _rng: Any
     _state: S | None = None
@@ -86,7 +85,7 @@ class _Stateful(ABC, Generic[S]):
         update = Update(particles, log_weights, ancestors, None, *weights)
         if self._state is not None:
             state, context = self._advance(self._state, update)
-            audit, x = state.position.audit, state.position.cloud.particles
+            audit, x = state.loop.audit, state.loop.cloud.particles
             if not isinstance(audit.findings, int) or audit.findings:
                 with context.backend.running():
                     diagnosis = diagnose(context, audit, x, 0, None)
@@ -103,12 +102,12 @@ class _Stateful(ABC, Generic[S]):
         return self._state
 
     def _warned(self, outcome: Outcome) -> Estimate:
-        self._told = warn_of(outcome, self._current().position.t, self._told)
+        self._told = warn_of(outcome, self._current().loop.t, self._told)
         return outcome.only
 
 
 class Tracker(_Stateful[TrackerState]):
-    """Gives your own filter loop error bars: call `update` at each step, and then `estimate`.
+    """Error bars for your own filter loop: call `update` at each step, and then `estimate`.
 
     It holds no autograd graph. It warns once of unreliable steps, and once of each slip that it
     finds in the loop. Pickling is for passing it between processes that run one version of smcvar,
@@ -142,19 +141,17 @@ class Tracker(_Stateful[TrackerState]):
         resampling: SchemeName = "multinomial",
         rng: Any = None,
     ) -> None:
-        self._follower, self._rng = (
-            TrackerCore(estimator, log_transition, resampling, pure=False),
-            rng,
-        )
+        self._core = TrackerCore(estimator, log_transition, resampling, pure=False)
+        self._rng = rng
 
     def _start(self, update: Update) -> TrackerState:
-        return self._follower.start(update, self._rng)
+        return self._core.start(update, self._rng)
 
     def _advance(self, state: TrackerState, update: Update) -> tuple[TrackerState, Context]:
-        return self._follower.update(state, update), self._follower.tools(state.position)[0]
+        return self._core.update(state, update), self._core.setup(state.loop)[0]
 
     def _caught_up(self) -> TrackerState:
-        self._state = self._follower.caught_up(self._current())
+        self._state = self._core.caught_up(self._current())
         return self._state
 
     def estimate(self, values: Any = None, *, target: Target = "filter") -> Estimate:
@@ -173,7 +170,7 @@ class Tracker(_Stateful[TrackerState]):
         Estimate
             With no axis of time.
         """
-        return self._warned(self._follower.estimate(self._caught_up(), values, target))
+        return self._warned(self._core.estimate(self._caught_up(), values, target))
 
     def log_likelihood(self, value: Any) -> Estimate:
         """Return your loop's running log-likelihood, or log-evidence, with its error.
@@ -190,7 +187,7 @@ class Tracker(_Stateful[TrackerState]):
         Estimate
             The value, with its standard error and its flag.
         """
-        return self._warned(self._follower.log_likelihood(self._caught_up(), value))
+        return self._warned(self._core.log_likelihood(self._caught_up(), value))
 
     def log_likelihood_variance(self) -> Array:
         """Estimate the variance of the log-likelihood so far.
@@ -200,11 +197,11 @@ class Tracker(_Stateful[TrackerState]):
         0-d array
             It is not multiplied by N.
         """
-        return self._warned(self._follower.likelihood_variance(self._caught_up())).value
+        return self._warned(self._core.likelihood_variance(self._caught_up())).value
 
 
 class SmoothingTracker(_Stateful[SmoothingState]):
-    """Does the work of `smooth_online` for your own filter loop. It is updated like a `Tracker`.
+    """`smooth_online` for your own filter loop. It is updated like a `Tracker`.
 
     Parameters
     ----------
@@ -237,42 +234,42 @@ class SmoothingTracker(_Stateful[SmoothingState]):
         rng: Any = None,
         draws: int = 3,
     ) -> None:
-        self._loop, self._rng = ForeignLoop(log_transition, resampling, pure=False), rng
+        self._foreign, self._rng = ForeignLoop(log_transition, resampling, pure=False), rng
         has_density = log_transition is not None
-        self._kernel = checked_kernel(rank, normalize, draws, has_density, self._loop.scheme)
+        self._kernel = checked_kernel(rank, normalize, draws, has_density, self._foreign.scheme)
         check_functional(functional)
         self._functional = functional
 
     def _start(self, update: Update) -> SmoothingState:
         kernel = self._kernel
-        position = self._loop.start(update, self._rng, not kernel.traces)
-        context = self._loop.context(position, not kernel.traces, kernel.reliance)
+        loop = self._foreign.start(update, self._rng, not kernel.traces)
+        context = self._foreign.context(loop, not kernel.traces, kernel.reliance)
         with context.backend.running():
-            x = position.cloud.particles
+            x = loop.cloud.particles
             method = online_method(context, self._functional, kernel, x)
-            sums, found = method.start(context, position.cloud)
-            troubles = start_flags(context.backend, x, tuple(found.value.shape))
-            return _flagged(SmoothingState(position, context, method, sums, found, troubles), False)
+            sums, found = method.start(context, loop.cloud)
+            flag_state = start_flags(context.backend, x, tuple(found.value.shape))
+            return _flagged(SmoothingState(loop, context, method, sums, found, flag_state), False)
 
     def _advance(self, state: SmoothingState, update: Update) -> tuple[SmoothingState, Context]:
         context, method, kernel = state.context, state.method, self._kernel
         backend = context.backend
         with backend.running():
-            position, move = self._loop.advance(context, state.position, update, not kernel.traces)
-            watch = looked(context, kernel, state.sums.paths, state.troubles.watch, move)
+            loop, move = self._foreign.advance(context, state.loop, update, not kernel.traces)
+            impoverishment = track_impoverishment(
+                context, kernel, state.sums.paths, state.flag_state.impoverishment, move
+            )
             sums, found, fault = method.advance(context, state.sums, move)
-            if isinstance(method, FactoredSums) and kernel.forward.may_sample:
+            if isinstance(method, FactoredSums) and kernel.may_sample:
                 # This loop cannot be run again, so a failed interpolation is not kept.
                 failed = backend.scalar((found.flags & int(Flag.INTERPOLATION)) != 0)
                 if backend.readable(failed) and failed:
                     method = SampledSums(self._functional, kernel.rule)
                     taken = method.take_over(context, move.before, state.sums, state.found)
                     sums, found, fault = method.advance(context, taken, move)
-            position, troubles = (
-                position.failing(backend, fault),
-                state.troubles._replace(watch=watch),
-            )
-            later = SmoothingState(position, context, method, sums, found, troubles)
+            loop = loop.failing(backend, fault)
+            flag_state = state.flag_state._replace(impoverishment=impoverishment)
+            later = SmoothingState(loop, context, method, sums, found, flag_state)
             return _flagged(later, move.resampling.happened), context
 
     def estimate(self) -> Estimate:
@@ -283,20 +280,20 @@ class SmoothingTracker(_Stateful[SmoothingState]):
         Estimate
             With no axis of time.
         """
-        position, context, *_, troubles, reading = self._current()
-        assert reading is not None
+        loop, context, *_, flag_state, estimate = self._current()
+        assert estimate is not None
         with context.backend.running():
-            outcome = concluded(context, position, troubles.watch, self._functional._name, reading)
+            outcome = concluded(context, loop, flag_state, self._functional._name, estimate)
         return self._warned(outcome)
 
 
 def _flagged(state: SmoothingState, resampled: Predicate) -> SmoothingState:
-    """Add the step's flagged reading to the state, and return that unless it has a fault."""
-    backend, ess = state.context.backend, state.position.cloud.weights.ess
-    course = FilterDiagnostics(ess, resampled, standing_flags(backend, state.troubles.watch))
-    steps, course = backend.control.stack([(state.found, course)])
-    reading, troubles = sum_estimate(
-        backend, state.context.n, state.troubles, steps, course, state.sums.like
+    """Add the step's flagged estimate to the state, and return that unless it has a fault."""
+    backend, ess = state.context.backend, state.loop.cloud.weights.ess
+    diagnostics = FilterDiagnostics(ess, resampled, state.flag_state.impoverishment.flags)
+    steps, diagnostics = backend.control.stack([(state.found, diagnostics)])
+    estimate, flag_state = sum_estimate(
+        backend, state.context.n, state.flag_state, steps, diagnostics, state.sums.like
     )
-    later = state._replace(troubles=troubles, reading=map_tree(lambda x: x[0, ...], reading))
-    return committed(backend, state.position, later)
+    later = state._replace(flag_state=flag_state, estimate=map_tree(lambda x: x[0, ...], estimate))
+    return committed(backend, state.loop, later)

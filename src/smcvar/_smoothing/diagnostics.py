@@ -1,4 +1,4 @@
-"""Watch, during smoothing, for parts of the state that never forget and for shared errors.
+"""Track impoverishment and shared errors in a smoother's forward pass.
 
 A smoother has no other use for the variance of the filter's mean, so it measures that only now and
 then, and in between takes the cloud's worth to be unchanged.
@@ -8,22 +8,20 @@ from typing import NamedTuple
 
 from .._backend import Array, Predicate
 from .._estimators.base import Variance
-from .._estimators.forgetting import Impoverishment, is_at_risk, watched
-from .._estimators.means import make_flows, weighted_means
+from .._estimators.forgetting import Impoverishment, is_at_risk, update_impoverishment
+from .._estimators.means import cloud_flows
 from .._estimators.pairwise import PairState
 from .._estimators.shared_error import shared_error
 from .._estimators.walk import ParentGraph
-from .._filtering.weights import Weights
-from .._inputs import states
 from .._kernels.transition import Context, Move
-from .._results.flags import MIN_PARTICLES
+from .._results.flags import MIN_PARTICLES, Flag
 from .kernel_choice import KernelChoice
 
 _EVERY = 4  # generations; without a collapse of the weights, a cloud's worth changes more slowly
 
 
 class FilterDiagnostics(NamedTuple):
-    """The course of the filter is all that a smoother's flags need to know of it, for each step."""
+    """All that a smoother's flags need to know of each step of the filter."""
 
     ess: Array
     resampled: Predicate
@@ -31,45 +29,41 @@ class FilterDiagnostics(NamedTuple):
     """The flags of the filter's mean, as far as they come from the `Impoverishment`."""
 
 
-def looked(
+def track_impoverishment(
     context: Context,
     kernel: KernelChoice,
     paths: ParentGraph | PairState,
-    watch: Impoverishment,
+    state: Impoverishment,
     move: Move,
 ) -> Impoverishment:
-    """Return the watch after looking at any generation that this move ends."""
-    backend, control, (x, weights) = context.backend, context.backend.control, move.before
+    """Account for any generation that this move ends. The variance is measured only when due."""
+    backend, control, weights = context.backend, context.backend.control, move.before.weights
     if move.resampling.happened is False or not (control.staged or backend.readable(weights.ess)):
-        return watch
+        return state
 
-    def look() -> Impoverishment:
-        block, rows = (
-            Weights(None, weights.value[None, :], weights.ess[None]),
-            states.as_rows(backend, x),
-        )
-        means, v = weighted_means(backend, block, rows[None, ...], reported=False, own=True)
+    def update() -> Impoverishment:
+        means, flows = cloud_flows(backend, move.before)
+        resampled, k = means.ess > 0, flows.shape[1] - 1
 
         def measured() -> Impoverishment:
-            flows = make_flows(backend, block, v)
             if isinstance(paths, PairState):
-                variance = kernel.forward._measure(context, paths, flows).value
+                variance = kernel._measure(context, paths, flows).value
             else:
-                variance = paths.profiles(context, kernel.rule, flows, None, v.shape[1])[2].variance
+                variance = paths.profiles(context, kernel.rule, flows, None, k)[2].variance
             own = means._replace(variance=Variance(variance, None))
-            return watched(backend, context.n, watch, own, block.ess > 0)[0]
+            return update_impoverishment(context, state, own, resampled)[0]
 
         def assumed() -> Impoverishment:
-            shared = shared_error(
-                backend, context.n, watch.shared, means, watch.worth, block.ess > 0
+            shared, flags, _ = shared_error(
+                backend, context.n, state.shared, means, state.worth, resampled
             )
-            return watch._replace(shared=shared[0])
+            return state._replace(shared=shared, flags=flags[0] | (state.flags & int(Flag.STUCK)))
 
         return control.cond(is_due, measured, assumed)
 
     # The first observations are the most informative, and thin a constant part fastest.
     is_due = (paths.generation % _EVERY == 0) | (paths.generation < _EVERY)
     if control.staged or backend.on_host:  # elsewhere, asking would make the device wait
-        at_risk = is_at_risk(backend, watch, weights.ess)
+        at_risk = is_at_risk(backend, state, weights.ess)
         is_due = is_due | control.decide((weights.ess < MIN_PARTICLES) | at_risk)
-    return control.cond(move.resampling.happened, look, lambda: watch)
+    return control.cond(move.resampling.happened, update, lambda: state)
