@@ -16,7 +16,7 @@ from smcvar import ReliabilityWarning
 from smcvar._backend import HOST
 from smcvar._bayes import sampler
 from smcvar._results.tails import pareto_shape
-from smcvar._results.weighted import Weighted
+from smcvar._results.weighted import ImportanceSample
 
 Y = np.array([0.9, 1.6, 0.4, 1.3])
 PRIORS = {"mean": stats.norm(0, 3)}
@@ -280,7 +280,7 @@ def test_heavy_weights():
 @pytest.mark.parametrize("k", [0.4, 1.1])
 def test_a_heavy_tail_of_weights_is_refused_though_no_one_point_outweighs(k, monkeypatch, recwarn):
     logs = -k * np.log(np.arange(10, 20_000))  # Pareto's law, less its ten largest
-    weighted = Weighted(np.random.default_rng(0).normal(size=(len(logs), 1)), logs)
+    weighted = ImportanceSample(np.random.default_rng(0).normal(size=(len(logs), 1)), logs)
     assert weighted.ess > 100
     monkeypatch.setattr(sampler.Sampler, "weighted", lambda self: weighted)
     found = smcvar.posterior(Located, Y[:1], PRIORS, tolerance=0.5, rng=0)

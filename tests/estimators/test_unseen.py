@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import unseen
 from scipy import stats
-from support import Walk, data, host, op_by_op, tiny
+from support import Walk, data, host, op_by_op, tiny, within_bars
 
 import smcvar
 from smcvar import Marginal, ReliabilityWarning, exact
@@ -55,10 +55,17 @@ def test_a_level_shift_is_flagged_until_it_is_forgotten(lib):
 
 @tiny
 def test_the_flag_of_a_shift_clears_in_the_end():
-    y = np.concatenate(
-        [SHIFTED, SHIFTED[-1] + data(LEVEL, 200, 2) - data(LEVEL, 200, 2)[:9].mean()]
-    )
-    assert smcvar.particle_filter(LEVEL, y, 2000, rng=0).filtered.reliable[-50:].all()
+    y = data(LEVEL, 600, 1) + 5 * (np.arange(600) >= 40)
+    assert smcvar.particle_filter(LEVEL, y, 2000, rng=0).filtered.reliable[-150:].all()
+
+
+@tiny
+def test_a_pull_that_a_large_cloud_can_follow_is_not_flagged():
+    y = np.concatenate([np.zeros(20), np.arange(60) / 16])
+    small, large = (smcvar.particle_filter(LEVEL, y, n, rng=0).filtered for n in (1000, 100_000))
+    assert not small.reliable.all()
+    assert large.reliable.all()
+    within_bars(large, exact.kalman(LEVEL, y).filtered_mean, correlation=0.99)
 
 
 @tiny

@@ -27,7 +27,7 @@ from ._containers import from_container, to_host
 from ._control import History, Records, Tick
 from ._discrete import integer_weights, invert
 from ._draws import Draws, Key, mix
-from ._failures import as_refusal, tells_of_machine
+from ._failures import as_refusal, is_machine_failure
 from ._formulas import on_one_backend, quietly
 from ._random import Random
 from ._saddle import LOG_TWO_PI, binomial_log_ratio, is_moderate, peak, xlog_ratio, xlogy

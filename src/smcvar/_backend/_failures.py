@@ -23,7 +23,7 @@ _WORDS = re.compile(
 )
 
 
-def tells_of_machine(refusal: str) -> bool:
+def is_machine_failure(refusal: str) -> bool:
     """Say whether an error's class and message, as "Class: message", blame the machine."""
     return bool(_WORDS.search(refusal))
 
@@ -31,6 +31,8 @@ def tells_of_machine(refusal: str) -> bool:
 def as_refusal(error: Exception) -> str:
     """Describe an error of the model's. One of the machine's is raised, since it may pass."""
     text = f"{type(error).__name__}: {error}"
-    if isinstance(error, MemoryError | BrokenExecutor | ConnectionError) or tells_of_machine(text):
+    if isinstance(error, MemoryError | BrokenExecutor | ConnectionError) or is_machine_failure(
+        text
+    ):
         raise error
     return text

@@ -12,7 +12,7 @@ from .._likelihoods.likelihoods import Evaluation
 from .._results.flags import MAX_LIKELIHOOD_VARIANCE
 from .._results.posterior import named_entries
 from .._results.tails import is_heavy
-from .._results.weighted import Weighted, effective_size, normalised
+from .._results.weighted import ImportanceSample, effective_size, normalised
 from .adapting import Adapter
 from .mixture import Component, Mixture, moments
 from .priors import Priors
@@ -219,12 +219,12 @@ class Sampler:
             return False
         return is_precise
 
-    def weighted(self) -> Weighted:
+    def weighted(self) -> ImportanceSample:
         """Return the fresh points, or if there are none yet, all the points."""
         if self._fresh_values:
             values, logs = xp.concat(self._fresh_values), xp.concat(self._fresh_log_weights)
-            return Weighted(values, logs - math.log(len(logs)))
-        return Weighted(self.priors.values(self.adapter.z), self.adapter.log_weights(1.0))
+            return ImportanceSample(values, logs - math.log(len(logs)))
+        return ImportanceSample(self.priors.values(self.adapter.z), self.adapter.log_weights(1.0))
 
 
 def hints_around(z: Array) -> list[Component]:

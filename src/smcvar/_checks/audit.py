@@ -39,7 +39,7 @@ class Audit(NamedTuple):
     def refutes_density(self) -> Predicate:
         return (self.findings & int(Flag.DENSITY)) != 0
 
-    def noting(self, backend: Backend, found: Flags) -> "Audit":
+    def with_findings(self, backend: Backend, found: Flags) -> "Audit":
         """Add findings. On the host they stay a plain integer."""
         findings = self.findings | found
         return self._replace(findings=int(findings) if backend.on_host else findings)
@@ -87,7 +87,7 @@ def _check_move(context: Context, audit: Audit, move: Move, log_predictive: Arra
         found = backend.flag(refuted, Flag.DENSITY)
     if backend.itemsize == 4:
         found = found | rounding_flags(backend, move.after, log_predictive)
-    return audit.noting(backend, found)
+    return audit.with_findings(backend, found)
 
 
 def audited(context: Context, audit: Audit, move: Move, log_predictive: Array) -> Audit:

@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 from .._backend import Array, Backend, Counter
 from .._filtering.weights import Cloud, Weights, centre
 from .._inputs import states
-from .._inputs.functions import Sources, evaluate, supplied_function
+from .._inputs.functions import Sources, bind_function, evaluate
 from .._inputs.settings import check_callable
 from .._inputs.states import States, TestFunction
 from .._results.flags import MIN_PARTICLES, Flag
@@ -34,12 +34,12 @@ class Summary:
 
     def given(self, sources: Sources) -> Self:
         """Return the same summary, whose function gets what it asks for of each step."""
-        return replace(self, function=supplied_function(self.function, sources))
+        return replace(self, function=bind_function(self.function, sources))
 
     def form(self, backend: Backend, x: States, t: Counter) -> States:
         """Return an empty array or dict, shaped like the summary of one step."""
         tail = (len(self.levels),) if isinstance(self.levels, tuple) else ()
-        return states.none_of(backend, evaluate(backend, self.function, x, t), tail)
+        return states.empty_states(backend, evaluate(backend, self.function, x, t), tail)
 
     def rows(
         self, backend: Backend, x: States, weights: Weights, t: Counter, like: States = None

@@ -28,6 +28,9 @@ GREATEST_LEVEL = 6.0
 # A mean is flagged from the first value of the CUSUM on; from 3, over 1% of the steps after a slow
 # level shift are missed. Right models pass 2 now and then, so the flag lasts only near the second.
 _OUTRUN, _FULLY_OUTRUN = 2.0, 4.0
+# A cloud that has lost the filtering law was worth under 100 draws, at any N up to 10⁵. One that
+# kept up with a crash in the markets, and whose errors were right, was worth over 450.
+_AMPLE_WORTH = 300.0
 _SMALLEST_CLOUD = 1000  # for c. A smaller one's errors come from its size, and have other flags
 _FAR_OUTRUN = 2.25  # with it, about 1% of the runs of a right model are flagged for good
 
@@ -125,6 +128,7 @@ def shared_error(
     information = xp.abs(xp.log(n / shifted(backend, earlier.ess, ess)))[:, None]
     forgotten = xp.minimum(xp.minimum(ends, total / count[:, None]), information)
     fall, highest = xp.where(begins, forgotten[:, None, :], 0.0), xp.max(cusum, axis=(1, 2))
+    highest = xp.where(xp.any(worth < _AMPLE_WORTH, axis=1), highest, 0.0)
     outrun = backend.at_most((highest - _OUTRUN) / (_FULLY_OUTRUN - _OUTRUN), 1.0) ** 3
     raised = xp.stack([degeneracy_of(backend, ess), GREATEST_LEVEL * outrun], axis=1)
     level = lindley(backend, earlier.level, backend.at_least(raised, 0.0)[..., None], fall)

@@ -98,9 +98,9 @@ def _keep_zeros(backend: Backend, earlier: Array, log_weights: Array) -> Array:
     return backend.xp.where(earlier == -math.inf, earlier, log_weights)
 
 
-def made_finite(backend: Backend, cloud: Cloud, t: Counter) -> tuple[Cloud, Flags]:
+def replace_non_finite(backend: Backend, cloud: Cloud, t: Counter) -> tuple[Cloud, Flags]:
     """Return the cloud with finite states even where there is no weight, and any fault."""
-    x, fault = states.made_finite(backend, cloud.particles, cloud.weights.value)
+    x, fault = states.replace_non_finite(backend, cloud.particles, cloud.weights.value)
     return Cloud(x, cloud.weights), refuse(backend, fault, t)
 
 

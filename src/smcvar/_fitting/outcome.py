@@ -4,7 +4,7 @@ import math
 
 from .._backend import Array, Backend
 from .._results.estimate import Estimate
-from .._results.fitted import Axis, Fit, Projection
+from .._results.fitted import Fit, ParameterEstimate, Projection
 from .._results.pickling import MaybePickled
 from .coordinates import Coordinate
 from .profile import Profiler
@@ -26,7 +26,7 @@ def make_fit(search: Search, verdict: Verdict, checked: Estimate | None) -> Fit:
 
     errors, noise = (slopes * xp.sqrt(xp.linalg.diagonal(x)) for x in (statistical, monte_carlo))
     axes = {
-        x.name: Axis(
+        x.name: ParameterEstimate(
             estimate=values[j],
             std_error=float(errors[j]),
             monte_carlo_error=float(noise[j]),

@@ -132,7 +132,7 @@ def supplied(function: Callable[..., Any], rows: Rows, time: int | None) -> Call
 
 
 @contextmanager
-def pointing_to_inputs(inputs: Any, t: int | None = None) -> Iterator[None]:
+def blaming_inputs(inputs: Any, t: int | None = None) -> Iterator[None]:
     """Add to an error what the inputs may have to do with it. A stream gives its step as t."""
     try:
         yield

@@ -54,7 +54,7 @@ def function_takers(function: Any, given: bool) -> list[str]:
     return ["function"] if takes else []
 
 
-def supplied_function(function: Any, sources: Sources) -> Any:
+def bind_function(function: Any, sources: Sources) -> Any:
     """Tie a test function to the sources, if it asks for anything besides the states."""
     names = _requested(function)
     return _BoundFunction(function, names, sources) if names else function

@@ -66,7 +66,7 @@ def is_scalar(backend: Backend, x: States) -> bool:
     return width(x) == 1 and backend.is_real(parts(x)[0])
 
 
-def none_of(backend: Backend, x: States, tail: Shape = ()) -> States:
+def empty_states(backend: Backend, x: States, tail: Shape = ()) -> States:
     """Return an empty array or dict shaped like x, with any further axes, for `from_rows`."""
     return map_tree(lambda part: backend.zeros((0, *part.shape[1:], *tail)), x)
 
@@ -155,7 +155,7 @@ def from_rows(backend: Backend, entries: Array, like: States) -> States:
     return found
 
 
-def made_finite(backend: Backend, x: States, weights: Array) -> tuple[States, Flags]:
+def replace_non_finite(backend: Backend, x: States, weights: Array) -> tuple[States, Flags]:
     """Replace non-finite entries by those of a particle that has weight, and return any fault.
 
     It is a fault if a particle with a non-finite entry has weight itself. The weights may have a
@@ -163,7 +163,7 @@ def made_finite(backend: Backend, x: States, weights: Array) -> tuple[States, Fl
     """
     xp, axis = backend.xp, weights.ndim - 1
     if isinstance(x, dict):
-        replaced = {key: made_finite(backend, part, weights) for key, part in x.items()}
+        replaced = {key: replace_non_finite(backend, part, weights) for key, part in x.items()}
         faults = (fault for _, fault in replaced.values())
         return {key: part for key, (part, _) in replaced.items()}, reduce(or_, faults)
     if not backend.is_real(x) or backend.all_finite(x):

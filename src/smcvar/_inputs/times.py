@@ -54,7 +54,7 @@ def forecast_problem(labels: Any, length: int, inputs: Any, us: Any, are_times: 
     return None
 
 
-def carried_on(labels: Any, ahead: int, inputs: Any) -> Any:
+def forecast_labels(labels: Any, ahead: int, inputs: Any) -> Any:
     """Return the labels of the data and of so many further steps, or None if those are unknown."""
     if not ahead or library_of(labels) != "pandas":
         return None if ahead else labels

@@ -15,7 +15,7 @@ from .._results.flags import Flag
 from .factored import FactoredKernel, dense_rows, make_factor
 from .low_rank import make_basis, make_nodes, row_error
 from .sampled import SampledKernel
-from .transition import Context, Move, backward_rows, own_density
+from .transition import Context, Move, ancestor_log_density, backward_rows
 
 Rank = int | None
 
@@ -108,7 +108,7 @@ def build(
     `extend(kernel, points)` may interpolate something more, and return that and its error.
     """
     backend = context.backend
-    own, fault = own_density(context, move)
+    own, fault = ancestor_log_density(context, move)
 
     def at(rank: Rank) -> tuple[FactoredKernel, Tree, Array]:
         if rank is None:

@@ -11,7 +11,7 @@ from .._backend import Array, Backend, Counter, Flags, Random
 from .._inputs import states
 from .._inputs.faults import Fault, require
 from .pair_matrix import Pair
-from .transition import Context, Move, log_density, own_density, particle_rows
+from .transition import Context, Move, ancestor_log_density, log_density, particle_rows
 
 _REJECTION_ROUNDS = 32  # enough for all but the few particles far out in a tail
 _FALLBACK_ROWS = 32  # exact rows made at once for those few; each costs N densities
@@ -64,7 +64,7 @@ def metropolis_draws(context: Context, move: Move, draws: int) -> tuple[Array, F
     backend, xp = context.backend, context.backend.xp
     if draws == 1:
         return move.ancestors[None, :], 0
-    density, fault = own_density(context, move)
+    density, fault = ancestor_log_density(context, move)
     rng = context.random(move.t)
     proposals, densities, log_uniforms = _propose(context, move, rng, draws - 1)
     chain = [move.ancestors]
@@ -89,7 +89,7 @@ def _draw_from_rows(backend: Backend, rows: Array, uniforms: Array) -> Array:
 def direct_draws(context: Context, move: Move, draws: int) -> tuple[Array, Flags]:
     """Return independent draws from the kernel's exact rows, and any fault."""
     backend, n = context.backend, move.weights.shape[0]
-    fault = own_density(context, move)[1]
+    fault = ancestor_log_density(context, move)[1]
     uniforms = context.random(move.t).uniform((n, draws))
 
     def block(chosen: slice) -> Array:
@@ -128,7 +128,7 @@ def rejection_draws(
         tries=0,
         indices=xp.broadcast_to(move.ancestors, (draws, n)),
         pending=backend.full((draws, n), True, xp.bool),
-        fault=own_density(context, move)[1],
+        fault=ancestor_log_density(context, move)[1],
     )
     _, indices, pending, fault = backend.control.while_loop(
         lambda carry: carry.tries < _REJECTION_ROUNDS, try_once, start

@@ -116,7 +116,7 @@ def log_density(
     return backend.detach(backend.cast(check_output(backend, values, "log_transition", t, shape)))
 
 
-def own_density(context: Context, move: Move) -> tuple[Array, Flags]:
+def ancestor_log_density(context: Context, move: Move) -> tuple[Array, Flags]:
     """Return log m(ancestor, particle), and a fault if a weighted particle could not be there."""
     backend, xp = context.backend, context.backend.xp
     parents = states.gather(backend, move.previous, move.ancestors)

@@ -30,7 +30,7 @@ FEWEST_MERGED = 4  # filters; with fewer, calling each costs no more than stacki
 class ChunkResult(NamedTuple):
     """The results on the host, with a row for each point and a column for each unit."""
 
-    totals: LockstepResult
+    result: LockstepResult
     refusals: dict[tuple[int, int], str]
     """Why each filter that has no value has none."""
     compiled_alone: bool
@@ -67,7 +67,7 @@ class Chunk:
             rows, seed = waiting.pop()
             try:
                 with self.problem.backend.running():
-                    totals, fault = self._filter(rows, batching, seed, width)
+                    result, fault = self._filter(rows, batching, seed, width)
                 raise_first(fault)
             except Exception as error:
                 if len(rows) == 1:
@@ -78,9 +78,9 @@ class Chunk:
                 half = next((k for k in range(half, len(rows)) if rows[k][1] == 0), half)
                 waiting += (rows[half:], mix(seed, 1)), (rows[:half], mix(seed, 0))
             else:
-                table[:, *zip(*rows, strict=True)] = [to_host(x)[: len(rows)] for x in totals[:-1]]
-                if totals.paths is not None:
-                    paths.append(([i for i, _ in rows], totals.paths))
+                table[:, *zip(*rows, strict=True)] = [to_host(x)[: len(rows)] for x in result[:-1]]
+                if result.paths is not None:
+                    paths.append(([i for i, _ in rows], result.paths))
         found = LockstepResult(*table)
         for i, j in zip(*(found.fault > 0).nonzero(), strict=True):
             fault = Fault(int(found.fault[i, j]))

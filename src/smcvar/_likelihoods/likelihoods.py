@@ -61,7 +61,11 @@ class Likelihoods:
     ) -> None:
         """Take the `usual` number of points in a call, if calls will differ in it."""
         self.problem, self.units, self._executor, self._usual = problem, units, executor, usual
-        self._ways, self._said, self._asked = BatchingChoice(problem, units.to_probe), set[str](), 0
+        self._batchings, self._said, self._asked = (
+            BatchingChoice(problem, units.to_probe),
+            set[str](),
+            0,
+        )
         self._tick: Callable[..., None] | None = None
         self._facts: dict[str, object] = {}  # to show beside the bar
         self._data = cache(self._laid_out)
@@ -100,7 +104,7 @@ class Likelihoods:
         """Yield the chunks of some points on all the units, after the index of the first point."""
         problem, count = self.problem, len(self.units.each)
         check_particles(problem.backend, n)
-        plan = planned(problem, self.units, self._ways, points, n, self._usual)
+        plan = planned(problem, self.units, self._batchings, points, n, self._usual)
         self._asked, self._facts["N"] = self._asked + len(points), n
         if min(len(points) * count, plan.points * plan.units) >= FEWEST_MERGED:  # it was a choice
             self._facts["model"] = how = plan.describe(problem)
@@ -134,7 +138,7 @@ class Likelihoods:
     def _reported(self, chunk: ChunkResult) -> ChunkResult:
         """Advance the bar past a finished chunk, and warn if it was compiled point by point."""
         if self._tick is not None:
-            self._tick(chunk.totals.value.size, **self._facts)
+            self._tick(chunk.result.value.size, **self._facts)
         if chunk.compiled_alone and self._asked > 1:
             message = (
                 "JAX compiles this model again for each point, which is slow. Its parameters are "
@@ -145,8 +149,8 @@ class Likelihoods:
 
     def _summed(self, chunks: list[ChunkResult]) -> list[Evaluation]:
         """Add up the units of each point in a row of chunks."""
-        table = HOST.xp.concat([HOST.xp.stack(x.totals[:-1]) for x in chunks], axis=2)
-        across = chunks[0].totals.value.shape[1]
+        table = HOST.xp.concat([HOST.xp.stack(x.result[:-1]) for x in chunks], axis=2)
+        across = chunks[0].result.value.shape[1]
         refused: dict[int, dict[int, str]] = {}
         for number, chunk in enumerate(chunks):
             for (i, j), text in sorted(chunk.refusals.items()):

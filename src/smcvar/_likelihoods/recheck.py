@@ -8,7 +8,7 @@ import math
 import statistics
 from collections.abc import Sequence
 
-from .._backend import HOST, as_refusal, mix, tells_of_machine
+from .._backend import HOST, as_refusal, is_machine_failure, mix
 from .._batching.problem import Problem
 from .._batching.stacking import Point
 from .._inputs.parameters import Layout
@@ -37,7 +37,7 @@ def has_model(problem: Problem, point: Point) -> bool:
 
 def is_void(run: StoredRun) -> bool:
     """Say whether a run is a failure of the machine, which an early release would store."""
-    return tells_of_machine(run.found.refusal or "")
+    return is_machine_failure(run.found.refusal or "")
 
 
 def _spread_out(runs: Sequence[StoredRun], count: int) -> list[StoredRun]:

@@ -29,7 +29,7 @@ class Projection(NamedTuple):
     curve: Array
 
 
-class Axis(NamedTuple):
+class ParameterEstimate(NamedTuple):
     """The estimate of one number among the parameters."""
 
     estimate: float
@@ -79,7 +79,7 @@ class Fit:
     model: Any
     converged: bool
     n_runs: int
-    _axes: dict[str, Axis] = field(kw_only=True)
+    _axes: dict[str, ParameterEstimate] = field(kw_only=True)
     _n: int = field(kw_only=True)
     _problem: str | None = field(kw_only=True)
     _layout: Layout = field(kw_only=True)

@@ -32,7 +32,7 @@ class Times:
         return f"step {t}" if label == str(t) else f"step {t} ({label})"
 
     @contextmanager
-    def naming_steps(self) -> Iterator[None]:
+    def labelling_errors(self) -> Iterator[None]:
         """Add the label of its step to the error of a run that fails."""
         try:
             yield

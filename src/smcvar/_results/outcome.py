@@ -128,7 +128,7 @@ def conclude(
         *fields, bits = _estimate_fields(backend, n, raw, failed, diagnosis.spoiled)
         estimates[name], flags[_in_words(name, levels)] = Estimate(*fields, _levels=own), bits
     if backend.control.staged:  # a program would hand the particles back only for their names
-        diagnosis = diagnosis._replace(particles=states.none_of(backend, diagnosis.particles))
+        diagnosis = diagnosis._replace(particles=states.empty_states(backend, diagnosis.particles))
     return Outcome(estimates, flags, diagnosis, extra)
 
 

@@ -14,7 +14,7 @@ from .estimate import Estimate, checked_level, without_private_parameters
 from .optional import need
 from .pickling import MaybePickled
 from .summary import summary_table
-from .weighted import Weighted
+from .weighted import ImportanceSample
 
 xp = HOST.xp
 
@@ -31,7 +31,11 @@ def named_entries(layout: Layout, chosen: Array) -> str:
 
 
 def _estimate(
-    layout: Layout, weighted: Weighted, found: Sequence[Any], reliable: Any, levels: Any = None
+    layout: Layout,
+    weighted: ImportanceSample,
+    found: Sequence[Any],
+    reliable: Any,
+    levels: Any = None,
 ) -> Estimate:
     """Make an estimate by name from values, variances and degrees, with a row for each entry."""
     backend, (value, variance, degrees) = layout.backend, map(xp.asarray, found)
@@ -79,7 +83,7 @@ class Posterior:
     ess: float
     converged: bool
     n_runs: int
-    _weighted: Weighted = field(kw_only=True)
+    _weighted: ImportanceSample = field(kw_only=True)
     _layout: Layout = field(kw_only=True)
     _n: int = field(kw_only=True)
     _problem: str | None = field(kw_only=True)
@@ -88,11 +92,11 @@ class Posterior:
     _is_skewed: Any = field(default=False, kw_only=True)
 
     @classmethod
-    def _of(cls, weighted: Weighted, layout: Layout, n_runs: int, **private: Any) -> Self:
+    def _of(cls, weighted: ImportanceSample, layout: Layout, n_runs: int, **private: Any) -> Self:
         converged = private["_problem"] is None
         # A likelihood is bounded, so a mean that exists under the prior exists here too. That is
         # known without noise, and keeps a small, distant mode from being taken for a tail.
-        prior = Weighted(private["_prior_quantiles"], -(PRIOR_GRID**2) / 2)
+        prior = ImportanceSample(private["_prior_quantiles"], -(PRIOR_GRID**2) / 2)
         is_skewed = prior.has_heavy_tail() & weighted.has_heavy_tail()
         return cls(
             mean=_estimate(layout, weighted, weighted.mean(), converged & ~is_skewed),

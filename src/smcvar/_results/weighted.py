@@ -43,7 +43,7 @@ def interpolated_quantiles(values: Array, weights: Array, levels: Array) -> Arra
     return xp.interp(levels, xp.cumulative_sum(weights[order]) - weights[order] / 2, values[order])
 
 
-class Weighted:
+class ImportanceSample:
     """Points, a row for each, and log-weights whose exponentials add up to the evidence.
 
     Each estimate comes with its variance, and Satterthwaite's degrees of freedom for that.

@@ -38,7 +38,9 @@ class Block:
     def make_finite(self) -> None:
         """Refuse states that are not finite. Those without weight are replaced instead."""
         backend = self._context.backend
-        self.particles, faults = states.made_finite(backend, self.particles, self.weights.value)
+        self.particles, faults = states.replace_non_finite(
+            backend, self.particles, self.weights.value
+        )
         self.faults = self.faults | refuse(backend, faults, self.start)
 
     def rows(self) -> Array:

@@ -132,7 +132,7 @@ class FilterReport(Report):
     def start(self, context: Context, first: Step) -> ReaderState:
         """Make the state in which the first block is read."""
         backend, (x, weights) = context.backend, first.cloud
-        x = states.made_finite(backend, x, weights.value)[0]
+        x = states.replace_non_finite(backend, x, weights.value)[0]
         own = None if self.estimator is None else self.estimator._start(context, x)
         like = self.summary.form(backend, x, 0)
         return ReaderState(first.cloud, start_audit(backend, x, context.checks_density), own, like)
@@ -233,7 +233,7 @@ class FilterReport(Report):
         A stream's one step loses its axis of time.
         """
         backend, (flags, later) = context.backend, _flagged(context, earlier, summaries)
-        estimates = self.readings(context, summaries, flags, state.like)
+        estimates = self.estimates(context, summaries, flags, state.like)
         parts = (
             estimates,
             (summaries.filtered.ess, summaries.resampled),
@@ -247,7 +247,7 @@ class FilterReport(Report):
         diagnosis = diagnose(context, state.audit, x, faults, stuck_for, then)
         return conclude(backend, context.n, estimates, diagnosis, self.summary.levels, extra), later
 
-    def readings(
+    def estimates(
         self, context: Context, summaries: StepSummaries, flags: StepFlags, like: States
     ) -> dict[str, VarianceEstimate]:
         """Return the estimates by name. `predict` reports others."""

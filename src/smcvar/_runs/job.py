@@ -19,13 +19,13 @@ from .._backend import (
 from .._feynman_kac.preparing import checked_takers
 from .._filtering.filter import Filter, FilterSettings
 from .._inputs import states
-from .._inputs.controls import Rows, pointing_to_inputs, rows_of
+from .._inputs.controls import Rows, blaming_inputs, rows_of
 from .._inputs.faults import raise_first
 from .._inputs.functions import Sources
 from .._inputs.series import is_ragged, length_of, series
 from .._inputs.series_batch import aligned
 from .._inputs.settings import check_memory
-from .._inputs.times import carried_on, time_problem
+from .._inputs.times import forecast_labels, time_problem
 from .._kernels.transition import Context, Reliance
 from .._results.flags import Flag
 from .._results.labels import Times
@@ -159,7 +159,7 @@ def run(
     with home.running():
         padded, us, seen = aligned(home, ys, inputs, ahead)
     steps = report.steps(length)
-    times = times or Times(carried_on(labels, ahead, inputs))
+    times = times or Times(forecast_labels(labels, ahead, inputs))
     if problem := time_problem(observations, inputs):
         warn(problem)
     key, backend = make_key(rng, home)
@@ -176,7 +176,7 @@ def run(
         ragged=is_ragged(ys),
     ).split()
     attempt = 0 if report.chooses_rank and not control.is_traced((key, ys, us, data)) else None
-    with backend.running(), pointing_to_inputs(us), times.naming_steps():
+    with backend.running(), blaming_inputs(us), times.labelling_errors():
         ys, observed = padded, control.schedule(seen)
         while True:
             with progress_bar(progress, steps, "step") as tick:

@@ -99,7 +99,7 @@ class _NextObservation(Summary):
 
 @dataclass(frozen=True, kw_only=True)
 class PredictionReport(FilterReport):
-    """Computes the result of `predict`. The observations come with it, as one more reading."""
+    """Computes the result of `predict`. The observations come with it, as one more estimate."""
 
     unused = ""
 
@@ -109,7 +109,7 @@ class PredictionReport(FilterReport):
         summary = _NextObservation(levels=self.summary.levels, draws=draws, first=draws.at(0, None))
         return FilterReport.outcome(replace(self, summary=summary), context, loop)
 
-    def readings(
+    def estimates(
         self, context: Context, kept: StepSummaries, flags: StepFlags, like: States
     ) -> dict[str, VarianceEstimate]:
         backend, summary = context.backend, self.summary
@@ -119,7 +119,7 @@ class PredictionReport(FilterReport):
         first = self._first_means(context, summary, kept.filtered), backend.zeros((), backend.index)
         means, own = map_tree(partial(shifted, backend), first, (kept.filtered, flags.filtered))
 
-        def reading(
+        def estimate(
             start: int, stop: int | None, around: Neighbourhood | None = None
         ) -> VarianceEstimate:
             some = map_tree(lambda x: x[:, start:stop], means._replace(ess=None, around=None))
@@ -130,13 +130,13 @@ class PredictionReport(FilterReport):
 
         k, observed = states.width(form), backend.control.repeat(real, None, context.length)[1]
         found = {
-            "the predicted mean": (reading(0, k), ()),
-            "the residual": (_residual(backend, reading(k, 2 * k), means.ess, observed), ()),
-            "the predicted quantile": (reading(2 * k, None, means.around), (len(summary.levels),)),
+            "the predicted mean": (estimate(0, k), ()),
+            "the residual": (_residual(backend, estimate(k, 2 * k), means.ess, observed), ()),
+            "the predicted quantile": (estimate(2 * k, None, means.around), (len(summary.levels),)),
             "the observation": (without_error(backend, observed), ()),
         }
         return {
-            name: one.in_form(backend, states.none_of(backend, form, tail))
+            name: one.in_form(backend, states.empty_states(backend, form, tail))
             for name, (one, tail) in found.items()
         }
 

@@ -14,7 +14,7 @@ from .._backend import (
 from .._feynman_kac.model import Bootstrap
 from .._feynman_kac.preparing import checked_takers, prepared
 from .._inputs import states
-from .._inputs.controls import checked_inputs, pointing_to_inputs, rows_of
+from .._inputs.controls import blaming_inputs, checked_inputs, rows_of
 from .._inputs.faults import raise_first
 from .._inputs.settings import check_memory, checked_integer
 from .._inputs.states import States
@@ -64,7 +64,7 @@ def simulate(
     check_memory(home, needed, f"n_steps={n_steps}", "the path", "Simulate fewer steps.")
     inputs = checked_inputs(inputs, n_steps, home)
     key, backend = make_key(rng, home)
-    with backend.running(), pointing_to_inputs(inputs):
+    with backend.running(), blaming_inputs(inputs):
         model = prepared(backend, bind(backend, model), "model", takers, rows_of(backend, inputs))
         bootstrap = Bootstrap(backend, model, None, 1)
 

@@ -14,7 +14,7 @@ from .._estimators.pairwise import PairState
 from .._estimators.quantiles import check_levels
 from .._estimators.reliability import start_flags
 from .._filtering.filter import Step
-from .._filtering.weights import Cloud, made_finite
+from .._filtering.weights import Cloud, replace_non_finite
 from .._inputs import states
 from .._inputs.functions import Sources, function_takers
 from .._kernels.transition import Context, Move
@@ -65,7 +65,7 @@ class _Smoothing(Report):
             return carry, (record, diagnostics, step.fault | fault)
 
         def read(carry: _ForwardCarry, step: Step, t: Counter) -> tuple[_ForwardCarry, Tree]:
-            cloud, fault = made_finite(backend, step.cloud, t)
+            cloud, fault = replace_non_finite(backend, step.cloud, t)
             move = Move(t, carry.cloud, cloud, step.resampling)
             audit = audited(context, carry.audit, move, step.prior)
             impoverishment = track_impoverishment(
@@ -79,7 +79,7 @@ class _Smoothing(Report):
         def will_be_repeated(carry: _ForwardCarry) -> Predicate:
             return (paths(carry).flags & int(Flag.RETRY)) != 0
 
-        cloud, fault = made_finite(backend, first.cloud, 0)
+        cloud, fault = replace_non_finite(backend, first.cloud, 0)
         (state, record), x = method.start(context, cloud), cloud.particles
         audit = start_audit(backend, x, context.checks_density)
         carry = _ForwardCarry(state, cloud, audit, no_impoverishment(backend, states.width(x)))

@@ -11,7 +11,7 @@ from .._estimators.reliability import FlagState, start_flags
 from .._feynman_kac.preparing import checked_takers
 from .._filtering.filter import Step, checked_settings
 from .._inputs import states
-from .._inputs.controls import checked_row, pointing_to_inputs
+from .._inputs.controls import blaming_inputs, checked_row
 from .._inputs.faults import raise_first
 from .._inputs.series import is_missing, observation, refuse_infinite_step
 from .._inputs.settings import SchemeName
@@ -199,7 +199,7 @@ class ParticleFilter:
         t, memory = self._t, self._memory
         y, home = observation(y, self._home, self._rng, t)
         u, shape = checked_row(inputs, home, t, self._names), getattr(y, "shape", ())
-        with home.running(), pointing_to_inputs(u, t):
+        with home.running(), blaming_inputs(u, t):
             observed, given = not is_missing(home, y), u is not None
             ragged = self._ragged or (len(shape) > 0 and tuple(shape) != (1,))
             # A compiled step has the values that the model had, and the user may have changed them.

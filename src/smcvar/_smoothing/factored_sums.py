@@ -32,7 +32,7 @@ from .._estimators.heavy import is_skewed
 from .._estimators.pairwise import Advanced, PairState, apart
 from .._filtering.running_sum import RunningSum
 from .._filtering.weights import Cloud, Weights
-from .._inputs.states import States, as_rows, none_of
+from .._inputs.states import States, as_rows, empty_states
 from .._kernels.factored import FactoredKernel, make_factor, product
 from .._kernels.pair_matrix import Pair, bilinear, complement, plus_diagonal, with_diagonal
 from .._kernels.rank import build, refuse_if_too_large
@@ -84,7 +84,9 @@ class FactoredSums:
         nothing = plus_diagonal(backend, paths.basis, core, backend.zeros((k, n)))
         moments = Moments(backend.zeros((k, n)), pending, first=nothing, second=nothing)
         zero = backend.zeros((k,))
-        state = FactoredSumState(paths, moments, RunningSum(zero, zero), none_of(backend, values))
+        state = FactoredSumState(
+            paths, moments, RunningSum(zero, zero), empty_states(backend, values)
+        )
         return self._weigh(context, state, 0, cloud.weights)
 
     def _event(self, paths: PairState) -> Pair:

@@ -11,7 +11,7 @@ from .._backend import Array, Backend, Counter, Shape, map_tree
 from .._inputs import states
 from .._inputs.controls import Rows, supplied, takes_inputs
 from .._inputs.faults import check_output
-from .._inputs.functions import Sources, evaluate, function_takers, supplied_function
+from .._inputs.functions import Sources, bind_function, evaluate, function_takers
 from .._inputs.settings import check_callable, checked_integer
 from .._inputs.states import States
 
@@ -50,7 +50,7 @@ class Marginal:
 
     def _given(self, sources: Sources) -> Self:
         """Return the same functional, whose function gets what it asks for of its step."""
-        return type(self)(self.at, supplied_function(self.function, sources))
+        return type(self)(self.at, bind_function(self.function, sources))
 
     def _first(self, backend: Backend, x: States) -> States:
         values = evaluate(backend, self.function, x, 0)

@@ -87,7 +87,7 @@ class SampledSums:
         values = self.functional._first(backend, cloud.particles)
         zero = backend.zeros((states.width(values),))
         rows, total = states.as_rows(backend, values), RunningSum(value=zero, lost=zero)
-        state = self._fresh(context, rows, total, states.none_of(backend, values))
+        state = self._fresh(context, rows, total, states.empty_states(backend, values))
         return self._weigh(context, state, 0, cloud.weights)
 
     def take_over(

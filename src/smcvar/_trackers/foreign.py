@@ -22,13 +22,13 @@ from .._checks.audit import Audit, audited, diagnose, start_audit
 from .._estimators.quantiles import Levels
 from .._estimators.reliability import FlagState
 from .._filtering.resampling import NO_RESAMPLING, Resampling, checked_scheme
-from .._filtering.weights import Cloud, Weights, equal_weights, made_finite, normalize
+from .._filtering.weights import Cloud, Weights, equal_weights, normalize, replace_non_finite
 from .._inputs import states
 from .._inputs.faults import Fault, check_output, raise_first, require
 from .._inputs.series import own_dtype, placed
 from .._inputs.settings import check_callable
 from .._inputs.states import States
-from .._kernels.transition import Context, LogTransition, Move, Reliance, own_density
+from .._kernels.transition import Context, LogTransition, Move, Reliance, ancestor_log_density
 from .._results.outcome import Outcome, VarianceEstimate, conclude
 from .loop_checks import LoopTally, check_loop, start_loop_tally
 
@@ -120,7 +120,7 @@ class ForeignLoop:
             prior, more = equal_weights(backend, n), 0
             if update.predictor_log_weights is not None:
                 prior, more = _weights(backend, update, "predictor_log_weights", 0, n)
-            cloud, last = made_finite(backend, Cloud(x, weights), 0)
+            cloud, last = replace_non_finite(backend, Cloud(x, weights), 0)
             key = make_key(rng, backend)[0].fold(_OWN_STREAM)
             audit, tally = start_audit(backend, x, checks_density), start_loop_tally(backend)
             return LoopState(0, key, cloud, prior, fault | more | last, audit, tally)
@@ -140,11 +140,13 @@ class ForeignLoop:
             selection, more = _weights(backend, update, "resampling_log_weights", t, n)
             fault = fault | more
         resampling, more = self._resampling(backend, update, selection, t)
-        cloud, last = made_finite(backend, Cloud(x, weights), t)
+        cloud, last = replace_non_finite(backend, Cloud(x, weights), t)
         fault = fault | more | last
         move = Move(t, before, cloud, resampling)
         if resampling.happened is False and resampling.ancestors is not None and uses_density:
-            fault = fault | own_density(context, move)[1]  # they may be another step's indices
+            fault = (
+                fault | ancestor_log_density(context, move)[1]
+            )  # they may be another step's indices
         if update.predictor_log_weights is None:
             prior = backend.control.cond(
                 resampling.happened, lambda: equal_weights(backend, n), lambda: before.weights
@@ -156,7 +158,7 @@ class ForeignLoop:
         shown = update.predictor_log_weights is None or update.resampling_log_weights is not None
         drawn_from = selection if shown else None
         tally, found = check_loop(context, loop.tally, move, given, drawn_from)
-        audit = audited(context, loop.audit, move, prior.log).noting(backend, found)
+        audit = audited(context, loop.audit, move, prior.log).with_findings(backend, found)
         later = loop._replace(t=t, cloud=cloud, predictor=prior, audit=audit, tally=tally)
         return later.failing(backend, fault), move._replace(density_refuted=audit.refutes_density)
 

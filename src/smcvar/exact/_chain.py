@@ -10,7 +10,7 @@ from .._inputs.faults import check_output
 from .._inputs.functions import evaluate
 from .._inputs.series import is_observed, length_of, series, step_of
 from .._inputs.settings import check_callable
-from .._inputs.states import States, TestFunction, as_rows, none_of
+from .._inputs.states import States, TestFunction, as_rows, empty_states
 from .._kernels.transition import Context, log_density
 from .._smoothing.functionals import Additive
 from ..models import FiniteState
@@ -113,4 +113,4 @@ class GridFilter:
         """Return a function's values at the points as rows, and an empty output of its form."""
         check_callable("function", function)
         values = evaluate(self.backend, function, self.points, 0)
-        return as_rows(self.backend, values), none_of(self.backend, values)
+        return as_rows(self.backend, values), empty_states(self.backend, values)
