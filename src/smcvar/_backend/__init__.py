@@ -25,7 +25,7 @@ from ._choose import (
 )
 from ._containers import from_container, to_host
 from ._control import History, Records, Tick
-from ._discrete import integer_weights, invert
+from ._discrete import categorical, integer_weights, invert
 from ._draws import Draws, Key, mix
 from ._failures import as_refusal, is_machine_failure
 from ._formulas import on_one_backend, quietly

@@ -127,7 +127,8 @@ class NumpyTuned(Tuned):
         together = max(1, _CACHED_NUMBERS // n // 2)
         for first in range(0, len(sums), together):
             some = rows[2 * first : 2 * (first + together)]
-            running = np.zeros((-(-len(some) // 2), n + 1), complex)
+            running = np.empty((-(-len(some) // 2), n + 1), complex)
+            running[:, 0] = running[len(some) // 2 :] = 0
             running.real[:, 1:], running.imag[: len(some) // 2, 1:] = some[::2], some[1::2]
             np.add.accumulate(running, 1, out=running)
             before, after = running.take(left, 1, mode="wrap"), running.take(right, 1, mode="wrap")

@@ -51,7 +51,10 @@ class Leverage(NamedTuple):
 def own_leverage(backend: Backend, v: Array, weights: Weights) -> Leverage:
     """Return the sums for the leverage correction, given the rows v = W (h − W·h)."""
     xp, inner, terms = backend.xp, backend.tuned.inner, v * v
-    terms /= backend.at_least(1.0 - weights.value, 1 - _GREATEST_LEVERAGE)[..., None, :]
+    rest = 1.0 - weights.value
+    if not backend.surely(lambda: xp.min(weights.ess) * _GREATEST_LEVERAGE**2 > 1):  # W² ≤ 1 / ESS
+        rest = backend.at_least(rest, 1 - _GREATEST_LEVERAGE)
+    terms /= rest[..., None, :]
     total = xp.sum(terms, axis=-1)
     if backend.itemsize == 4:  # fourth powers would leave the range of float32
         terms /= total[..., None]

@@ -25,9 +25,10 @@ from .means import Means, Weighting
 # An error of the size of the posterior's spread, or more, must shrink by about e⁶ to drop below an
 # ordinary Monte Carlo error.
 GREATEST_LEVEL = 6.0
-# A mean is flagged from the first value of the CUSUM on; from 3, over 1% of the steps after a slow
-# level shift are missed. Right models pass 2 now and then, so the flag lasts only near the second.
-_OUTRUN, _FULLY_OUTRUN = 2.0, 4.0
+# A mean is flagged once the CUSUM passes this many times c, which is 2 at N = 2000. From 3, over 1%
+# of the steps after a slow level shift are missed. Right models pass it now and then, so the flag
+# lasts long only near twice as much.
+_OUTRUN = 1.45
 # A cloud that has lost the filtering law was worth under 100 draws, at any N up to 10⁵. One that
 # kept up with a crash in the markets, and whose errors were right, was worth over 450.
 _AMPLE_WORTH = 300.0
@@ -88,7 +89,9 @@ def pulls(backend: Backend, n: int, weighting: Weighting, spread: Array, renewed
     d, share = d * (1 - lost**4), xp.maximum(share, lost)
     # One generation alone is judged by its ESS. So a jump to a rare mode does not count as a run.
     d = d[..., None, :]
-    return backend.at_most(xp.concat([d, -d], axis=-2) - _reach(n) * share[..., None, :], _OUTRUN)
+    return backend.at_most(
+        xp.concat([d, -d], axis=-2) - _reach(n) * share[..., None, :], _OUTRUN * _reach(n)
+    )
 
 
 def is_far_outrun(backend: Backend, n: int, cusum: Array, generations: Array) -> Array:
@@ -116,10 +119,10 @@ def shared_error(
         closed = lindley(backend, earlier.closed, 0 * ended, -ended)
         count = count + backend.tuned.cumulative_sum(backend.cast(resampled))
         total = total + backend.tuned.cumulative_sum(xp.where(begins[:, 0, :], ends, 0.0))
-    cusum = closed + terms
+    cusum, limit = closed + terms, _OUTRUN * _reach(n)
     last = [x[-1, ...] for x in (closed, cusum, ess, renewed, total, count)]
     later = SharedError(earlier.level, *last)
-    is_sound = (cusum <= _OUTRUN) & (ess > MIN_PARTICLES)[:, None, None]
+    is_sound = (cusum <= limit) & (ess > MIN_PARTICLES)[:, None, None]
     if backend.surely(lambda: xp.all(is_sound & (later.level == 0))):
         none = backend.zeros(tuple(ess.shape), backend.index)
         return later, none, none > 0
@@ -129,7 +132,7 @@ def shared_error(
     forgotten = xp.minimum(xp.minimum(ends, total / count[:, None]), information)
     fall, highest = xp.where(begins, forgotten[:, None, :], 0.0), xp.max(cusum, axis=(1, 2))
     highest = xp.where(xp.any(worth < _AMPLE_WORTH, axis=1), highest, 0.0)
-    outrun = backend.at_most((highest - _OUTRUN) / (_FULLY_OUTRUN - _OUTRUN), 1.0) ** 3
+    outrun = backend.at_most(highest / limit - 1, 1.0) ** 3
     raised = xp.stack([degeneracy_of(backend, ess), GREATEST_LEVEL * outrun], axis=1)
     level = lindley(backend, earlier.level, backend.at_least(raised, 0.0)[..., None], fall)
     lasts = xp.any(level > 0, axis=-1)

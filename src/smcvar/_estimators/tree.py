@@ -21,8 +21,8 @@ from .._backend import Array, Backend, Counter, Flags
 from .._kernels.transition import Context, Move
 from .lags import Lags, Profiles, Rule, check_rule, choose_lags
 
-# Each lag's mergers are summed in this many lanes in float32, once N is large. A single running sum
-# would lose digits, and each addition would wait for the one before it.
+# Each lag's mergers are summed in this many lanes, once N is large. In a single running sum each
+# addition would wait for the one before it, and float32 would lose digits.
 _LANES = 16
 _LANES_FROM = 2**12
 _BYTES_A_PARTICLE = 100  # the mergers of two generations, and the indices that move them
@@ -58,7 +58,7 @@ class FamilyTree(NamedTuple):
         return cls(
             left=backend.zeros((n,), backend.index),
             right=cuts + 1,
-            bin=(rule.cap + 1) * _lanes(backend, n) + cuts % _lanes(backend, n),
+            bin=(rule.cap + 1) * _lanes(n) + cuts % _lanes(n),
             order=None if context.sorted_ancestors else cuts,
         )
 
@@ -70,7 +70,7 @@ class FamilyTree(NamedTuple):
     def note(self, backend: Backend, rule: Rule, flows: Array) -> Array:
         """Return half of what each lag adds to each flow's F. The last entry is past the cap."""
         xp, (left, right, bins, order, _), n = backend.xp, self, flows.shape[-1]
-        rows, lanes = xp.reshape(flows, (-1, n)), _lanes(backend, n)
+        rows, lanes = xp.reshape(flows, (-1, n)), _lanes(n)
         if order is not None:
             rows = backend.take(rows, order, axis=1)
         halves = backend.tuned.run_products(rows, left, right, bins, (rule.cap + 2) * lanes)
@@ -93,15 +93,15 @@ class FamilyTree(NamedTuple):
         return 2 * backend.tuned.cumulative_sum(self.note(backend, rule, flow)[:-1])
 
 
-def _lanes(backend: Backend, n: int) -> int:
-    return _LANES if n > _LANES_FROM and backend.itemsize == 4 else 1
+def _lanes(n: int) -> int:
+    return _LANES if n > _LANES_FROM else 1
 
 
 def _descend(backend: Backend, old: FamilyTree, move: Move, cap: int) -> FamilyTree:
     """Move each merger along with the offspring of its two runs, and add those of siblings."""
     xp, tuned, take, ancestors = backend.xp, backend.tuned, backend.take, move.ancestors
     n = ancestors.shape[0]
-    cuts, order, lanes = backend.arange(n), None, _lanes(backend, n)
+    cuts, order, lanes = backend.arange(n), None, _lanes(n)
     if old.order is not None:
         places = take(tuned.scatter_add(old.order, cuts[None, :], n)[0, :], ancestors)
         order = backend.cast(xp.argsort(places, stable=True), backend.index)

@@ -43,10 +43,15 @@ def checked_takers(
 
 
 def prepared(
-    backend: Backend, owner: Any, role: str, takers: tuple[str, ...], inputs: Rows | None
+    backend: Backend,
+    owner: Any,
+    role: str,
+    takers: tuple[str, ...],
+    inputs: Rows | None,
+    guard: bool = True,
 ) -> Any:
     """Return the methods of a model or a proposal, each with only its usual arguments."""
-    is_trusted = is_data(type(owner))
+    is_trusted = not guard or is_data(type(owner))
     if owner is None or (is_trusted and inputs is None):
         return owner
     methods = {}

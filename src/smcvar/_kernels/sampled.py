@@ -7,7 +7,7 @@ instead, and Metropolis steps from the true ancestor (Dau and Chopin, 2023) need
 
 from typing import NamedTuple
 
-from .._backend import Array, Backend, Counter, Flags, Random
+from .._backend import Array, Backend, Counter, Flags, Random, categorical
 from .._inputs import states
 from .._inputs.faults import Fault, require
 from .pair_matrix import Pair
@@ -53,7 +53,7 @@ def _propose(context: Context, move: Move, rng: Random, draws: int) -> tuple[Arr
     """Return parents drawn from the weights, their log-densities, and log-uniforms to test them."""
     backend, xp = context.backend, context.backend.xp
     n = move.weights.shape[0]
-    proposals = rng.categorical(move.before.weights.value, (draws, n))
+    proposals = categorical(rng._draws, move.before.weights.value, (draws, n))
     parents = (states.gather(backend, move.previous, proposals[m, :]) for m in range(draws))
     densities = [log_density(context, move.t, x, move.particles, (n,)) for x in parents]
     return proposals, backend.stack(tuple(densities)), xp.log(rng.uniform((draws, n)))

@@ -11,7 +11,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from .._backend import HOST, Flags, Random, as_refusal, make_key, mix, to_host
-from .._batching.batched import at_once, row_by_row
+from .._batching.batched import at_once, bootstrap_by_rows, row_by_row
 from .._batching.compiled import run_compiled
 from .._batching.lockstep import LockstepResult
 from .._batching.paths import run_lockstep
@@ -116,7 +116,9 @@ class Chunk:
         if is_alone:
             model = at_once(layout, *self._own_models(rows))
         elif batching is None or len(rows) < FEWEST_MERGED:
-            model = row_by_row(layout, self._own_models(rows))
+            is_plain = problem.proposal is None and self.settings.kind is None
+            by_rows = bootstrap_by_rows if is_plain and problem.backend.on_host else row_by_row
+            model = by_rows(layout, self._own_models(rows))
         else:
             model = at_once(layout, problem.merged(batching, points, each, self.settings.n))
         rng = Random(seed).native if problem.draws_on_host else seed

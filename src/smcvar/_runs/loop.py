@@ -13,7 +13,7 @@ from .._inputs.states import States
 T = TypeVar("T")
 R = TypeVar("R")
 
-_CACHED_PARTICLES = 2**16  # a block of so many, with their weights and flows, stays in the cache
+_CACHED_PARTICLES = 2**17  # a block of so many, with their weights and flows, stays in the cache
 
 
 class Loop:
