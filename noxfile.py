@@ -85,9 +85,13 @@ def tests(session, library):
         return
     others = {"torch": ["pandas"], "jax": ["pandas", "blackjax"]}
     install(session, *PYTEST, *LIBRARIES[library], *others.get(library, []))
-    pytest(
-        session, "--library", library, "-k", library, *PORTABLE, *own_tests(library), EXAMPLES, DOCS
-    )
+    chosen, manual = ["--library", library, "-k", library], [EXAMPLES, DOCS]
+    if library == "jax":
+        pytest(session, *chosen, *PORTABLE, *own_tests(library))
+        session.env["XLA_FLAGS"] = ""  # the manual's code is compiled as a user's is
+        pytest(session, *chosen, *manual)
+    else:
+        pytest(session, *chosen, *PORTABLE, *own_tests(library), *manual)
 
 
 @nox.session(tags=["extra"])

@@ -1,5 +1,6 @@
 """The `lib` fixture runs a test on each array library that is installed, or on `--library`."""
 
+import gc
 import os
 import sys
 from importlib.metadata import version
@@ -16,6 +17,8 @@ if find_spec("jax") and version("jax").startswith("0.10."):  # XLA aborts on a f
         "--xla_llvm_disable_expensive_passes=true --xla_cpu_parallel_codegen_split_count=1",
     )
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Tracing makes so many objects that, at Python's threshold, collecting takes 5% of JAX's time.
+gc.set_threshold(50_000)
 
 import cupy_stand_in
 import pytest

@@ -91,6 +91,7 @@ def test_the_check_never_changes_the_particles(lib):
 
 
 @pytest.mark.parametrize("first", range(0, 34, 17))
+@pytest.mark.study
 def test_no_false_alarm(first):
     assert not set().union(*(checks.right_run(seed, 2000) for seed in range(first, first + 17)))
 

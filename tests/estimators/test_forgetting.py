@@ -44,6 +44,7 @@ def is_flagged_late(estimate):
 @pytest.mark.parametrize(
     ("model", "n"), [(Pattern(3), 1000), (Pattern(3, 0.01), 500), (Pattern(4, period=12), 1000)]
 )
+@pytest.mark.study
 def test_the_reliable_intervals_cover_and_are_not_too_wide(model, n):
     records = np.array([forgetting.one_record(model, 100, n, seed) for seed in range(12)])
     for kind in 0, 1:

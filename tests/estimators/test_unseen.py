@@ -127,6 +127,7 @@ def test_a_collapse_is_remembered_by_the_slowest_part():
 
 @tiny
 @pytest.mark.parametrize("name", ["a fifteenth of it", "too calm a rate of counts"])
+@pytest.mark.study
 def test_few_log_likelihoods_at_bad_parameters_are_reliable_and_miss(name):
     runs = 120
     _, _, *shares = unseen.misfit_row(name, runs)

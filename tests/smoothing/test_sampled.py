@@ -263,6 +263,7 @@ def test_the_bias_of_a_long_sum_is_flagged(options, n, length):
 
 @tiny
 @pytest.mark.parametrize("rank", [None, "auto"])
+@pytest.mark.study
 def test_the_bias_is_the_one_that_reruns_show(rank):
     visits, y, errors, biases = Additive(lambda t, x_prev, x: x), np.ones(6), [], []
     truth, density = exact.additive(CHAIN, y, visits).value, CHAIN.log_transition
