@@ -16,6 +16,7 @@ if find_spec("jax") and version("jax").startswith("0.10."):  # XLA aborts on a f
         "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false "
         "--xla_llvm_disable_expensive_passes=true --xla_cpu_parallel_codegen_split_count=1",
     )
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # for profilers, and slow to write
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Tracing makes so many objects that, at Python's threshold, collecting takes 5% of JAX's time.
 gc.set_threshold(50_000)

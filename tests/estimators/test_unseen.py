@@ -41,6 +41,7 @@ def test_the_pareto_shape_of_each_row(lib, dtype):
     assert not is_heavy(backend_of(ties), ties)
 
 
+@op_by_op
 def test_a_level_shift_is_flagged_until_it_is_forgotten(lib):
     with pytest.warns(ReliabilityWarning, match=f"filtered mean .* log-likelihood .* {OUTRUN}"):
         run = smcvar.particle_filter(LEVEL, lib.array(SHIFTED), 2000, rng=np.random.default_rng(0))
