@@ -199,3 +199,10 @@ def test_only_a_constant_part_is_to_be_made_a_parameter():
     with pytest.warns(ReliabilityWarning, match="give it more noise") as caught:
         smcvar.particle_filter(model(0.1), y, 200, **options)
     assert "a parameter" not in str(caught[0].message)
+
+
+@tiny
+@pytest.mark.parametrize("name", ["a level, noise 0.1", "an autoregression"])
+def test_few_steps_after_a_shift_are_reliable_and_far_off(name):
+    _, _, _, off, both, smoothed = unseen.shift_row(name, 4)
+    assert max(both, smoothed) < 0.01 < off

@@ -131,7 +131,7 @@ def shared_error(
     information = xp.abs(xp.log(n / shifted(backend, earlier.ess, ess)))[:, None]
     forgotten = xp.minimum(xp.minimum(ends, total / count[:, None]), information)
     fall, highest = xp.where(begins, forgotten[:, None, :], 0.0), xp.max(cusum, axis=(1, 2))
-    highest = xp.where(xp.any(worth < _AMPLE_WORTH, axis=1), highest, 0.0)
+    highest = xp.where(xp.any(worth < _AMPLE_WORTH, axis=-1), highest, 0.0)
     outrun = backend.at_most(highest / limit - 1, 1.0) ** 3
     raised = xp.stack([degeneracy_of(backend, ess), GREATEST_LEVEL * outrun], axis=1)
     level = lindley(backend, earlier.level, backend.at_least(raised, 0.0)[..., None], fall)
