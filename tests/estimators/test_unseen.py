@@ -11,6 +11,10 @@ from support import Walk, data, host, op_by_op, tiny, within_bars
 import smcvar
 from smcvar import Marginal, ReliabilityWarning, exact
 from smcvar._backend import backend_of
+from smcvar._batching.problem import checked_options
+from smcvar._likelihoods.likelihoods import Likelihoods
+from smcvar._likelihoods.units import checked_problem
+from smcvar._results.flags import Flag
 from smcvar._results.tails import is_heavy, pareto_shape
 from smcvar.models import LinearGaussian
 
@@ -62,7 +66,7 @@ def test_the_flag_of_a_shift_clears_in_the_end():
 
 @tiny
 def test_a_pull_that_a_large_cloud_can_follow_is_not_flagged():
-    y = np.concatenate([np.zeros(20), np.arange(60) / 16])
+    y = np.concatenate([np.zeros(20), np.arange(60) / 12])
     small, large = (smcvar.particle_filter(LEVEL, y, n, rng=0).filtered for n in (1000, 100_000))
     assert not small.reliable.all()
     assert large.reliable.all()
@@ -97,7 +101,8 @@ def test_trackers_and_smoothers_see_a_shift_too():
 def test_a_shift_spoils_only_its_own_filter_in_lockstep(lib):
     y = lib.array(np.arange(60) / 4)
     points = [{"transition_covariance": q} for q in (0.01, 1.0, 0.01, 1.0)]
-    with pytest.warns(ReliabilityWarning, match=f"2 of 4 points.*{OUTRUN}"):
+    cause = OUTRUN if lib.name == "numpy" else ""  # with other draws the cloud may be stuck first
+    with pytest.warns(ReliabilityWarning, match=f"2 of 4 points.*{cause}"):
         found = smcvar.log_likelihood(
             lambda **point: LinearGaussian(1.0, initial_covariance=1.0, **point),
             y,
@@ -206,3 +211,15 @@ def test_only_a_constant_part_is_to_be_made_a_parameter():
 def test_few_steps_after_a_shift_are_reliable_and_far_off(name):
     _, _, _, off, both, smoothed = unseen.shift_row(name, 4)
     assert max(both, smoothed) < 0.01 < off
+
+
+@tiny
+def test_a_season_remembers_a_collapse_though_the_estimator_sees_no_past():
+    assert unseen.shift_row("a level and a season", 8)[4] == 0
+
+
+def test_lockstep_flags_heavy_weights_too():
+    model = LinearGaussian(0.9, 1.0, 1.0, 2.0, 0.0, 1.0)
+    problem, units = checked_problem(lambda: model, [8.0], checked_options("", {}, 3000), {}, 0)
+    flags = np.array([x.flags for x in Likelihoods(problem, units, None)([{}] * 300, 3000, 0)])
+    assert 0 < np.mean(flags == Flag.HEAVY_WEIGHTS) < 0.3

@@ -106,3 +106,19 @@ def test_the_twist_is_asked_for_at_a_gap():
     run(checked_report(own, model, None, None), own, model, None, Y, None, 0)
     Likelihoods(*checked_problem(make_model, Y, own, {}, 0), None)([{"phi": 0.8}], 50, 0)
     assert asked == [(t, t != 3) for t in range(1, 8)] * 2
+
+
+@pytest.mark.parametrize("kind", [None, Shifted])
+def test_each_row_gets_its_own_inputs(kind):
+    def make():
+        model = make_model(0.8)
+        model.sample_transition = lambda rng, t, x, u: 0.8 * x + float(u) + rng.normal(x.shape)
+        return model
+
+    twin = LinearGaussian(0.8, 1.0, 1.0, 1.0, 0.0, 1.0, control_matrix=[[1.0]])
+    us = [np.linspace(0, k, 6) for k in (-3, -1, 1, 3)]
+    ys = [smcvar.simulate(twin, 6, inputs=u, rng=k)[1].ravel() for k, u in enumerate(us)]
+    wanted = [smcvar.exact.kalman(twin, y, inputs=u) for y, u in zip(ys, us, strict=True)]
+    problem, units = checked_problem(make, smcvar.Panel(ys, us), settings(kind, 2000), {}, 0)
+    (found,) = Likelihoods(problem, units, None)([{}], 2000, 0)
+    assert abs(found.value - sum(x.log_likelihood[-1] for x in wanted)) < 4 * found.variance**0.5
