@@ -10,8 +10,10 @@ from support import Walk, data, host, op_by_op, tiny, within_bars
 
 import smcvar
 from smcvar import Marginal, ReliabilityWarning, exact
-from smcvar._backend import backend_of
+from smcvar._backend import HOST, backend_of
 from smcvar._batching.problem import checked_options
+from smcvar._estimators.means import Means, Weighting
+from smcvar._estimators.shared_error import no_shared_error, shared_error
 from smcvar._likelihoods.likelihoods import Likelihoods
 from smcvar._likelihoods.units import checked_problem
 from smcvar._results.flags import Flag
@@ -213,9 +215,17 @@ def test_few_steps_after_a_shift_are_reliable_and_far_off(name):
     assert max(both, smoothed) < 0.01 < off
 
 
-@tiny
-def test_a_season_remembers_a_collapse_though_the_estimator_sees_no_past():
-    assert unseen.shift_row("a level and a season", 8)[4] == 0
+def test_a_collapse_is_forgotten_at_the_usual_rate_though_the_estimator_sees_no_past():
+    """A generation forgets a tenth before the collapse at step 20, and seemingly all after."""
+    steps, still = np.arange(60), np.zeros((60, 1))
+    ess = np.where(steps == 20, 1.0, 300.0)
+    worth = (np.where(steps < 20, 0.1, 1.0) * ess)[:, None]
+    own = Means(still, ess, still + 1, weighting=Weighting(still, still + 1))
+    flags = shared_error(HOST, 1000, no_shared_error(HOST, 1), own, worth, steps > 0)[1]
+    averages = np.cumsum(worth[:, 0] / ess) / (steps + 1)
+    lasts = 1 + np.sum(np.cumsum(averages[20:]) < 6)
+    assert lasts > 15
+    assert flags.nonzero()[0].tolist() == list(range(20, 20 + lasts))
 
 
 def test_lockstep_flags_heavy_weights_too():
