@@ -221,7 +221,8 @@ def test_a_collapse_is_forgotten_at_the_usual_rate_though_the_estimator_sees_no_
     ess = np.where(steps == 20, 1.0, 300.0)
     worth = (np.where(steps < 20, 0.1, 1.0) * ess)[:, None]
     own = Means(still, ess, still + 1, weighting=Weighting(still, still + 1))
-    flags = shared_error(HOST, 1000, no_shared_error(HOST, 1), own, worth, steps > 0)[1]
+    with HOST.running():
+        flags = shared_error(HOST, 1000, no_shared_error(HOST, 1), own, worth, steps > 0)[1]
     averages = np.cumsum(worth[:, 0] / ess) / (steps + 1)
     lasts = 1 + np.sum(np.cumsum(averages[20:]) < 6)
     assert lasts > 15
