@@ -4,7 +4,6 @@ It may overwrite its arguments, hand back a buffer that it will use again, or dr
 from a generator that compiling would freeze. None of that may pass for a right answer.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -16,19 +15,22 @@ from ..models._protocol import SIGNATURES
 _WATCHED_STEPS = 2  # a method that writes to the state does so from the start
 
 
-def guarded(backend: Backend, method: Callable[..., Any], role: str, name: str) -> Any:
-    """Wrap the method `name` of the "model" or the "proposal"."""
+def guarded(backend: Backend, owner: Any, role: str, name: str) -> Any:
+    """Wrap the method `name` of the "model" or the "proposal".
+
+    It is looked up at each call, since a stream's model may be given another between steps.
+    """
     if name == "log_observation":
-        return partial(_log_observation, backend, method)
+        return partial(_log_observation, backend, owner)
     if SIGNATURES[role][name][0] != "rng":
-        return partial(lend, backend, method)
+        return lambda *arguments: lend(backend, getattr(owner, name), *arguments)
     lent = [i for i, kind in enumerate(SIGNATURES[role][name]) if kind in ("x", "y")]
 
     def sample(*arguments: Any) -> States:
         given = list(arguments)
         for i in lent:
             given[i] = copy(backend, given[i])
-        return copy(backend, method(*given))
+        return copy(backend, getattr(owner, name)(*given))
 
     def traced(rng: Random, *rest: Any) -> States:
         if not backend.control.traces_alike(
@@ -45,12 +47,10 @@ def guarded(backend: Backend, method: Callable[..., Any], role: str, name: str) 
     return traced if backend.control.staged and name != "sample_initial" else sample
 
 
-def _log_observation(
-    backend: Backend, method: Callable[..., Array], t: Counter, x: States, y: Any
-) -> Array:
+def _log_observation(backend: Backend, owner: Any, t: Counter, x: States, y: Any) -> Array:
     lent = copy(backend, x)
     try:
-        values = method(t, lent, copy(backend, y))
+        values = owner.log_observation(t, lent, copy(backend, y))
     except (IndexError, TypeError, ValueError, RuntimeError) as error:
         note = f"{at_step(t)}, model.log_observation got a y of shape {shapes(y)}: one step's row."
         if isinstance(error, IndexError | TypeError) and not isinstance(y, dict):

@@ -52,12 +52,14 @@ def prepared(
 ) -> Any:
     """Return the methods of a model or a proposal, each with only its usual arguments."""
     is_trusted = not guard or is_data(type(owner))
-    if owner is None or (is_trusted and inputs is None):
+    if owner is None or (is_trusted and not any(x.startswith(f"{role}.") for x in takers)):
         return owner
     methods = {}
     for name, usual in SIGNATURES[role].items():
         if method := optional_method(owner, name):
+            holder = owner
             if inputs is not None and f"{role}.{name}" in takers:
                 method = supplied(method, inputs, usual.index("t") if "t" in usual else None)
-            methods[name] = method if is_trusted else guarded(backend, method, role, name)
+                holder = SimpleNamespace(**{name: method})
+            methods[name] = method if is_trusted else guarded(backend, holder, role, name)
     return SimpleNamespace(**methods)
