@@ -84,14 +84,16 @@ class Bootstrap(FeynmanKac):
     def log_twist(self, t: Counter, x: States, y: Any, observed: Predicate) -> Array:
         return self._zeros()
 
+    def blind(self, rng: Random, t: Counter, x: States | None) -> Draw:
+        """Draw states of step t by the model's own sampler. At step 0 the parents x are None."""
+        if x is None:
+            return Bootstrap.initial(self, rng, None, False)
+        return Bootstrap.move(self, rng, t, x, None, False)
+
     def simulate(self, rng: Random, t: Counter, x: States | None) -> tuple[States, States, Flags]:
-        """Draw states of step t by the model alone, and their observations. At step 0 x is None."""
+        """Make a `blind` draw, and an observation for each of its states."""
         backend, n, name = self.backend, self.n, "model.sample_observation"
-        x, log_ratio, fault = (
-            Bootstrap.initial(self, rng, None, False)
-            if x is None
-            else Bootstrap.move(self, rng, t, x, None, False)
-        )
+        x, log_ratio, fault = self.blind(rng, t, x)
         y, invalid = rng._watched(n, self.model.sample_observation, t, x)
         y = states.map_named(
             lambda part, own: check_output(backend, part, own, t, (n,), vector=True), y, name, t
@@ -134,7 +136,7 @@ class Guided(Bootstrap):
             own = self._checked("proposal.log_initial", 0, self.proposal.log_initial(x, y))
             return Draw(x, self._marked(target - own, invalid))
 
-        blind = lambda: self._with_ratio(Bootstrap.initial(self, rng, y, False))  # noqa: E731
+        blind = lambda: self._with_ratio(self.blind(rng, 0, None))  # noqa: E731
         return self.backend.control.cond("initial" in self.guided and observed, proposed, blind)
 
     def move(self, rng: Random, t: Counter, x: States, y: Any, observed: Predicate) -> Draw:
@@ -147,7 +149,7 @@ class Guided(Bootstrap):
 
         if "move" not in self.guided:
             return super().move(rng, t, x, y, observed)
-        blind = lambda: self._with_ratio(Bootstrap.move(self, rng, t, x, y, False))  # noqa: E731
+        blind = lambda: self._with_ratio(self.blind(rng, t, x))  # noqa: E731
         return self.backend.control.cond(observed, proposed, blind)
 
     def log_twist(self, t: Counter, x: States, y: Any, observed: Predicate) -> Array:
