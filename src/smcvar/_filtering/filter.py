@@ -79,6 +79,8 @@ class Step(NamedTuple):
     resampling: Resampling
     log_likelihood: RunningSum
     fault: Flags
+    twisted_ess: Array | None = None
+    """The ESS by which a twisted filter chose the parents. The children's may hide its collapse."""
 
 
 class Filter:
@@ -100,7 +102,8 @@ class Filter:
         if backend.control.staged and self.threshold > 0:  # it must have the form of later steps'
             resampling = self._identity()
         y = self._match_state_shape(y, draw.particles)
-        return self._weight(0, draw, equal, resampling, RunningSum(zero, zero), y, observed)
+        step = self._weight(0, draw, equal, resampling, RunningSum(zero, zero), y, observed)
+        return step._replace(twisted_ess=step.cloud.weights.ess) if self.model.is_twisted else step
 
     def advance(self, previous: Step, t: Counter, y: Any, observed: Predicate) -> Step:
         """Resample if need be, move to step t, and weight."""
@@ -122,7 +125,8 @@ class Filter:
             kept = x, prior
             resampling, x, prior = control.cond(needed, resample, lambda: (self._identity(), *kept))
         draw = self.model.move(rng, t, x, y, observed)
-        return self._weight(t, draw, prior, resampling, previous.log_likelihood, y, observed, fault)
+        step = self._weight(t, draw, prior, resampling, previous.log_likelihood, y, observed, fault)
+        return step._replace(twisted_ess=twisted.ess) if self.model.is_twisted else step
 
     def replay(
         self,

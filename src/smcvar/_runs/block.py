@@ -26,11 +26,15 @@ class Block:
         """Stack the steps. `before` is the cloud of the step that precedes the block."""
         backend, stack = context.backend, context.backend.stack
         self._context, self._steps, self._before, self.start = context, steps, before, start
-        clouds, _, resamplings, totals, faults = zip(*steps, strict=True)
+        clouds, _, resamplings, totals, faults, twisted = zip(*steps, strict=True)
         particles, weights = zip(*clouds, strict=True)
         _, values, ess = zip(*weights, strict=True)
         self.particles = backend.control.stack(list(particles))
         self.weights = Weights(None, stack(values), backend.cast(stack(ess)))
+        self.least_ess = self.weights.ess
+        """The lesser of each step's ESS and that by which its parents were chosen."""
+        if twisted[0] is not None:
+            self.least_ess = backend.xp.minimum(self.least_ess, backend.cast(stack(twisted)))
         self.resampled = stack(tuple([one.happened for one in resamplings]))
         self.log_likelihood = stack(tuple([total.value for total in totals]))
         self.faults = stack(faults)

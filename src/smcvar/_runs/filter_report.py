@@ -162,7 +162,7 @@ class FilterReport(Report):
             x = block.rows()
             own, own_v = weighted_means(backend, block.weights, x, reported=False, own=True)
             rows = [own_v, v]
-        flows = make_flows(backend, block.weights, *rows)
+        own, flows = own._replace(ess=block.least_ess), make_flows(backend, block.weights, *rows)
         later, notes, faults, refuted = state.estimator, [], block.faults, audit.refutes_density
         for group in block.generations():
             later, fault = estimator._update(context, later, block.move(group.start, refuted))
@@ -263,10 +263,11 @@ def _flagged(
     context: Context, earlier: FlagState, summaries: StepSummaries
 ) -> tuple[StepFlags, FlagState]:
     """Flag the steps that have been read, given the state of the flags before them."""
-    backend, n, ess = context.backend, context.n, summaries.filtered.ess
+    backend, n = context.backend, context.n
     if summaries.own is None or summaries.likelihood is None:  # no estimator ran
         total = without_error(backend, summaries.log_likelihood)
         return StepFlags(total.flags, total.flags, total), earlier
+    ess = summaries.own.ess
     later, level = reliability.degeneracy(backend, n, earlier, ess, summaries.resampled)
     later, (variance, flags, _, degrees), own_flags = reliability.likelihood_flags(
         context,
