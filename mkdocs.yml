@@ -11,6 +11,7 @@ nav:
       - models.md
       - data.md
       - results.md
+      - guide.md
       - smoothing.md
       - fitting.md
       - posterior.md

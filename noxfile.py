@@ -31,6 +31,7 @@ PORTABLE = [
         "lockstep",
         "fitting",
         "bayes",
+        "guiding",
     )
 ]
 AGREEMENT = "tests/libraries/test_agreement.py"
@@ -211,6 +212,7 @@ def chains(session, peer):
     "outbreak",
     "fitting",
     "flags",
+    "guides",
     "forgetting",
     "laws",
     "panels",

@@ -75,7 +75,7 @@ class Problem:
     ) -> BatchLayout:
         """Check the methods of one filter's model and proposal, and lay out `count` like it."""
         model, proposal = owners["model"], owners["proposal"]
-        check_model(model, proposal)
+        check_model(model, None if settings.kind else proposal)
         takers = checked_takers(data.us is not None, model, proposal, unused="sample_observation")
         return BatchLayout(self.backend, settings, takers, count, data)
 

@@ -145,4 +145,5 @@ def mean_estimate(backend: Backend, means: Means, flags: Array) -> VarianceEstim
         value, noise, extreme = quantile_variance(backend, means.around, value, means.spread)
         degrees = backend.at_least(1 / (noise if degrees is None else noise + 1 / degrees), 1.0)
         flags, spread = flags | extreme, None
-    return VarianceEstimate(found, value, flags, spread, degrees)
+    scale = means.spread if means.around is None else means.around.spread
+    return VarianceEstimate(found, value, flags, spread, degrees, scale)

@@ -25,7 +25,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
 from .._backend import Array, Backend, Flags, integer_weights, is_array, to_host
-from .._filtering.weights import Weights
+from .._filtering.weights import Weights, centre
 from .._inputs.settings import check_callable, check_memory
 from .._inputs.states import States
 from .._results.flags import Flag
@@ -90,6 +90,8 @@ class Neighbourhood(NamedTuple):
     """The total weight of the particles that tie at q."""
     tail: Array
     """min(p, 1 − p)."""
+    spread: Array
+    """The variance of the component itself."""
 
 
 def _distances(count: int) -> list[float]:
@@ -128,7 +130,10 @@ def weighted_quantiles(
     indicators = xp.where(((p - low < high - p) & (low > 0)) | is_top, below, up_to)
     is_lone = xp.sum(up_to - below, axis=-1, keepdims=True) == 1
     indicators = xp.where(is_lone, (below + up_to) / 2, indicators)
+    centred = centre(backend, rows, weights.value)[1]
+    spread = backend.tuned.inner(centred * weights.value, centred)[:, None]
     around = Neighbourhood(
+        spread=xp.reshape(xp.broadcast_to(spread, (count, p.shape[0])), (-1,)),
         quantiles=xp.reshape(quantiles, (-1,)),
         unit=xp.tile(unit[:, 0], (count,)),
         gaps=gaps,

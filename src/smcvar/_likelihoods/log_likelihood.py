@@ -1,12 +1,15 @@
 """Estimates the log-likelihood at many points, or of many series, in one call."""
 
+import math
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Unpack
+from uuid import uuid4
 
-from .._backend import Backend, independent_seeds, is_numpy_generator, to_host
+from .._backend import HOST, Backend, Random, independent_seeds, is_numpy_generator, mix, to_host
+from .._batching.choice import LOG
 from .._batching.problem import FilterOptions, checked_options
 from .._batching.stacking import Point, differing, leaves
 from .._inputs.settings import check_callable
@@ -15,11 +18,16 @@ from .._results.estimate import Estimate
 from .._results.flags import EXPLANATIONS, Flag
 from .._results.labels import Times
 from .._results.outcome import Diagnosis, conclude, likelihood_estimate
+from .._runs.filter_report import checked_report
+from .._runs.guided import checked_guide, learnt
+from .._runs.sizing import CURABLE, FIRST_N, checked_target, chosen_n, described, usual_excess
 from .._warnings import warn
 from ..models._protocol import Model
 from .likelihoods import Evaluation, Likelihoods
+from .recheck import has_model
 from .units import Units, checked_problem
 
+_REPLICATES = 6  # in the pilot of a single point, whose one variance would be off by a third
 _EITHER_CURE = "Use more particles or, if it is constant, make it a parameter."
 
 
@@ -27,11 +35,13 @@ def log_likelihood(
     make_model: Callable[..., Model],
     observations: Any,
     parameters: Any,
-    n_particles: int,
+    n_particles: int | None = None,
     *,
     executor: Executor | None = None,
     rng: Any = None,
     progress: bool = False,
+    guide: bool | None = None,
+    tolerance: float | None = None,
     **filter_options: Unpack[FilterOptions],
 ) -> Estimate:
     """Estimate the whole log-likelihood and its error, at one point or at thousands.
@@ -50,14 +60,19 @@ def log_likelihood(
         As for `particle_filter`, or a `Panel`, whose units' log-likelihoods are added up.
     parameters : dict, list of dicts, or table
         One point, or a list or table with one in each row.
-    n_particles : int
-        The N of each filter, at least 2.
+    n_particles : int, optional
+        The N of each filter, at least 2. If it is left out, pilots choose it for the `tolerance`.
     executor : concurrent.futures.Executor, optional
         Where to do the chunks of filters, as for `replicate`. The result does not depend on it.
     rng : int, generator, key or None
         A NumPy ``Generator`` gives the same draws on every array library.
     progress : bool
         Show a tqdm bar, which also says how the model is called.
+    guide : bool, optional
+        As for `particle_filter`. Each point learns a guide of its own, one after another. A panel
+        runs blind, and by default so do several points.
+    tolerance : float, optional
+        In place of N, the standard error to reach at 95% of the points. It is 0.1 by default.
     **filter_options
         `inputs`, `proposal`, `resampling` and `ess_threshold`, as for `particle_filter`, but
         resampling is systematic by default. A proposal that depends on the parameters is given as
@@ -85,23 +100,81 @@ def log_likelihood(
     {'transition_matrix': 0.8}
     """
     check_callable("make_model", make_model, optional=False)
-    settings = checked_options("log_likelihood", filter_options, n_particles)
-    points, n = _checked_points(parameters), settings.n
+    settings = checked_options(
+        "log_likelihood", filter_options, FIRST_N if n_particles is None else n_particles
+    )
+    points, tolerance = _checked_points(parameters), checked_target(n_particles, tolerance, 0.1)
     problem, units = checked_problem(make_model, observations, settings, filter_options, rng)
     problem = replace(problem, draws_on_host=is_numpy_generator(rng))
     with suppress(ValueError):  # points that differ in form are not stacked
         problem = replace(problem, varying=differing(list(map(leaves, points))))
     likelihoods = Likelihoods(problem, units, executor)
-    with likelihoods.working(progress, len(points) * len(units.each)):
-        found = likelihoods(points, n, *independent_seeds(rng, 1))
+    guide, (seed,) = checked_guide(guide, problem.proposal), independent_seeds(rng, 1)
+    if guide and units.is_panel:
+        LOG.info("No guide is used: the observations are a panel.")
+    guided: list[Likelihoods] = []  # one for each point, once guides have been learnt
+
+    def learn() -> bool:
+        guided.extend(_guided(likelihoods, x, mix(seed, i), progress) for i, x in enumerate(points))
+        return any(x.problem.proposal for x in guided)
+
+    def at(n: int, seed: int, times: int = 1) -> list[Evaluation]:
+        groups = (
+            zip(guided, ([x] for x in points), strict=True) if guided else [(likelihoods, points)]
+        )
+        found = []
+        for i, (own, some) in enumerate(groups):
+            with own.working(progress, times * len(some) * len(units.each)):
+                found += own(some * times, n, mix(seed, i) if guided else seed)
+        return found
+
+    def excess(n: int) -> float:
+        found = at(n, mix(mix(seed, -1), n), _REPLICATES if len(points) == 1 else 1)
+        return _excess(found, len(points) == 1) / (tolerance or 1.0) ** 2
+
+    n = settings.n
+    if guide and not units.is_panel:
+        learn()
+    if tolerance is not None:
+        may_learn = guide is None and len(points) == 1 and not units.is_panel
+        steps = len(points) * sum(x.length for x in units.each)
+        n = chosen_n(excess, learn if may_learn else None, max(steps, 1))
+    found = at(n, seed)
     if all(x.refusal for x in found):
         likelihoods.raise_refusal(points[0], found[0])
     estimate, flags = as_estimate(units.backend, n, found)
+    if tolerance is not None or guide:
+        is_guided = any(x.problem.proposal for x in guided)
+        estimate = replace(estimate, _method=described(n, is_guided, problem.proposal is not None))
     is_one = isinstance(parameters, Mapping) or getattr(parameters, "ndim", None) == 1
     if text := _complaint(units, [] if is_one else points, found, flags):
         warn(text)
     labels = parameters.index if library_of(parameters) == "pandas" else None
     return estimate[0] if is_one else replace(estimate, _times=Times(labels, are_points=True))
+
+
+def _guided(blind: Likelihoods, point: Point, seed: int, progress: bool) -> Likelihoods:
+    """Return the likelihoods of a lone series under the guide for one point, if it has one."""
+    problem, (data,) = blind.problem, blind.units.each
+    if not has_model(problem, point):
+        return blind
+    model = problem.make_model(**point)
+    rng = Random(seed).native if problem.draws_on_host else seed
+    given = problem.settings, model, data.ys, data.us, rng, progress
+    report = checked_report(problem.settings, model, None, None)
+    settings, guide = learnt(report, *given, is_one_step=False)
+    problem = replace(problem, settings=settings, proposal=guide, token=uuid4().hex)
+    return Likelihoods(problem, blind.units, None)
+
+
+def _excess(found: list[Evaluation], are_replicates: bool) -> float:
+    """Return the variance to go by, which is infinite if more particles are needed to know it."""
+    xp = HOST.xp
+    variances = xp.asarray([math.inf if x.value == -math.inf else x.variance for x in found])
+    flags = xp.asarray([x.flags for x in found])
+    if are_replicates:  # one of them may be flagged by chance
+        variances, flags = variances.mean(keepdims=True), xp.sort(flags & CURABLE)[-2:-1]
+    return usual_excess(variances, flags)
 
 
 def _checked_points(parameters: Any) -> list[Point]:

@@ -89,8 +89,10 @@ class Estimate(Traceable):
     degrees_of_freedom: Array = math.inf
     _times: Times | None = field(default=None, kw_only=True)
     _levels: tuple[float, ...] | None = field(default=None, kw_only=True)
+    _method: str = field(default="", kw_only=True)
+    """The N and the filter, if the library chose either."""
 
-    _static = ("_times", "_levels")
+    _static = ("_times", "_levels", "_method")
 
     __iter__ = None  # Python would otherwise iterate by index, which on JAX never ends
 
@@ -102,7 +104,7 @@ class Estimate(Traceable):
             if index not in names:
                 raise KeyError(f"The estimate has no part {index!r}. Its parts are {names}.")
             parts = (x[index] if isinstance(x, dict) else x for x in fields)
-            return Estimate(*parts, _times=self._times, _levels=self._levels)
+            return Estimate(*parts, _times=self._times, _levels=self._levels, _method=self._method)
         axes = index if isinstance(index, tuple) else (index,)
         if axes and self._times is not None:
             axes = (self._times.located(axes[0]), *axes[1:])
@@ -117,7 +119,12 @@ class Estimate(Traceable):
         keeps_levels = axes[-1:] == (...,) if is_open else len(axes) < len(shape)
         whole = axes if is_open else (*axes, ...)
         chosen = (x if isinstance(x, float) else map_tree(lambda a: a[whole], x) for x in fields)
-        return Estimate(*chosen, _times=times, _levels=self._levels if keeps_levels else None)
+        return Estimate(
+            *chosen,
+            _times=times,
+            _levels=self._levels if keeps_levels else None,
+            _method=self._method,
+        )
 
     def __float__(self) -> float:
         if getattr(self.value, "ndim", isinstance(self.value, dict)):
@@ -215,7 +222,7 @@ class Estimate(Traceable):
         return f"last {text}; {reliable.all(axis=1).sum()} of {len(value)} steps reliable"
 
     def __repr__(self) -> str:
-        return f"Estimate({self._summary()})"
+        return f"Estimate({self._summary()}{self._method and '; '}{self._method})"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -262,6 +269,8 @@ class FilterResult(Traceable):
             ess, resampled = to_host(self.ess), to_host(self.resampled)
             lines.append(f"  {'ess:':16}least {ess.min():.0f}, mean {ess.mean():.0f}")
             lines.append(f"  {'resampled:':16}at {resampled.sum()} of {resampled.size} steps")
+        if self.filtered._method:
+            lines.append(f"  {'filter:':16}{self.filtered._method}")
         return "\n".join(["FilterResult(", *lines, ")"])
 
 

@@ -53,6 +53,8 @@ class VarianceEstimate(NamedTuple):
     It is None where the degrees of freedom count the ancestors, and so say the same better.
     """
     degrees_of_freedom: Array | None = None
+    scale: Array | None = None
+    """The variance of the quantity that this is a mean or a quantile of."""
 
     def in_form(self, backend: Backend, like: States) -> "VarianceEstimate":
         """Reshape the last axis, which has an entry for each row, into the form of `like`."""
@@ -101,6 +103,8 @@ class Outcome(NamedTuple):
     estimates: dict[str, Estimate]
     flags: dict[str, Array]
     diagnosis: Diagnosis
+    scales: dict[str, Array]
+    """The `VarianceEstimate.scale` of each estimate."""
     extra: tuple[Array, ...] = ()
     """Arrays that depend on the kind of run, such as a filter's effective sample sizes."""
 
@@ -129,7 +133,8 @@ def conclude(
         estimates[name], flags[_in_words(name, levels)] = Estimate(*fields, _levels=own), bits
     if backend.control.staged:  # a program would hand the particles back only for their names
         diagnosis = diagnosis._replace(particles=states.empty_states(backend, diagnosis.particles))
-    return Outcome(estimates, flags, diagnosis, extra)
+    scales = {name: raw.scale for name, raw in variances.items()}
+    return Outcome(estimates, flags, diagnosis, scales, extra)
 
 
 def _in_words(name: str, levels: object) -> str:

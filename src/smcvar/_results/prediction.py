@@ -62,4 +62,6 @@ class Prediction(Traceable):
                 text = f"mean {seen.mean():.2f}, standard deviation {seen.std():.2f}"
                 text += f"; {reliable} of {len(seen)} reliable"
             lines[-1] = f"  residuals: {text}"
+        if self.mean._method:
+            lines.append(f"  filter:    {self.mean._method}")
         return "\n".join(["Prediction(", *lines, ")"])

@@ -8,16 +8,16 @@ from .._filtering.filter import checked_settings
 from .._inputs.settings import SchemeName
 from .._inputs.states import TestFunction
 from .._results.estimate import FilterResult
-from .._results.outcome import warn_of
 from ..models._protocol import Model, Proposal
 from .filter_report import checked_report, make_result
-from .job import run
+from .guided import checked_guide, run_as_asked
+from .sizing import FIRST_N, checked_target
 
 
 def particle_filter(
     model: Model,
     observations: Any,
-    n_particles: int,
+    n_particles: int | None = None,
     *,
     function: TestFunction | Quantiles | None = None,
     estimator: EstimatorOption | None = "auto",
@@ -28,6 +28,8 @@ def particle_filter(
     rng: Any = None,
     progress: bool = False,
     inputs: Any = None,
+    guide: bool | None = None,
+    tolerance: float | None = None,
 ) -> FilterResult:
     """Run a particle filter, and estimate its Monte Carlo error from the same run.
 
@@ -40,8 +42,8 @@ def particle_filter(
         device and floating dtype become those of the run. A dict of arrays gives the model a dict.
         A list may have steps of different lengths, and there a step that is None or all NaN
         is missing.
-    n_particles : int
-        N, at least 2.
+    n_particles : int, optional
+        N, at least 2. If it is left out, pilots choose it for the `tolerance`.
     function : callable or Quantiles, optional
         The test function, from states to shape ``(n, ...)`` or a dict of such arrays. The identity
         by default. Further parameters named ``t``, ``u``, ``y`` or ``rng`` get the step's number,
@@ -69,6 +71,12 @@ def particle_filter(
         Controls, covariates or time gaps, with a row for each step. Each method that has a
         parameter ``u`` gets its step's row; for a transition that is the step it leads to. A table
         gives a dict.
+    guide : bool, optional
+        True learns a guide from the model's own samplers, and uses it if it beats the blind filter.
+        None does so only where N is left out and learning would pay.
+    tolerance : float, optional
+        In place of N, the error to reach at 95% of the steps, as a share of the standard deviation
+        of what is estimated. It is 0.05 by default.
 
     Returns
     -------
@@ -89,8 +97,16 @@ def particle_filter(
     >>> bool(result.log_likelihood.reliable.all())
     True
     """
-    settings = checked_settings(n_particles, resampling, ess_threshold)
-    report = checked_report(settings, model, proposal, estimator, function, predicted)
-    outcome = run(report, settings, model, proposal, observations, inputs, rng, progress)
-    warn_of(outcome)
+    outcome = run_as_asked(
+        lambda own: checked_report(own, model, proposal, estimator, function, predicted),
+        checked_settings(
+            FIRST_N if n_particles is None else n_particles, resampling, ess_threshold
+        ),
+        model,
+        proposal,
+        *(observations, inputs, rng, progress),
+        tolerance=checked_target(n_particles, tolerance, 0.05),
+        # A guided cloud says little of the state before its observation.
+        guide=checked_guide(guide, proposal, "predicted=True" * bool(predicted)),
+    )
     return make_result(outcome)

@@ -36,6 +36,7 @@ from ..models._parameters import bind, is_data
 from ..models._protocol import Model, Proposal, optional_method
 from .loop import Loop
 
+_PILOT_STREAM = 4  # the numbers below it are a run's, a simulation's and a guide's
 _BYTES_A_STEP = 2000  # of a prediction, most of which go to the quantiles
 
 RAGGED = (
@@ -146,10 +147,12 @@ def run(
     progress: bool = False,
     *,
     times: Times | None = None,
+    pilot: int = 0,
 ) -> Outcome:
     """Run to the end, and raise any fault. It is for the caller to warn of the flags.
 
-    Observations that have been converted already bring their labels as `times`.
+    Observations that have been converted already bring their labels as `times`. Each `pilot` from 1
+    on has draws of its own, and leaves it to the run proper to warn of the labels.
     """
     ys, home, labels = series(observations, rng)
     given = inputs is not None
@@ -160,10 +163,10 @@ def run(
         padded, us, seen = aligned(home, ys, inputs, ahead)
     steps = report.steps(length)
     times = times or Times(forecast_labels(labels, ahead, inputs))
-    if problem := time_problem(observations, inputs):
+    if not pilot and (problem := time_problem(observations, inputs)):
         warn(problem)
     key, backend = make_key(rng, home)
-    control = backend.control
+    key, control = key.fold(_PILOT_STREAM).fold(pilot) if pilot else key, backend.control
     if control.staged and is_ragged(ys):
         raise ValueError(RAGGED)
     job, data = Job(

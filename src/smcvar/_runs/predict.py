@@ -6,14 +6,14 @@ from typing import Any, TypedDict, Unpack
 
 from .._estimators.auto import EstimatorOption
 from .._estimators.quantiles import Quantiles
-from .._filtering.filter import checked_settings
+from .._filtering.filter import FilterSettings, checked_settings
 from .._inputs.settings import SchemeName, check_options, checked_integer
-from .._results.outcome import warn_of
 from .._results.prediction import Prediction
 from ..models._protocol import Model, Proposal, require_methods
 from .filter_report import checked_report
-from .job import run
+from .guided import checked_guide, run_as_asked
 from .prediction_report import PredictionReport
+from .sizing import FIRST_N, checked_target
 
 
 class PredictOptions(TypedDict, total=False):
@@ -28,13 +28,15 @@ class PredictOptions(TypedDict, total=False):
 def predict(
     model: Model,
     observations: Any,
-    n_particles: int,
+    n_particles: int | None = None,
     *,
     ahead: int = 0,
     levels: Sequence[float] = (0.05, 0.5, 0.95),
     inputs: Any = None,
     rng: Any = None,
     progress: bool = False,
+    guide: bool | None = None,
+    tolerance: float | None = None,
     **filter_options: Unpack[PredictOptions],
 ) -> Prediction:
     """Estimate the law of each observation given the earlier ones, and forecast further steps.
@@ -46,7 +48,7 @@ def predict(
     ----------
     model : object
         A model that also has ``sample_observation(rng, t, x)``.
-    observations, n_particles, rng, progress
+    observations, n_particles, rng, progress, guide, tolerance
         As for `particle_filter`.
     ahead : int
         The number of steps to forecast after the data. Regular time labels are carried on. Those
@@ -86,13 +88,28 @@ def predict(
         filter_options.get("resampling", "multinomial"),
         filter_options.get("proposal"),
     )
-    settings = checked_settings(n_particles, scheme, filter_options.get("ess_threshold", 0.5))
+    settings = checked_settings(
+        FIRST_N if n_particles is None else n_particles,
+        scheme,
+        filter_options.get("ess_threshold", 0.5),
+    )
     chosen = Quantiles(levels).levels
     band = Quantiles(chosen if isinstance(chosen, tuple) else (chosen,))
-    plain = checked_report(settings, model, proposal, filter_options.get("estimator", "auto"), band)
-    report = PredictionReport(**vars(replace(plain, ahead=checked_integer("ahead", ahead, 0))))
-    outcome = run(report, settings, model, proposal, observations, inputs, rng, progress)
-    warn_of(outcome)
+    ahead = checked_integer("ahead", ahead, 0)
+
+    def report_for(own: FilterSettings) -> PredictionReport:
+        plain = checked_report(own, model, proposal, filter_options.get("estimator", "auto"), band)
+        return PredictionReport(**vars(replace(plain, ahead=ahead)))
+
+    outcome = run_as_asked(
+        report_for,
+        settings,
+        model,
+        proposal,
+        *(observations, inputs, rng, progress),
+        tolerance=checked_target(n_particles, tolerance, 0.05),
+        guide=checked_guide(guide, proposal),
+    )
     found = outcome.estimates
     return Prediction(
         mean=replace(found["the predicted mean"], _levels=None),

@@ -169,4 +169,5 @@ def _residual(
         variance=xp.where(is_beyond | is_missing, math.nan, variance),
         flags=probability.flags | flags,
         spread=None,
+        scale=None,
     )

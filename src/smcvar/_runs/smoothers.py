@@ -13,7 +13,9 @@ from .._smoothing.functionals import Additive, Marginal
 from .._smoothing.kernel_choice import checked_kernel
 from .._smoothing.online import check_functional
 from ..models._protocol import Model, Proposal, check_model, optional_method
+from .guided import checked_guide, run_as_asked
 from .job import run
+from .sizing import FIRST_N, checked_target
 from .smoother_reports import AllMarginals, OneSum
 
 
@@ -40,7 +42,7 @@ def _options(
 def smooth(
     model: Model,
     observations: Any,
-    n_particles: int,
+    n_particles: int | None = None,
     *,
     function: TestFunction | Quantiles | None = None,
     rank: RankOption = "auto",
@@ -51,6 +53,8 @@ def smooth(
     progress: bool = False,
     draws: int = 3,
     inputs: Any = None,
+    guide: bool | None = None,
+    tolerance: float | None = None,
 ) -> Estimate:
     """Estimate the mean of ``function(X[t])`` given all the observations, for every t.
 
@@ -72,6 +76,9 @@ def smooth(
     draws : int
         The parents that each particle keeps in a sampled kernel: its ancestor, and one Metropolis
         step for each further one. With 1, any state is smoothed along its genealogy.
+    guide, tolerance
+        As for `particle_filter`. A guided filter seldom resamples, so it is smoothed along its
+        genealogy, and needs no ``log_transition``.
 
     Returns
     -------
@@ -84,11 +91,23 @@ def smooth(
     >>> smcvar.smooth(model, y, 5000, rng=0).value.shape
     (4,)
     """
-    settings = checked_settings(n_particles, resampling, ess_threshold)
-    options = _options(model, proposal, settings, rank, True, draws)
-    report = AllMarginals(summary=checked_summary(function), **options)
-    outcome = run(report, settings, model, proposal, observations, inputs, rng, progress)
-    warn_of(outcome)
+
+    def report_for(own: FilterSettings) -> AllMarginals:
+        options = _options(model, proposal, own, rank, True, 1 if own.kind else draws)
+        return AllMarginals(summary=checked_summary(function), **options)
+
+    outcome = run_as_asked(
+        report_for,
+        checked_settings(
+            FIRST_N if n_particles is None else n_particles, resampling, ess_threshold
+        ),
+        model,
+        proposal,
+        *(observations, inputs, rng, progress),
+        tolerance=checked_target(n_particles, tolerance, 0.05),
+        guide=checked_guide(guide, proposal, "rank=" * (rank != "auto")),
+        is_one_step=False,
+    )
     return outcome.only
 
 

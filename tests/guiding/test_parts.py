@@ -1,0 +1,71 @@
+"""The parts of the guide's learning, against formulas for one number."""
+
+import numpy as np
+import pytest
+from support import Walk, close
+
+import smcvar
+from smcvar import log_density
+from smcvar._backend import HOST
+from smcvar._guiding.backward import guide_for
+from smcvar._guiding.pilot import PilotRecord
+from smcvar._guiding.regression import LocalModel, local_model
+from smcvar._guiding.trial import Candidate
+
+
+def test_the_backward_pass_allows_for_noise_that_is_not_steered():
+    c, f, g, r, curvature, y = 0.2, 0.9, 0.7, 0.4, 3.0, 1.5
+    local = LocalModel(
+        *(np.full((2, 1, 1), x) for x in (0.0, c, f, g, r, curvature, curvature * y))
+    )
+    guide, others = guide_for(HOST, False, local), r + 1 / curvature
+    total = g**2 + others  # the variance of y, given the parent
+    close(guide.curvature.ravel(), [f**2 / total, 0])
+    close(guide.slope.ravel(), [f * (y - c) / total, 0])
+    found = [x[1].item() for x in (guide.offset, guide.gain, guide.root)]
+    close(np.array(found), [g * (y - c) / total, -g * f / total, np.sqrt(others / total)])
+
+
+@pytest.mark.parametrize("wiggle", [0.1, 3.0])
+def test_a_poor_quadratic_is_trusted_less(wiggle):
+    x = np.random.default_rng(0).normal(size=400)
+    x, log_g = x - x.mean(), -(x**2) + wiggle * np.sin(9 * x)
+    rows = x[None, None, :]
+    with HOST.running():
+        found = local_model(
+            HOST, HOST.eps, PilotRecord(0 * rows, rows, rows, log_g[None], 0 * x[None])
+        )
+    fit = np.polyfit(x, log_g, 2)
+    trust = min(1, 0.3 / np.std(log_g - np.polyval(fit, x)))
+    close(np.array([found.H.item(), found.h.item()]), trust * fit[:2] * [-2, 1])
+
+
+def test_a_calm_guide_that_is_too_low_loses():
+    rivals = [Candidate(None, -50.0, 1.0), Candidate(object(), -54.0, 0.01)]
+    blind, calm = (x.loss(rivals) for x in rivals)
+    assert blind == 1.0
+    assert calm > 10
+
+
+def test_a_guide_that_gains_nothing_is_not_kept(caplog):
+    model = Walk(
+        sample_initial=lambda rng, n: rng.uniform(n),
+        sample_transition=lambda rng, t, x: rng.uniform(len(x)) + 1e-4 * rng.normal(len(x)),
+        log_observation=lambda t, x, y: log_density.normal(y, x, 0.3),
+    )
+    with caplog.at_level("INFO", "smcvar"):
+        found = smcvar.log_likelihood(lambda: model, [0.5] * 9, {}, 300, guide=True, rng=3)
+    assert "No guide is used: its variance" in caplog.text
+    assert "bootstrap filter" in repr(found)
+
+
+def test_no_pilot_shares_its_draws_with_the_answer():
+    firsts = []
+
+    def first(rng, n):
+        x = rng.normal(n)
+        firsts.append(x[0])
+        return x
+
+    smcvar.particle_filter(Walk(sample_initial=first), [0.1, 0.4], rng=0)
+    assert len(set(firsts)) == len(firsts) > 1
