@@ -24,10 +24,10 @@ def _conditioned(
     omega = both[..., :d]
     # The gradient of the twist at the mean of u, as a matrix that acts on z with a 1 appended.
     gradient = xp.concat([-omega @ transition, both[..., d:] - omega @ c], axis=-1)
-    covariance = xp.linalg.inv(backend.eye(k) + loading.mT @ omega @ loading)
-    mean = covariance @ loading.mT @ gradient
-    before = transition.mT @ (gradient - omega @ loading @ mean)
-    twist = -(before[..., :d] + before[..., :d].mT) / 2, before[..., d:]
+    covariance = xp.linalg.inv(backend.eye(k) + xp.matrix_transpose(loading) @ omega @ loading)
+    mean = covariance @ xp.matrix_transpose(loading) @ gradient
+    before = xp.matrix_transpose(transition) @ (gradient - omega @ loading @ mean)
+    twist = -(before[..., :d] + xp.matrix_transpose(before[..., :d])) / 2, before[..., d:]
     return twist, (mean[..., d], mean[..., :d], covariance)
 
 
@@ -48,5 +48,5 @@ def guide_for(backend: Backend, is_one_step: bool, local: LocalModel) -> Guide:
     curvature, slope = map_tree(
         lambda x, end: xp.concat([x[1:, ...], end[None, ...]]), twists, none
     )
-    root = xp.linalg.cholesky((covariance + covariance.mT) / 2)
+    root = xp.linalg.cholesky((covariance + xp.matrix_transpose(covariance)) / 2)
     return Guide(local.centre[..., 0], curvature, slope[..., 0], offset, gain, root)

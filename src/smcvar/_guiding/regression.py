@@ -41,21 +41,21 @@ def _whitened(backend: Backend, eps: float, x: Array, w: Array) -> tuple[Array, 
     xp = backend.xp
     mean = xp.sum(x * w, axis=-1, keepdims=True)
     x = x - mean
-    covariance = (x * w) @ x.mT
+    covariance = (x * w) @ xp.matrix_transpose(x)
     variance = xp.linalg.diagonal(covariance)[..., None]
     scale = xp.where(variance > (_ROUNDING * eps * mean) ** 2, 1 / xp.sqrt(variance), 0.0)
-    values, vectors = xp.linalg.eigh(covariance * scale * scale.mT)
+    values, vectors = xp.linalg.eigh(covariance * scale * xp.matrix_transpose(scale))
     # A direction is dropped once it would cost the answer two thirds of its digits.
     inverse = xp.where(values > eps ** (2 / 3), 1 / xp.sqrt(values), 0.0)
-    whitener = inverse[..., None] * (vectors * scale).mT
+    whitener = inverse[..., None] * xp.matrix_transpose(vectors * scale)
     return mean, whitener, whitener @ x
 
 
 def _regress(backend: Backend, eps: float, x: Array, y: Array, w: Array) -> tuple[Array, ...]:
     """Return the slopes, the intercepts and the residuals of the rows y on the rows x."""
-    mean, whitener, white = _whitened(backend, eps, x, w)
-    level = backend.xp.sum(y * w, axis=-1, keepdims=True)
-    slopes = ((y - level) * w) @ white.mT
+    xp, (mean, whitener, white) = backend.xp, _whitened(backend, eps, x, w)
+    level = xp.sum(y * w, axis=-1, keepdims=True)
+    slopes = ((y - level) * w) @ xp.matrix_transpose(white)
     own = slopes @ whitener
     return own, level - own @ mean, y - level - slopes @ white
 
@@ -71,11 +71,17 @@ def _potential(backend: Backend, eps: float, x: Array, log_g: Array, w: Array) -
     ]
     second = backend.take(slopes, backend.asarray(places, backend.index), axis=1)
     values, vectors = xp.linalg.eigh(xp.reshape(second, (-1, d, d)) * -(1 + backend.eye(d)))
-    curvature = (vectors * backend.at_least(values, 0.0)[:, None, :]) @ vectors.mT
+    curvature = (vectors * backend.at_least(values, 0.0)[:, None, :]) @ xp.matrix_transpose(vectors)
     rest = log_g + xp.sum(v * (curvature @ v), axis=1, keepdims=True) / 2
     slope, _, residuals = _regress(backend, eps, v, rest, w)
-    trust = backend.at_most(_TRUSTED_RESIDUAL / xp.sqrt((residuals * w) @ residuals.mT), 1.0)
-    return centre, trust * whitener.mT @ curvature @ whitener, trust * (slope @ whitener).mT
+    trust = backend.at_most(
+        _TRUSTED_RESIDUAL / xp.sqrt((residuals * w) @ xp.matrix_transpose(residuals)), 1.0
+    )
+    return (
+        centre,
+        trust * xp.matrix_transpose(whitener) @ curvature @ whitener,
+        trust * xp.matrix_transpose(slope @ whitener),
+    )
 
 
 def local_model(backend: Backend, eps: float, record: PilotRecord) -> LocalModel:
@@ -92,7 +98,11 @@ def local_model(backend: Backend, eps: float, record: PilotRecord) -> LocalModel
         )
         centre, curvature, slope = _potential(backend, eps, x, log_g, w)
         slopes, c, residuals = _regress(backend, eps, xp.concat([z, noises], axis=1), x - centre, w)
-        dynamics = slopes[..., :d], slopes[..., d:], (residuals * w) @ residuals.mT
+        dynamics = (
+            slopes[..., :d],
+            slopes[..., d:],
+            (residuals * w) @ xp.matrix_transpose(residuals),
+        )
         return LocalModel(centre, c, *dynamics, curvature, slope)
 
     blocks = [slice(start, min(start + size, length)) for start in range(0, length, size)]
