@@ -122,7 +122,7 @@ def _column(layout: BatchLayout, kind: str, x: Any) -> Iterable[Any]:
 
 
 def bootstrap_by_rows(layout: BatchLayout, each: Sequence[Owners]) -> Batch:
-    """Do what `row_by_row` does for the bootstrap filter on the host, in two thirds of the time.
+    """Do what `row_by_row` does for the bootstrap filter on the host, in a fifth less time.
 
     Only the user's own methods are called for each row. Guards and checks are the whole cloud's.
     """

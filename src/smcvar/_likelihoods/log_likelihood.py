@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any, Unpack
 from uuid import uuid4
 
@@ -128,9 +129,9 @@ def log_likelihood(
                 found += own(some * times, n, mix(seed, i) if guided else seed)
         return found
 
-    def excess(n: int) -> float:
+    def excess(tolerance: float, n: int) -> float:
         found = at(n, mix(mix(seed, -1), n), _REPLICATES if len(points) == 1 else 1)
-        return _excess(found, len(points) == 1) / (tolerance or 1.0) ** 2
+        return _excess(found, len(points) == 1) / tolerance**2
 
     n = settings.n
     if guide and not units.is_panel:
@@ -138,7 +139,7 @@ def log_likelihood(
     if tolerance is not None:
         may_learn = guide is None and len(points) == 1 and not units.is_panel
         steps = len(points) * sum(x.length for x in units.each)
-        n = chosen_n(excess, learn if may_learn else None, max(steps, 1))
+        n = chosen_n(partial(excess, tolerance), learn if may_learn else None, max(steps, 1))
     found = at(n, seed)
     if all(x.refusal for x in found):
         likelihoods.raise_refusal(points[0], found[0])

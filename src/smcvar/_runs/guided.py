@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from itertools import count
 from typing import Any
 
@@ -103,7 +104,7 @@ def run_as_asked(
         own = replace(settings, n=n)
         return run(report_for(own), own, model, proposal, *given, pilot=pilot)
 
-    def excess(n: int) -> float:
+    def excess(tolerance: float, n: int) -> float:
         try:
             found = at(n, next(numbers))
         except ValueError as error:
@@ -112,7 +113,7 @@ def run_as_asked(
             return math.inf  # with more particles, some may fit
         if not all(is_readable(x) for _, x in named_leaves(found.flags)):
             raise TypeError("N cannot be chosen inside jit. Give n_particles there.")
-        return excess_of(found, tolerance or 1.0)
+        return excess_of(found, tolerance)
 
     n = settings.n
     if guide:
@@ -123,7 +124,7 @@ def run_as_asked(
                 "Without an estimator there is no error to choose N by. Give n_particles."
             )
         steps = length_of(series(given[0], given[2]).values) + report.ahead
-        n = chosen_n(excess, learn if guide is None else None, steps)
+        n = chosen_n(partial(excess, tolerance), learn if guide is None else None, steps)
     outcome = at(n)
     warn_of(outcome)
     method = described(n, settings.kind is not None, proposal is not None)
