@@ -67,7 +67,7 @@ class Likelihoods:
             0,
         )
         self._tick: Callable[..., None] | None = None
-        self._facts: dict[str, object] = {}  # to show beside the bar
+        self.facts: dict[str, object] = {}  # to show beside the bar
         self._data = cache(self._laid_out)
 
     def afresh(self) -> "Likelihoods":
@@ -105,9 +105,9 @@ class Likelihoods:
         problem, count = self.problem, len(self.units.each)
         check_particles(problem.backend, n)
         plan = planned(problem, self.units, self._batchings, points, n, self._usual)
-        self._asked, self._facts["N"] = self._asked + len(points), n
+        self._asked, self.facts["N"] = self._asked + len(points), n
         if min(len(points) * count, plan.points * plan.units) >= FEWEST_MERGED:  # it was a choice
-            self._facts["model"] = how = plan.describe(problem)
+            self.facts["model"] = how = plan.describe(problem)
             self._once(how, partial(LOG.info, "The model is called %s.", how))
         first = skipped - skipped % plan.points if skipped < len(points) else skipped
         firsts, data = range(first, len(points), plan.points), self._data(plan.units)
@@ -138,7 +138,7 @@ class Likelihoods:
     def _reported(self, chunk: ChunkResult) -> ChunkResult:
         """Advance the bar past a finished chunk, and warn if it was compiled point by point."""
         if self._tick is not None:
-            self._tick(chunk.result.value.size, **self._facts)
+            self._tick(chunk.result.value.size, **self.facts)
         if chunk.compiled_alone and self._asked > 1:
             message = (
                 "JAX compiles this model again for each point, which is slow. Its parameters are "
