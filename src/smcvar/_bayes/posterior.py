@@ -12,6 +12,7 @@ from .._backend import HOST, to_host
 from .._batching.problem import FilterOptions, checked_options
 from .._inputs.parameters import checked_values
 from .._inputs.settings import check_callable, checked_integer, checked_tolerance
+from .._likelihoods.budget import Budget, checked_deadline
 from .._likelihoods.ledger import open_ledger
 from .._likelihoods.likelihoods import Likelihoods
 from .._likelihoods.units import checked_problem
@@ -42,6 +43,7 @@ def posterior(
     start: Mapping[str, Any] | Fit | None = None,
     n_particles: int | None = None,
     max_runs: int | None = None,
+    time_limit: float | None = None,
     checkpoint: str | PathLike[str] | None = None,
     executor: Executor | None = None,
     rng: Any = None,
@@ -75,8 +77,8 @@ def posterior(
         The budget of runs. By default it is 30,000, or more for more than 5 numbers, and it grows
         as the tolerance falls.
     checkpoint : path, optional
-        As for `fit`. A later call with a lower tolerance or a larger budget goes on from the file.
-    executor, rng, progress
+        As for `fit`. A later call with a lower tolerance, more runs or more time goes on from it.
+    time_limit, executor, rng, progress
         As for `fit`.
     **filter_options
         As for `log_likelihood`.
@@ -107,6 +109,7 @@ def posterior(
     >>> found.converged, bool(low < 0.7 < high)
     (True, True)
     """
+    deadline = checked_deadline(time_limit)
     check_callable("make_model", make_model, optional=False)
     laws, tolerance = Priors(priors), checked_tolerance(tolerance)
     _check_names(make_model, list(priors))
@@ -119,13 +122,16 @@ def posterior(
     problem, units = checked_problem(make_model, observations, settings, filter_options, rng)
     likelihoods = Likelihoods(problem, units, executor, usual=size)
     with open_ledger("posterior", likelihoods, laws.layout, rng, progress, checkpoint) as ledger:
-        sampler = Sampler(ledger, laws, hints)
+        sampler = Sampler(Budget(ledger, max_runs, deadline), laws, hints)
         try:
-            failure = sampler.run(tolerance, max_runs) or _finding(sampler)
+            failure = sampler.run(tolerance) or _finding(sampler)
         except (KeyboardInterrupt, BrokenExecutor) as error:
             if not sampler.adapter.has_mass:
                 raise
-            failure = "it was interrupted. With checkpoint=, the same call would go on from here."
+            failure = (
+                f"it was interrupted {sampler.standing(tolerance)} With checkpoint=, the same call "
+                "would go on from here."
+            )
             if isinstance(error, BrokenExecutor):
                 vars(error)["posterior"] = _result(sampler, failure)
                 raise

@@ -7,7 +7,7 @@ their points is weighted by its own proposal, so it owes nothing to its own luck
 import math
 
 from .._backend import HOST, Array
-from .._likelihoods.ledger import Ledger
+from .._likelihoods.budget import Budget
 from .._likelihoods.likelihoods import Evaluation
 from .._results.flags import MAX_LIKELIHOOD_VARIANCE
 from .._results.posterior import named_entries
@@ -43,11 +43,11 @@ def round_size(d: int) -> int:
 class Sampler:
     """Importance sampling in rounds, which tunes the filters' N as it goes."""
 
-    def __init__(self, ledger: Ledger, priors: Priors, hints: list[Component]) -> None:
+    def __init__(self, budget: Budget, priors: Priors, hints: list[Component]) -> None:
         """Take any `hints`, which make up half of the first proposal."""
-        self.ledger, self.priors, self._hints = ledger, priors, hints
-        self._d, self._random = len(priors.layout.entries), ledger.random
-        self.n = self._least_n = ledger.problem.settings.n
+        self._budget, self.ledger, self.priors, self._hints = budget, budget.ledger, priors, hints
+        self._d, self._random = len(priors.layout.entries), self.ledger.random
+        self.n = self._least_n = self.ledger.problem.settings.n
         sizes = xp.abs(priors.values(xp.asarray([[-_FAR_OUT], [_FAR_OUT]]) * xp.ones(self._d)))
         is_vague = bool(xp.any((sizes < 1 / _VAGUE) | (sizes > _VAGUE)))
         self.adapter = Adapter(self._d, self._random, fits_all=is_vague)
@@ -57,18 +57,19 @@ class Sampler:
         self._growing = self._restarts = self._too_noisy = 0
         self._ess = 0.0
 
-    def run(self, tolerance: float, max_runs: int) -> str | None:
+    def run(self, tolerance: float) -> str | None:
         """Draw until every mean is within the tolerance, or else return why that failed."""
-        has_witness = False
-        while (left := max_runs - self.ledger.count) > 0:
+        budget, has_witness = self._budget, False
+        while budget.runs_left > 0 and not budget.is_out_of_time:
+            self._show_distance(tolerance)
             is_fresh = self._growing >= _SETTLED_ROUNDS
-            self._round(left, is_fresh)
+            self._round(budget.runs_left, is_fresh)
             if not self.adapter.has_mass:
                 self._give_up_or_try_harder()
                 continue
-            if not has_witness and self.ledger.count < max_runs:
+            if not has_witness and budget.runs_left > 0:
                 # A run by itself can be repeated exactly, by which a checkpoint knows its model.
-                self.ledger([self.best()], self.n)
+                budget([self.best()], self.n)
                 has_witness = True
             self._choose_n()
             if self._too_noisy > 1:
@@ -80,7 +81,7 @@ class Sampler:
                 ess = effective_size(self.adapter.log_weights(1.0))
                 has_grown = self.adapter.power == 1 and ess > self._ess
                 self._ess, self._growing = ess, self._growing + 1 if has_grown else 0
-            elif self._is_done(tolerance):
+            elif self._fresh_values and self._is_done(tolerance):
                 return self._cut_off()
             if self._restarts > _MOST_RESTARTS:
                 return (
@@ -88,13 +89,33 @@ class Sampler:
                     "small. Raise n_particles, narrow the priors, or choose parameters in which "
                     "the posterior is less curved."
                 )
-        state = "before the proposals had settled"
-        if self._fresh_values:
-            ratio = self.weighted().worst_ratio()
-            state = f"with a Monte Carlo error of {ratio:.2f} standard deviations"
+        ending, argument = budget.ending()
         return (
-            f"its budget of {max_runs:,} runs was spent {state}. Raise max_runs or the tolerance, "
-            "narrow the priors, or give a start."
+            f"{ending} {self.standing(tolerance)} Raise {argument} or the tolerance, narrow the "
+            "priors, or give a start."
+        )
+
+    def _distance(self, tolerance: float) -> float:
+        """Return the factor by which the fresh points' errors must still fall."""
+        found = self.weighted()
+        return max(found.worst_ratio() / tolerance, math.sqrt(_LEAST_ESS / max(found.ess, 1)))
+
+    def _show_distance(self, tolerance: float) -> None:
+        self.ledger.likelihoods.facts["error"] = (
+            f"{self._distance(tolerance):.1f} x tolerance" if self._fresh_values else "adapting"
+        )
+
+    def standing(self, tolerance: float) -> str:
+        """Return the end of a sentence on where the sampler stopped, and what the rest costs."""
+        if not self._fresh_values:
+            return "before the proposals had settled, so it cannot tell how much longer it needs."
+        # The error falls as the root of the fresh points, which are judged after whole rounds.
+        done, size = sum(map(len, self._fresh_values)), 2 * round_size(self._d)
+        wanted = done * min(self._distance(tolerance), 1e6) ** 2  # which cannot overflow
+        runs = size * math.ceil(max(wanted, done + 1) / size) - done
+        return (
+            f"with a Monte Carlo error of {self.weighted().worst_ratio():.2g} standard deviations. "
+            f"{self._budget.forecast(runs, runs * self.n)}"
         )
 
     def _cut_off(self) -> str | None:
@@ -126,7 +147,15 @@ class Sampler:
         reach = xp.where(edges > _CONFLICT, 2 * edges, xp.maximum(edges + 1, _FAR_OUT))
         is_run = xp.all(xp.isfinite(values) & (xp.abs(z) < reach), axis=1)
         is_run &= log_priors > -math.inf
-        runs = iter(self.ledger(list(values[is_run]), self.n))
+        made = self._budget(list(values[is_run]), self.n)
+        if len(made) < xp.sum(is_run):  # the round ends before the first point that had no time
+            if not made:
+                return
+            end = is_run.nonzero()[0][len(made)]
+            z, values, log_priors, is_run = (x[:end] for x in (z, values, log_priors, is_run))
+            # A handful of fresh points would be a worse answer than all the earlier ones.
+            is_fresh &= bool(self._fresh_values) or end >= _LEAST_ESS
+        runs = iter(made)
         found = [next(runs) if x else Evaluation(-math.inf, refusal="") for x in is_run]
         logs = xp.asarray([-math.inf if x.refusal is not None else x.value for x in found])
         own = proposal.log_density(z)
@@ -177,9 +206,11 @@ class Sampler:
     def nothing_fits(self) -> ValueError:
         """Make the error for priors under which no run has succeeded."""
         first = next((x.refusal for x in self.found if x.refusal), "")
+        more = "Raise time_limit, which ran out. " if self._budget.is_out_of_time else ""
         return ValueError(
             f"Nothing fits under these priors: all of {len(self.found)} draws have a likelihood of "
-            f"zero. Check the priors and the data, or give a start. The first failure was: {first}"
+            f"zero. {more}Check the priors and the data, or give a start. The first failure was: "
+            f"{first}"
         )
 
     def refused(self) -> list[int]:

@@ -10,6 +10,7 @@ from .._estimators.auto import EstimatorOption
 from .._estimators.base import Estimator
 from .._filtering.resampling import checked_scheme
 from .._inputs.settings import check_callable, check_name, checked_integer, checked_tolerance
+from .._likelihoods.budget import Budget, checked_deadline
 from .._likelihoods.ledger import open_ledger
 from .._likelihoods.likelihoods import Likelihoods
 from .._likelihoods.units import checked_problem
@@ -21,9 +22,10 @@ from .design import round_size
 from .objective import Objective
 from .outcome import make_fit
 from .search import Search
-from .stopping import StoppingRule, Verdict
+from .stopping import StoppingRule
 
 _ROUNDS = 40  # about three times what a fit from a fair start takes
+_CHECK_COST = 2  # in runs: the one that checks the answer is alone, and has more to estimate
 
 
 class FitOptions(FilterOptions, total=False):
@@ -41,6 +43,7 @@ def fit(
     tolerance: float = 0.1,
     n_particles: int = 1000,
     max_runs: int | None = None,
+    time_limit: float | None = None,
     checkpoint: str | PathLike[str] | None = None,
     executor: Executor | None = None,
     rng: Any = None,
@@ -75,6 +78,8 @@ def fit(
     max_runs : int, optional
         The budget of runs, each of which filters all the data. It is 1000 by default, or more for
         more than 6 numbers.
+    time_limit : float, optional
+        Seconds after which the call ends as if its budget were spent. The last round is cut to fit.
     checkpoint : path, optional
         A file to which each finished run is added. The same call then picks up from there, with the
         same result. A file from other data, another model or another seed is refused.
@@ -83,7 +88,7 @@ def fit(
     rng : int, generator, key or None
         The source of the seeds.
     progress : bool
-        Show a tqdm bar.
+        Show a tqdm bar, with N and the Monte Carlo error as a multiple of the tolerance.
     **filter_options
         As for `log_likelihood`. `estimator` is used by the run which checks the answer.
 
@@ -95,7 +100,7 @@ def fit(
     Raises
     ------
     KeyboardInterrupt
-        After Ctrl-C. The best point so far is the exception's attribute ``fit``.
+        After Ctrl-C. The best point so far, with any errors, is the exception's attribute ``fit``.
     concurrent.futures.BrokenExecutor
         If a worker is killed. It has the same attribute.
 
@@ -114,6 +119,7 @@ def fit(
     >>> found.converged, low < 0.7 < high
     (True, True)
     """
+    deadline = checked_deadline(time_limit)
     check_callable("make_model", make_model, optional=False)
     layout, coordinates, values = checked_coordinates(start, bounds)
     tolerance = checked_tolerance(tolerance)
@@ -132,13 +138,16 @@ def fit(
     # A program that is compiled for a quarter of a round wastes little on a single run.
     likelihoods = Likelihoods(problem, units, executor, usual=size // 4)
     with open_ledger("fit", likelihoods, layout, rng, progress, checkpoint) as ledger:
-        objective, n = Objective(ledger, coordinates), settings.n
+        budget = Budget(ledger, max_runs, deadline, reserve=_CHECK_COST)
+        objective, n = Objective(budget, coordinates), settings.n
         search = Search(objective, objective.point(values), objective.first(values, n), n)
-        rule = StoppingRule(search, max_runs, estimator, scheme)
+        rule = StoppingRule(search, estimator, scheme)
         try:
             verdict = rule.verdict(tolerance)
         except (KeyboardInterrupt, BrokenExecutor) as error:
-            vars(error)["fit"] = make_fit(search, Verdict("it was interrupted."), None)
+            verdict = rule.interrupted(tolerance)
+            vars(error)["fit"] = make_fit(search, verdict, None)
+            error.add_note(f"fit has not converged: {verdict.failure}")
             error.add_note("The best point so far is this exception's .fit, or sys.last_value.fit.")
             raise
         if rule.finding:

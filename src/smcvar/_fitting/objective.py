@@ -5,7 +5,7 @@ from contextlib import suppress
 
 from .._backend import Array
 from .._inputs.faults import Fault
-from .._likelihoods.ledger import Ledger
+from .._likelihoods.budget import Budget, OutOfTimeError
 from .._likelihoods.likelihoods import Evaluation
 from .coordinates import Coordinate
 from .surface import xp
@@ -15,9 +15,10 @@ class Objective:
     """A noisy function of the `free` coordinates. A profile has one `held`: (index, position)."""
 
     def __init__(
-        self, ledger: Ledger, coordinates: list[Coordinate], held: tuple[int, float] | None = None
+        self, budget: Budget, coordinates: list[Coordinate], held: tuple[int, float] | None = None
     ) -> None:
-        self.ledger, self._coordinates, self._held = ledger, coordinates, held
+        self.budget, self.ledger = budget, budget.ledger
+        self._coordinates, self._held = coordinates, held
         self.free = [x for j, x in enumerate(coordinates) if not held or j != held[0]]
 
     def whole(self, point: Array) -> Array:
@@ -40,7 +41,7 @@ class Objective:
         """Do the run at the start, and raise if it fails."""
         start = self.ledger.layout.named(values)
         try:
-            (found,) = self.ledger([values], n)
+            (found,) = self.budget([values], n)
             if found.refusal:
                 self.ledger.likelihoods.raise_refusal(start, found)
         except ValueError as error:
@@ -49,8 +50,17 @@ class Objective:
             raise ValueError(f"fit cannot begin at start={start}: {error}{cure}") from error
         return found
 
-    def __call__(self, points: Sequence[Array], n: int) -> list[Evaluation]:
-        return self.ledger(list(map(self.values, points)), n)
+    def in_time(self, points: Sequence[Array], n: int, seed: int | None = None) -> list[Evaluation]:
+        """Return the evaluations at as many of the first points as there is time for."""
+        return self.budget(list(map(self.values, points)), n, seed)
+
+    def __call__(
+        self, points: Sequence[Array], n: int, seed: int | None = None
+    ) -> list[Evaluation]:
+        found = self.in_time(points, n, seed)
+        if len(found) < len(points):
+            raise OutOfTimeError
+        return found
 
     def inherited(self) -> list[tuple[Array, Evaluation, int]]:
         """Hand over the checkpoint's runs that were not asked for, and lie within the bounds."""
@@ -65,7 +75,5 @@ class Objective:
     def has_no_effect(self, point: Array, steps: Array, n: int) -> list[bool]:
         """Say of each step whether it leaves a run with the same draws exactly as it was."""
         seed = self.ledger.next_seed()
-        current, *moved = (
-            self.ledger([self.values(x)], n, seed)[0] for x in (point, *point + steps)
-        )
+        current, *moved = (self([x], n, seed)[0] for x in (point, *point + steps))
         return [x.value == current.value and not x.refusal for x in moved]

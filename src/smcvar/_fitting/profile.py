@@ -6,13 +6,16 @@ steps.
 """
 
 import math
+import sys
 from concurrent.futures import Executor
+from contextlib import suppress
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
 from .._backend import Array
 from .._inputs.parameters import checked_values
-from .._likelihoods.ledger import Ledger, open_ledger
+from .._likelihoods.budget import Budget, OutOfTimeError, checked_deadline
+from .._likelihoods.ledger import open_ledger
 from .._likelihoods.likelihoods import Likelihoods
 from .._results.estimate import Estimate
 from .._results.labels import Times
@@ -35,6 +38,7 @@ _HALVINGS = 5  # of a step that is too long; it is then taken to have met a clif
 _BEYOND = 1.1  # below the cutoff, so that the last point is surely outside
 _OPEN_LOG, _OPEN = 7.0, 1e3  # past the fit's own path, a level stretch this long counts as open
 _MOST_VALUES = 30  # each way
+_USUAL_VALUES = 9  # in all, on a parabola at the level of 95%
 _MOST_ROUNDS = 8  # at one value, where one or two are usual
 _SETTLED_GAIN = 0.3  # the step takes nearly all of such a gain, and the surface knows the rest
 _REPEATS = 4  # runs at each value, if there is nothing to search over
@@ -64,37 +68,52 @@ class Profiler:
         self.top = _Optimum(search.centre, current.value, current.variance, True, search.frame, n)
 
     def __call__(
-        self, j: int, level: float, values: Any, executor: Executor | None, rng: Any, progress: bool
+        self,
+        j: int,
+        level: float,
+        values: Any,
+        *,
+        time_limit: float | None,
+        executor: Executor | None,
+        rng: Any,
+        progress: bool,
     ) -> Profile:
         """Trace the profile of coordinate j, with the arguments of `Fit.profile`."""
+        deadline = checked_deadline(time_limit)
         held, z = self.coordinates[j], -NormalDist().inv_cdf((1 - level) / 2)
         given = None if values is None else _checked_positions(held, values)
         usual = round_size(len(self.coordinates)) // 4
         likelihoods = Likelihoods(self.problem, self.units, executor, usual)
         with open_ledger("profile", likelihoods, self.layout, rng, progress, None) as ledger:
-            tracer = _ProfileTracer(self, ledger, j)
-            for sign in 1, -1:
-                if given is None:
-                    tracer.march(sign, z * z / 2 + _BEYOND)
-                else:
-                    ahead = [u for u in given if (u > self.top.centre[j]) == (sign > 0)]
-                    tracer.visit(sorted(ahead, reverse=sign < 0))
+            budget = Budget(ledger, sys.maxsize, deadline)
+            tracer = _ProfileTracer(self, budget, j)
+            with suppress(OutOfTimeError):
+                tracer.trace(given, z * z / 2 + _BEYOND)
         points = sorted(tracer.points, key=lambda x: x.centre[j])
         curve = xp.asarray([(x.centre[j], x.value, x.variance) for x in points]).T
         unit = 1.0 if held.is_bounded else float(xp.ptp(curve[0])) / 6 or 1.0  # a standard error
         cutoff, low, high = interval(curve[0], curve[1], curve[2], z, unit)
-        shown = points if given is None else [x for x in points if x is not tracer.points[0]]
-        rows = xp.asarray([Objective(ledger, self.coordinates).values(x.centre) for x in shown])
-        if given is not None:
-            rows[:, j] = [given[u] for u in sorted(given)]
+        visited = [] if given is None else [x for x in points if x is not tracer.points[0]]
+        shown = visited or points
+        rows = xp.asarray([Objective(budget, self.coordinates).values(x.centre) for x in shown])
+        if given and visited:
+            rows[:, j] = [given[x.centre[j]] for x in shown]
         self._warn(held, points, j)
+        if tracer.unfinished:
+            sides = " and ".join("upper" if x > 0 else "lower" for x in tracer.unfinished)
+            warn(
+                f"The profile's time ran out before it had finished the {sides} side. An end that "
+                f"it has not reached is NaN. {tracer.forecast(given)} Raise time_limit."
+            )
+        lowest = math.nan if -1 in tracer.unfinished else held.low
+        highest = math.nan if 1 in tracer.unfinished else held.high
         return Profile(
             values=rows[:, j],
             log_likelihood=self._estimate(shown, rows[:, j]),
             parameters={k: x for k, x in self.layout.split(rows).items() if k != held.name},
             interval=(
-                held.low if low is None else held.value(low),
-                held.high if high is None else held.value(high),
+                lowest if low is None else held.value(low),
+                highest if high is None else held.value(high),
             ),
             _name=held.name,
             _level=level,
@@ -158,19 +177,44 @@ def _settles(search: Search) -> bool:
 class _ProfileTracer:
     """Finds the points of one profile. The first is at the fit's own value."""
 
-    def __init__(self, profiler: Profiler, ledger: Ledger, j: int) -> None:
-        self._profiler, self._ledger, self._j, top = profiler, ledger, j, profiler.top
+    def __init__(self, profiler: Profiler, budget: Budget, j: int) -> None:
+        self._profiler, self._budget, self._j, top = profiler, budget, j, profiler.top
         self._free = xp.arange(top.centre.shape[0]) != j
         shape = top.frame @ top.frame.T
         self._error, self._slope = math.sqrt(shape[j, j]), shape[j] / shape[j, j]
+        self.points, self.unfinished = [top], [1, -1]  # the signs of the sides
+
+    def trace(self, given: dict[float, float] | None, depth: float) -> None:
+        """Visit the `given` positions, or else go each way until the profile falls by `depth`."""
+        j, top = self._j, self._profiler.top
         # With coordinate j held, the others' frame is the whole one's section through its centre.
         along = xp.linalg.svd(top.frame[j : j + 1])[2][1:].T
         self.points = [self._best(top.centre, top._replace(frame=top.frame[self._free] @ along))]
+        for sign in 1, -1:
+            if given is None:
+                self.march(sign, depth)
+            else:
+                ahead = [u for u in given if (u > top.centre[j]) == (sign > 0)]
+                self.visit(sorted(ahead, reverse=sign < 0))
+            self.unfinished.remove(sign)
+
+    def forecast(self, given: dict[float, float] | None) -> str:
+        """Say what the values that are left would cost, going by those that are done."""
+        done = len(self.points)
+        left = (_USUAL_VALUES if given is None else len(given) + 1) - done
+        if self.points[0] is self._profiler.top or left < 1:
+            return "It cannot tell how much longer it needs."
+        runs = self._budget.ledger.count * left / done
+        return self._budget.forecast(runs, runs * self.points[-1].n)
 
     def _best(self, guess: Array, last: _Optimum) -> _Optimum:
         """Search over the free coordinates, from a guess and with the last point's frame and N."""
-        objective = Objective(self._ledger, self._profiler.coordinates, (self._j, guess[self._j]))
-        start, n, most_n = guess[self._free], last.n, MOST_GROWTH * self._ledger.problem.settings.n
+        objective = Objective(self._budget, self._profiler.coordinates, (self._j, guess[self._j]))
+        start, n, most_n = (
+            guess[self._free],
+            last.n,
+            MOST_GROWTH * objective.ledger.problem.settings.n,
+        )
         (first,) = objective([start], n)
         if first.refusal:
             return _Optimum(guess, first.value, math.nan, False, last.frame, n)

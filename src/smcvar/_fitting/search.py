@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from .._backend import HOST, Array
+from .._likelihoods.budget import OutOfTimeError
 from .._likelihoods.likelihoods import Evaluation
 from .design import next_points, open_share, round_size
 from .objective import Objective
@@ -21,7 +22,7 @@ _GROWTH, _SHRINKING = 2.5, 4.0  # the most that the frame changes in a round
 WIDEST_LOG = 1.5  # a parameter with a larger error in its logarithm is not pinned down
 _OVERSHOOT = 0.5  # a step that undoes this much of the last one is halved, or it would swing on
 _SMALL_GAIN = 0.03  # a step of a quarter of a standard error
-_CURVATURE_ERROR = 0.2  # which makes the standard errors right to a tenth
+CURVATURE_ERROR = 0.2  # which makes the standard errors right to a tenth
 _NOISY_VARIANCE = 4.0  # beyond it a log-likelihood is neither normal nor biased by half of it
 _LEAST_SHARE = 0.6  # of the usual variance: honest ones seldom fall below it by chance
 _CLIMB = 10.0  # a gain of this much in two rounds shows that the search was not on the top
@@ -67,6 +68,11 @@ class _NewtonStep(NamedTuple):
     noise: float
     """The gain that noise in the gradient would give by itself, on average."""
 
+    @property
+    def is_short(self) -> bool:
+        """Whether the top is within a standard error, which is a gain of 0.5, but for noise."""
+        return self.gain <= 0.5 + 3 * self.noise
+
 
 class Search:
     """The state of the trust-region method.
@@ -100,7 +106,7 @@ class Search:
         self.is_held_by_noise = False
         self._last_step, self._levels = 0 * self.centre, [self.current]
         self._refused: list[list[Array]] = [[]]
-        self._refit()
+        self.refit()
 
     def own_widths(self) -> Array:
         """Return how far each parameter can move within the frame while the others are held."""
@@ -114,7 +120,7 @@ class Search:
     def run_at(self, points: Sequence[Array]) -> list[Run | None]:
         """Run the filter at each point, and keep the runs. A refused point gives None."""
         runs: list[Run | None] = []
-        for point, found in zip(points, self.objective(points, self.n), strict=True):
+        for point, found in zip(points, self.objective.in_time(points, self.n), strict=False):
             if found.refusal is None:
                 self.runs.append(corrected(point, found, self.n))
             else:
@@ -122,6 +128,8 @@ class Search:
                 self.refusal = found.refusal
             runs.append(None if found.refusal else self.runs[-1])
         self._inherit()
+        if len(runs) < len(points):
+            raise OutOfTimeError
         return runs
 
     def _inherit(self) -> None:
@@ -134,7 +142,7 @@ class Search:
         self.current = self.current._replace(variance=self.current.variance * self.n / n)
         self.n = n
 
-    def _refit(self) -> None:
+    def refit(self) -> None:
         """Regress all the runs so far on their points, in the present frame."""
         points, values, variances, sizes, _ = map(xp.asarray, zip(*self.runs, strict=True))
         # Under heavy tails most runs understate their variance, and those with few particles most.
@@ -152,7 +160,7 @@ class Search:
         z = next_points(self.surface, count, self.current.variance, self._avoided(), self._random)
         self._refused = [*self._refused[1 - _RECENT :], []]
         found = self.run_at(list(self.centre + z @ self.frame.T))
-        self._refit()
+        self.refit()
         newton = _newton(self.surface)
         origin, step = self.centre, newton.step
         if step @ xp.linalg.solve(self.frame, self._last_step) < -_OVERSHOOT:
@@ -162,14 +170,13 @@ class Search:
         volume = xp.linalg.slogdet(self.frame)[1]
         is_crowded = 2 * sum(run is None for run in found) > count
         self._rescale(newton, math.sqrt(max(taken, 1 / 16)) / (2 if is_crowded else 1))
-        self._refit()
+        self.refit()
         is_small = newton.gain <= _SMALL_GAIN + newton.noise and taken == 1
         self.small_steps = self.small_steps + 1 if is_small else 0
         gained, noise = self.current.value - self._levels[0].value, self._levels[0].variance
         noise = math.sqrt(noise + self.current.variance)
         has_stalled = len(self._levels) > 2 and gained < noise
-        # A gain of 0.5 is a step of one standard error.
-        is_on_top = newton.gain <= 0.5 + 3 * newton.noise or has_stalled
+        is_on_top = newton.is_short or has_stalled
         self.rounds_on_top = 0 if gained > _CLIMB + 3 * noise else self.rounds_on_top + is_on_top
         # More particles help only where noise hides more than the higher terms do, and where a
         # wider frame would not do instead.
@@ -238,16 +245,23 @@ class Search:
     def settle(self) -> None:
         """Move to the top of the surface as it is now, if that is near, with no further run."""
         for _ in range(2):
-            self._refit()
+            self.refit()
             step = _newton(self.surface).step
             if xp.linalg.vector_norm(step) < 1:
                 self.centre = self.centre + self.frame @ step
-        self._refit()
+        self.refit()
 
     def covariances(self) -> Covariances | None:
         """Return the errors of a maximum at the centre, or None unless the surface is concave."""
         curvatures = self.surface.curvatures
         return self._covariances(curvatures) if curvatures[0] > 0 else None
+
+    def errors_so_far(self) -> Covariances | None:
+        """Return the errors of an unfinished search, or None unless it has reached a top."""
+        # A surface that has seen few runs is concave by its prior alone.
+        is_curved = xp.all(self.surface.curvatures > 2 * self.surface.std_errors)
+        has_top = self.rounds_on_top or (is_curved and _newton(self.surface).is_short)
+        return self.covariances() if has_top else None
 
     def _covariances(self, curvatures: Array, is_known: Array = True) -> Covariances:
         surface = self.surface
@@ -269,7 +283,7 @@ class Search:
     def is_precise(self, tolerance: float) -> bool:
         """Say whether the curvature is known, and the Monte Carlo errors are within tolerance."""
         errors = self.covariances()
-        if errors is None or errors.curvature_error > _CURVATURE_ERROR:
+        if errors is None or errors.curvature_error > CURVATURE_ERROR:
             return False
         return bool(xp.max(errors.ratios) <= tolerance)
 

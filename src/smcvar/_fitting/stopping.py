@@ -5,12 +5,14 @@ fall away as the quadratic says, and an ordinary run at the estimate raises no f
 """
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
 from .._backend import Array, as_refusal
 from .._estimators.auto import EstimatorOption
 from .._filtering.resampling import Scheme
+from .._likelihoods.budget import OutOfTimeError
 from .._likelihoods.log_likelihood import as_estimate, explained
 from .._results.estimate import Estimate
 from .._results.flags import MAX_LIKELIHOOD_VARIANCE
@@ -18,6 +20,7 @@ from .._results.outcome import complaint, finding
 from .diagnosis import PROBES, in_words, lone_parameter, misshapen_axis, profile_hint, ridge
 from .scouting import VAGUE_LOG, Bracket, is_cramped, scout, shelf_end, survey
 from .search import Covariances, Search
+from .standing import show_distance, standing
 from .surface import xp
 
 _SMALL_STEPS = 2  # after only one, a fit in twelve stops a standard error short, and is sure of it
@@ -46,10 +49,9 @@ class StoppingRule:
         Any fault of the model's that this run found, and that no N would mend.
     """
 
-    def __init__(
-        self, search: Search, max_runs: int, estimator: EstimatorOption, scheme: Scheme
-    ) -> None:
-        self._search, self._ledger, self._max_runs = search, search.objective.ledger, max_runs
+    def __init__(self, search: Search, estimator: EstimatorOption, scheme: Scheme) -> None:
+        self._search, self._budget = search, search.objective.budget
+        self._ledger = search.objective.ledger
         self._coordinates, self._estimator, self._scheme = search.objective.free, estimator, scheme
         self.checked: Estimate | None = None
         self.finding = ""
@@ -58,19 +60,27 @@ class StoppingRule:
 
     def _left(self) -> int:
         """Count the runs that are left, apart from the one that checks the answer."""
-        return self._max_runs - self._ledger.count - 1
+        return self._budget.runs_left - 1
 
     def verdict(self, tolerance: float) -> Verdict:
         """Search until the top is found to the tolerance, or is seen not to be there."""
+        with suppress(OutOfTimeError):
+            if verdict := self._searched(tolerance):
+                return verdict
+        return self._spent(tolerance)
+
+    def _searched(self, tolerance: float) -> Verdict | None:
         search, kept = self._search, 2 * PROBES * len(self._coordinates)  # for the final tests
-        can_test = self._max_runs > 2 * (kept + 1)
+        can_test = self._budget.max_runs > 2 * (kept + 1)
         search.escape()
+        show_distance(search, tolerance)
         self._scout()
         while (left := self._left() - kept * can_test) > 0:
             if search.has_inherited and search.escape():
                 self._scout()
                 continue
             search.advance(left)
+            show_distance(search, tolerance)
             if search.is_held_by_noise and not search.is_precise(1.15 * tolerance):
                 self._lower_the_noise()
             if can_test and self._is_stuck():
@@ -81,7 +91,7 @@ class StoppingRule:
                 verdict = None
             if verdict:
                 return verdict
-        return self._spent()
+        return None
 
     def _scout(self) -> None:
         scout(self._search, self._left() // 2)
@@ -155,14 +165,16 @@ class StoppingRule:
         """
         search, ledger, likelihoods = self._search, self._ledger, self._ledger.likelihoods
         self.checked, self.finding = None, ""
+        point = ledger.layout.named(search.objective.values(search.centre))
         if likelihoods.units.is_panel:
-            (found,) = search.objective([search.centre], search.n)
+            # A call with more time would not ask for this run here, so it is then not stored.
+            stored = search.objective.in_time([search.centre], search.n)
+            (found,) = stored or likelihoods([point], search.n, ledger.next_seed(1))
             if found.refusal:
                 return f"A run at the estimate failed. {found.refusal}"
             self.checked = as_estimate(ledger.problem.backend, search.n, [found])[0][0]
             return explained(likelihoods.units, found, found.flags) if found.flags else ""
         settings = replace(ledger.problem.settings, n=search.n, scheme=self._scheme)
-        point = ledger.layout.named(search.objective.values(search.centre))
         try:
             outcome = likelihoods.whole_run(point, settings, self._estimator, ledger.next_seed(1))
         except ValueError as error:
@@ -226,20 +238,24 @@ class StoppingRule:
             f"{profile_hint(named[0].name)} {cure}"
         )
 
-    def _spent(self) -> Verdict:
-        search = self._search
-        errors = search.covariances() if search.rounds_on_top else None
-        state = "while the search was still climbing"
-        if errors is not None:
-            worst = int(errors.ratios.argmax())
-            state = (
-                f"with the Monte Carlo error of {self._coordinates[worst].name!r} at "
-                f"{errors.ratios[worst]:.2f} of its statistical error, and no confirmed top"
-            )
-        elif search.rounds_on_top:
-            along = in_words(self._coordinates, ridge(search, search.flattest()[0]))
-            state = f"before the likelihood was seen to fall along {along}"
-        flagged = self._check() if self._left() >= 0 else ""
-        cure = "Raise max_runs or n_particles, or start again from these parameters."
-        text = f"its budget of {self._max_runs} runs was spent {state}. {cure} {flagged}"
-        return Verdict(text.strip(), errors)
+    def _spent(self, tolerance: float) -> Verdict:
+        budget, search = self._budget, self._search
+        if budget.is_out_of_time:
+            self._use_last_runs()
+        (ending, argument), (state, errors) = budget.ending(), standing(search, tolerance)
+        self.checked, self.finding = None, ""
+        flagged = self._check() if self._left() >= 0 and budget.has_time(search.n) else ""
+        cure = f"Raise {argument} or n_particles, or start again from these parameters."
+        return Verdict(f"{ending} {state} {cure} {flagged}".strip(), errors)
+
+    def interrupted(self, tolerance: float) -> Verdict:
+        """Say what is known after an interruption at any point of a round, with no further run."""
+        self._use_last_runs()
+        state, errors = standing(self._search, tolerance)
+        return Verdict(f"it was interrupted {state}", errors)
+
+    def _use_last_runs(self) -> None:
+        """Bring the surface up to date with an unfinished round, and move to any top."""
+        self._search.refit()
+        if self._search.errors_so_far():
+            self._search.settle()

@@ -102,6 +102,7 @@ class Fit:
         level: float = 0.95,
         *,
         values: Sequence[float] | None = None,
+        time_limit: float | None = None,
         executor: Executor | None = None,
         rng: Any = None,
         progress: bool = False,
@@ -119,7 +120,7 @@ class Fit:
             The confidence level of the interval, between 0 and 1.
         values : sequence of float, optional
             Where to trace it. By default the steps go out each way until the likelihood has fallen.
-        executor, rng, progress
+        time_limit, executor, rng, progress
             As for `fit`.
 
         Returns
@@ -131,6 +132,7 @@ class Fit:
         -----
         ReliabilityWarning
             If the curve rises above the fit's top, or the others' best was not found at some value.
+            Also if time runs out.
 
         Examples
         --------
@@ -145,7 +147,9 @@ class Fit:
             raise ValueError(f"Unknown parameter {name!r}. Use one of {list(self._axes)}.")
         j, level = list(self._axes).index(name), checked_level(level)
         profiler = self._profiler.get("profile")
-        return profiler(j, level, values, executor=executor, rng=rng, progress=progress)
+        return profiler(
+            j, level, values, time_limit=time_limit, executor=executor, rng=rng, progress=progress
+        )
 
     def interval(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
         """Return confidence intervals that count both errors, and stay within the bounds.

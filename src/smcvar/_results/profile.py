@@ -26,7 +26,8 @@ class Profile:
         entry in it is given whole.
     interval : pair of float
         The outermost values at which the curve falls to its cutoff, which is widened for the Monte
-        Carlo error. An end at which it never does is the parameter's bound, or infinite.
+        Carlo error. An end at which it never does is the parameter's bound, or infinite. One
+        that was not reached within `time_limit` is NaN.
     """
 
     values: Array

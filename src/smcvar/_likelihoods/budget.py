@@ -1,0 +1,121 @@
+"""The runs and the time that an analysis has left.
+
+Time never changes which runs are asked for, only where their sequence ends. So the checkpoint of a
+call that ran out of time is the beginning of that of a call with no limit.
+"""
+
+import math
+import numbers
+from collections import deque
+from collections.abc import Sequence
+from time import monotonic
+
+from .._backend import Array
+from .ledger import Ledger
+from .likelihoods import Evaluation
+
+_RECENT = 4  # requests; so many always hold a whole round of a fit, beside its single runs
+_TRIAL = 4  # runs that measure the speed, where a checkpoint's runs end
+
+
+class OutOfTimeError(Exception):
+    """Ends a search wherever it is. The analysis catches it, and returns what it has."""
+
+
+def checked_deadline(time_limit: object) -> float:
+    """Return the clock's reading at which a limit that starts now is reached."""
+    if time_limit is None:
+        return math.inf
+    is_number = isinstance(time_limit, numbers.Real) and not isinstance(time_limit, bool)
+    if not (is_number and (seconds := float(time_limit)) > 0):  # type: ignore[arg-type]
+        raise ValueError(
+            f"time_limit must be None or a positive number of seconds, got {time_limit!r}."
+        )
+    return monotonic() + seconds
+
+
+class Budget:
+    """Asks the ledger for runs while time lasts. The analysis itself keeps within `runs_left`.
+
+    Attributes
+    ----------
+    is_out_of_time : bool
+        Whether a request was cut short. No later one gets any run.
+    """
+
+    def __init__(self, ledger: Ledger, max_runs: int, deadline: float, reserve: int = 0) -> None:
+        """Keep the time of `reserve` runs for whatever follows the last request."""
+        self.ledger, self.max_runs, self.is_out_of_time = ledger, max_runs, False
+        self._deadline, self._reserve, self._timed_n = deadline, reserve, 0
+        self._timings = deque[tuple[float, int]](maxlen=_RECENT)  # seconds, and runs times N
+
+    @property
+    def runs_left(self) -> int:
+        """What remains of `max_runs`, whatever the time."""
+        return self.max_runs - self.ledger.count
+
+    def _seconds(self, particles: float) -> float:
+        """Predict the time of runs with so many particles in all, or 0 if none was timed."""
+        seconds, timed = (sum(x[k] for x in self._timings) for k in (0, 1))
+        return seconds * particles / timed if timed else 0.0
+
+    def has_time(self, n: int) -> bool:
+        """Say whether one more run of n particles would end in time, reserve included."""
+        return monotonic() + self._seconds(n) < self._deadline
+
+    def __call__(self, rows: Sequence[Array], n: int, seed: int | None = None) -> list[Evaluation]:
+        """Return the evaluations at as many of the first rows as there is time for."""
+        found = self._timed(rows[: self._affordable(len(rows), n)], n, seed)
+        while len(found) < len(rows) and not self.is_out_of_time:
+            rest = rows[len(found) :]
+            found += self._timed(rest[: self._affordable(len(rest), n)], n, seed)
+        return found
+
+    def _affordable(self, wanted: int, n: int) -> int:
+        """Size the next piece of a request. The first request is whole, or there is no result."""
+        if self._deadline == math.inf or not (self.ledger.count and wanted):
+            return wanted
+        self.is_out_of_time |= not self.has_time((1 + self._reserve) * n)
+        if self.is_out_of_time:
+            return 0
+        if not (each := self._seconds(n)):
+            return self._stored() + _TRIAL
+        # Half of what should fit, as the speed changes with N, the parameters and the guide.
+        fitting = (self._deadline - monotonic()) / each - self._reserve
+        return int(min(max(fitting / 2, 1), wanted))
+
+    def _stored(self) -> int:
+        """Count the checkpoint's runs that no request has reached."""
+        return len(self.ledger._left)
+
+    def _timed(self, rows: Sequence[Array], n: int, seed: int | None) -> list[Evaluation]:
+        if self.is_out_of_time:
+            return []
+        unused, began = self._stored() + len(self.ledger.inherited), monotonic()
+        found = self.ledger(rows, n, seed)
+        recalled = unused - self._stored() - len(self.ledger.inherited)
+        if made := len(rows) - recalled:
+            self._timings.append((monotonic() - began, made * n))
+            self._timed_n = n
+        return found
+
+    def ending(self) -> tuple[str, str]:
+        """Return what has ended the call, in words, and the argument that sets it."""
+        if self.is_out_of_time:
+            return "its time ran out", "time_limit"
+        return f"its budget of {self.max_runs:,} runs was spent", "max_runs"
+
+    def forecast(self, runs: float, particles: float) -> str:
+        """Say how long so many more runs would take, with so many particles in all."""
+        text = f"It needs roughly {_rounded(runs)} more runs"
+        if not (seconds := self._seconds(particles)):
+            return f"{text}."
+        units = (3600, "hours"), (60, "minutes"), (1, "seconds")
+        size, unit = next((x for x in units if seconds >= 2 * x[0]), units[-1])
+        # At a small N, much of a run's time does not grow with N, so a far larger one costs less.
+        bound = "up to " if particles / runs > 2 * self._timed_n else ""
+        return f"{text}, or {bound}{_rounded(seconds / size)} {unit} at the recent speed."
+
+
+def _rounded(x: float) -> str:
+    return f"{float(f'{x:.2g}'):,.12g}"
