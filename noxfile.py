@@ -222,6 +222,7 @@ def chains(session, peer):
     "samplers",
     "shares",
     "smoothing",
+    "sooner",
 )
 def study(session, name):
     """The tables and pictures in the docs. Each takes minutes."""

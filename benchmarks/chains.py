@@ -1,6 +1,6 @@
 """Effective draws a second: `posterior` from nothing, against PMMH that has been given everything.
 
-`python chains.py particles|pypomp`. The model is the paper's, over 200 steps, with flat priors on
+`python chains.py particles|pypomp`. The model is the paper's, over 1,000 steps, with flat priors on
 phi and sigma. A chain starts at the mode, with the ideal random-walk step from the true covariance,
 and is shown at the best of its N. Our time includes all the adapting, and on JAX the compiling is
 shown both ways.
@@ -19,7 +19,7 @@ from scipy import stats
 import smcvar
 
 TRUE, WIDEST = smcvar.models.StochasticVolatility(0.8, MODEL.beta, 0.7), 2.0
-Y = smcvar.simulate(TRUE, 200, rng=0)[1]
+Y = smcvar.simulate(TRUE, 1000, rng=0)[1]
 PRIORS = {"phi": stats.uniform(0, 1), "sigma": stats.uniform(0, WIDEST)}
 HEADER = ["sampler", "N", "effective draws", "seconds", "draws a second"]
 
@@ -73,7 +73,7 @@ def against_particles(steps=1500):
     laws = {"phi": distributions.Uniform(0, 1), "sigma": distributions.Uniform(0, WIDEST)}
     prior, (mode, step) = distributions.StructDist(laws), tuning(found)
     start = np.array([tuple(mode)], prior.dtype)
-    for n in 100, 200, 400, 800:
+    for n in 500, 1000, 2000:
         options = {"theta0": start, "adaptive": False, "rw_cov": step, "niter": steps, "Nx": n}
         chain, began = mcmc.PMMH(ssm_cls=Model, prior=prior, data=Y, **options), time.perf_counter()
         chain.run()
@@ -102,7 +102,7 @@ def against_pypomp(steps=600, chains=4):
         return jnp.where((phi > 0) & (phi < 1) & (sigma > 0) & (sigma < WIDEST), 0.0, -jnp.inf)
 
     walk = proposals.MVNRWFull(step, list(PRIORS))
-    for n in 100, 200, 400:
+    for n in 500, 1000:
         keys = jax.random.split(jax.random.key(n), chains)
         program = jax.jit(
             lambda x, keys, n=n: functional.pmcmc(struct, x, walk, n, steps, keys, dprior=prior)

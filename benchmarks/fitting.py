@@ -115,18 +115,18 @@ def case(name):
     return Case(PROBLEMS[name], nile_flows().to_numpy() if name == "Nile" else None)
 
 
-def ours(one, seed):
+def ours(one, seed, **options):
     """The fit, the particles of all its runs together, and its time."""
     sizes, run = [], Likelihoods.in_turn
 
-    def counting(likelihoods, points, n, *rest, **options):
+    def counting(likelihoods, points, n, *rest, **others):
         sizes.append(len(points) * n)
-        return run(likelihoods, points, n, *rest, **options)
+        return run(likelihoods, points, n, *rest, **others)
 
     with mock.patch.object(Likelihoods, "in_turn", counting):
         began = time.perf_counter()
         fit = smcvar.fit(
-            one.problem.make_model, one.y, one.start(seed), bounds=one.bounds, rng=seed
+            one.problem.make_model, one.y, one.start(seed), bounds=one.bounds, rng=seed, **options
         )
     return fit, sum(sizes) + fit._n, time.perf_counter() - began
 

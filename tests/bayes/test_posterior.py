@@ -213,7 +213,7 @@ def test_far_out_in_a_prior_it_goes_only_where_the_data_lead():
 
 @tiny
 def test_it_sets_n_by_itself():
-    found = smcvar.posterior(Located, np.tile(Y, 30), PRIORS, n_particles=4, rng=0)
+    found = smcvar.posterior(Located, np.tile(Y, 30), PRIORS, n_particles=4, guide=False, rng=0)
     one = smcvar.log_likelihood(
         Located, np.tile(Y, 30), [{"mean": Y.mean()}] * 200, found._n, rng=0
     )
@@ -259,7 +259,9 @@ def test_a_spent_budget(budget):
 def test_filters_that_are_too_noisy(monkeypatch):
     monkeypatch.setattr(sampler, "MOST_GROWTH", 4)
     with pytest.warns(ReliabilityWarning, match="too noisy, even with N = 16.*guided proposal"):
-        assert not smcvar.posterior(Located, np.tile(Y, 40), PRIORS, n_particles=4, rng=0).converged
+        assert not smcvar.posterior(
+            Located, np.tile(Y, 40), PRIORS, n_particles=4, guide=False, rng=0
+        ).converged
 
 
 def test_heavy_weights():

@@ -96,7 +96,9 @@ def test_half_of_a_runs_variance_is_added_for_its_bias():
 
 
 def test_it_raises_n_by_itself():
-    fit = smcvar.fit(located, SHORT, {"mean": 0.0}, n_particles=20, tolerance=0.03, rng=0)
+    fit = smcvar.fit(
+        located, SHORT, {"mean": 0.0}, n_particles=20, tolerance=0.03, guide=False, rng=0
+    )
     check(fit, LOCATED)
     assert fit.monte_carlo_errors["mean"] <= 0.03 * fit.std_errors["mean"]
     assert "with 20 particles" not in repr(fit)

@@ -51,7 +51,7 @@ def clock(monkeypatch):
 
 
 def fit(y=Y, **options):
-    options = {"tolerance": 0.02, "n_particles": 100, "rng": 0} | options
+    options = {"tolerance": 0.02, "n_particles": 100, "guide": False, "rng": 0} | options
     return smcvar.fit(Located, y, {"mean": 4.0}, **options)
 
 

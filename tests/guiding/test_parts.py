@@ -7,34 +7,38 @@ from support import Walk, close
 import smcvar
 from smcvar import log_density
 from smcvar._backend import HOST
-from smcvar._guiding.backward import guide_for
-from smcvar._guiding.pilot import PilotRecord
-from smcvar._guiding.regression import LocalModel, local_model
+from smcvar._guiding.backward import guide_for, smoothed_means
+from smcvar._guiding.regression import LocalModel, design_of, local_model
 from smcvar._guiding.trial import Candidate
 
 
 def test_the_backward_pass_allows_for_noise_that_is_not_steered():
     c, f, g, r, curvature, y = 0.2, 0.9, 0.7, 0.4, 3.0, 1.5
     local = LocalModel(
-        *(np.full((2, 1, 1), x) for x in (0.0, c, f, g, r, curvature, curvature * y))
+        *(np.full((2, 1, 1, 1), x) for x in (0.0, c, f, g, r, curvature, curvature * y))
     )
     guide, others = guide_for(HOST, False, local), r + 1 / curvature
     total = g**2 + others  # the variance of y, given the parent
-    close(guide.curvature.ravel(), [f**2 / total, 0])
+    close(guide.curvature.ravel(), [f**2 / total / 2, 0])
     close(guide.slope.ravel(), [f * (y - c) / total, 0])
     found = [x[1].item() for x in (guide.offset, guide.gain, guide.root)]
     close(np.array(found), [g * (y - c) / total, -g * f / total, np.sqrt(others / total)])
+    twin = smcvar.models.LinearGaussian(
+        f, g**2 + r, 1.0, 1 / curvature, c, g**2 + r, transition_offset=c
+    )
+    close(
+        smoothed_means(HOST, local).ravel(), smcvar.exact.kalman(twin, [y, y]).smoothed_mean.ravel()
+    )
 
 
 @pytest.mark.parametrize("wiggle", [0.1, 3.0])
 def test_a_poor_quadratic_is_trusted_less(wiggle):
     x = np.random.default_rng(0).normal(size=400)
     x, log_g = x - x.mean(), -(x**2) + wiggle * np.sin(9 * x)
-    rows = x[None, None, :]
+    rows = x[None, None, None, :]
     with HOST.running():
-        found = local_model(
-            HOST, HOST.eps, PilotRecord(0 * rows, rows, rows, log_g[None], 0 * x[None])
-        )
+        design = design_of(HOST, HOST.eps, 0 * rows, rows, rows, 0 * rows + 1 / len(x))
+        found = local_model(HOST, design, rows, log_g + 0 * rows)
     fit = np.polyfit(x, log_g, 2)
     trust = min(1, 0.3 / np.std(log_g - np.polyval(fit, x)))
     close(np.array([found.H.item(), found.h.item()]), trust * fit[:2] * [-2, 1])

@@ -47,7 +47,7 @@ def test_so_is_that_of_a_quantile_a_smoothed_mean_and_a_forecast():
 
 @pytest.mark.parametrize("points", [{}, [{}] * 30])
 def test_the_error_of_a_log_likelihood_is_the_tolerance(points):
-    found = smcvar.log_likelihood(lambda: SCALAR, Y, points, tolerance=0.07, rng=0)
+    found = smcvar.log_likelihood(lambda: SCALAR, Y, points, tolerance=0.07, guide=False, rng=0)
     assert 0.6 < np.median(found.std_error) / 0.07 < 1.2
     assert np.all(abs(found.value - TRUTH.log_likelihood[-1]) < 4 * 0.07)
 

@@ -106,7 +106,7 @@ def test_the_summary_the_table_and_the_picture_of_a_fit(capsys):
         return smcvar.models.LinearGaussian(phi, transition_offset=drift)
 
     fit = smcvar.fit(make_model, SERIES, {"phi": 0.5, "drift": 1.0}, rng=0, progress=True)
-    assert f"{fit.n_runs - 1}filter" in capsys.readouterr().err  # and one run checks the answer
+    assert f"{fit.n_runs}filter" in capsys.readouterr().err
     frame, lines = fit.to_frame(), repr(fit).splitlines()
     assert frame.loc["phi", "upper"] == fit.interval()["phi"][1]
     assert list(map(float, lines[-2].split()[1:])) == pytest.approx(

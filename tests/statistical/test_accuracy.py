@@ -207,9 +207,11 @@ def test_the_epidemic_against_replicates():
         assert abs(np.median(ratios) - 1) < 2 * np.sqrt(2 / 60)
 
 
-def test_fitting_the_nile():
+@pytest.mark.parametrize(("guide", "least"), [(False, 0.3), (True, 0.0)])
+def test_fitting_the_nile(guide, least):
+    """Without noise, the errors are only a cautious bound on what the higher terms hide."""
     nile = fitting.case("Nile")
-    fits = [fitting.ours(nile, seed)[0] for seed in range(4)]
+    fits = [fitting.ours(nile, seed, guide=guide)[0] for seed in range(4)]
     for fit in fits:
         assert fit.converged
         assert fit.n_runs <= 200
@@ -217,4 +219,4 @@ def test_fitting_the_nile():
     gaps = [
         (x.to_frame()["value"] - nile.estimate) / x.to_frame()["monte_carlo_error"] for x in fits
     ]
-    assert 0.3 < np.sqrt(np.mean(np.square(gaps))) < 2  # of 8 numbers, so within 4 × 0.25 of 1
+    assert least < np.sqrt(np.mean(np.square(gaps))) < 2  # of 8 numbers, so within 4 × 0.25 of 1

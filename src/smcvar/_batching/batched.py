@@ -5,14 +5,15 @@ have an entry for each row. The functions here differ only in how they reach the
 """
 
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from functools import partial, reduce
 from itertools import repeat
 from operator import attrgetter, call, or_
 from types import SimpleNamespace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 from .._backend import Array, Backend, Counter, Predicate, Random, Tree, map_tree
-from .._feynman_kac.model import Draw, FeynmanKac
+from .._feynman_kac.model import Bootstrap, Draw, FeynmanKac
 from .._feynman_kac.preparing import Owners, prepared
 from .._filtering.filter import FilterSettings
 from .._inputs import states
@@ -41,6 +42,10 @@ class BatchLayout(NamedTuple):
         """Make the Feynman–Kac model of one row, or of a merged model's `rows`."""
         return self.settings.feynman_kac(self.backend, owners, self.takers, inputs, rows)
 
+    def of_kind(self, kind: type[Bootstrap] | None) -> "BatchLayout":
+        """Return the layout for another Feynman–Kac model, or itself for None."""
+        return self._replace(settings=replace(self.settings, kind=kind)) if kind else self
+
     def by_rows(self, x: States) -> States:
         """Give the states a first axis with an entry for each row."""
         shape = self.count, self.settings.n
@@ -59,15 +64,15 @@ class Batch(FeynmanKac):
 
     def __init__(self, layout: BatchLayout, like: FeynmanKac, call: Callable[..., Any]) -> None:
         self.layout, self.call = layout, call
-        self.guided, self.is_twisted = like.guided, like.is_twisted
+        self.guided, self.is_twisted, self.is_learnt = like.guided, like.is_twisted, like.is_learnt
 
     def initial(self, rng: Random, y: Any, observed: Predicate) -> Draw:
-        if "initial" not in self.guided:
+        if self.is_learnt or "initial" not in self.guided:
             return self.call("initial", rng, None, False)
         return self._where(observed, "initial", rng, y)
 
     def move(self, rng: Random, t: Counter, x: States, y: Any, observed: Predicate) -> Draw:
-        if "move" not in self.guided:
+        if self.is_learnt or "move" not in self.guided:
             return self.call("move", rng, t, x, None, False)
         return self._where(observed, "move", rng, t, x, y)
 
@@ -88,6 +93,34 @@ class Batch(FeynmanKac):
             return a | b if is_fault else backend.where_rows(mask, a, b)
 
         return map_tree(chosen, self.call(*arguments, True), self.call(*arguments, False))
+
+
+Batcher: TypeAlias = Callable[[type[Bootstrap] | None, Any], Batch]
+"""Makes a batch of a kind, with a guide whose arrays have the steps first and then the rows.
+
+A *task* is a function of a `Batcher`, a key and some arrays. It is the unit that gets compiled.
+"""
+
+
+def under(owners: Owners, guide: Any, part: Callable[[Array], Array] = lambda x: x) -> Owners:
+    """Let any guide, or a `part` of each of its arrays, stand as the proposal."""
+    if guide is None:
+        return owners
+    return owners | {"proposal": type(guide)(**{k: part(x) for k, x in vars(guide).items()})}
+
+
+def split(batch: Batch, parts: int) -> Batch:
+    """Make each row's particles into so many independent filters, which share its model."""
+    backend, settings, takers, count, data = batch.layout
+
+    def method(name: str, *arguments: Any) -> Any:
+        *rest, y, observed = arguments
+        y = y if data.is_shared else map_tree(lambda x: x[::parts, ...], y)
+        return batch.call(name, *rest, y, observed)
+
+    own = data.repeated(backend, parts)
+    settings = replace(settings, n=settings.n // parts)
+    return Batch(BatchLayout(backend, settings, takers, count * parts, own), batch, method)
 
 
 def at_once(layout: BatchLayout, owners: Owners) -> Batch:
@@ -165,11 +198,11 @@ def row_by_row(layout: BatchLayout, each: Sequence[Owners]) -> Batch:
         found = list(map(call, methods, *map(column, _ARGUMENTS[name], arguments)))
         if not isinstance(found[0], Draw):
             return control.join(found)
-        particles, ratios, faults = zip(*found, strict=True)
+        particles, ratios, faults, records = zip(*found, strict=True)
         log_ratio, zeros = None, backend.zeros((layout.settings.n,))
         if any(x is not None for x in ratios):
             log_ratio = control.join([zeros if x is None else x for x in ratios])
-        return Draw(control.join(particles), log_ratio, reduce(or_, faults))
+        return Draw(control.join(particles), log_ratio, reduce(or_, faults), control.join(records))
 
     models = [layout.model(owners, _own_inputs(layout, i)) for i, owners in enumerate(each)]
     return Batch(layout, models[0], method)
@@ -197,7 +230,7 @@ def vectorised(layout: BatchLayout, build: Callable[[Tree], Owners], numbers: Tr
         if not isinstance(found, Draw):
             return layout.flat(found)
         fault = backend.cast(backend.xp.max(found.fault), backend.index)
-        return Draw(layout.flat(found.particles), layout.flat(found.log_ratio), fault)
+        return layout.flat(found._replace(fault=None))._replace(fault=fault)
 
     def note(i: Array, its_numbers: Tree) -> Array:
         like.append(layout.model(build(its_numbers), rows))

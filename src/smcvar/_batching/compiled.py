@@ -9,31 +9,30 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
-from .._backend import Array, Backend, Flags, Snapshot, Tree, backend_of, is_array, make_key
+from .._backend import Array, Backend, Snapshot, Tree, backend_of, is_array, make_key
+from .._feynman_kac.model import Bootstrap
 from .._feynman_kac.preparing import Owners
 from .._filtering.filter import FilterSettings
 from .._inputs.series_batch import SeriesBatch
-from .batched import BatchLayout, vectorised
-from .lockstep import LockstepResult
-from .paths import run_lockstep
+from .batched import Batch, BatchLayout, under, vectorised
 from .problem import Problem, are_built_in
 from .stacking import Path, Point, leaves, replaced, stacked
 
-_KEPT_PROGRAMS = 8  # a worker is not told when an analysis ends, so it drops the oldest
+_KEPT_PROGRAMS = 16  # a worker is not told when an analysis ends, so it drops the oldest
 
 
 class _Program(NamedTuple):
     """A compiled function of some numbers of a point or a model. The `rest` must not change."""
 
-    call: Callable[..., tuple[LockstepResult, Flags]]
+    call: Callable[..., Any]
     by_parameters: bool
     paths: tuple[Path, ...]
     rest: Snapshot
 
 
 P = TypeVar("P", bound=_Program | None)
-_Name: TypeAlias = tuple[str, int, int, bool]
-"""A program's key: its problem's token, its N and rows, and whether it is for one point."""
+_Name: TypeAlias = tuple[str, object, int, int, bool]
+"""A program's key: its problem's token, its task, N and rows, and whether it is for one point."""
 _PROGRAMS: dict[_Name, _Program | None] = {}
 
 
@@ -44,6 +43,7 @@ def forget_programs(problem: Problem) -> None:
 
 
 def _whole(
+    task: Callable[..., Any],
     backend: Backend,
     settings: FilterSettings,
     takers: tuple[str, ...],
@@ -52,11 +52,19 @@ def _whole(
     numbers: Tree,
     data: SeriesBatch,
     seed: Array,
-) -> tuple[LockstepResult, Flags]:
-    """Run a chunk. This is the unit that gets compiled. Built-in models are their own numbers."""
+    *arguments: Any,
+) -> Any:
+    """Do a task on a chunk. This is what gets compiled. Built-in models are their own numbers."""
     layout = BatchLayout(backend, settings, takers, count, data)
-    model = vectorised(layout, build or (lambda owners: owners), numbers)
-    return run_lockstep(model, make_key(seed, backend)[0])
+
+    def own(row: tuple[Tree, Owners]) -> Owners:
+        return (build(row[0]) if build else row[0]) | row[1]
+
+    def batcher(kind: type[Bootstrap] | None, guide: Any) -> Batch:
+        guides = under({}, guide, lambda x: backend.xp.moveaxis(x, 1, 0)[:, :, None, ...])
+        return vectorised(layout.of_kind(kind), own, (numbers, guides))
+
+    return task(batcher, make_key(seed, backend)[0], *arguments)
 
 
 def _is_real(x: object) -> bool:
@@ -74,19 +82,21 @@ def run_compiled(
     points: Sequence[Point],
     owners: Sequence[Owners],
     seed: int,
-) -> tuple[LockstepResult, Flags, bool]:
-    """Run a filter for each point, and say too if the program will serve no other point."""
+    task: Callable[..., Any],
+    *arguments: Any,
+) -> tuple[Any, bool]:
+    """Do a task with a row for each point, and say too if the program will serve no other point."""
     (home, settings, takers, count, data), backend = layout, layout.backend.compiled()
-    compiled = partial(backend.control.compile, _whole, backend, settings, takers, count)
-    rest = data, backend.asarray(divmod(seed, 2**32), backend.xp.uint32)
+    compiled = partial(backend.control.compile, _whole, task, backend, settings, takers, count)
+    rest = data, backend.asarray(divmod(seed, 2**32), backend.xp.uint32), *arguments
     if are_built_in(owners[0]):
         paths = [path for path, x in leaves(owners[0]).items() if _is_real(x)]
         if len({repr(_others(x)) for x in owners}) > 1:
             raise ValueError("the models differ in more than their numbers")
         together = replaced(owners[0], dict(zip(paths, _numbers(home, owners, paths), strict=True)))
-        return *compiled(None)(together, *rest), False
+        return compiled(None)(together, *rest), False
 
-    models, name = [x["model"] for x in owners], (problem.token, settings.n, count, False)
+    models, name = [x["model"] for x in owners], (problem.token, task, settings.n, count, False)
     for by_parameters, originals in () if name in _PROGRAMS else ((True, points), (False, models)):
         first, also = originals[0], problem.varying * by_parameters
         own = tuple(path for path, x in leaves(first).items() if _is_real(x) or path in also)
@@ -99,19 +109,19 @@ def run_compiled(
         # The snapshot comes only now, since tracing a model may itself change it.
         program = _keep(name, _Program(call, by_parameters, own, _rest(first, own)))
         if all(_serves(program, x) for x in originals):
-            return *found, False
+            return found, False
         break
     if known := _PROGRAMS.get(name):
         originals = points if known.by_parameters else models
         if all(_serves(known, x) for x in originals):
-            return *known.call(_numbers(home, originals, known.paths), *rest), False
+            return known.call(_numbers(home, originals, known.paths), *rest), False
 
     if any(point is not points[0] for point in points):
         raise ValueError("the models need a program each")
-    name = *name[:3], True
+    name = *name[:4], True
     if not ((known := _PROGRAMS.get(name)) and _serves(known, points[0])):
         known = _keep(name, _Program(compiled(lambda _: owners[0]), True, (), _rest(points[0], ())))
-    return *known.call(None, *rest), True
+    return known.call(None, *rest), True
 
 
 def _others(owners: Owners) -> dict[Path, Any]:

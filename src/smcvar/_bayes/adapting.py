@@ -71,6 +71,11 @@ class Adapter:
         """Say whether any point has a likelihood above zero."""
         return bool(xp.any(self.log_likelihoods > -math.inf))
 
+    @property
+    def mode(self) -> int:
+        """The index of the point at which the present target is highest."""
+        return int(xp.argmax(self._log_target(self.power)))
+
     def _log_target(self, power: float) -> Array:
         return self._log_priors + max(power, 1e-300) * self.log_likelihoods
 

@@ -32,6 +32,7 @@ class PathDrawer:
 
     problem: Problem
     units: Units
+    is_guided: bool
 
     def __call__(self, points: list[Point], ahead: int, inputs: Any, seed: int) -> Any:
         """Return a path for each point, or for a panel a dict of those by unit."""
@@ -53,7 +54,9 @@ class PathDrawer:
         try:
             for j, (key, data) in enumerate(whole.items()):
                 with units.naming(key):
-                    found[key] = _traced(problem, units.only(data), points, mix(seed, j))
+                    found[key] = _traced(
+                        problem, units.only(data), points, mix(seed, j), self.is_guided
+                    )
         finally:
             forget_programs(problem)
         return found if units.is_panel else found[None]
@@ -98,7 +101,9 @@ def _matched(backend: Backend, old: Any, new: Any, is_whole: bool, name: str, t:
     )
 
 
-def _traced(problem: Problem, units: Units, points: list[Point], seed: int) -> States:
+def _traced(
+    problem: Problem, units: Units, points: list[Point], seed: int, is_guided: bool
+) -> States:
     """Return a path for each of the points, in their order."""
     backend, n, left = problem.backend, max(problem.settings.n, _LEAST_N), list(range(len(points)))
     found: dict[int, int] = {}  # the place of each point's path among the pieces
@@ -106,13 +111,14 @@ def _traced(problem: Problem, units: Units, points: list[Point], seed: int) -> S
     for attempt in range(_TRIES):
         size = min(len(left), max(_STORED // (n * units.each[0].length), 1))
         likelihoods = Likelihoods(problem, units, None, size)
+        if is_guided and not attempt:  # the later tries are blind
+            likelihoods.learn(points[0], mix(seed, -1))
         for start in range(0, len(left), size):
             some, own = left[start : start + size], mix(mix(seed, attempt), start)
             for first, (chunk,) in likelihoods.chunks([points[i] for i in some], n, own):
                 failure = next(iter(chunk.refusals.values()), failure)
                 for rows, paths in chunk.paths:
-                    good = [(k, i) for k, i in enumerate(rows) if (i, 0) not in chunk.refusals]
-                    found |= {some[first + i]: count + k for k, i in good}
+                    found |= {some[first + x[0]]: count + k for k, x in enumerate(rows) if x}
                     pieces.append(paths)
                     count += states.count(paths)
         if not (left := [i for i in left if i not in found]):

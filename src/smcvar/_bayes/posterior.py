@@ -8,7 +8,7 @@ from dataclasses import replace
 from os import PathLike
 from typing import Any, Unpack
 
-from .._backend import HOST, to_host
+from .._backend import HOST
 from .._batching.problem import FilterOptions, checked_options
 from .._inputs.parameters import checked_values
 from .._inputs.settings import check_callable, checked_integer, checked_tolerance
@@ -18,9 +18,9 @@ from .._likelihoods.likelihoods import Likelihoods
 from .._likelihoods.units import checked_problem
 from .._results.fitted import Fit
 from .._results.flags import EXPLANATIONS, Flag
-from .._results.outcome import finding
 from .._results.pickling import MaybePickled
 from .._results.posterior import PRIOR_GRID, Posterior, named_entries
+from .._runs.guided import checked_guide
 from .._warnings import warn
 from ..models._protocol import Model
 from .mixture import Component
@@ -31,6 +31,7 @@ from .sampler import Sampler, hints_around, round_size
 xp = HOST.xp
 
 _FIRST_N = 64  # fewer would save little, since each point has costs of its own
+_LEAST_GUIDED = 32  # about as many as the points that are replayed for each guide
 _ROUNDS = 150  # about four times what very vague priors take
 
 
@@ -44,6 +45,7 @@ def posterior(
     n_particles: int | None = None,
     max_runs: int | None = None,
     time_limit: float | None = None,
+    guide: bool | None = None,
     checkpoint: str | PathLike[str] | None = None,
     executor: Executor | None = None,
     rng: Any = None,
@@ -72,13 +74,13 @@ def posterior(
     start : dict or Fit, optional
         A hint of where the posterior lies, which saves rounds under very vague priors.
     n_particles : int, optional
-        The least N, which is 64 by default. It rises as needed, to at most 1024 times this.
+        The least N. By default it is 64, or 32 under a guide. It may rise 1024-fold, as needed.
     max_runs : int, optional
         The budget of runs. By default it is 30,000, or more for more than 5 numbers, and it grows
         as the tolerance falls.
     checkpoint : path, optional
         As for `fit`. A later call with a lower tolerance, more runs or more time goes on from it.
-    time_limit, executor, rng, progress
+    time_limit, guide, executor, rng, progress
         As for `fit`.
     **filter_options
         As for `log_likelihood`.
@@ -117,12 +119,17 @@ def posterior(
     if max_runs is None:
         max_runs = int(_ROUNDS * size * max(1.0, 0.5 + 0.5 * (0.05 / tolerance) ** 2))
     max_runs = checked_integer("max_runs", max_runs, 3, "None or ")
-    n_particles = _FIRST_N if n_particles is None else n_particles
-    settings = checked_options("posterior", filter_options, n_particles)
+    settings = checked_options(
+        "posterior", filter_options, _FIRST_N if n_particles is None else n_particles
+    )
+    least_guided = _LEAST_GUIDED if n_particles is None else settings.n
     problem, units = checked_problem(make_model, observations, settings, filter_options, rng)
     likelihoods = Likelihoods(problem, units, executor, usual=size)
-    with open_ledger("posterior", likelihoods, laws.layout, rng, progress, checkpoint) as ledger:
-        sampler = Sampler(Budget(ledger, max_runs, deadline), laws, hints)
+    guide = checked_guide(guide, problem.proposal)
+    with open_ledger(
+        "posterior", likelihoods, laws.layout, rng, progress, checkpoint, guide
+    ) as ledger:
+        sampler = Sampler(Budget(ledger, max_runs, deadline), laws, hints, least_guided)
         try:
             failure = sampler.run(tolerance) or _finding(sampler)
         except (KeyboardInterrupt, BrokenExecutor) as error:
@@ -192,17 +199,11 @@ def _hints(priors: Priors, start: Any) -> list[Component]:
 
 
 def _finding(sampler: Sampler) -> str | None:
-    """Check a guided filter's density, and float32's digits, by an ordinary run."""
-    likelihoods, problem = sampler.ledger.likelihoods, sampler.ledger.problem
-    if (problem.proposal is None and problem.backend.itemsize > 4) or not likelihoods.units.each:
+    ledger, likelihoods = sampler.ledger, sampler.ledger.likelihoods
+    if not likelihoods.needs_check:
         return None
-    settings = replace(problem.settings, n=max(sampler.n, 1000))  # fewer would see little
-    point, seed = sampler.ledger.layout.named(sampler.best()), sampler.ledger.next_seed(runs=1)
-    with suppress(ValueError):  # that no particle fitted is no finding
-        outcome = likelihoods.whole_run(point, settings, "auto", seed, unit=-1)
-        if to_host(outcome.diagnosis.spoiled).any():
-            return finding(outcome.diagnosis)
-    return None
+    point = ledger.layout.named(sampler.best())
+    return likelihoods.finding(point, sampler.n, ledger.next_seed(runs=1)) or None
 
 
 def _result(sampler: Sampler, failure: str | None) -> Posterior:
@@ -216,5 +217,5 @@ def _result(sampler: Sampler, failure: str | None) -> Posterior:
         _n=sampler.n,
         _problem=failure,
         _prior_quantiles=sampler.priors.values(grid),
-        _drawer=MaybePickled(PathDrawer(problem, ledger.likelihoods.units)),
+        _drawer=MaybePickled(PathDrawer(problem, ledger.likelihoods.units, ledger.is_guided)),
     )

@@ -22,6 +22,8 @@ xp = HOST.xp
 MOST_GROWTH = 1024  # of N. A posterior that needs more should be told so, and not run for days.
 _VARIANCES = 0.3, 0.9  # of a typical run. Effective draws a second change little between these.
 _NOISY_SHARE = 0.03  # of the posterior may lie where runs are too noisy to know their own variance
+_UNSERVED = 0.25  # of it may lie where the pilot's points guide badly, before they are renewed
+_DEAR = 128  # particles; a blind run of so many costs about as much as the least guided one
 _SETTLED_ROUNDS = 3  # in a row, in which the ESS has grown
 _MOST_RESTARTS = 6  # each has taught the proposals a place that they had missed
 _LEAST_ESS = 100  # with fewer, the errors are themselves too noisy, whatever the tolerance
@@ -43,8 +45,10 @@ def round_size(d: int) -> int:
 class Sampler:
     """Importance sampling in rounds, which tunes the filters' N as it goes."""
 
-    def __init__(self, budget: Budget, priors: Priors, hints: list[Component]) -> None:
-        """Take any `hints`, which make up half of the first proposal."""
+    def __init__(
+        self, budget: Budget, priors: Priors, hints: list[Component], least_guided: int
+    ) -> None:
+        """Take any `hints`, which make up half of the first proposal, and the least guided N."""
         self._budget, self.ledger, self.priors, self._hints = budget, budget.ledger, priors, hints
         self._d, self._random = len(priors.layout.entries), self.ledger.random
         self.n = self._least_n = self.ledger.problem.settings.n
@@ -55,7 +59,8 @@ class Sampler:
         self._sizes: list[int] = []
         self._fresh_values, self._fresh_log_weights = list[Array](), list[Array]()
         self._growing = self._restarts = self._too_noisy = 0
-        self._ess = 0.0
+        self._ess, self._least_guided = 0.0, least_guided
+        self._guided_from = 0  # the first point that was run under the present guides
 
     def run(self, tolerance: float) -> str | None:
         """Draw until every mean is within the tolerance, or else return why that failed."""
@@ -147,6 +152,7 @@ class Sampler:
         reach = xp.where(edges > _CONFLICT, 2 * edges, xp.maximum(edges + 1, _FAR_OUT))
         is_run = xp.all(xp.isfinite(values) & (xp.abs(z) < reach), axis=1)
         is_run &= log_priors > -math.inf
+        self.ledger.likelihoods.power = self.adapter.power
         made = self._budget(list(values[is_run]), self.n)
         if len(made) < xp.sum(is_run):  # the round ends before the first point that had no time
             if not made:
@@ -220,22 +226,33 @@ class Sampler:
     def _choose_n(self) -> None:
         """Double or halve N, so that a typical run under the target has a moderate variance."""
         power, most_n = self.adapter.power, MOST_GROWTH * self._least_n
-        rows = [(x.variance, x.bias, x.largest) for x in self.found]
-        variances, biases, largest = xp.nan_to_num(rows).T
+        rows = [(x.variance, x.bias, x.largest, x.served == 0) for x in self.found]
+        variances, biases, largest, is_unserved = xp.nan_to_num(rows).T
         # A noisy run is nearly always too low, so without its bias it would hide itself.
-        weights = normalised(self.adapter.log_weights(power) + power * biases)
-        scale = xp.asarray(self._sizes) / self.n
+        logs = self.adapter.log_weights(power) + power * biases
+        logs[: self._guided_from] = -math.inf
+        if not xp.any(logs > -math.inf):
+            return
+        weights, scale = normalised(logs), xp.asarray(self._sizes) / self.n
         typical = power * float(weights @ (variances * scale))
         noisy = power * float(weights @ (largest * scale > MAX_LIKELIHOOD_VARIANCE))
         wants_more = typical > _VARIANCES[1] or (power == 1 and noisy > _NOISY_SHARE)
         is_at_most = self.n >= most_n
         self._too_noisy = self._too_noisy + 1 if is_at_most and typical > 2 * _VARIANCES[1] else 0
-        if wants_more and not is_at_most:
+        least_n = self._least_guided if self.ledger.is_guided else self._least_n
+        is_outgrown = weights @ is_unserved > _UNSERVED
+        if not self.ledger.is_guided and self._budget.has_outworked_pilots:
+            # A collapsed run reports a variance of log N, however far off it is.
+            is_outgrown = weights @ (largest > MAX_LIKELIHOOD_VARIANCE) > 0.5
+        is_dear = wants_more and (self.n >= _DEAR or self.ledger.is_guided or self.ledger.guide)
+        if (is_dear or is_outgrown) and self._budget.seeks_guide(self._values(self.adapter.mode)):
+            self._guided_from = len(self.found)
+        elif wants_more and not is_at_most:
             self.n = min(self.n * (4 if typical > 4 * _VARIANCES[1] else 2), most_n)
-            if not self._fresh_values:
-                self._growing = min(self._growing, _SETTLED_ROUNDS - 1)
-        elif typical < _VARIANCES[0] and noisy < _NOISY_SHARE / 10 and self.n > self._least_n:
+        elif typical < _VARIANCES[0] and noisy < _NOISY_SHARE / 10 and self.n > least_n:
             self.n //= 2
+        if wants_more and not (is_at_most or self._fresh_values):
+            self._growing = min(self._growing, _SETTLED_ROUNDS - 1)
 
     def _is_done(self, tolerance: float) -> bool:
         """Judge the fresh points. If their weights are heavy, drop them and go back to adapting."""

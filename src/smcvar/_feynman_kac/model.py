@@ -14,7 +14,7 @@ import math
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
-from .._backend import Array, Backend, Counter, Flags, Predicate, Random
+from .._backend import Array, Backend, Counter, Flags, Predicate, Random, Tree
 from .._inputs import states
 from .._inputs.faults import Fault, check_output, require
 from .._inputs.states import States
@@ -28,6 +28,8 @@ class Draw(NamedTuple):
     log_ratio: Array | None
     """log m / q, or None for 0. It is NaN where the parameters of a draw were invalid."""
     fault: Flags = 0
+    record: Tree = None
+    """Anything else of each particle, for a loop that knows this kind of model."""
 
 
 class FeynmanKac(ABC):
@@ -36,6 +38,8 @@ class FeynmanKac(ABC):
     guided: tuple[str, ...] = ()
     """Which of "initial" and "move" look at the observation. The others may get None for y."""
     is_twisted = False
+    is_learnt = False
+    """If true, the `guided` draws saw the data beforehand, and may get None for y too."""
 
     @abstractmethod
     def initial(self, rng: Random, y: Any, observed: Predicate) -> Draw:
@@ -93,7 +97,7 @@ class Bootstrap(FeynmanKac):
     def simulate(self, rng: Random, t: Counter, x: States | None) -> tuple[States, States, Flags]:
         """Make a `blind` draw, and an observation for each of its states."""
         backend, n, name = self.backend, self.n, "model.sample_observation"
-        x, log_ratio, fault = self.blind(rng, t, x)
+        x, log_ratio, fault, _ = self.blind(rng, t, x)
         y, invalid = rng._watched(n, self.model.sample_observation, t, x)
         y = states.map_named(
             lambda part, own: check_output(backend, part, own, t, (n,), vector=True), y, name, t

@@ -186,7 +186,7 @@ class Filter:
         observed: Predicate,
         earlier: Flags = 0,
     ) -> Step:
-        backend, (x, log_ratio, fault) = self.backend, draw
+        backend, (x, log_ratio, fault, _) = self.backend, draw
         if log_ratio is not None:
             prior = reweighted(backend, prior, log_ratio)
             cause = Fault.PROPOSAL if self.model.guided else Fault.CATEGORICAL

@@ -15,6 +15,7 @@ from .._likelihoods.ledger import open_ledger
 from .._likelihoods.likelihoods import Likelihoods
 from .._likelihoods.units import checked_problem
 from .._results.fitted import Fit
+from .._runs.guided import checked_guide
 from .._warnings import warn
 from ..models._protocol import Model
 from .coordinates import checked_coordinates
@@ -44,6 +45,7 @@ def fit(
     n_particles: int = 1000,
     max_runs: int | None = None,
     time_limit: float | None = None,
+    guide: bool | None = None,
     checkpoint: str | PathLike[str] | None = None,
     executor: Executor | None = None,
     rng: Any = None,
@@ -80,6 +82,9 @@ def fit(
         more than 6 numbers.
     time_limit : float, optional
         Seconds after which the call ends as if its budget were spent. The last round is cut to fit.
+    guide : bool, optional
+        Unless this is False, a guide is learnt before N is raised, and is used if that is cheaper.
+        N then starts again, from an eighth. On JAX the default waits until compiling would pay.
     checkpoint : path, optional
         A file to which each finished run is added. The same call then picks up from there, with the
         same result. A file from other data, another model or another seed is refused.
@@ -133,11 +138,12 @@ def fit(
     if not isinstance(estimator, Estimator):
         check_name("estimator", estimator, ["auto"])
     problem, units = checked_problem(make_model, observations, settings, filter_options, rng)
+    guide = checked_guide(guide, problem.proposal, "estimator=" * (estimator != "auto"))
     # The published estimators need multinomial resampling, which is the ordinary filter's default.
     scheme = checked_scheme(filter_options.get("resampling", "multinomial"))
     # A program that is compiled for a quarter of a round wastes little on a single run.
     likelihoods = Likelihoods(problem, units, executor, usual=size // 4)
-    with open_ledger("fit", likelihoods, layout, rng, progress, checkpoint) as ledger:
+    with open_ledger("fit", likelihoods, layout, rng, progress, checkpoint, guide) as ledger:
         budget = Budget(ledger, max_runs, deadline, reserve=_CHECK_COST)
         objective, n = Objective(budget, coordinates), settings.n
         search = Search(objective, objective.point(values), objective.first(values, n), n)

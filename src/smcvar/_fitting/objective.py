@@ -10,6 +10,9 @@ from .._likelihoods.likelihoods import Evaluation
 from .coordinates import Coordinate
 from .surface import xp
 
+# Of N. With the default, Python's share of a guided round is then about half, so fewer save little.
+_GUIDED_SHARE, _FEWEST_GUIDED = 8, 32
+
 
 class Objective:
     """A noisy function of the `free` coordinates. A profile has one `held`: (index, position)."""
@@ -61,6 +64,16 @@ class Objective:
         if len(found) < len(points):
             raise OutOfTimeError
         return found
+
+    def seeks_guide(self, point: Array) -> bool:
+        """Say whether pilots at this point have just given the runs new guides."""
+        return self.budget.seeks_guide(self.values(point))
+
+    @property
+    def least_n(self) -> int:
+        """The N below which a search does not go."""
+        n = self.ledger.problem.settings.n
+        return min(n, max(n // _GUIDED_SHARE, _FEWEST_GUIDED)) if self.ledger.is_guided else n
 
     def inherited(self) -> list[tuple[Array, Evaluation, int]]:
         """Hand over the checkpoint's runs that were not asked for, and lie within the bounds."""

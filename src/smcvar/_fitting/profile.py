@@ -64,7 +64,8 @@ class Profiler:
         self.layout, self.coordinates = ledger.layout, search.objective.free
         self.start, self.widest = search.start, search.widest
         wanted = search.n * current.variance / _VARIANCE
-        n = int(min(max(wanted, self.problem.settings.n), search.most_n))
+        n = int(min(max(wanted, search.objective.least_n), search.most_n))
+        self.guide = ledger.is_guided or ledger.guide  # once a guide has paid, JAX need not wait
         self.top = _Optimum(search.centre, current.value, current.variance, True, search.frame, n)
 
     def __call__(
@@ -84,7 +85,9 @@ class Profiler:
         given = None if values is None else _checked_positions(held, values)
         usual = round_size(len(self.coordinates)) // 4
         likelihoods = Likelihoods(self.problem, self.units, executor, usual)
-        with open_ledger("profile", likelihoods, self.layout, rng, progress, None) as ledger:
+        with open_ledger(
+            "profile", likelihoods, self.layout, rng, progress, None, self.guide
+        ) as ledger:
             budget = Budget(ledger, sys.maxsize, deadline)
             tracer = _ProfileTracer(self, budget, j)
             with suppress(OutOfTimeError):
@@ -218,6 +221,8 @@ class _ProfileTracer:
         (first,) = objective([start], n)
         if first.refusal:
             return _Optimum(guess, first.value, math.nan, False, last.frame, n)
+        if first.variance > 4 * _VARIANCE and objective.seeks_guide(start):
+            (first,) = [x for x in objective([start], n) if not x.refusal] or [first]
         if first.variance > 4 * _VARIANCE:
             n = min(2 * n if first.variance < 8 * _VARIANCE else 4 * n, most_n)
         if not start.shape[0]:

@@ -28,6 +28,8 @@ _LEAST_SHARE = 0.6  # of the usual variance: honest ones seldom fall below it by
 _CLIMB = 10.0  # a gain of this much in two rounds shows that the search was not on the top
 _TOP_AMPLITUDE = 4.0  # a surface that changes by more over the frame is still being climbed
 _CLIMBING_VARIANCE = 0.1  # a search that is still climbing has no use for less
+_GUIDED_VARIANCE = 0.03  # is aimed at under a new guide; most fits then need no more particles
+_SERVED = 0.75  # of a round; if the pilot's points guided less of it well, they are renewed
 _CALMER = 20.0  # times less variance, which is more than a few doublings of N would buy
 _RECENT = 3  # rounds for which a refusal is avoided; it may have been bad luck
 MOST_GROWTH = 256  # of N. A fit that needs more should be told so, and not run for days.
@@ -91,7 +93,8 @@ class Search:
 
     def __init__(self, objective: Objective, start: Array, first: Evaluation, n: int) -> None:
         """Begin from the `first` run, at `start`, with a unit frame until `reframe` is called."""
-        self.objective, self.n, self.most_n = objective, n, MOST_GROWTH * n
+        self.objective, self.n, self.first_n = objective, n, n
+        self.most_n, self._served = MOST_GROWTH * objective.ledger.problem.settings.n, 1.0
         self.start = self.centre = start
         self.is_bounded = xp.asarray([x.is_bounded for x in objective.free])
         self.runs, self._random = [corrected(start, first, n)], objective.ledger.random
@@ -120,7 +123,10 @@ class Search:
     def run_at(self, points: Sequence[Array]) -> list[Run | None]:
         """Run the filter at each point, and keep the runs. A refused point gives None."""
         runs: list[Run | None] = []
-        for point, found in zip(points, self.objective.in_time(points, self.n), strict=False):
+        made = self.objective.in_time(points, self.n)
+        shares = [x.served for x in made if x.served is not None and not x.refusal]
+        self._served = float(xp.mean(shares or 1.0))
+        for point, found in zip(points, made, strict=False):
             if found.refusal is None:
                 self.runs.append(corrected(point, found, self.n))
             else:
@@ -142,6 +148,21 @@ class Search:
         self.current = self.current._replace(variance=self.current.variance * self.n / n)
         self.n = n
 
+    def takes_guide(self) -> bool:
+        """Learn guides at the centre if that pays, and suit N to them. Say if it did."""
+        was_guided, most = self.objective.ledger.is_guided, self.n
+        if not self.objective.seeks_guide(self.centre):
+            return False
+        self.n = self.n if was_guided else min(self.objective.least_n, most)
+        if run := self.run_at([self.centre])[0]:
+            self.current, self._levels = run, [run]
+            # Very noisy runs may be too low by far more than they say.
+            self.runs = [x for x in self.runs if x is run or not x.is_noisy]
+            while self.current.variance > _GUIDED_VARIANCE and 2 * self.n <= most:
+                self.scale_n(2)
+            self.refit()
+        return True
+
     def refit(self) -> None:
         """Regress all the runs so far on their points, in the present frame."""
         points, values, variances, sizes, _ = map(xp.asarray, zip(*self.runs, strict=True))
@@ -160,6 +181,7 @@ class Search:
         z = next_points(self.surface, count, self.current.variance, self._avoided(), self._random)
         self._refused = [*self._refused[1 - _RECENT :], []]
         found = self.run_at(list(self.centre + z @ self.frame.T))
+        is_outgrown = self._served < _SERVED
         self.refit()
         newton = _newton(self.surface)
         origin, step = self.centre, newton.step
@@ -186,8 +208,10 @@ class Search:
         self.is_held_by_noise = is_on_top and self.current.variance > hidden**2
         # A very noisy run's errors may pass for shape, and shrink the frame to nothing.
         self.is_held_by_noise |= self.current.is_noisy and (has_stalled or not taken)
-        if not is_on_top and self.current.variance < _CLIMBING_VARIANCE and self.n > self.runs[0].n:
+        if not is_on_top and self.current.variance < _CLIMBING_VARIANCE and self.n > self.first_n:
             self.scale_n(0.5)
+        if is_outgrown and self.objective.budget.runs_left > 1 and self.takes_guide():
+            self.is_held_by_noise = False
         return newton.gain - newton.noise
 
     def _move(self, step: Array, most_runs: int) -> float:
@@ -220,11 +244,11 @@ class Search:
         self.frame = frame
         self._curvature = change.T * HOST.at_least(surface.curvatures, 0.0) @ change
 
-    def escape(self) -> bool:
+    def escape(self, margin: float = 2.0) -> bool:
         """Go on from any run that is plainly higher than the centre, and say if there was one."""
         self.has_inherited = False
         best, current = max(self.runs, key=_lower_bound), self.current
-        if best.value - current.value < 2 + 3 * math.sqrt(best.variance + current.variance):
+        if best.value - current.value <= margin + 3 * math.sqrt(best.variance + current.variance):
             return False
         self.jump(best)
         return True

@@ -83,6 +83,8 @@ class StoppingRule:
             show_distance(search, tolerance)
             if search.is_held_by_noise and not search.is_precise(1.15 * tolerance):
                 self._lower_the_noise()
+            elif search.current.is_noisy and self._budget.has_outworked_pilots:
+                self._takes_guide()  # N would have to rise at the top, and calm runs climb faster
             if can_test and self._is_stuck():
                 verdict = self._without_top(search.flattest()[0])
             elif can_test and search.small_steps >= _SMALL_STEPS and search.is_precise(tolerance):
@@ -96,10 +98,21 @@ class StoppingRule:
     def _scout(self) -> None:
         scout(self._search, self._left() // 2)
 
+    def _takes_guide(self) -> bool:
+        was_noisy = self._search.current.is_noisy
+        is_new = self._left() > 0 and self._search.takes_guide()
+        if (
+            is_new and was_noisy and self._search.is_held_by_noise
+        ):  # the frame may have shrunk on noise
+            self._scout()
+        return is_new
+
     def _lower_the_noise(self) -> None:
-        """Raise N, unless the search has only strayed to where the filter works badly."""
+        """Raise N, unless a guide will do, or the search has strayed to where the filter fails."""
         search = self._search
-        growth, spans = search.n / search.runs[0].n, xp.linalg.vector_norm(search.frame, axis=1)
+        if self._takes_guide():
+            return
+        growth, spans = search.n / search.first_n, xp.linalg.vector_norm(search.frame, axis=1)
         # As an observation's noise falls to zero, the likelihood levels off and no N is enough.
         is_vague = xp.any(search.is_bounded & (spans > VAGUE_LOG))
         is_suspect = is_vague and growth >= _SUSPECT_GROWTH and not self._has_surveyed
@@ -136,7 +149,8 @@ class StoppingRule:
         if self._retries == _RETRIES or search.n == search.most_n or self.finding:
             return Verdict(self._unreliable(flagged))
         self._retries, search.small_steps, self.checked = self._retries + 1, 0, None
-        search.scale_n(4)
+        if not self._takes_guide():
+            search.scale_n(4)
         return None
 
     def _without_top(self, suspect: Array) -> Verdict | None:
@@ -161,19 +175,23 @@ class StoppingRule:
     def _check(self) -> str:
         """Run the ordinary filter at the centre, and return any reason not to trust it.
 
-        A panel gets one more run in lockstep instead, which shows every unit's flags.
+        A panel or a guided search gets one more run in lockstep instead, with every unit's flags.
         """
         search, ledger, likelihoods = self._search, self._ledger, self._ledger.likelihoods
         self.checked, self.finding = None, ""
         point = ledger.layout.named(search.objective.values(search.centre))
-        if likelihoods.units.is_panel:
+        if likelihoods.units.is_panel or ledger.is_guided:
             # A call with more time would not ask for this run here, so it is then not stored.
             stored = search.objective.in_time([search.centre], search.n)
             (found,) = stored or likelihoods([point], search.n, ledger.next_seed(1))
             if found.refusal:
                 return f"A run at the estimate failed. {found.refusal}"
             self.checked = as_estimate(ledger.problem.backend, search.n, [found])[0][0]
-            return explained(likelihoods.units, found, found.flags) if found.flags else ""
+            if not likelihoods.units.is_panel:
+                self.finding = likelihoods.finding(point, search.n, ledger.seed)
+            return self.finding or (
+                explained(likelihoods.units, found, found.flags) if found.flags else ""
+            )
         settings = replace(ledger.problem.settings, n=search.n, scheme=self._scheme)
         try:
             outcome = likelihoods.whole_run(point, settings, self._estimator, ledger.next_seed(1))
@@ -197,6 +215,8 @@ class StoppingRule:
     def _no_top(self, bracket: Bracket, suspect: Array) -> Verdict:
         search = self._search
         named = lone_parameter(search, bracket) or self._staircase()
+        if self._ledger.is_guided:  # its runs are calm enough to show the last few hundredths
+            search.escape(margin=0.0)
         flagged = self._check()
         if not (named or flagged) and search.n == search.most_n:  # a ridge shows sooner
             self.checked, self.finding = None, ""  # one run without a flag proves nothing here
@@ -214,7 +234,7 @@ class StoppingRule:
         search = self._search
         if self._left() <= len(self._coordinates):
             return None
-        steps, least_n = _TREAD * xp.diag(search.own_widths()), search.runs[0].n
+        steps, least_n = _TREAD * xp.diag(search.own_widths()), search.first_n
         is_level = search.objective.has_no_effect(search.centre, steps, least_n)
         if not any(is_level):
             return None

@@ -1,52 +1,73 @@
 """The guide that would be exact for a `LocalModel`: a backward information filter.
 
-Let the later observations give the states of a step the twist −½ uᵀ P u + pᵀ u. Then
+Let the later observations give the states of a step the twist −½ uᵀ P u + pᵀ u. With the step's own
+potential that is [A | a] = [P + H | p + h]. Noise of the covariance C blurs it to
 
-    Ω = (I + (P + H) R)⁻¹ (P + H)        ω = (I + (P + H) R)⁻¹ (p + h)        S = (I + Gᵀ Ω G)⁻¹
+    [Ω | ω] = (I + A C)⁻¹ [A | a]
 
-and given its parent z, ε is normal with the mean S Gᵀ (ω − Ω (c + F z)) and the covariance S. With
-J = I − Ω G S Gᵀ, the step before has P = Fᵀ J Ω F and p = Fᵀ J (ω − Ω c).
+and so, for C = R + G Gᵀ, the step before has P = Fᵀ Ω F and p = Fᵀ (ω − Ω c). Only that is done
+step by step. For C = R, the draws ε given the parent z are normal, with the covariance
+S = (I + Gᵀ Ω G)⁻¹ and the mean S Gᵀ (ω − Ω (c + F z)).
 """
 
-from .._backend import Array, Backend, Counter, Tree, map_tree
+from functools import partial
+
+from .._backend import Array, Backend, Counter
+from .matrices import root_of_inverse, solved, times
 from .regression import LocalModel
 from .steering import Guide
 
 
-def _conditioned(
-    backend: Backend, local: LocalModel, later: tuple[Array, Array]
-) -> tuple[tuple[Array, Array], tuple[Array, Array, Array]]:
-    """Return P and p of the step before, and the offset, the gain and the covariance of ε."""
-    xp, (_, c, transition, loading, residual, curvature, slope) = backend.xp, local
-    (d, k), curvature = loading.shape[-2:], curvature + later[0]
-    both = xp.concat([curvature, slope + later[1]], axis=-1)
-    both = xp.linalg.solve(backend.eye(d) + curvature @ residual, both)
-    omega = both[..., :d]
-    # The gradient of the twist at the mean of u, as a matrix that acts on z with a 1 appended.
-    gradient = xp.concat([-omega @ transition, both[..., d:] - omega @ c], axis=-1)
-    covariance = xp.linalg.inv(backend.eye(k) + xp.matrix_transpose(loading) @ omega @ loading)
-    mean = covariance @ xp.matrix_transpose(loading) @ gradient
-    before = xp.matrix_transpose(transition) @ (gradient - omega @ loading @ mean)
-    twist = -(before[..., :d] + xp.matrix_transpose(before[..., :d])) / 2, before[..., d:]
-    return twist, (mean[..., d], mean[..., :d], covariance)
+def _blurred(backend: Backend, twist: Array, covariance: Array) -> Array:
+    d = covariance.shape[-1]
+    return solved(backend, backend.eye(d) + times(backend, twist[..., :d], covariance), twist)
+
+
+def _looked_ahead(backend: Backend, is_one_step: bool, local: LocalModel) -> tuple[Array, ...]:
+    """Return each step's [P | p], [H | h], R + G Gᵀ, and c for parents less their centre."""
+    xp, product, transposed = backend.xp, partial(times, backend), backend.xp.matrix_transpose
+    d, own = local.F.shape[-1], xp.concat([local.H, local.h], axis=-1)
+    c = local.c + product(local.F, xp.concat([local.centre[:1, ...], local.centre[:-1, ...]]))
+    # [Ω | ω] times this is [Ω F | ω − Ω c].
+    last_row = xp.zeros_like(own[..., :1, :]) + backend.eye(d + 1)[d, :]
+    affine = xp.concat([xp.concat([local.F, -c], axis=-1), last_row], axis=-2)
+    noise = local.R + product(local.G, transposed(local.G))
+    steps, none = (own, noise, transposed(local.F), affine), xp.zeros_like(own[0, ...])
+
+    def before(later: Array, own: Array, noise: Array, left: Array, right: Array) -> Array:
+        return product(left, _blurred(backend, own + later, noise) @ right)
+
+    def step(later: Array, t: Counter) -> tuple[Array, Array]:
+        return before(later, *[backend.row(x, t) for x in steps]), later
+
+    if is_one_step:
+        return xp.concat([before(none, *steps)[1:, ...], none[None, ...]]), own, noise, c
+    return backend.control.repeat(step, none, own.shape[0], reverse=True)[1], own, noise, c
 
 
 def guide_for(backend: Backend, is_one_step: bool, local: LocalModel) -> Guide:
     """Return the guide by all the later observations, or by each step's own alone."""
-    xp, control = backend.xp, backend.control
-    none = xp.zeros_like(local.H[0, ...]), xp.zeros_like(local.h[0, ...])
+    xp, product, transposed = backend.xp, partial(times, backend), backend.xp.matrix_transpose
+    (d, k), (twists, own, _, c) = local.G.shape[-2:], _looked_ahead(backend, is_one_step, local)
+    seen = _blurred(backend, own if is_one_step else own + twists, local.R)
+    seen = product(transposed(local.G), seen)
+    root = root_of_inverse(backend, backend.eye(k) + product(seen[..., :d], local.G))
+    mean = product(root, product(transposed(root), seen))
+    offset, gain = mean[..., d:] - product(mean[..., :d], c), -product(mean[..., :d], local.F)
+    centre = local.centre + xp.zeros_like(c)
+    return Guide(centre, twists[..., :d] / 2, twists[..., d:], offset, gain, root)
 
-    def step(later: tuple[Array, Array], t: Counter) -> tuple[tuple[Array, Array], Tree]:
-        found = _conditioned(backend, map_tree(lambda x: backend.row(x, t), local), later)
-        return found[0], found
 
-    if is_one_step:
-        twists, (offset, gain, covariance) = _conditioned(backend, local, none)
-    else:
-        found = control.repeat(step, none, local.c.shape[0], reverse=True)[1]
-        twists, (offset, gain, covariance) = found
-    curvature, slope = map_tree(
-        lambda x, end: xp.concat([x[1:, ...], end[None, ...]]), twists, none
-    )
-    root = xp.linalg.cholesky((covariance + xp.matrix_transpose(covariance)) / 2)
-    return Guide(local.centre[..., 0], curvature, slope[..., 0], offset, gain, root)
+def smoothed_means(backend: Backend, local: LocalModel) -> Array:
+    """Return the mean of each u given all the data. From m = c + F z it is m + C (ω − Ω m)."""
+    d, product = local.F.shape[-1], partial(times, backend)
+    twists, own, noise, c = _looked_ahead(backend, False, local)
+    pull = product(noise, _blurred(backend, own + twists, noise))
+    kept = backend.eye(d) - pull[..., :d]
+    gain, offset = product(kept, local.F), product(kept, c) + pull[..., d:]
+
+    def step(z: Array, t: Counter) -> tuple[Array, Array]:
+        u = backend.row(offset, t) + product(backend.row(gain, t), z)
+        return u, u
+
+    return backend.control.repeat(step, backend.xp.zeros_like(c[0, ...]), c.shape[0])[1]

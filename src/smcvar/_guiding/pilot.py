@@ -1,47 +1,80 @@
-"""Small filters that are run to learn from, and the probe that a model may be steered at all.
+"""Small filters in lockstep that are run to learn from.
 
-A pilot need not be right, but it must stay spread out. So it tempers its weights as it goes.
+A pilot need not be right, but it must stay spread out. So it tempers its weights as it goes. Its
+steps are reduced a block at a time, so it never holds all of its clouds.
 """
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
-from .._backend import Array, Backend, Counter, Key, Random, Shape, Streams, Tree, map_tree
-from .._feynman_kac.model import Bootstrap
+from .._backend import (
+    Array,
+    Backend,
+    Counter,
+    Key,
+    Predicate,
+    Random,
+    Streams,
+    Tree,
+    backend_of,
+    map_tree,
+)
+from .._batching.batched import Batch, Batcher, BatchLayout
+from .._feynman_kac.model import Bootstrap, Draw
 from .._filtering.resampling import SCHEMES
 from .._filtering.weights import reweighted
 from .._inputs import states
 from .._inputs.series import length_of
-from .._inputs.series_batch import SeriesBatch
 from .._inputs.states import States
-from .steering import Twisted, particle_axis
+from ..models._parameters import bind
+from .backward import guide_for
+from .regression import Design, LocalModel, coefficients, design_of, local_model
+from .steering import Guide, Twisted
 
 # Tempering brings this share of the particles within so many units of the highest log-weight, which
 # leaves an ESS of about that share. With less, a regression would rest on too few of them.
 _SHARE, _WITHIN = 0.3, 1.5
-_ROUNDING = 64  # spacings of the floats, which a move of many parts may lose
+_BLOCK = 2**18  # numbers among the regressors of the steps that are fitted together
+_SYSTEMATIC = SCHEMES["systematic"]
 
 
-class PilotRecord(NamedTuple):
-    """A pilot's steps, with time first and the particles last."""
+class PilotStep(NamedTuple):
+    """A step of some pilots, with an axis for them before that of the particles."""
 
-    parents: Array
-    noises: Array
-    particles: Array
+    parents: States
+    particles: States
+    record: Tree
     log_potentials: Array
     log_weights: Array
 
 
-class Census(NamedTuple):
-    """What the probe saw at each step, with time first."""
+class PilotPoints(NamedTuple):
+    """A few equally weighted particles of each step and unit, which any model can replay."""
 
-    draws: Array
-    """How many steerable numbers each particle drew."""
-    is_mixed: Array
-    """Whether changing some particles' draws moved others."""
-    is_kept: Array
-    """Whether each component stayed as it was in the parent."""
+    parents: States
+    particles: States
+    noises: Array
+    design: Design
+
+
+class _Recorded(Twisted):
+    """Hands the pilot each particle's ε and log ψ, and keeps ψ out of the potential."""
+
+    log_potential = Bootstrap.log_potential
+
+    def initial(self, rng: Random, y: Any, observed: Predicate) -> Draw:
+        return self.move(rng, 0, None, y, observed)
+
+    def move(self, rng: Random, t: Counter, x: States, y: Any, observed: Predicate) -> Draw:
+        xp, (filters, k) = self.backend.xp, self.proposal.offset.shape[1:3]
+        (new, log_ratio, fault, _), noises = self.steer(rng, t, x)
+        unused = filters, k - sum(one.shape[1] for one in noises), self.n // filters
+        noise = xp.matrix_transpose(xp.concat([*noises, self.backend.zeros(unused)], axis=1))
+        log_psi = self.log_psi(t, new)
+        return Draw(new, log_ratio + log_psi, fault, (xp.reshape(noise, (-1, k)), log_psi))
 
 
 def tempered(backend: Backend, log_weights: Array) -> Array:
@@ -54,94 +87,119 @@ def tempered(backend: Backend, log_weights: Array) -> Array:
     return xp.where(log > -math.inf, power * log, xp.where(log == log, log, 0.0))
 
 
-def _filter(
-    model: Bootstrap,
-    data: SeriesBatch,
-    key: Key,
-    threshold: Array,
-    move: Callable[[Random, Counter, States], tuple[States, Array, Tree]],
-) -> tuple[Tree, Array, Array]:
-    """Return each step's record, log-potentials and log-weights. `move` gives a log-ratio too."""
-    backend, n, streams = model.backend, model.n, Streams(key, model.backend)
-    control, scheme, observed = backend.control, SCHEMES["systematic"], data.schedule(backend)
+def _shares(backend: Backend, log_weights: Array) -> Array:
+    w = backend.xp.exp(log_weights)
+    return w / backend.xp.sum(w, axis=-1, keepdims=True)
 
-    def resampled(rng: Random, x: States, w: Array) -> tuple[States, Array]:
-        ancestors = scheme.ancestors(backend, w, scheme.uniforms(rng, n))
-        return states.gather(backend, x, ancestors), backend.zeros((n,))
 
-    def step(before: tuple[States, Array], t: Counter) -> tuple[tuple[States, Array], Tree]:
-        (x, log), rng = before, streams.at(t)
-        if x is not None:
-            log, w, ess, _ = backend.tuned.normalized(tempered(backend, log))
-            kept, needed = (x, log), control.decide(ess < threshold * n)
-            x, log = control.cond(needed, lambda: resampled(rng, kept[0], w), lambda: kept)
-        x, log_ratio, record = move(rng, t, x)
-        y = data.y(backend, t, map_tree(lambda part: part[None, ...], x))  # as a lockstep's one row
-        potential = Bootstrap.log_potential(model, t, x, y, observed(t))
+def _resampled(backend: Backend, x: Tree, w: Array, uniforms: Array, stride: int = 1) -> Tree:
+    """Resample along the last axis of w, systematically, to one particle for each `stride`."""
+    xp, (*leading, n) = backend.xp, w.shape
+    edges = _SYSTEMATIC.edges(backend, xp.reshape(w, (-1, n)), xp.reshape(uniforms, (-1, 1)))[0]
+    ancestors = backend.tuned.parents(edges)[stride // 2 :: stride]
+
+    def inherited(a: Array) -> Array:
+        tail = a.shape[w.ndim :]
+        found = backend.take(xp.reshape(a, (-1, *tail)), ancestors)
+        return xp.reshape(found, (*leading, -1, *tail))
+
+    return map_tree(inherited, x)
+
+
+def in_blocks(
+    layout: BatchLayout,
+    step: Callable[[Any, Counter], Tree],
+    first: Tree,
+    reduce: Callable[[Any], Tree],
+    width: int,
+) -> Tree:
+    """Make each step from the last, and `reduce` stacks of them, of `width` numbers a particle."""
+    control, length = layout.backend.control, length_of(layout.data.ys)
+    size = max(_BLOCK // (layout.count * layout.settings.n * width), 1)
+    with layout.backend.on_one_thread():
+        return control.scan_blocks(
+            step,
+            lambda _, records, t: (None, control.stack(records)),
+            lambda _, steps: (None, reduce(steps)),
+            None,
+            first,
+            length=length,
+            size=size,
+            together=size,
+        )[1]
+
+
+def tempered_filter(
+    batch: Batch, key: Key, threshold: Array, reduce: Callable[[PilotStep], Tree], width: int
+) -> Tree:
+    """Run pilots that resample below this `threshold` of the ESS, and reduce them `in_blocks`."""
+    layout, (backend, settings, _, count, data) = batch.layout, batch.layout
+    streams, observed, control = Streams(key, backend), data.schedule(backend), backend.control
+
+    def weighted(t: Counter, parents: States, log: Array, draw: Draw) -> PilotStep:
+        x, log_ratio, record = layout.by_rows((draw.particles, draw.log_ratio, draw.record))
+        potential = batch.log_potential(t, draw.particles, data.y(backend, t, x), observed(t))
+        potential = layout.by_rows(potential)
         log = reweighted(backend, log, log_ratio + potential)
-        return (x, log), (record, potential, log)
+        parents = map_tree(backend.xp.zeros_like, x) if parents is None else parents
+        return PilotStep(parents, x, record, potential, log)
 
-    started = step((None, backend.zeros((n,))), 0)
-    return control.stack(control.scan(step, *started, length_of(data.ys))[1])
+    def renewed(now: tuple[States, Array], given: tuple[Array, Array]) -> tuple[States, Array]:
+        return _resampled(backend, now[0], *given), backend.xp.zeros_like(now[1])
 
+    def step(before: PilotStep, t: Counter) -> PilotStep:
+        rng, log = streams.at(t), tempered(backend, before.log_weights)
+        w, now = _shares(backend, log), (states.copy(backend, before.particles), log)
+        needed = threshold * settings.n * backend.tuned.inner(w, w) > 1
+        x, log = control.on_rows(needed, renewed, now, (w, rng.uniform(count)))
+        return weighted(t, x, log, batch.move(rng, t, layout.flat(x), None, False))
 
-def pilot(
-    model: Twisted, data: SeriesBatch, key: Key, threshold: Array
-) -> tuple[PilotRecord, Array]:
-    """Run a filter under the model's guide, and return its record and each particle's log ψ."""
-    backend, xp, k = model.backend, model.backend.xp, model.proposal.offset.shape[1]
-
-    def move(rng: Random, t: Counter, x: States) -> tuple[States, Array, Tree]:
-        draw, noises = model.steer(rng, t, x)
-        unused = backend.zeros((k - sum(one.shape[0] for one in noises), model.n))
-        rows, log_psi = states.as_rows(backend, draw.particles), model.log_psi(t, draw.particles)
-        parents = xp.zeros_like(rows) if x is None else states.as_rows(backend, x)
-        record = parents, xp.concat([*noises, unused]), backend.copy(rows), log_psi
-        return draw.particles, draw.log_ratio + log_psi, record
-
-    (*steps, log_psi), potentials, log_weights = _filter(model, data, key, threshold, move)
-    return PilotRecord._make((*steps, potentials, log_weights)), log_psi
+    first = weighted(
+        0, None, backend.zeros((count, settings.n)), batch.initial(streams.at(0), None, False)
+    )
+    return in_blocks(layout, step, first, reduce, width)
 
 
-def census(model: Bootstrap, data: SeriesBatch, key: Key) -> Census:
-    """Make each move of a blind filter twice, with other draws for half of the particles."""
-    backend, xp, n = model.backend, model.backend.xp, model.n
+def wide_backend(backend: Backend) -> Backend:
+    """Return the backend with the device's widest floats, which the regressions need."""
+    wide = backend_of(backend.zeros((), backend.wide_float))
+    return wide.compiled() if backend.control.staged else wide
 
-    def move(rng: Random, t: Counter, x: States) -> tuple[States, Array, Tree]:
-        tape: list[Array] = []
-        is_changed, widths = rng.uniform(n) < 0.5, [0]
 
-        def native() -> Callable[[], Any]:
-            """Return a source of the library's own generators, the same at every call."""
-            return Random._from_key(key.fold(1).fold(t), backend)._draws.native
+def narrowed_guide(backend: Backend, local: LocalModel, is_one_step: bool = False) -> Guide:
+    """Return the guide of a local model that is in the widest floats, in those of `backend`."""
+    wide = wide_backend(backend)
+    with wide.on_one_thread():
+        return bind(backend, guide_for(wide, is_one_step, local))
 
-        def record(law: str, shape: Shape, parameters: tuple[Array, ...]) -> Array:
-            if law == "native":
-                return first()
-            tape.append(rng._draws.draw(law, shape, parameters))
-            return backend.copy(tape[-1])
 
-        def replay(law: str, shape: Shape, parameters: tuple[Array, ...]) -> Array:
-            if law == "native":
-                return second()
-            old = tape.pop(0)
-            if (axis := particle_axis(law, shape, n)) is None:
-                return old
-            widths.append(math.prod(shape) // n)
-            changed = xp.reshape(is_changed, (n, *[1] * (len(shape) - axis - 1)))
-            return xp.where(changed, rng._draws.draw(law, shape, parameters), old)
+@dataclass(frozen=True)
+class Pilot:
+    """The task of running pilots under their guides, and fitting better ones."""
 
-        first = native()
-        new = model.blind(rng._through(record), t, x).particles
-        second = native()
-        rows, again = (
-            states.as_rows(backend, one)
-            for one in (new, model.blind(rng._through(replay), t, x).particles)
-        )
-        # A compiler may round the two moves differently.
-        size = xp.abs(rows) + xp.mean(xp.abs(rows), axis=1, keepdims=True)
-        is_mixed = xp.any((xp.abs(rows - again) > _ROUNDING * backend.eps * size) & ~is_changed)
-        is_kept = xp.all(rows == (rows if x is None else states.as_rows(backend, x)), axis=1)
-        return new, backend.zeros((n,)), Census(backend.scalar(sum(widths)), is_mixed, is_kept)
+    is_one_step: bool = False
+    stride: int = 0
+    """If this is not 0, one particle in so many is kept, and the guides rest on those alone."""
 
-    return _filter(model, data, key.fold(0), backend.full((), 0.5), move)[0]
+    def __call__(
+        self, batcher: Batcher, key: Key, guide: Guide, threshold: Array
+    ) -> tuple[Guide, PilotPoints | None]:
+        batch = batcher(_Recorded, guide)
+        backend, (k, d) = batch.layout.backend, guide.gain.shape[-2:]
+        fitted = partial(self._fitted, backend, wide_backend(backend))
+        local, points = tempered_filter(batch, key, threshold, fitted, coefficients(d, k))
+        return narrowed_guide(backend, local, self.is_one_step), points
+
+    def _fitted(
+        self, backend: Backend, wide: Backend, steps: PilotStep
+    ) -> tuple[LocalModel, PilotPoints | None]:
+        (noises, log_psi), log = steps.record, steps.log_weights
+        w = _shares(wide, tempered(wide, wide.cast(log - log_psi if self.is_one_step else log)))
+        points = steps.parents, steps.particles, noises, steps.log_potentials
+        if self.stride:
+            points = _resampled(wide, points, w, wide.full(w.shape[:2], 0.5), self.stride)
+            w = wide.full(points[3].shape, 1 / points[3].shape[2])
+        z, x, noises, log_g = (states.as_rows(wide, one, 2) for one in points)
+        design = design_of(wide, backend.eps, z, noises, x, w[..., None, :])
+        kept = PilotPoints(*points[:3], design) if self.stride else None
+        return local_model(wide, design, x, log_g), kept

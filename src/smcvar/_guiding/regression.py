@@ -1,26 +1,28 @@
-"""Two weighted regressions for each step of a pilot, made for many steps at once.
+"""Two weighted regressions for each step of a pilot, made for many steps and filters at once.
 
-With u and z the states and their parents, each less its step's mean, and ε the draws:
+With u the states less their step's mean, z their parents, and ε the draws:
 
     u ≈ c + F z + G ε, with the residual covariance R        log g ≈ −½ uᵀ H u + hᵀ u
 
-Both are exact for a linear Gaussian model. Arrays of points have the particles last.
+Both are exact for a linear Gaussian model. The `Design` rests on the points alone, and so serves
+the responses of any model. Arrays have the steps first, then the filters, and the points last.
 """
 
+import math
+from functools import partial
 from typing import NamedTuple
 
-from .._backend import Array, Backend, map_tree
-from .pilot import PilotRecord, tempered
+from .._backend import Array, Backend
+from .matrices import eigen, times
 
 _ROUNDING = 16  # spacings of the floats, by which equal values may come to differ
 # A fit of log g with larger residuals than this is scaled down in proportion. Without that, the
 # guides of a bearing and of a squared state grow narrower with each round.
 _TRUSTED_RESIDUAL = 0.3
-_BLOCK = 2**21  # numbers among the regressors of the steps that are fitted together
 
 
 class LocalModel(NamedTuple):
-    """The linear Gaussian model that is nearest to the user's, with time first."""
+    """The linear Gaussian model that is nearest to the user's. Its vectors are columns."""
 
     centre: Array
     c: Array
@@ -31,81 +33,103 @@ class LocalModel(NamedTuple):
     h: Array
 
 
+class Basis(NamedTuple):
+    """A constant and some regressors x, made orthonormal. A direction with no spread is zero."""
+
+    values: Array
+    dual: Array
+    """Responses times this are their coefficients."""
+    change: Array
+    """The values are this times x, with a 1 put in front."""
+
+
+class Design(NamedTuple):
+    """All of the regressions that no response enters."""
+
+    centre: Array
+    weights: Array
+    dynamics: Basis
+    """Of z and ε."""
+    states: Basis
+    """Of u. Its values, but for the constant, are called v."""
+    squares: Array
+    """The entries of ½ v vᵀ."""
+    second: Array
+    """log g times this is the entries of minus its second derivative by v."""
+
+
 def coefficients(d: int, k: int) -> int:
     """Count the unknowns of the larger regression, for d components and k draws."""
     return 1 + d + max(k, d * (d + 1) // 2)
 
 
-def _whitened(backend: Backend, eps: float, x: Array, w: Array) -> tuple[Array, Array, Array]:
-    """Return the mean of x, a matrix A, and A (x − mean), whose rows are white or else zero."""
-    xp = backend.xp
-    mean = xp.sum(x * w, axis=-1, keepdims=True)
+def _basis(backend: Backend, eps: float, x: Array, w: Array, about: Array = 0.0) -> Basis:
+    """Whiten the rows x, from which `about` has been taken."""
+    xp, transposed = backend.xp, backend.xp.matrix_transpose
+    mean = x @ transposed(w)
     x = x - mean
-    covariance = (x * w) @ xp.matrix_transpose(x)
+    covariance = (x * w) @ transposed(x)
     variance = xp.linalg.diagonal(covariance)[..., None]
-    scale = xp.where(variance > (_ROUNDING * eps * mean) ** 2, 1 / xp.sqrt(variance), 0.0)
-    values, vectors = xp.linalg.eigh(covariance * scale * xp.matrix_transpose(scale))
+    scale = xp.where(variance > (_ROUNDING * eps * (mean + about)) ** 2, 1 / xp.sqrt(variance), 0.0)
+    values, vectors = eigen(backend, covariance * scale * transposed(scale))
     # A direction is dropped once it would cost the answer two thirds of its digits.
     inverse = xp.where(values > eps ** (2 / 3), 1 / xp.sqrt(values), 0.0)
-    whitener = inverse[..., None] * xp.matrix_transpose(vectors * scale)
-    return mean, whitener, whitener @ x
+    whitener = transposed(vectors * scale * inverse)
+    white = xp.concat([xp.ones_like(w), times(backend, whitener, x)], axis=-2)
+    change = xp.concat([-times(backend, whitener, mean), whitener], axis=-1)
+    first = xp.zeros_like(change[..., :1, :]) + backend.eye(change.shape[-1])[0, :]
+    return Basis(white, transposed(white * w), xp.concat([first, change], axis=-2))
 
 
-def _regress(backend: Backend, eps: float, x: Array, y: Array, w: Array) -> tuple[Array, ...]:
-    """Return the slopes, the intercepts and the residuals of the rows y on the rows x."""
-    xp, (mean, whitener, white) = backend.xp, _whitened(backend, eps, x, w)
-    level = xp.sum(y * w, axis=-1, keepdims=True)
-    slopes = ((y - level) * w) @ xp.matrix_transpose(white)
-    own = slopes @ whitener
-    return own, level - own @ mean, y - level - slopes @ white
+def design_of(backend: Backend, eps: float, z: Array, noises: Array, x: Array, w: Array) -> Design:
+    """Lay out the regressions, in the floats of `backend`. The pilot's had the spacing `eps`."""
+    xp, d = backend.xp, x.shape[-2]
+    z, noises, x = (xp.where((w > 0) & xp.isfinite(a), a, 0.0) for a in (z, noises, x))
+    centre = x @ xp.matrix_transpose(w)
+    states = _basis(backend, eps, x - centre, w, centre)
+    v = states.values[..., 1:, :]
+    products = xp.concat([v[..., i : i + 1, :] * v[..., i:, :] for i in range(d)], axis=-2)
+    quadratic = _basis(backend, eps, xp.concat([v, products], axis=-2), w)
+    pairs = [sorted((i, j)) for i in range(d) for j in range(d)]
+    places = backend.asarray([i * (2 * d - i - 1) // 2 + j for i, j in pairs], backend.index)
+    second = backend.take(quadratic.dual @ quadratic.change[..., 1 + d :], places, axis=3)
+    dynamics = _basis(backend, eps, xp.concat([z, noises], axis=-2), w)
+    squares, factors = backend.take(products, places, axis=2) / 2, -1 - backend.eye(d)
+    return Design(centre, w, dynamics, states, squares, second * xp.reshape(factors, (-1,)))
 
 
-def _potential(backend: Backend, eps: float, x: Array, log_g: Array, w: Array) -> tuple[Array, ...]:
-    """Return the centre, H and h. H is made positive semi-definite, so that the twist is proper."""
-    xp, d = backend.xp, x.shape[1]
-    centre, whitener, v = _whitened(backend, eps, x, w)
-    products = [v[:, i : i + 1, :] * v[:, i:, :] for i in range(d)]
-    slopes = _regress(backend, eps, xp.concat([v, *products], axis=1), log_g, w)[0][:, 0, d:]
-    places = [
-        min(i, j) * (2 * d - min(i, j) - 1) // 2 + max(i, j) for i in range(d) for j in range(d)
-    ]
-    second = backend.take(slopes, backend.asarray(places, backend.index), axis=1)
-    values, vectors = xp.linalg.eigh(xp.reshape(second, (-1, d, d)) * -(1 + backend.eye(d)))
-    curvature = (vectors * backend.at_least(values, 0.0)[:, None, :]) @ xp.matrix_transpose(vectors)
-    rest = log_g + xp.sum(v * (curvature @ v), axis=1, keepdims=True) / 2
-    slope, _, residuals = _regress(backend, eps, v, rest, w)
-    trust = backend.at_most(
-        _TRUSTED_RESIDUAL / xp.sqrt((residuals * w) @ xp.matrix_transpose(residuals)), 1.0
-    )
-    return (
-        centre,
-        trust * xp.matrix_transpose(whitener) @ curvature @ whitener,
-        trust * xp.matrix_transpose(slope @ whitener),
-    )
+def _regressed(backend: Backend, basis: Basis, y: Array, w: Array) -> tuple[Array, Array]:
+    """Return the coefficients of the rows y, the intercept first, and the residual covariance."""
+    found = times(backend, y, basis.dual)
+    residuals = y - times(backend, found, basis.values)
+    if y.shape[-2] == 1:
+        covariance = times(backend, residuals * residuals, backend.xp.matrix_transpose(w))
+    else:
+        covariance = (residuals * w) @ backend.xp.matrix_transpose(residuals)
+    return times(backend, found, basis.change), covariance
 
 
-def local_model(backend: Backend, eps: float, record: PilotRecord) -> LocalModel:
-    """Fit every step, in the floats of `backend`. The pilot's own had the spacing `eps`."""
-    xp, (length, d, n) = backend.xp, record.particles.shape
-    size = max(_BLOCK // (n * coefficients(d, record.noises.shape[1])), 1)
+def potential_of(backend: Backend, design: Design, log_g: Array) -> tuple[Array, Array]:
+    """Return H and h. H is made positive semi-definite, so that the twist is proper."""
+    xp, product, transposed = backend.xp, partial(times, backend), backend.xp.matrix_transpose
+    d, leading = design.centre.shape[-2], log_g.shape[:-2]
+    is_known = (design.weights > 0) & xp.isfinite(log_g)
+    least = xp.min(xp.where(is_known, log_g, math.inf), axis=-1, keepdims=True)
+    log_g = xp.where(is_known, log_g - least, 0.0)  # an impossible point counts as the worst
+    values, vectors = eigen(backend, xp.reshape(product(log_g, design.second), (*leading, d, d)))
+    curvature = product(vectors * backend.at_least(values, 0.0), transposed(vectors))
+    rest = log_g + product(xp.reshape(curvature, (*leading, 1, -1)), design.squares)
+    slopes, variance = _regressed(backend, design.states, rest, design.weights)
+    trust = backend.at_most(_TRUSTED_RESIDUAL / xp.sqrt(variance), 1.0)
+    whitener = design.states.change[..., 1:, 1:]
+    curvature = product(transposed(product(curvature, whitener)), whitener)
+    return trust * curvature, trust * transposed(slopes[..., 1:])
 
-    def fitted(steps: slice) -> LocalModel:
-        *points, log_g, log_w = map_tree(lambda x: backend.cast(x[steps, ...]), record)
-        w = xp.exp(tempered(backend, log_w))[:, None, :]
-        w = w / xp.sum(w, axis=-1, keepdims=True)
-        z, noises, x, log_g = (
-            xp.where((w > 0) & xp.isfinite(x), x, 0.0) for x in (*points, log_g[:, None, :])
-        )
-        centre, curvature, slope = _potential(backend, eps, x, log_g, w)
-        slopes, c, residuals = _regress(backend, eps, xp.concat([z, noises], axis=1), x - centre, w)
-        dynamics = (
-            slopes[..., :d],
-            slopes[..., d:],
-            (residuals * w) @ xp.matrix_transpose(residuals),
-        )
-        return LocalModel(centre, c, *dynamics, curvature, slope)
 
-    blocks = [slice(start, min(start + size, length)) for start in range(0, length, size)]
-    found = backend.control.join(list(map(fitted, blocks)))
-    before = xp.concat([found.centre[:1, ...], found.centre[:-1, ...]])
-    return found._replace(c=found.c + found.F @ before)
+def local_model(backend: Backend, design: Design, moved: Array, log_g: Array) -> LocalModel:
+    """Fit where a model has `moved` the design's parents, and its potential at their children."""
+    xp, d = backend.xp, moved.shape[-2]
+    u = xp.where((design.weights > 0) & xp.isfinite(moved), moved - design.centre, 0.0)
+    found, residual = _regressed(backend, design.dynamics, u, design.weights)
+    dynamics = found[..., :1], found[..., 1 : 1 + d], found[..., 1 + d :], residual
+    return LocalModel(design.centre, *dynamics, *potential_of(backend, design, log_g))

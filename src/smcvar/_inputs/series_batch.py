@@ -75,6 +75,15 @@ class SeriesBatch(NamedTuple):
         ys, us = mapped(take, self.ys, self.us)
         return SeriesBatch(ys, us, self.observed[:, list(units)], lengths, int(lengths.max()))
 
+    def repeated(self, backend: Backend, times: int) -> "SeriesBatch":
+        """Return the data with each filter's series so many times over. They may be traced."""
+        if self.observed is None or self.lengths is None:
+            return self
+        units = backend.arange(times * self.lengths.shape[0]) // times
+        ys, us = mapped(partial(backend.take, indices=units, axis=1), self.ys, self.us)
+        observed, lengths = self.observed.repeat(times, axis=1), self.lengths.repeat(times)
+        return SeriesBatch(ys, us, observed, lengths, self.length)
+
     def single(self, unit: int) -> "SeriesBatch":
         """Return one unit's data as a shared series."""
         if self.observed is None or self.lengths is None:

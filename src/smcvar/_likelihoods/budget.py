@@ -1,7 +1,7 @@
 """The runs and the time that an analysis has left.
 
-Time never changes which runs are asked for, only where their sequence ends. So the checkpoint of a
-call that ran out of time is the beginning of that of a call with no limit.
+Time only decides where the sequence of runs ends, and may rule out a guide, which the stored runs
+show. So a later call with no limit asks for the same runs, and goes on from the checkpoint.
 """
 
 import math
@@ -15,6 +15,7 @@ from .ledger import Ledger
 from .likelihoods import Evaluation
 
 _RECENT = 4  # requests; so many always hold a whole round of a fit, beside its single runs
+_LEARNING = 30_000  # particles, whose runs take about as long as a guide's pilots
 _TRIAL = 4  # runs that measure the speed, where a checkpoint's runs end
 
 
@@ -63,6 +64,18 @@ class Budget:
         """Say whether one more run of n particles would end in time, reserve included."""
         return monotonic() + self._seconds(n) < self._deadline
 
+    @property
+    def has_outworked_pilots(self) -> bool:
+        """Whether the runs so far have cost more than learning a guide would."""
+        return self.ledger.work * len(self.ledger.likelihoods.units.each) > _LEARNING
+
+    def seeks_guide(self, row: Array) -> bool:
+        """Do as `Ledger.seeks_guide`, if there is time for the pilots and as much again."""
+        has_time = not self.is_out_of_time and self.has_time(2 * _LEARNING)
+        if is_new := self.ledger.seeks_guide(row, has_time):
+            self._timings.clear()
+        return is_new
+
     def __call__(self, rows: Sequence[Array], n: int, seed: int | None = None) -> list[Evaluation]:
         """Return the evaluations at as many of the first rows as there is time for."""
         found = self._timed(rows[: self._affordable(len(rows), n)], n, seed)
@@ -79,21 +92,17 @@ class Budget:
         if self.is_out_of_time:
             return 0
         if not (each := self._seconds(n)):
-            return self._stored() + _TRIAL
+            return self.ledger.stored + _TRIAL
         # Half of what should fit, as the speed changes with N, the parameters and the guide.
         fitting = (self._deadline - monotonic()) / each - self._reserve
         return int(min(max(fitting / 2, 1), wanted))
 
-    def _stored(self) -> int:
-        """Count the checkpoint's runs that no request has reached."""
-        return len(self.ledger._left)
-
     def _timed(self, rows: Sequence[Array], n: int, seed: int | None) -> list[Evaluation]:
         if self.is_out_of_time:
             return []
-        unused, began = self._stored() + len(self.ledger.inherited), monotonic()
+        unused, began = self.ledger.stored + len(self.ledger.inherited), monotonic()
         found = self.ledger(rows, n, seed)
-        recalled = unused - self._stored() - len(self.ledger.inherited)
+        recalled = unused - self.ledger.stored - len(self.ledger.inherited)
         if made := len(rows) - recalled:
             self._timings.append((monotonic() - began, made * n))
             self._timed_n = n

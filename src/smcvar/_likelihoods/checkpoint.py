@@ -61,6 +61,7 @@ class StoredRun(NamedTuple):
         further = {
             "further_flags": _flag_names(found.flags, _FURTHER_FLAGS) or None,
             "refusal": found.refusal,
+            "guided": found.served,
             "seed": self.seed and str(self.seed),
             "draws": self.draws,
             "has_model": None if self.has_model else False,
@@ -84,6 +85,7 @@ def _read_run(record: dict[str, Any], count: int) -> StoredRun:
         + sum(int(_FURTHER_FLAGS.get(name, 0)) for name in record.get("further_flags", ())),
         refusal=record.get("refusal"),
         worst=tuple(map(int, record["worst"])),
+        served=float(record["guided"]) if "guided" in record else None,
     )
     point, seed = list(map(float, record["point"])), record.get("seed")
     if len(point) != count:

@@ -6,17 +6,21 @@ raised only when it does so for one filter.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from functools import partial
+from itertools import repeat
+from operator import itemgetter
+from typing import Any, NamedTuple, TypeAlias
 
-from .._backend import HOST, Flags, Random, as_refusal, make_key, mix, to_host
-from .._batching.batched import at_once, bootstrap_by_rows, row_by_row
+from .._backend import HOST, Array, Flags, Key, Random, as_refusal, make_key, mix, to_host
+from .._batching.batched import Batch, Batcher, at_once, bootstrap_by_rows, row_by_row, under
 from .._batching.compiled import run_compiled
 from .._batching.lockstep import LockstepResult
 from .._batching.paths import run_lockstep
 from .._batching.problem import Problem, are_built_in, check_one_class
 from .._batching.stacking import Batching, Point
+from .._feynman_kac.model import Bootstrap
 from .._feynman_kac.preparing import Owners
 from .._inputs.faults import Fault, fault_message, raise_first
 from .._inputs.series import is_ragged
@@ -27,106 +31,154 @@ from .._runs.job import RAGGED
 FEWEST_MERGED = 4  # filters; with fewer, calling each costs no more than stacking their numbers
 
 
+Row: TypeAlias = tuple[int, int]
+"""The indices of a point and a unit."""
+Traced: TypeAlias = list[tuple[list[tuple[int, ...] | None], States]]
+"""Some trajectories, which stay on their device, after the row of each that may be used."""
+
+
 class ChunkResult(NamedTuple):
     """The results on the host, with a row for each point and a column for each unit."""
 
     result: LockstepResult
-    refusals: dict[tuple[int, int], str]
+    refusals: dict[Row, str]
     """Why each filter that has no value has none."""
     compiled_alone: bool
-    paths: list[tuple[list[int], States]]
-    """The trajectories of some points, if any were asked for, which stay on their device."""
+    paths: Traced
+    served: Array | None
+    """Under guides, the share of each filter for which replaying the pilot did well."""
+
+
+def _plain(batcher: Batcher, key: Key) -> tuple[LockstepResult, Flags]:
+    return run_lockstep(batcher(None, None), key)
 
 
 class Chunk:
-    """The filters at some points on some units. A *row* is a point and a unit."""
+    """The filters at some points on some units: all at once if there is a `batching`.
+
+    A compiled program has `width` rows.
+    """
 
     def __init__(
-        self, problem: Problem, points: Sequence[Point], data: SeriesBatch, n: int
+        self,
+        problem: Problem,
+        points: Sequence[Point],
+        data: SeriesBatch,
+        batching: Batching | None,
+        width: int,
     ) -> None:
         self.problem, self.points, self.data = problem, points, data
-        self.settings = replace(problem.settings, n=n)
+        self._batching, self.width = batching, width
         self.units = 1 if data.lengths is None else len(data.lengths)
-        self.refusals: dict[tuple[int, int], str] = {}
-        self.owners: dict[int, Owners] = {}
-        self._compiled_alone = False
+        self._errors: dict[Row, str] = {}
+        self._owners: dict[int, Owners] = {}
+        self._compiled_alone = self._has_run = False
         for i, point in enumerate(points):
             try:
-                self.owners[i] = problem.owners(point)
+                self._owners[i] = problem.owners(point)
             except Exception as error:
-                self.refusals[i, 0] = as_refusal(error)
-        self.rows = [(i, j) for i in self.owners for j in range(self.units)]
+                self._errors[i, 0] = as_refusal(error)
+        self.rows = [(i, j) for i in self._owners for j in range(self.units)]
 
-    def run(self, batching: Batching | None, seed: int, width: int) -> ChunkResult:
-        """Run every row: all at once if there is a `batching`, or in a program of `width` rows."""
-        table = HOST.xp.full(
-            (len(LockstepResult._fields) - 1, len(self.points), self.units), math.nan
-        )
-        waiting, paths = [(self.rows, seed)] if self.rows else [], []
+    def run(self, n: int, seed: int) -> ChunkResult:
+        """Run every row with n particles, as the problem says."""
+        task = partial(self.call, task=_plain, n=n)
+        table, paths = self.filtered(self.rows, task, seed, self.width)
+        return self.result(table[..., 0], paths)
+
+    def filtered(
+        self,
+        rows: list[Row],
+        run: Callable[..., tuple[LockstepResult, Flags]],
+        seed: int,
+        width: int,
+        parts: int = 1,
+    ) -> tuple[Array, Traced]:
+        """Tabulate ``run(rows, seed)`` by field, point, unit and part, with NaN for all else."""
+        shape = len(LockstepResult._fields) - 1, len(self.points), self.units, parts
+        table, traced = HOST.xp.full(shape, math.nan), []
+        width = width if self.problem.is_compiled else max(len(rows), 1)
+        starts = range(0, len(rows), width)
+        waiting = [(rows[k : k + width], mix(seed, -k) if k else seed) for k in starts]
         while waiting:
             rows, seed = waiting.pop()
             try:
+                # One shape needs only one program.
+                padded = rows + rows[-1:] * (width - len(rows)) * self.problem.is_compiled
                 with self.problem.backend.running():
-                    result, fault = self._filter(rows, batching, seed, width)
+                    result, fault = run(padded, seed)
                 raise_first(fault)
             except Exception as error:
                 if len(rows) == 1:
-                    self.refusals[rows[0]] = as_refusal(error)
+                    self._errors[rows[0]] = as_refusal(error)
                     continue
                 # The cut goes between two points if it can, since one point may be to blame.
                 half = len(rows) // 2
                 half = next((k for k in range(half, len(rows)) if rows[k][1] == 0), half)
                 waiting += (rows[half:], mix(seed, 1)), (rows[:half], mix(seed, 0))
             else:
-                table[:, *zip(*rows, strict=True)] = [to_host(x)[: len(rows)] for x in result[:-1]]
+                found = [to_host(x).reshape(-1, parts)[: len(rows)] for x in result[:-1]]
+                table[:, *zip(*rows, strict=True)] = found
                 if result.paths is not None:
-                    paths.append(([i for i, _ in rows], result.paths))
+                    traced.append(([(*x, k) for x in rows for k in range(parts)], result.paths))
+        value, *_, fault, _ = table
+        value[fault > 0] = HOST.xp.where(fault == Fault.NO_FIT, -math.inf, math.nan)[fault > 0]
+        return table, [([x if value[x] > -math.inf else None for x in at], y) for at, y in traced]
+
+    def result(self, table: Array, paths: Traced, served: Array | None = None) -> ChunkResult:
+        """Add the reason for each failure to a table of the fields, points and units."""
         found = LockstepResult(*table)
+        refusals = {x: text for x, text in self._errors.items() if math.isnan(found.value[x])}
         for i, j in zip(*(found.fault > 0).nonzero(), strict=True):
             fault = Fault(int(found.fault[i, j]))
-            self.refusals[int(i), int(j)] = fault_message(fault, int(found.failed_at[i, j]))
-            found.value[i, j] = -math.inf if fault is Fault.NO_FIT else math.nan
-        return ChunkResult(found, self.refusals, self._compiled_alone, paths)
+            refusals[int(i), int(j)] = fault_message(fault, int(found.failed_at[i, j]))
+        return ChunkResult(found, refusals, self._compiled_alone, paths, served)
 
-    def _own_models(self, rows: list[tuple[int, int]]) -> list[Owners]:
+    def _own_models(self, points: list[int]) -> list[Owners]:
         """Return each row's model. A user's is made anew, since it may keep a state."""
-        problem, points = self.problem, [i for i, _ in rows]
-        check_one_class([self.owners[i] for i in points])
-        if are_built_in(self.owners[points[0]]) or (rows is self.rows and self.units == 1):
-            placed = {i: problem.placed(self.owners[i]) for i in set(points)}
+        problem, is_fresh = self.problem, not self._has_run and self.units == 1
+        check_one_class([self._owners[i] for i in points])
+        if are_built_in(self._owners[points[0]]) or is_fresh:
+            placed = {i: problem.placed(self._owners[i]) for i in set(points)}
             return [placed[i] for i in points]
         return [problem.placed(problem.owners(self.points[i])) for i in points]
 
-    def _filter(
-        self, rows: list[tuple[int, int]], batching: Batching | None, seed: int, width: int
-    ) -> tuple[LockstepResult, Flags]:
-        problem, is_alone = self.problem, len(rows) == 1 and not self.problem.is_compiled
+    def call(
+        self, rows: list[Row], seed: int, task: Callable[..., Any], n: int, *arguments: Any
+    ) -> Any:
+        """Do a task on some rows of n particles."""
+        problem, backend, (indices, units) = (
+            self.problem,
+            self.problem.backend,
+            zip(*rows, strict=True),
+        )
+        if problem.is_compiled and is_ragged(self.data.ys):
+            raise ValueError(RAGGED)
+        points, each = [self.points[i] for i in indices], [self._owners[i] for i in indices]
+        is_alone = len(rows) == 1 and (self.data.is_shared or task is _plain)
+        is_alone &= not problem.is_compiled
+        data = self.data.single(units[0]) if is_alone else self.data.chosen(backend, units)
+        whole = problem.layout(each[0], replace(problem.settings, n=n), len(rows), data)
         if problem.is_compiled:
-            if is_ragged(self.data.ys):
-                raise ValueError(RAGGED)
-            rows = rows + rows[-1:] * (width - len(rows))  # one shape needs only one program
-        points, each = [self.points[i] for i, _ in rows], [self.owners[i] for i, _ in rows]
-        units = [j for _, j in rows]
-        data = self.data.single(units[0]) if is_alone else self.data.chosen(problem.backend, units)
-        layout = problem.layout(each[0], self.settings, len(rows), data)
-        if problem.is_compiled:
-            found, fault, alone = run_compiled(problem, layout, points, each, seed)
+            found, alone = run_compiled(problem, whole, points, each, seed, task, *arguments)
             self._compiled_alone |= alone
-            return found, fault
-        if is_alone:
-            model = at_once(layout, *self._own_models(rows))
-        elif batching is None or len(rows) < FEWEST_MERGED:
-            is_plain = problem.proposal is None and self.settings.kind is None
-            by_rows = bootstrap_by_rows if is_plain and problem.backend.on_host else row_by_row
-            model = by_rows(layout, self._own_models(rows))
-        else:
-            model = at_once(layout, problem.merged(batching, points, each, self.settings.n))
+            return found
+
+        def batcher(kind: type[Bootstrap] | None, guide: Any) -> Batch:
+            layout = whole.of_kind(kind)
+            if self._batching is not None and len(rows) >= FEWEST_MERGED:
+                merged = problem.merged(self._batching, points, each, n)
+                return at_once(layout, under(merged, guide))
+            models = self._own_models(list(indices))
+            if is_alone:
+                return at_once(layout, under(models[0], guide))
+            if problem.proposal is None and layout.settings.kind is None and backend.on_host:
+                return bootstrap_by_rows(layout, models)
+            parts = (itemgetter((slice(None), slice(i, i + 1), ...)) for i in range(len(rows)))
+            return row_by_row(layout, list(map(under, models, repeat(guide), parts)))
+
         rng = Random(seed).native if problem.draws_on_host else seed
-        return run_lockstep(model, make_key(rng, problem.backend)[0])
-
-
-def run_chunk(
-    problem: Problem, *, points: Sequence[Point], data: SeriesBatch, n: int, **how: Any
-) -> ChunkResult:
-    """Do a chunk as a task, with the arguments of `Chunk.run`."""
-    return Chunk(problem, points, data, n).run(**how)
+        try:
+            return task(batcher, make_key(rng, backend)[0], *arguments)
+        finally:
+            self._has_run = True

@@ -2,7 +2,8 @@
 
 The same call asks for the same runs in the same order, so it is answered from the file until that
 ends. A call that asks for others, as a later release may, *inherits* the rest of that attempt's
-runs, and its own are stored as a new attempt.
+runs, and its own are stored as a new attempt. The file also says whether a guide was taken up, so
+its pilots are run again only once a new run needs them, and then only the latest.
 """
 
 import hashlib
@@ -17,6 +18,7 @@ from typing import Any
 
 from .._backend import HOST, Array, Random, independent_seeds, mix, named_leaves, to_host
 from .._batching.problem import Problem
+from .._batching.stacking import Point
 from .._inputs.parameters import Layout
 from .._inputs.series import is_ragged
 from .checkpoint import Checkpoint, StoredRun, opened
@@ -28,6 +30,10 @@ _DRAWS_EDITION = 2  # raise this whenever a seed comes to give a filter other dr
 # Another processor rounds otherwise, and the rounds pass that on. Two numbers are the same if they
 # differ by this share of their size and of a round's width, or else in their last digits alone.
 _DRIFT, _LAST_DIGITS = 1e-6, 1e-14
+# The work must grow by these factors before pilots are run again, after they have failed and after
+# they have served. They then take a bounded share of the time.
+_PATIENCE = 4.0, 1.5
+_COMPILING = 5 * 10**8  # particle-steps; their blind filters take a third of a guide's compiling
 
 
 class Ledger:
@@ -42,16 +48,53 @@ class Ledger:
     inherited : list of StoredRun
         The analysis should take these runs out, learn from them, and count those that spare it
         runs of its own.
+    work : int
+        The particles of all the runs so far.
+    is_guided : bool
+        Whether the runs are now made under guides.
     """
 
     def __init__(
-        self, likelihoods: Likelihoods, layout: Layout, seed: int, file: Checkpoint | None = None
+        self,
+        likelihoods: Likelihoods,
+        layout: Layout,
+        seed: int,
+        file: Checkpoint | None,
+        guide: bool | None,
     ) -> None:
         self.likelihoods, self.layout, self.seed, self.count = likelihoods, layout, seed, 0
         self.problem, self.random = likelihoods.problem, Random(mix(seed, 1))
         self.inherited: list[StoredRun] = []
         self._file, self._left, self._attempt = file, file.stored if file else deque(), 0
         self._widths = HOST.zeros((len(layout.entries),))
+        self.guide, self.is_guided, self.work = guide, False, 0
+        self._pilots: tuple[Point, int] | None = None  # the point and seed of any that are put off
+        steps = max(sum(x.length for x in likelihoods.units.each), 1)
+        self._due = _COMPILING / steps if guide is None and self.problem.is_compiled else 0.0
+
+    @property
+    def stored(self) -> int:
+        """Count the checkpoint's runs that no request has reached."""
+        return len(self._left)
+
+    def seeks_guide(self, row: Array, has_time: bool = True) -> bool:
+        """Run pilots at a row, unless it is too soon, and say if they guide the later runs."""
+        if self.guide is False or self.work < self._due:
+            return False
+        if not (has_time or self._left):
+            self._due = self.work * _PATIENCE[self.is_guided]
+            return False
+        self._pilots = self.layout.named(list(map(float, row))), mix(mix(self.seed, 2), self.count)
+        if self._left:
+            self.is_guided = self._left[0].found.served is not None
+        else:
+            self._learn()
+        self._due = max(self.work, 1) * _PATIENCE[self.is_guided]
+        return self.is_guided
+
+    def _learn(self) -> None:
+        if self._pilots:
+            self.is_guided, self._pilots = self.likelihoods.learn(*self._pilots), None
 
     def next_seed(self, runs: int = 0) -> int:
         """Return the seed of the next call, and count any `runs` that the caller makes with it."""
@@ -63,9 +106,12 @@ class Ledger:
         points = [list(map(float, row)) for row in rows]
         found = self._recalled(points, n)
         seed = self.next_seed() if seed is None else seed
-        self.count += len(found)
+        self.count, self.work = self.count + len(found), self.work + len(points) * n
+        if len(found) < len(points):
+            self._learn()
         named = list(map(self.layout.named, points))
-        alone = {"seed": seed, "draws": self.draws()} if self._file and len(points) == 1 else {}
+        is_repeatable = self._file and len(points) == 1 and not self.is_guided
+        alone = {"seed": seed, "draws": self.draws()} if is_repeatable else {}
         for new in self.likelihoods.in_turn(named, n, seed, skipped=len(found)):
             if self._file:
                 both = zip(points[len(found) :], new, strict=False)
@@ -137,7 +183,13 @@ def _digest(problem: Problem, units: Units) -> str:
 
 @contextmanager
 def open_ledger(
-    analysis: str, likelihoods: Likelihoods, layout: Layout, rng: Any, progress: bool, path: Any
+    analysis: str,
+    likelihoods: Likelihoods,
+    layout: Layout,
+    rng: Any,
+    progress: bool,
+    path: Any,
+    guide: bool | None,
 ) -> Iterator[Ledger]:
     """Open the checkpoint at `path`, unless that is None, and check it against the model."""
     (seed,), problem = independent_seeds(rng, 1), likelihoods.problem
@@ -149,7 +201,7 @@ def open_ledger(
             file = stack.enter_context(opened(path, header, is_seeded=rng is not None))
         stack.enter_context(likelihoods.working(progress))
         layout = replace(layout, backend=problem.backend)
-        ledger = Ledger(likelihoods, layout, file.seed if file else seed, file)
+        ledger = Ledger(likelihoods, layout, file.seed if file else seed, file, guide)
         if file:
             Recheck(file, likelihoods, layout)(ledger.draws())
         yield ledger

@@ -8,11 +8,13 @@ units the values, the variances and those biases add up.
 import math
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
+from dataclasses import replace
 from functools import cache, partial
-from typing import NamedTuple, NoReturn
+from itertools import count
+from typing import Any, NamedTuple, NoReturn
 
-from .._backend import HOST, mix, run_tasks
+from .._backend import HOST, mix, run_tasks, to_host
 from .._batching.choice import LOG, BatchingChoice
 from .._batching.compiled import forget_programs
 from .._batching.lockstep import LockstepResult
@@ -21,18 +23,23 @@ from .._batching.stacking import Point
 from .._estimators.auto import EstimatorOption
 from .._estimators.reliability import FLAGGED_SHARE, is_fatal
 from .._filtering.filter import FilterSettings, check_particles
+from .._guiding.replay import movable_components
+from .._guiding.trial import NEGLIGIBLE, Learner
 from .._inputs.series_batch import SeriesBatch
 from .._results.flags import MAX_LIKELIHOOD_VARIANCE, Flag
 from .._results.optional import progress_bar
-from .._results.outcome import Outcome
+from .._results.outcome import Outcome, finding
 from .._runs.filter_report import checked_report
 from .._runs.job import run
 from .._warnings import warn
-from .chunk import FEWEST_MERGED, ChunkResult, run_chunk
+from .chunk import FEWEST_MERGED, Chunk, ChunkResult
 from .plan import planned
+from .rescue import Lesson, run_guided
 from .units import Units
 
 _NAMED_UNITS = 3  # in a warning
+_LEAST_CHECKED = 1000  # particles; fewer would see little
+_TRIAL_N = 64  # of the replicates that judge a guide, and about what guided runs will have
 
 
 class Evaluation(NamedTuple):
@@ -51,6 +58,16 @@ class Evaluation(NamedTuple):
     """Why there is no finite value, if there is none."""
     worst: tuple[int, ...] = ()
     """The units that failed, or else add most to what is flagged, or else to the variance."""
+    served: float | None = None
+    """None for a blind run, or else the share of it that the pilot's points guided well."""
+
+
+def run_chunk(
+    problem: Problem, *, lesson: Lesson | None, n: int, seed: int, power: float, **where: Any
+) -> ChunkResult:
+    """Do a `Chunk`, in this process or in a worker."""
+    chunk = Chunk(problem, **where)
+    return chunk.run(n, seed) if lesson is None else run_guided(chunk, lesson, n, seed, power)
 
 
 class Likelihoods:
@@ -69,9 +86,13 @@ class Likelihoods:
         self._tick: Callable[..., None] | None = None
         self.facts: dict[str, object] = {}  # to show beside the bar
         self._data = cache(self._laid_out)
+        self.lesson: Lesson | None = None
+        self.power = (
+            1.0  # to which the caller raises the likelihoods, so that their errors matter less
+        )
 
     def afresh(self) -> "Likelihoods":
-        """Return a twin whose probes leave no trace on the plans of this one."""
+        """Return a blind twin, whose probes leave no trace on the plans of this one."""
         return Likelihoods(self.problem, self.units, self._executor, self._usual)
 
     @contextmanager
@@ -83,6 +104,36 @@ class Likelihoods:
         finally:
             self._tick = None
             forget_programs(self.problem)
+
+    def learn(self, point: Point, seed: int) -> bool:
+        """Run pilots at a point. If they pay, guide all later filters by them, and say so."""
+        problem, units, numbers = self.problem, len(self.units.each), count()
+        if units != 1 and not self.units.are_alike:
+            LOG.info("No guide is used: the steps of the panel's units differ in form.")
+            return False
+        batching = (
+            None
+            if problem.is_compiled or units == 1
+            else self._batchings.find([point], False, True)
+        )
+        problem = replace(problem, settings=replace(problem.settings, samples_paths=False))
+        chunk = Chunk(problem, [point], self._data(units)[0], batching, units)
+
+        def run(*task: Any) -> Any:
+            if self._tick is not None:
+                self._tick(0, **self.facts, guide="learning")
+            return chunk.call(chunk.rows, mix(seed, next(numbers)), *task)
+
+        with problem.backend.running():
+            found = Learner(run, problem.backend, _TRIAL_N, keeps_points=True).best()
+        self.lesson = None
+        if found and found.points:
+            is_exact = found.variance < NEGLIGIBLE
+            movable = None if is_exact else movable_components(problem.backend, found.points)
+            self.lesson = Lesson(
+                found.points, found.threshold, _TRIAL_N * found.variance / units, movable
+            )
+        return self.lesson is not None
 
     def __call__(self, points: Sequence[Point], n: int, seed: int) -> list[Evaluation]:
         """Run a filter of n particles at each point, on each unit."""
@@ -102,19 +153,29 @@ class Likelihoods:
         self, points: Sequence[Point], n: int, seed: int, skipped: int = 0
     ) -> Iterator[tuple[int, list[ChunkResult]]]:
         """Yield the chunks of some points on all the units, after the index of the first point."""
-        problem, count = self.problem, len(self.units.each)
+        problem, units, lesson = self.problem, len(self.units.each), self.lesson
         check_particles(problem.backend, n)
-        plan = planned(problem, self.units, self._batchings, points, n, self._usual)
+        plan = planned(
+            problem,
+            self.units,
+            self._batchings,
+            points,
+            n,
+            self._usual,
+            lesson.size if lesson else 0,
+        )
         self._asked, self.facts["N"] = self._asked + len(points), n
-        if min(len(points) * count, plan.points * plan.units) >= FEWEST_MERGED:  # it was a choice
+        if min(len(points) * units, plan.points * plan.units) >= FEWEST_MERGED:  # it was a choice
             self.facts["model"] = how = plan.describe(problem)
             self._once(how, partial(LOG.info, "The model is called %s.", how))
         first = skipped - skipped % plan.points if skipped < len(points) else skipped
         firsts, data = range(first, len(points), plan.points), self._data(plan.units)
         common = {"n": n, "batching": plan.batching, "width": plan.points * plan.units}
+        lessons = [lesson and lesson.part(j * plan.units, x) for j, x in enumerate(data)]
         tasks = (
             common
             | {"points": points[i : i + plan.points], "data": x, "seed": mix(mix(seed, i), j)}
+            | {"lesson": lessons[j], "power": self.power}
             for i in firsts
             for j, x in enumerate(data)
         )
@@ -155,10 +216,14 @@ class Likelihoods:
         for number, chunk in enumerate(chunks):
             for (i, j), text in sorted(chunk.refusals.items()):
                 refused.setdefault(i, {})[number * across + j] = text
-        return [
+        found = [
             self._evaluation(LockstepResult(*table[:, i]), refused.get(i))
             for i in range(table.shape[1])
         ]
+        if chunks[0].served is None:
+            return found
+        served = HOST.xp.concat([x.served for x in chunks], axis=1).mean(axis=1).tolist()
+        return [x._replace(served=share) for x, share in zip(found, served, strict=True)]
 
     def _evaluation(self, units: LockstepResult, refused: dict[int, str] | None) -> Evaluation:
         xp, value, noise = HOST.xp, float(units.value.sum()), float(units.noise.sum())
@@ -198,6 +263,23 @@ class Likelihoods:
         with self.units.naming(self.units.keys[unit]):
             report = checked_report(settings, model, proposal, estimator)
             return run(report, settings, model, proposal, data.ys, data.us, seed, times=times)
+
+    def finding(self, point: Point, n: int, seed: int) -> str:
+        """Check any proposal's density, and float32's digits, by an ordinary run."""
+        if not self.needs_check:
+            return ""
+        settings = replace(self.problem.settings, n=max(n, _LEAST_CHECKED))
+        with suppress(ValueError):  # that no particle fitted is no finding
+            diagnosis = self.whole_run(point, settings, "auto", seed, unit=-1).diagnosis
+            if to_host(diagnosis.spoiled).any():
+                return finding(diagnosis)
+        return ""
+
+    @property
+    def needs_check(self) -> bool:
+        """Say whether there can be a `finding`."""
+        is_plain = self.problem.proposal is None and self.problem.backend.itemsize > 4
+        return bool(self.units.each) and not is_plain
 
     def raise_refusal(self, point: Point, found: Evaluation) -> NoReturn:
         """Raise the error for which a point has no value, with its traceback if it comes again."""

@@ -7,10 +7,8 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, Unpack
-from uuid import uuid4
 
-from .._backend import HOST, Backend, Random, independent_seeds, is_numpy_generator, mix, to_host
-from .._batching.choice import LOG
+from .._backend import HOST, Backend, independent_seeds, is_numpy_generator, mix, to_host
 from .._batching.problem import FilterOptions, checked_options
 from .._batching.stacking import Point, differing, leaves
 from .._inputs.settings import check_callable
@@ -19,16 +17,15 @@ from .._results.estimate import Estimate
 from .._results.flags import EXPLANATIONS, Flag
 from .._results.labels import Times
 from .._results.outcome import Diagnosis, conclude, likelihood_estimate
-from .._runs.filter_report import checked_report
-from .._runs.guided import checked_guide, learnt
+from .._runs.guided import checked_guide
 from .._runs.sizing import CURABLE, FIRST_N, checked_target, chosen_n, described, usual_excess
 from .._warnings import warn
 from ..models._protocol import Model
 from .likelihoods import Evaluation, Likelihoods
-from .recheck import has_model
 from .units import Units, checked_problem
 
 _REPLICATES = 6  # in the pilot of a single point, whose one variance would be off by a third
+_SCREENED, _SCREENING_N = 32, 64  # points and particles, of blind runs that find one for the pilots
 _EITHER_CURE = "Use more particles or, if it is constant, make it a parameter."
 
 
@@ -70,8 +67,8 @@ def log_likelihood(
     progress : bool
         Show a tqdm bar, which also says how the model is called.
     guide : bool, optional
-        As for `particle_filter`. Each point learns a guide of its own, one after another. A panel
-        runs blind, and by default so do several points.
+        As for `particle_filter`. Pilots run at one good point, and each point and unit gets a
+        guide of its own from them.
     tolerance : float, optional
         In place of N, the standard error to reach at 95% of the points. It is 0.1 by default.
     **filter_options
@@ -111,61 +108,38 @@ def log_likelihood(
         problem = replace(problem, varying=differing(list(map(leaves, points))))
     likelihoods = Likelihoods(problem, units, executor)
     guide, (seed,) = checked_guide(guide, problem.proposal), independent_seeds(rng, 1)
-    if guide and units.is_panel:
-        LOG.info("No guide is used: the observations are a panel.")
-    guided: list[Likelihoods] = []  # one for each point, once guides have been learnt
 
     def learn() -> bool:
-        guided.extend(_guided(likelihoods, x, mix(seed, i), progress) for i, x in enumerate(points))
-        return any(x.problem.proposal for x in guided)
-
-    def at(n: int, seed: int, times: int = 1) -> list[Evaluation]:
-        groups = (
-            zip(guided, ([x] for x in points), strict=True) if guided else [(likelihoods, points)]
-        )
-        found = []
-        for i, (own, some) in enumerate(groups):
-            with own.working(progress, times * len(some) * len(units.each)):
-                found += own(some * times, n, mix(seed, i) if guided else seed)
-        return found
+        some = points[:: -(-len(points) // _SCREENED)]
+        found = likelihoods(some, _SCREENING_N, mix(seed, -2)) if len(some) > 1 else []
+        values = [-math.inf if x.refusal else x.value for x in found] or [0.0]
+        return likelihoods.learn(some[values.index(max(values))], mix(seed, -3))
 
     def excess(tolerance: float, n: int) -> float:
-        found = at(n, mix(mix(seed, -1), n), _REPLICATES if len(points) == 1 else 1)
-        return _excess(found, len(points) == 1) / tolerance**2
+        some = points * (_REPLICATES if len(points) == 1 else 1)
+        return _excess(likelihoods(some, n, mix(mix(seed, -1), n)), len(points) == 1) / tolerance**2
 
-    n = settings.n
-    if guide and not units.is_panel:
-        learn()
-    if tolerance is not None:
-        may_learn = guide is None and len(points) == 1 and not units.is_panel
-        steps = len(points) * sum(x.length for x in units.each)
-        n = chosen_n(partial(excess, tolerance), learn if may_learn else None, max(steps, 1))
-    found = at(n, seed)
+    n, is_direct = settings.n, tolerance is None and not guide
+    with likelihoods.working(progress, len(points) * len(units.each) if is_direct else None):
+        if guide:
+            learn()
+        if tolerance is not None:
+            steps = max(sum(x.length for x in units.each), 1)
+            n = chosen_n(
+                partial(excess, tolerance), learn if guide is None else None, steps, len(points)
+            )
+        found = likelihoods(points, n, seed)
     if all(x.refusal for x in found):
         likelihoods.raise_refusal(points[0], found[0])
     estimate, flags = as_estimate(units.backend, n, found)
-    if tolerance is not None or guide:
-        is_guided = any(x.problem.proposal for x in guided)
+    if not is_direct:
+        is_guided = likelihoods.lesson is not None
         estimate = replace(estimate, _method=described(n, is_guided, problem.proposal is not None))
     is_one = isinstance(parameters, Mapping) or getattr(parameters, "ndim", None) == 1
     if text := _complaint(units, [] if is_one else points, found, flags):
         warn(text)
     labels = parameters.index if library_of(parameters) == "pandas" else None
     return estimate[0] if is_one else replace(estimate, _times=Times(labels, are_points=True))
-
-
-def _guided(blind: Likelihoods, point: Point, seed: int, progress: bool) -> Likelihoods:
-    """Return the likelihoods of a lone series under the guide for one point, if it has one."""
-    problem, (data,) = blind.problem, blind.units.each
-    if not has_model(problem, point):
-        return blind
-    model = problem.make_model(**point)
-    rng = Random(seed).native if problem.draws_on_host else seed
-    given = problem.settings, model, data.ys, data.us, rng, progress
-    report = checked_report(problem.settings, model, None, None)
-    settings, guide = learnt(report, *given, is_one_step=False)
-    problem = replace(problem, settings=settings, proposal=guide, token=uuid4().hex)
-    return Likelihoods(problem, blind.units, None)
 
 
 def _excess(found: list[Evaluation], are_replicates: bool) -> float:

@@ -13,6 +13,7 @@ from .chunk import FEWEST_MERGED
 from .units import Units
 
 _CPU_PARTICLES = 2**15  # the arrays of a step still stay in the cache, and Python takes a tenth
+_GUIDES = 2**25  # numbers, for all the steps and rows of a chunk: a quarter of a gigabyte
 _DEVICE_PARTICLES = 2**22  # enough to keep a GPU busy, in under a gigabyte for a scalar state
 
 
@@ -42,9 +43,15 @@ def planned(
     points: Sequence[Point],
     n: int,
     usual: int | None,
+    held: int = 0,
 ) -> Plan:
-    """Plan the filters at these points. A compiled program is made for the `usual` number."""
+    """Plan the filters at these points. A compiled program is made for the `usual` number.
+
+    So many numbers are `held` for each step of a filter's guide.
+    """
     rows = max((_CPU_PARTICLES if problem.backend.on_cpu else _DEVICE_PARTICLES) // n, 1)
+    if held:
+        rows = max(min(rows, _GUIDES // (held * units.each[-1].length)), 1)
     most_points = 1 if choice.shares_state(points) else len(points)
     most_units = len(units.each) if units.are_alike else 1
 

@@ -85,13 +85,23 @@ class Recheck:
         self._make_models([x for x in refused if not x.has_model])
         alone = [x.witness or x for x in self._runs]
         self._repeat_exactly([x for x in alone if x.draws == draws and not x.found.refusal])
-        self._repeat_roughly([x for x in accepted if _is_reliable(x.found)] or accepted)
-        if doubts := self._repeat_roughly([x for x in refused if x.has_model]):
+        doubts = self._repeat_all([x for x in self._runs if x.found.served is None])
+        # A blind filter may be far off at the N of a guided one.
+        if guided := [x for x in accepted if x.found.served is not None]:
+            best = max(guided, key=lambda x: x.found.value)
+            if self._likelihoods.learn(self._named(best.point), 0):
+                self._repeat_all(guided)
+        if doubts:
             warn(
                 f"The checkpoint may be from another model or proposal: {doubts[0]}, and did not "
                 f"fail in {_REPEATS + 2} runs. The file is used. If the model has changed, choose "
                 "another path."
             )
+
+    def _repeat_all(self, runs: list[StoredRun]) -> list[str]:
+        accepted = [x for x in runs if not x.found.refusal]
+        self._repeat_roughly([x for x in accepted if _is_reliable(x.found)] or accepted)
+        return self._repeat_roughly([x for x in runs if x.found.refusal and x.has_model])
 
     def _difference(self, run: StoredRun, new: Evaluation) -> str:
         old, now = (

@@ -3,14 +3,13 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from itertools import count
 from typing import Any
 
-from .._backend import as_refusal, is_readable, make_key, named_leaves, to_host
-from .._batching.batched import BatchLayout
-from .._batching.choice import LOG
-from .._feynman_kac.preparing import checked_takers
+from .._backend import Backend, is_readable, make_key, named_leaves, to_host
+from .._batching.batched import BatchLayout, at_once, under
+from .._feynman_kac.preparing import Owners, checked_takers
 from .._filtering.filter import FilterSettings
 from .._guiding.steering import Steered, Twisted
 from .._guiding.trial import Learner
@@ -19,10 +18,12 @@ from .._inputs.series import length_of, series
 from .._inputs.series_batch import SeriesBatch, aligned
 from .._results.optional import progress_bar
 from .._results.outcome import Outcome, warn_of
+from ..models._parameters import bind, is_data
 from ..models._protocol import Model
 from .job import Report, run
 from .sizing import chosen_n, described, excess_of
 
+_TRIAL_N = 128  # the most particles of a replicate; a trial then takes about as long as a pilot
 _LEARNING_STREAM = 3  # a run folds its key with 0 and 1, and a simulation with 2
 
 
@@ -62,17 +63,40 @@ def learnt(
         if backend.control.is_traced((key, ys, us)):
             raise TypeError("A guide cannot be learnt inside jit. Leave guide= out there.")
         data = SeriesBatch(ys, us, to_host(seen), None, length_of(ys))
-        layout = BatchLayout(backend, settings, takers, 1, data)
-        try:
-            guide, reason = Learner(
-                layout, model, key.fold(_LEARNING_STREAM), is_one_step, tick
-            ).best()
-        except Exception as error:  # if the model is at fault, the run itself will say so
-            guide, reason = None, f"a pilot failed with {as_refusal(error)}"
-    LOG.info("%s guide is used: %s.", "No" if guide is None else "A", reason)
-    if guide is None:
+        numbers = count(1)
+        # A built-in model enters as data, as in an ordinary run.
+        fixed, owners = (
+            (None, {"model": bind(backend, model)}) if is_data(type(model)) else (model, {})
+        )
+
+        @cache
+        def program(task: Callable[..., Any], n: int) -> Callable[..., Any]:
+            static = backend, replace(settings, n=n), takers
+            return backend.control.compile(_task, task, static, fixed)
+
+        def run_task(task: Callable[..., Any], n: int, *arguments: Any) -> Any:
+            if tick is not None:
+                tick()
+            own = key.fold(_LEARNING_STREAM).fold(next(numbers))
+            return program(task, n)(owners, data, own, *arguments)
+
+        found = Learner(run_task, backend, min(settings.n, _TRIAL_N), is_one_step).best()
+    if found is None:
         return settings, None
-    return replace(settings, kind=Steered if is_one_step else Twisted), guide
+    return replace(settings, kind=Steered if is_one_step else Twisted), found.guide
+
+
+def _task(
+    task: Callable[..., Any],
+    static: tuple[Backend, FilterSettings, tuple[str, ...]],
+    fixed: Any,
+    owners: Owners,
+    data: SeriesBatch,
+    *rest: Any,
+) -> Any:
+    """Do a task on one model and its series. This is what gets compiled."""
+    layout, owners = BatchLayout(*static, 1, data), {"model": fixed, "proposal": None} | owners
+    return task(lambda kind, guide: at_once(layout.of_kind(kind), under(owners, guide)), *rest)
 
 
 def run_as_asked(

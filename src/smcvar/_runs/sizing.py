@@ -65,15 +65,17 @@ def excess_of(outcome: Outcome, tolerance: float) -> float:
     return worst
 
 
-def chosen_n(pilot: Callable[[int], float], learn: Callable[[], bool] | None, steps: int) -> int:
-    """Return the N that brings the excess of `pilot(n)` to 1, for runs of so many steps in all.
+def chosen_n(
+    pilot: Callable[[int], float], learn: Callable[[], bool] | None, steps: int, points: int = 1
+) -> int:
+    """Return the N that brings the excess of `pilot(n)` to 1, for so many points and steps.
 
     If the blind filter would need many, `learn()` is called once, and says if later pilots differ.
     """
-    n, most = FIRST_N, max(min(_MOST_N, _MOST_WORK // steps), FIRST_N)
+    n, most = FIRST_N, max(min(_MOST_N, _MOST_WORK // (steps * points)), FIRST_N)
     while True:
         needed = _MARGIN * n * pilot(n)
-        if learn is not None and needed > _LEARN_FROM:
+        if learn is not None and needed * points > _LEARN_FROM:
             is_guided, learn = learn(), None
             if is_guided:
                 continue

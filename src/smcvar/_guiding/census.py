@@ -1,0 +1,81 @@
+"""The probe of whether a model may be steered at all, and of how many draws it makes."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from .._backend import Array, Counter, Key, Predicate, Random, Shape, Tree, map_tree
+from .._batching.batched import Batcher
+from .._feynman_kac.model import Bootstrap, Draw
+from .._inputs import states
+from .._inputs.states import States
+from .draws import particle_axis
+from .pilot import tempered_filter
+
+_ROUNDING = 64  # spacings of the floats, which a move of many parts may lose
+
+
+class Census(NamedTuple):
+    """What the probe saw of each particle, or the most over those of each step and filter."""
+
+    draws: Array
+    """How many steerable numbers it drew."""
+    is_mixed: Array
+    """Whether it moved when only other particles' draws were changed."""
+    has_moved: Array
+    """Whether each component differs from the parent's."""
+
+
+class _Probed(Bootstrap):
+    """Makes each blind move twice, with other draws for half of the particles."""
+
+    def initial(self, rng: Random, y: Any, observed: Predicate) -> Draw:
+        return self.move(rng, 0, None, y, observed)
+
+    def move(self, rng: Random, t: Counter, x: States, y: Any, observed: Predicate) -> Draw:
+        backend, xp, n = self.backend, self.backend.xp, self.n
+        tape: list[Array] = []
+        is_changed, widths = rng.uniform(n) < 0.5, [0]
+
+        def native() -> Callable[[], Any]:
+            """Return a source of the library's own generators, the same at every call."""
+            return Random._from_key(rng._key.fold(t + 1), backend)._draws.native
+
+        def record(law: str, shape: Shape, parameters: tuple[Array, ...]) -> Array:
+            if law == "native":
+                return first()
+            tape.append(rng._draws.draw(law, shape, parameters))
+            return backend.copy(tape[-1])
+
+        def replay(law: str, shape: Shape, parameters: tuple[Array, ...]) -> Array:
+            if law == "native":
+                return second()
+            old = tape.pop(0)
+            if (axis := particle_axis(law, shape, n)) is None:
+                return old
+            widths.append(math.prod(shape) // n)
+            changed = xp.reshape(is_changed, (n, *[1] * (len(shape) - axis - 1)))
+            return xp.where(changed, rng._draws.draw(law, shape, parameters), old)
+
+        first = native()
+        new = self.blind(rng._through(record), t, x).particles
+        second = native()
+        rows = states.as_rows(backend, new)
+        again = states.as_rows(backend, self.blind(rng._through(replay), t, x).particles)
+        # A compiler may round the two moves differently.
+        size = xp.abs(rows) + xp.mean(xp.abs(rows), axis=1, keepdims=True)
+        is_mixed = xp.any(xp.abs(rows - again) > _ROUNDING * backend.eps * size, axis=0)
+        has_moved = rows != (rows if x is None else states.as_rows(backend, x))
+        found = self._zeros() + sum(widths), is_mixed & ~is_changed, xp.matrix_transpose(has_moved)
+        return Draw(new, self._zeros(), 0, Census._make(found))
+
+
+def census(batcher: Batcher, key: Key) -> Census:
+    """Probe every move of some blind filters."""
+    batch = batcher(_Probed, None)
+    backend = batch.layout.backend
+
+    def most(steps: Tree) -> Census:
+        return map_tree(lambda x: backend.xp.max(backend.cast(x), axis=2), steps.record)
+
+    return tempered_filter(batch, key, backend.full((), 0.5), most, width=1)

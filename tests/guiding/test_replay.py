@@ -1,0 +1,232 @@
+"""A guide for each point and unit, against the Kalman filter and quadrature."""
+
+import math
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from multiprocessing import get_context
+
+import numpy as np
+import pytest
+from scipy import stats
+from sooner import Influenza, Intercept, Poisson
+from support import Walk, data, host, near, op_by_op, tiny
+
+import smcvar
+from smcvar import exact, log_density
+from smcvar._backend import HOST, Random
+from smcvar._batching.problem import checked_options
+from smcvar._guiding.draws import Replaying
+from smcvar._likelihoods import plan
+from smcvar._likelihoods.chunk import Chunk
+from smcvar._likelihoods.likelihoods import Likelihoods
+from smcvar._likelihoods.units import checked_problem
+from smcvar.models import LinearGaussian
+
+POINTS = [{"phi": phi, "noise": noise} for phi in (-0.5, 0.3, 0.95) for noise in (0.01, 2.0)]
+
+
+class Driven:
+    """An autoregression with an input, whose noise comes in two parts."""
+
+    def __init__(self, phi, noise):
+        self.phi, self.noise = phi, noise
+
+    def sample_initial(self, rng, n):
+        return rng.normal(n)
+
+    def sample_transition(self, rng, t, x, u):
+        noises = rng.normal((*x.shape, 2))
+        return self.phi * x + u + 0.6 * noises[:, 0] + 0.8 * noises[:, 1]
+
+    def log_observation(self, t, x, y):
+        return log_density.normal(y, x, self.noise)
+
+
+def one_by_one(phi, noise):
+    """No array can stand for these parameters, and no attribute holds them."""
+    model = Driven(*(x if hasattr(x, "aval") else float(x) for x in (phi, noise)))
+    names = "sample_initial", "sample_transition", "log_observation"
+    return Walk(**{x: getattr(model, x) for x in names}, log_transition=None)
+
+
+def twin(phi, noise):
+    return LinearGaussian(phi, 1.0, 1.0, noise**2, 0.0, 1.0, control_matrix=[[1.0]])
+
+
+def mirrored(sign):
+    """With the other sign the states must be mirrored, and a pilot's points are of no use."""
+    return Walk(
+        sample_transition=lambda rng, t, x: rng.normal(0.95 * x, 0.4),
+        log_observation=lambda t, x, y: log_density.poisson(y, 5 * math.e ** (sign * x)),
+        log_transition=None,
+    )
+
+
+def units(lengths):
+    us = [np.sin(k + np.arange(length)) for k, length in enumerate(lengths)]
+    ys = [smcvar.simulate(twin(0.7, 0.5), len(u), inputs=u, rng=len(u))[1].ravel() for u in us]
+    ys[0][2] = math.nan
+    return ys, us
+
+
+def truths(ys, us):
+    pairs = list(zip(ys, us, strict=True))
+    return [
+        sum(exact.kalman(twin(**at), y, inputs=u).log_likelihood[-1] for y, u in pairs)
+        for at in POINTS
+    ]
+
+
+def taught(make_model, y, point):
+    likelihoods = Likelihoods(
+        *checked_problem(make_model, y, checked_options("", {}, 64), {}, 0), None
+    )
+    assert likelihoods.learn(point, 0)
+    return likelihoods
+
+
+def test_a_panel_is_exact_at_every_point(lib):
+    ys, us = units([5, 9, 4, 7])
+    panel = smcvar.Panel(list(map(lib.array, ys)), list(map(lib.array, us)))
+    found = smcvar.log_likelihood(Driven, panel, POINTS, 32, guide=True, rng=0)
+    assert np.abs(host(found.value) - truths(ys, us)).max() < 1e-6
+    assert host(found.reliable).all()
+
+
+@pytest.mark.parametrize("lengths", [[12], [5, 9, 4, 7, 6]])
+@pytest.mark.parametrize(("make", "how"), [(Driven, "on arrays"), (one_by_one, "filter by filter")])
+@pytest.mark.parametrize("room", [plan._GUIDES, 2000, 4000])
+def test_every_batching_and_size_of_chunk(lengths, make, how, room, caplog, monkeypatch):
+    ys, us = units(lengths)
+    given = (ys[0], {"inputs": us[0]}) if len(ys) == 1 else (smcvar.Panel(ys, us), {})
+    is_whole = room == plan._GUIDES
+    monkeypatch.setattr(plan, "_GUIDES", room)
+    with caplog.at_level("INFO", "smcvar"):
+        found = smcvar.log_likelihood(make, given[0], POINTS, 32, guide=True, rng=0, **given[1])
+    assert np.abs(found.value - truths(ys, us)).max() < 1e-6
+    assert how in caplog.text or not is_whole or len(ys) > 1
+
+
+def test_replaying_alone_is_exact():
+    ys, us = units([5, 9, 4, 7])
+    found = taught(Driven, smcvar.Panel(ys, us), POINTS[3])(POINTS, 32, 0)
+    assert [x.served for x in found] == [1.0] * len(POINTS)
+    assert np.allclose([x.value for x in found], truths(ys, us), rtol=0, atol=1e-6)
+
+
+def test_each_chunk_of_a_panel_gets_the_points_of_its_own_units(monkeypatch):
+    at, counts = {"level": 3.0, "spread": 3.0, "slope": 0.0}, [[1.0, 2.0], [9000.0, 9100.0]]
+    likelihoods = taught(Intercept, smcvar.Panel(counts), at)
+    likelihoods.lesson = likelihoods.lesson._replace(movable=None)
+    monkeypatch.setattr(plan, "_GUIDES", 1)
+    assert likelihoods([at], 200, 0)[0].served == 1
+
+
+def test_the_guides_in_memory_do_not_grow_with_the_points(monkeypatch):
+    likelihoods, rows, call = (
+        taught(LinearGaussian, data(LinearGaussian(0.8), 20), {}),
+        [],
+        Chunk.call,
+    )
+    monkeypatch.setattr(plan, "_GUIDES", 10 * 20 * likelihoods.lesson.size)
+    monkeypatch.setattr(Chunk, "call", lambda *x: rows.append(len(x[1])) or call(*x))
+    assert len(likelihoods([{}] * 100, 32, 0)) == 100
+    assert max(rows) == 10
+
+
+@tiny
+def test_no_result_depends_on_the_workers():
+    y = smcvar.simulate(Poisson(0.8, 0.4, 2.0), 30, rng=0)[1]
+    points = [{"phi": 0.8, "sigma": 0.4, "level": x} for x in np.linspace(-3, 9, 12).tolist()]
+    with ThreadPoolExecutor(2) as threads, ProcessPoolExecutor(2, get_context("spawn")) as pool:
+        found = [
+            smcvar.log_likelihood(Poisson, y, points, 8000, guide=True, executor=x, rng=0).value
+            for x in (None, threads, pool)
+        ]
+    assert np.array_equal(found[0], found[1])
+    assert np.array_equal(found[0], found[2])
+
+
+def test_a_level_that_moves_the_states_loses_little():
+    """Without shifting the pilot's points, these variances are twenty times that at its own."""
+    at = {"phi": 0.9, "sigma": 0.3, "level": 2.0}
+    likelihoods = taught(Poisson, smcvar.simulate(Poisson(**at), 150, rng=0)[1], at)
+    found = likelihoods([at | {"level": x} for x in (2.0, 1.5, 2.5)], 2000, 0)
+    assert [x.served for x in found] == [1.0] * 3
+    assert max(x.variance for x in found) < 4 * found[0].variance
+
+
+@pytest.mark.parametrize(
+    ("law", "parameters", "wanted"),
+    [
+        ("binomial", [[40.0] * 4, [0.5] * 4], [0, 17, 24, 40]),
+        ("poisson", [[6.0] * 4], [0, 4, 9, 31]),
+        ("gamma", [[4.0] * 4], [0, 2.2, 6.2, 24]),
+    ],
+)
+def test_a_replayed_draw_is_its_mean_and_so_many_deviations(law, parameters, wanted):
+    replaying = Replaying(Random(0)._draws, np.array([[[-10, -0.9, 1.1, 10]]]))
+    assert np.allclose(replaying(law, (4,), tuple(map(HOST.asarray, parameters))), wanted)
+
+
+@tiny
+def test_counts_are_replayed():
+    at = {"beta": 3.41, "mu": 1.98, "rho": 0.99}
+    y = [1, 6, 26, 73, 222, 293, 258, 236]
+    points, options = [at | {"beta": 3.0 + k / 24} for k in range(16)], {"rng": 0}
+    blind, guided = (
+        smcvar.log_likelihood(Influenza, y, points, n, guide=guide, **options)
+        for n, guide in ((4000, False), (1000, True))
+    )
+    assert np.median(guided.std_error / blind.std_error) < 1
+    near((guided.value - blind.value) / np.hypot(guided.std_error, blind.std_error), 0.0, 0.3)
+
+
+@op_by_op
+def test_where_replaying_fails_a_point_gets_a_guide_of_its_own(lib):
+    y = np.round(40 * np.exp(np.sin(np.arange(60) / 5)))
+    likelihoods = taught(mirrored, lib.array(y), {"sign": 1.0})
+    found = likelihoods([{"sign": 1.0}, {"sign": -1.0}] * 16, 400, 0)
+    right, other = found[::2], found[1::2]
+    assert np.mean([x.served for x in right]) > 0.8 > 0.2 > np.mean([x.served for x in other])
+    blind, truth = (
+        likelihoods.afresh()([{"sign": -1.0}] * 32, 400, 0),
+        np.mean([x.value for x in right]),
+    )
+    own, blind = (np.mean([(x.value - truth) ** 2 for x in runs]) for runs in (other, blind))
+    assert own < blind / 2
+
+
+def test_running_again_leaves_the_likelihood_unbiased():
+    """With so few particles, whether a half looks sound is mostly its luck."""
+    y, at = np.array([3.0, 0.0]), {"level": -1.0, "spread": 2.0, "slope": 0.0}
+    likelihoods = taught(Intercept, y, {"level": 3.0, "spread": 0.3, "slope": 0.0})
+    found = likelihoods([at] * 20_000, 6, 0)
+    assert 0.2 < np.mean([x.served for x in found]) < 0.9
+    truth = stats.norm(-1, 2).expect(lambda x: stats.poisson.pmf(y, np.exp(x)).prod(), lb=-15, ub=6)
+    ratios = np.exp([x.value for x in found]) / truth
+    near(ratios, 1.0)
+    assert stats.sem(ratios) < 0.005
+
+
+@tiny
+def test_a_point_that_fails_under_every_guide_is_reported_and_harms_no_other():
+    def make_model(phi, noise):
+        model = Driven(phi, noise)
+        if np.any(phi < 0):
+            model.log_observation = lambda t, x, y: 1 / 0
+        return model
+
+    ys, us = units([12])
+    with pytest.warns(smcvar.ReliabilityWarning, match="failed at 2 of 6 points.*ZeroDivision"):
+        found = smcvar.log_likelihood(
+            make_model, ys[0], POINTS, 32, inputs=us[0], guide=True, rng=0
+        )
+    assert np.isnan(found.value[:2]).all()
+    assert np.allclose(found.value[2:], truths(ys, us)[2:], rtol=0, atol=1e-6)
+
+
+def test_with_n_left_out_many_points_share_the_learning():
+    ys, us = units([12])
+    found = smcvar.log_likelihood(Driven, ys[0], POINTS, inputs=us[0], rng=0)
+    assert "learnt guide" in repr(found)
+    assert np.allclose(found.value, truths(ys, us), rtol=0, atol=1e-6)
