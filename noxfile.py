@@ -213,6 +213,7 @@ def chains(session, peer):
     "fitting",
     "flags",
     "guides",
+    "forecasts",
     "forgetting",
     "laws",
     "panels",

@@ -1,6 +1,5 @@
 """The boarding school's epidemic: a posterior, a forecast band and a Bayes factor."""
 
-import matplotlib.pyplot as plt
 import numpy as np
 from epidemic import IN_BED, Epidemic
 from scipy import stats
@@ -29,12 +28,8 @@ print(f"log Bayes factor against a recovery in three days: {log_factor:.2f} ± {
 
 # A forecast from the first week carries what that week leaves unknown about the parameters.
 early = smcvar.posterior(Epidemic, IN_BED[:7], priors, rng=0)
-low, middle, high = np.quantile(early.paths(500, ahead=7, rng=0)["I"], [0.05, 0.5, 0.95], axis=0)
-
-ax = plt.subplots(figsize=(6, 3.5), layout="constrained")[1]
-ax.fill_between(range(14), low, high, alpha=0.3, label="90% band, from the first 7 days")
-ax.plot(middle)
-ax.plot(IN_BED, "k.", label="in bed")
-ax.set(xlabel="day", ylabel="pupils ill")
-ax.legend()
+forecast = early.predict(7, rng=0)
+print(forecast)
+(ax,) = smcvar.plot.prediction(forecast)
+ax.plot(range(7, 14), IN_BED[7:], "kx")  # what came
 ax.figure.savefig("forecast.png", dpi=80)

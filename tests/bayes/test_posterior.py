@@ -346,7 +346,7 @@ def refusing(mean):
 @pytest.mark.parametrize(
     ("make_model", "priors", "options", "error", "words"),
     [
-        (Located, {"mean": stats.poisson(3)}, {}, TypeError, "'mean' is discrete"),
+        (Located, {"mean": stats.poisson(-3)}, {}, ValueError, "'mean' is improper"),
         (Located, {"mean": stats.uniform(0, np.inf)}, {}, ValueError, "'mean' is improper"),
         (Located, {"mean": stats.norm(0, -1)}, {}, ValueError, "out of range"),
         (Located, {"mean": stats.gamma}, {}, ValueError, "no quantiles"),

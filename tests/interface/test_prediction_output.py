@@ -164,3 +164,15 @@ def test_warnings_and_errors_name_the_time_and_the_quantity():
         smcvar.log_likelihood(
             lambda a: (bounded, Walk())[int(a)], y, [{"a": 0}, {"a": 1}], 500, rng=0
         )
+
+
+def test_a_prediction_prints_its_forecast_as_a_table():
+    model = smcvar.models.LinearGaussian(0.9)
+    found = smcvar.predict(model, [0.3, 1.1, None, 0.8], 5000, ahead=30, rng=0)
+    lines = [x.split() for x in repr(found).splitlines()]
+    assert ["mean", "MC", "error", "5%", "50%", "95%"] in lines
+    rows = {int(x[0]): list(map(float, x[1:])) for x in lines if x[0].isdigit()}
+    assert list(rows) == [*range(4, 14), 33]
+    wanted = [found.mean.value[33], found.mean.std_error[33], *found.quantiles.value[33]]
+    assert rows[33] == pytest.approx(wanted, abs=1e-3)
+    assert found.to_frame().shape == (34, 36)

@@ -81,7 +81,8 @@ def test_the_epidemics_posterior(run, tmp_path, monkeypatch):
         abs(float(found["found"].mean["contact"]) - 1.97) < found["found"].std["contact"]
     )  # the fit's
     assert found["log_factor"] > 3 * found["error"]
-    assert found["low"][7] < found["IN_BED"][7] < found["high"][7]
+    low, _, high = found["forecast"].quantiles.value[0]
+    assert low < found["IN_BED"][7] < high
     assert (tmp_path / "forecast.png").exists()
 
 

@@ -4,20 +4,21 @@ Each filter's particles are a *row* of that cloud. The observations and the inpu
 have an entry for each row. The functions here differ only in how they reach the rows' models.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial, reduce
 from itertools import repeat
-from operator import attrgetter, call, or_
+from operator import attrgetter, call, itemgetter, or_
 from types import SimpleNamespace
 from typing import Any, NamedTuple, TypeAlias
 
 from .._backend import Array, Backend, Counter, Predicate, Random, Tree, map_tree
 from .._feynman_kac.model import Bootstrap, Draw, FeynmanKac
-from .._feynman_kac.preparing import Owners, prepared
+from .._feynman_kac.preparing import Owners, prepared, takes_previous
 from .._filtering.filter import FilterSettings
 from .._inputs import states
-from .._inputs.controls import Rows, rows_of
+from .._inputs.controls import Suppliers, suppliers_of
+from .._inputs.previous import lagged
 from .._inputs.series_batch import SeriesBatch, in_order
 from .._inputs.states import States
 
@@ -38,9 +39,15 @@ class BatchLayout(NamedTuple):
     count: int  # type: ignore[assignment]
     data: SeriesBatch
 
-    def model(self, owners: Owners, inputs: Rows | None, rows: int = 1) -> FeynmanKac:
+    def model(self, owners: Owners, inputs: Suppliers, rows: int = 1) -> FeynmanKac:
         """Make the Feynman–Kac model of one row, or of a merged model's `rows`."""
         return self.settings.feynman_kac(self.backend, owners, self.takers, inputs, rows)
+
+    def known(self) -> dict[str, Any]:
+        """Return the series of "u" and of "y_prev", each None unless it is there and wanted."""
+        ys, us, observed, *_ = self.data
+        is_wanted = takes_previous(self.takers)
+        return {"u": us, "y_prev": lagged(self.backend, ys, observed) if is_wanted else None}
 
     def of_kind(self, kind: type[Bootstrap] | None) -> "BatchLayout":
         """Return the layout for another Feynman–Kac model, or itself for None."""
@@ -125,7 +132,7 @@ def split(batch: Batch, parts: int) -> Batch:
 
 def at_once(layout: BatchLayout, owners: Owners) -> Batch:
     """Call one model, whose parameters have an entry for each particle where the rows differ."""
-    backend, rows = layout.backend, rows_of(layout.backend, layout.data.us)
+    backend, rows = layout.backend, suppliers_of(layout.backend, layout.known())
 
     def spread(x: Any) -> Any:
         return x if layout.data.is_shared else states.per_particle(backend, x, layout.settings.n)
@@ -134,15 +141,18 @@ def at_once(layout: BatchLayout, owners: Owners) -> Batch:
         *rest, y, observed = arguments
         return getattr(model, name)(*rest, spread(y), observed)
 
-    model = layout.model(owners, rows and (lambda t: spread(rows(t))), layout.count)
+    inputs: Suppliers = {k: partial(lambda own, t: spread(own(t)), x) for k, x in rows.items()}
+    model = layout.model(owners, inputs, layout.count)
     return Batch(layout, model, method)
 
 
-def _own_inputs(layout: BatchLayout, i: int) -> Rows | None:
-    us = layout.data.us
-    return rows_of(
-        layout.backend, us if layout.data.is_shared else map_tree(lambda a: a[:, i, ...], us)
-    )
+def _own_inputs(layout: BatchLayout) -> Iterator[Suppliers]:
+    known = layout.known()
+    for i in range(layout.count):
+        column = itemgetter((slice(None), i, ...))
+        yield suppliers_of(
+            layout.backend, known if layout.data.is_shared else map_tree(column, known)
+        )
 
 
 def _column(layout: BatchLayout, kind: str, x: Any) -> Iterable[Any]:
@@ -161,8 +171,8 @@ def bootstrap_by_rows(layout: BatchLayout, each: Sequence[Owners]) -> Batch:
     """
     backend, n, takers = layout.backend, layout.settings.n, layout.takers
     models = [
-        prepared(backend, x["model"], "model", takers, _own_inputs(layout, i), guard=False)
-        for i, x in enumerate(each)
+        prepared(backend, x["model"], "model", takers, inputs, guard=False)
+        for x, inputs in zip(each, _own_inputs(layout), strict=True)
     ]
 
     def joined(name: str, *columns: Iterable[Any]) -> Any:
@@ -185,7 +195,7 @@ def bootstrap_by_rows(layout: BatchLayout, each: Sequence[Owners]) -> Batch:
         ),
         log_observation=log_observation,
     )
-    model = layout.model({"model": whole, "proposal": None}, None, layout.count)
+    model = layout._replace(takers=()).model({"model": whole, "proposal": None}, {}, layout.count)
     return Batch(layout, model, lambda name, *arguments: getattr(model, name)(*arguments))
 
 
@@ -204,25 +214,27 @@ def row_by_row(layout: BatchLayout, each: Sequence[Owners]) -> Batch:
             log_ratio = control.join([zeros if x is None else x for x in ratios])
         return Draw(control.join(particles), log_ratio, reduce(or_, faults), control.join(records))
 
-    models = [layout.model(owners, _own_inputs(layout, i)) for i, owners in enumerate(each)]
+    models = list(map(layout.model, each, _own_inputs(layout)))
     return Batch(layout, models[0], method)
 
 
 def vectorised(layout: BatchLayout, build: Callable[[Tree], Owners], numbers: Tree) -> Batch:
     """Have the compiler call `build(numbers[i])`, the model of row i, on its own particles."""
-    backend, data, rows = layout.backend, layout.data, rows_of(layout.backend, layout.data.us)
+    backend, data, rows = layout.backend, layout.data, suppliers_of(layout.backend, layout.known())
 
     def method(name: str, *arguments: Any) -> Any:
         shared = dict(zip(_ARGUMENTS[name], arguments, strict=True))
-        shared["u"] = rows and in_order(rows(shared.get("t", 0)))
-        own = {} if data.is_shared else {"y": shared["y"], "u": shared["u"]}
+        shared |= {k: in_order(x(shared.get("t", 0))) for k, x in rows.items()}
+        own = {} if data.is_shared else {k: shared[k] for k in ("y", *rows)}
         own |= {"x": layout.by_rows(shared["x"])} if "x" in shared else {}
 
         def one(i: Array, its_numbers: Tree, its_own: dict[str, Tree]) -> Any:
             given = shared | its_own
             if "rng" in given:  # the step's own draws use the numbers from 1 on
                 given["rng"] = Random._from_key(given["rng"]._key.fold(0).fold(i), backend)
-            inputs = rows and (lambda _: states.copy(backend, given["u"]))
+            inputs: Suppliers = {
+                k: partial(lambda x, _: states.copy(backend, x), given[k]) for k in rows
+            }
             model = layout.model(build(its_numbers), inputs)
             return getattr(model, name)(*(given[kind] for kind in _ARGUMENTS[name]))
 

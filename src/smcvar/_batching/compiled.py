@@ -31,8 +31,8 @@ class _Program(NamedTuple):
 
 
 P = TypeVar("P", bound=_Program | None)
-_Name: TypeAlias = tuple[str, object, int, int, bool]
-"""A program's key: its problem's token, its task, N and rows, and whether it is for one point."""
+_Name: TypeAlias = tuple[str, object, int, bool]
+"""A key: the problem's token, the task and settings, the rows, and if it is for one point."""
 _PROGRAMS: dict[_Name, _Program | None] = {}
 
 
@@ -96,7 +96,7 @@ def run_compiled(
         together = replaced(owners[0], dict(zip(paths, _numbers(home, owners, paths), strict=True)))
         return compiled(None)(together, *rest), False
 
-    models, name = [x["model"] for x in owners], (problem.token, task, settings.n, count, False)
+    models, name = [x["model"] for x in owners], (problem.token, (task, settings), count, False)
     for by_parameters, originals in () if name in _PROGRAMS else ((True, points), (False, models)):
         first, also = originals[0], problem.varying * by_parameters
         own = tuple(path for path, x in leaves(first).items() if _is_real(x) or path in also)
@@ -118,7 +118,7 @@ def run_compiled(
 
     if any(point is not points[0] for point in points):
         raise ValueError("the models need a program each")
-    name = *name[:4], True
+    name = *name[:3], True
     if not ((known := _PROGRAMS.get(name)) and _serves(known, points[0])):
         known = _keep(name, _Program(compiled(lambda _: owners[0]), True, (), _rest(points[0], ())))
     return known.call(None, *rest), True

@@ -4,6 +4,7 @@ from .._backend import Array, Counter, Flags, Key, Streams, Tree, map_tree
 from .._inputs import states
 from .._inputs.series import length_of
 from .batched import Batch
+from .forecasts import Forecaster
 from .lockstep import Lockstep, LockstepResult
 
 
@@ -42,6 +43,8 @@ class PathSampler(Lockstep):
 
 
 def run_lockstep(model: Batch, key: Key) -> tuple[LockstepResult, Flags]:
-    """Run the filters of a batch, with paths if its settings ask for them."""
-    loop = PathSampler if model.layout.settings.samples_paths else Lockstep
+    """Run the filters of a batch, with paths or forecasts if its settings ask for them."""
+    settings = model.layout.settings
+    loop = Lockstep if settings.forecast_from is None else Forecaster
+    loop = PathSampler if settings.samples_paths else loop
     return loop(model).run(Streams(key, model.layout.backend))

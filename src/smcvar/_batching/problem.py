@@ -76,7 +76,8 @@ class Problem:
         """Check the methods of one filter's model and proposal, and lay out `count` like it."""
         model, proposal = owners["model"], owners["proposal"]
         check_model(model, None if settings.kind else proposal)
-        takers = checked_takers(data.us is not None, model, proposal, unused="sample_observation")
+        unused = "sample_observation" if settings.forecast_from is None else ""
+        takers = checked_takers(data.us is not None, model, proposal, unused=unused)
         return BatchLayout(self.backend, settings, takers, count, data)
 
     def merged(

@@ -1,6 +1,6 @@
-"""Draws a hidden trajectory at each of many parameters, by tracing a filter's ancestors back."""
+"""Runs a filter at each of many parameters, for a hidden trajectory or for a forecast."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 from uuid import uuid4
@@ -9,6 +9,8 @@ from .._backend import HOST, Backend, mix
 from .._batching.compiled import forget_programs
 from .._batching.problem import Problem
 from .._batching.stacking import Point
+from .._feynman_kac.forecasting import HIDDEN
+from .._feynman_kac.preparing import asks_for_previous, check_forecasts, takes_previous
 from .._inputs import states
 from .._inputs.controls import checked_inputs
 from .._inputs.panel import Panel
@@ -16,10 +18,12 @@ from .._inputs.series import extended
 from .._inputs.series_batch import SeriesBatch, in_order
 from .._inputs.states import States
 from .._inputs.tables import as_columns, steps_in
-from .._inputs.times import forecast_problem
+from .._inputs.times import forecast_problem, later_labels
 from .._likelihoods.likelihoods import Likelihoods
 from .._likelihoods.units import Units, joined
 from .._warnings import warn
+from ..models._protocol import require_methods
+from .forecast import prediction_of, summarised
 
 _LEAST_N = 200  # a traced path is biased by about 1 / N, and this keeps that out of sight
 _STORED = 2**23  # particle-steps in a chunk, all of which are kept until it is traced back
@@ -28,7 +32,7 @@ _TRIES = 4  # each with twice the particles, for the filters in which none happe
 
 @dataclass(frozen=True)
 class PathDrawer:
-    """What a posterior keeps in order to draw paths later."""
+    """What a posterior keeps in order to draw paths and forecasts later."""
 
     problem: Problem
     units: Units
@@ -36,6 +40,28 @@ class PathDrawer:
 
     def __call__(self, points: list[Point], ahead: int, inputs: Any, seed: int) -> Any:
         """Return a path for each point, or for a panel a dict of those by unit."""
+        found = {
+            key: x for key, x, _ in self._drawn(points, ahead, inputs, seed, samples_paths=True)
+        }
+        return found if self.units.is_panel else found[None]
+
+    def forecast(
+        self, points: list[Point], ahead: int, inputs: Any, seed: int, *summary: Any
+    ) -> Any:
+        """Return the `Prediction` of each unit. `summary` ends the arguments of `summarised`."""
+        backend, found = self.problem.backend, {}
+        for key, draws, given in self._drawn(points, ahead, inputs, seed, samples_paths=False):
+            data, labels = self.units.given[key], self.units.times[key].index
+            labels = later_labels(labels, ahead, given)
+            found[key] = prediction_of(
+                backend, *summarised(backend, draws, *summary), data.ys, data.length, labels
+            )
+        return found if self.units.is_panel else found[None]
+
+    def _drawn(
+        self, points: list[Point], ahead: int, inputs: Any, seed: int, samples_paths: bool
+    ) -> Iterator[tuple[Hashable, States, Any]]:
+        """Yield each unit's key, what was drawn for it, and its further inputs."""
         units = self.units
         given: dict[Hashable, Any] = {None: inputs}
         if units.is_panel and inputs is not None:
@@ -49,17 +75,26 @@ class PathDrawer:
             if wrong := forecast_problem(labels, data.length, given[key], us, units.is_panel):
                 warn(f"{units.place(key)}{wrong}")
                 break
-        settings = replace(self.problem.settings, samples_paths=True)
-        problem, found = replace(self.problem, settings=settings, token=uuid4().hex), {}
+        model = self.problem.make_model(**points[0])
+        is_fed = ahead > 1 and takes_previous(asks_for_previous(model), "model.sample")
+        is_fed &= not samples_paths or takes_previous(asks_for_previous(model), "model.sample_tr")
+        if draws_observations := is_fed or not samples_paths:
+            require_methods(model, "model", ("sample_observation",), ", which this forecast needs")
+        problem = replace(self.problem, token=uuid4().hex)
         try:
             for j, (key, data) in enumerate(whole.items()):
+                start = data.length - ahead if draws_observations else None
+                settings = replace(
+                    problem.settings, samples_paths=samples_paths, forecast_from=start
+                )
                 with units.naming(key):
-                    found[key] = _traced(
-                        problem, units.only(data), points, mix(seed, j), self.is_guided
-                    )
+                    if is_fed:
+                        check_forecasts(model, problem.backend, data)
+                    own = replace(problem, settings=settings), units.only(data)
+                    found = _traced(*own, points, mix(seed, j), self.is_guided)
+                yield key, found[HIDDEN] if is_fed and samples_paths else found, given.get(key)
         finally:
             forget_programs(problem)
-        return found if units.is_panel else found[None]
 
     def _extended(self, data: SeriesBatch, ahead: int, inputs: Any) -> SeriesBatch:
         """Add steps without an observation, and their inputs."""
@@ -109,7 +144,8 @@ def _traced(
     found: dict[int, int] = {}  # the place of each point's path among the pieces
     pieces, failure, count = [], "", 0
     for attempt in range(_TRIES):
-        size = min(len(left), max(_STORED // (n * units.each[0].length), 1))
+        stored = units.each[0].length if problem.settings.samples_paths else 1
+        size = min(len(left), max(_STORED // (n * stored), 1))
         likelihoods = Likelihoods(problem, units, None, size)
         if is_guided and not attempt:  # the later tries are blind
             likelihoods.learn(points[0], mix(seed, -1))

@@ -66,8 +66,9 @@ def posterior(
     observations : array, list, dict, table or Panel
         As for `log_likelihood`.
     priors : dict
-        One of SciPy's continuous laws for each parameter, of the old style or the new. A law whose
-        parameters are arrays gives an array of independent entries. There may be 20 numbers in all.
+        One of SciPy's laws for each parameter, of the old style or the new. A discrete one gives
+        the model integers. A law whose parameters are arrays gives an array of independent entries.
+        There may be 20 numbers in all.
     tolerance : float
         Stop when each mean's Monte Carlo error is below this share of its posterior's standard
         deviation.
@@ -124,6 +125,7 @@ def posterior(
     )
     least_guided = _LEAST_GUIDED if n_particles is None else settings.n
     problem, units = checked_problem(make_model, observations, settings, filter_options, rng)
+    problem = replace(problem, varying=tuple((name,) for name in laws.layout.whole))
     likelihoods = Likelihoods(problem, units, executor, usual=size)
     guide = checked_guide(guide, problem.proposal)
     with open_ledger(
@@ -190,7 +192,9 @@ def _hints(priors: Priors, start: Any) -> list[Component]:
     for name, x in zip(entries, z, strict=True):
         if not xp.isfinite(x):
             raise ValueError(f"The start of {name!r} lies outside its prior.")
-    if not (isinstance(start, Fit) and xp.all(xp.isfinite(start.covariance))):
+    if priors.is_discrete.any() or not (
+        isinstance(start, Fit) and xp.all(xp.isfinite(start.covariance))
+    ):
         return hints_around(z)
     order = [list(start._axes).index(name) for name in entries]
     slopes = 2e-4 / (priors.values(z[None] + 1e-4) - priors.values(z[None] - 1e-4))[0]
@@ -217,5 +221,6 @@ def _result(sampler: Sampler, failure: str | None) -> Posterior:
         _n=sampler.n,
         _problem=failure,
         _prior_quantiles=sampler.priors.values(grid),
+        _prior_masses=sampler.priors.masses(weighted.values),
         _drawer=MaybePickled(PathDrawer(problem, ledger.likelihoods.units, ledger.is_guided)),
     )

@@ -2,11 +2,12 @@
 
 A number whose prior has the distribution function F is F⁻¹(Φ(z)). Where SciPy's F⁻¹ runs out of
 digits the map goes on along its tangent, and the density of z is corrected to keep the prior exact.
+For a discrete law F⁻¹ is a staircase, so the same sampler serves, and its evidence is a sum.
 """
 
 import math
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ xp = HOST.xp
 MOST_NUMBERS = 20  # the runs grow like the square of this, and are then about 50,000
 _EXTREME = 1e300  # half of a very vague prior overflows or underflows, and stops here or at 1 / it
 _KNOTS = xp.arange(6.0, 38.0)  # of z. Any law keeps digits up to the first, and none past the last.
+_LAST_STEP = 7.5  # of z; SciPy's discrete upper quantiles go by 1 − level, which ends soon after
 _FAILURES = ArithmeticError, RuntimeError, TypeError, ValueError
 _OLD_METHODS, _NEW_METHODS = ("ppf", "isf", "cdf", "sf"), ("icdf", "iccdf", "cdf", "ccdf")
 _EXAMPLE = "such as {'phi': scipy.stats.uniform(-1, 2)}"
@@ -35,29 +37,19 @@ class _Law:
     """Gives one of SciPy's laws the same methods, whether it is of the old style or the new."""
 
     def __init__(self, name: str, law: Any) -> None:
-        kinds = {x.__name__ for one in (law, getattr(law, "dist", None)) for x in type(one).__mro__}
-        if kinds & {"rv_discrete", "DiscreteDistribution"}:
-            raise TypeError(
-                f"The prior of {name!r} is discrete, but must be continuous. Give it a uniform "
-                "prior and round it in make_model, or compare the log_evidence of each value."
-            )
         names = _OLD_METHODS if hasattr(law, "ppf") else _NEW_METHODS
         if isinstance(law, type) or not all(hasattr(law, x) for x in names):
             raise TypeError(
-                f"The prior of {name!r} must be one of SciPy's continuous laws of one variable, "
+                f"The prior of {name!r} must be one of SciPy's laws of one variable, "
                 f"{_EXAMPLE}, got {law!r}. For a vector, give the law arrays as its parameters."
             )
         self.below, self.above, self.cdf, self.sf = (getattr(law, x) for x in names)
+        self._law = law
         self._logpdf = getattr(law, "logpdf", lambda x: x * math.nan)
         try:
             levels = 0.25, 0.75, 0.0, 1.0
             low, high, first, last = (xp.asarray(self.below(p), dtype=float) for p in levels)
-            # A model may divide by its parameter, so none is rounded onto an end of its support.
-            self.least = xp.fmax(xp.nextafter(first + 1 / _EXTREME, math.inf), -_EXTREME)
-            self.most = xp.fmin(xp.nextafter(last - 1 / _EXTREME, -math.inf), _EXTREME)
-            is_proper = xp.isfinite(high - low) & (abs(self.cdf(high) - self.cdf(low) - 0.5) < 1e-3)
-            if xp.any(is_vague := ~is_proper & ((low <= self.least) | (high >= self.most))):
-                is_proper |= is_vague & (self.cdf(self.most) > self.cdf(self.least))
+            is_proper = self._set_support(low, high, first, last)
         except _FAILURES as error:
             raise ValueError(f"The prior of {name!r} has no quantiles: {error}") from error
         if not (xp.all(is_proper) and low.size):
@@ -67,6 +59,16 @@ class _Law:
             )
         self.shape = low.shape
         self._tails = {side: self._tail(side) for side in (-1, 1)}
+
+    def _set_support(self, low: Array, high: Array, first: Array, last: Array) -> Array:
+        """Keep the ends, and say from the quartiles whether the law is proper."""
+        # A model may divide by its parameter, so none is rounded onto an end of its support.
+        self.least = xp.fmax(xp.nextafter(first + 1 / _EXTREME, math.inf), -_EXTREME)
+        self.most = xp.fmin(xp.nextafter(last - 1 / _EXTREME, -math.inf), _EXTREME)
+        is_proper = xp.isfinite(high - low) & (abs(self.cdf(high) - self.cdf(low) - 0.5) < 1e-3)
+        if xp.any(is_vague := ~is_proper & ((low <= self.least) | (high >= self.most))):
+            is_proper |= is_vague & (self.cdf(self.most) > self.cdf(self.least))
+        return is_proper
 
     def _tail(self, side: int) -> _Tail:
         """Find how far out on one side each entry's quantiles give their levels back."""
@@ -98,6 +100,9 @@ class _Law:
         x = xp.clip(xp.where(z < 0, self.below(level), self.above(level)), self.least, self.most)
         return xp.where(z == inner, x, x + self._slopes(z) * (z - inner))
 
+    def masses(self, x: Array) -> Array:
+        return xp.zeros_like(x)
+
     def _slopes(self, z: Array) -> Array:
         return xp.where(z < 0, self._tails[-1].slope, self._tails[1].slope)
 
@@ -128,6 +133,43 @@ class _Law:
         return xp.where(self._is_on_tangent(z), is_lost, abs(z) > _KNOTS[-1])
 
 
+class _DiscreteLaw(_Law):
+    """Each value has an interval of z, whose normal probability is its own."""
+
+    def _set_support(self, low: Array, high: Array, first: Array, last: Array) -> Array:
+        self.least, self.most = (xp.asarray(x, dtype=float) for x in self._law.support())
+        return xp.isfinite(high - low)
+
+    def _tail(self, side: int) -> _Tail:
+        return _Tail(*(xp.full(self.shape, x) for x in (_LAST_STEP, math.nan, 0.0)))
+
+    @property
+    def is_whole(self) -> bool:
+        """Say whether the values are whole numbers, as all are but those of a table or a shift."""
+        x = self.values(xp.linspace(-4, 4, 81).reshape(-1, *[1] * len(self.shape)))
+        return bool(xp.all(x == xp.round(x)))
+
+    def masses(self, x: Array) -> Array:
+        return self._law.pmf(x)
+
+    def coordinates(self, x: Array) -> Array:
+        from scipy.special import ndtri
+
+        return xp.where(self.masses(x) > 0, ndtri(self.cdf(x) - self.masses(x) / 2), math.inf)
+
+    def log_excess(self, z: Array) -> Array:
+        return xp.zeros_like(z)
+
+    def is_lost(self, z: Array) -> Array:
+        x = self.values(z)
+        return self._is_on_tangent(z) & (self.least < x) & (x < self.most)
+
+
+def _law_of(name: str, law: Any) -> _Law:
+    kinds = {x.__name__ for one in (law, getattr(law, "dist", None)) for x in type(one).__mro__}
+    return (_DiscreteLaw if kinds & {"rv_discrete", "DiscreteDistribution"} else _Law)(name, law)
+
+
 class Priors:
     """Independent priors, one for each number among the parameters."""
 
@@ -135,31 +177,44 @@ class Priors:
         if not (isinstance(priors, Mapping) and priors and all(isinstance(x, str) for x in priors)):
             raise TypeError(f"priors must be a dict of laws, {_EXAMPLE}, got {priors!r}.")
         with HOST.running():
-            self._laws = {name: _Law(name, law) for name, law in priors.items()}
-        self.layout = Layout({name: law.shape for name, law in self._laws.items()})
+            self._laws = {name: _law_of(name, law) for name, law in priors.items()}
+            discrete = {k: x for k, x in self._laws.items() if isinstance(x, _DiscreteLaw)}
+            whole = tuple(name for name, law in discrete.items() if law.is_whole)
+        self.layout = Layout({name: law.shape for name, law in self._laws.items()}, whole=whole)
+        self.is_discrete = xp.concat(
+            [xp.full(math.prod(x.shape), k in discrete) for k, x in self._laws.items()]
+        )
         check_count("posterior", self.layout.shapes, MOST_NUMBERS)
 
-    def _by_law(self, method: Callable[[_Law, Array], Array], rows: Array) -> Array:
+    def _by_law(self, method: str, rows: Array) -> Array:
         with HOST.running():
-            parts = map(method, self._laws.values(), self.layout.split(rows).values())
+            parts = [getattr(self._laws[k], method)(x) for k, x in self.layout.split(rows).items()]
             return xp.concat([x.reshape(len(x), math.prod(x.shape[1:])) for x in parts], axis=1)
 
     def values(self, z: Array) -> Array:
         """Return the parameters at each row of coordinates. Each tail keeps its own digits."""
-        return self._by_law(_Law.values, z)
+        return self._by_law("values", z)
 
     def coordinates(self, values: Array) -> Array:
         """Return the coordinates of each row of parameters. Outside a prior they are infinite."""
-        return self._by_law(_Law.coordinates, values)
+        return self._by_law("coordinates", values)
 
     def log_density(self, z: Array) -> Array:
         """Return the prior's log-density at each row of coordinates."""
         normal = -(xp.sum(z * z, axis=1) + z.shape[1] * math.log(2 * math.pi)) / 2
-        return normal + xp.sum(self._by_law(_Law.log_excess, z), axis=1)
+        return normal + xp.sum(self._by_law("log_excess", z), axis=1)
+
+    def masses(self, values: Array) -> dict[int, tuple[Array, Array]]:
+        """Return each discrete number's values among some rows, and their probabilities."""
+        found, masses = {}, self._by_law("masses", values)
+        for j in self.is_discrete.nonzero()[0].tolist():
+            own, places = xp.unique(values[:, j], return_index=True)
+            found[j] = own, masses[places, j]
+        return found
 
     def is_lost(self, z: Array) -> Array:
         """Say which coordinates lie further out than their prior can be computed."""
-        return self._by_law(_Law.is_lost, z)
+        return self._by_law("is_lost", z)
 
 
 def _log_normal(z: Array) -> Array:

@@ -271,8 +271,12 @@ class Sampler:
         """Return the fresh points, or if there are none yet, all the points."""
         if self._fresh_values:
             values, logs = xp.concat(self._fresh_values), xp.concat(self._fresh_log_weights)
-            return ImportanceSample(values, logs - math.log(len(logs)))
-        return ImportanceSample(self.priors.values(self.adapter.z), self.adapter.log_weights(1.0))
+            return ImportanceSample(values, logs - math.log(len(logs)), self.priors.is_discrete)
+        return ImportanceSample(
+            self.priors.values(self.adapter.z),
+            self.adapter.log_weights(1.0),
+            self.priors.is_discrete,
+        )
 
 
 def hints_around(z: Array) -> list[Component]:

@@ -11,12 +11,14 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from .._backend import Array, Backend, Counter, Flags, Predicate, Random, Streams
+from .._feynman_kac.forecasting import Forecasting
 from .._feynman_kac.model import Bootstrap, Draw, Guided
-from .._feynman_kac.preparing import Owners, prepared
+from .._feynman_kac.preparing import Owners, fed_model, prepared
 from .._inputs import states
-from .._inputs.controls import Rows
+from .._inputs.controls import Rows, Suppliers
 from .._inputs.faults import Fault, require
 from .._inputs.functions import Sources
+from .._inputs.series import matched_column
 from .._inputs.settings import check_memory, checked_integer, checked_threshold
 from .._inputs.states import States
 from .resampling import NO_RESAMPLING, Resampling, Scheme, checked_scheme
@@ -38,13 +40,15 @@ class FilterSettings:
     """The Feynman–Kac model, if it is not the one that the proposal or its absence implies."""
     samples_paths: bool = False
     """Whether filters in lockstep keep every cloud, and end with a trajectory each."""
+    forecast_from: int | None = None
+    """From this step on, each particle draws the observations, and carries them."""
 
     def feynman_kac(
         self,
         backend: Backend,
         owners: Owners,
         takers: tuple[str, ...],
-        inputs: Rows | None,
+        inputs: Suppliers,
         rows: int = 1,
     ) -> Bootstrap:
         """Make the Feynman–Kac model of what the user gave, for the particles of `rows` filters."""
@@ -52,7 +56,11 @@ class FilterSettings:
             prepared(backend, owners[x], x, takers, inputs) for x in ("model", "proposal")
         )
         kind = self.kind or (Bootstrap if proposal is None else Guided)
-        return kind(backend, model, proposal, rows * self.n)
+        found = kind(backend, model, proposal, rows * self.n)
+        if self.forecast_from is None:
+            return found
+        fed = partial(fed_model, backend, owners["model"], takers, inputs, found.n)
+        return Forecasting(found, fed, self.forecast_from)
 
 
 def check_particles(backend: Backend, n: int) -> None:
@@ -202,5 +210,4 @@ class Filter:
 
     def _match_state_shape(self, y: Any, x: States) -> Any:
         """Return an observation of shape (1,) as a scalar, if the model's state is a scalar too."""
-        is_column = not self.ragged and getattr(y, "shape", None) == (1,)
-        return y[0, ...] if is_column and states.is_flat(x) else y
+        return y if self.ragged or getattr(y, "ndim", 0) != 1 else matched_column(y, x)

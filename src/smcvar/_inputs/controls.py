@@ -23,11 +23,13 @@ from .._warnings import warn
 from . import states
 from .faults import Fault
 from .narrowing import check_rounding
-from .series import own_dtype, placed
+from .series import own_dtype, placed, step_of
 from .tables import as_cells, as_columns, in_order_of
 
 Rows: TypeAlias = Callable[[Counter], Any]
 """Step t ↦ that step's inputs."""
+Suppliers: TypeAlias = dict[str, Rows]
+"""The rows of "u" and of "y_prev", where there are any."""
 
 _GAP_IN_BOOLEANS = (
     "A gap becomes NaN, which counts as true. Fill it, or pass floats with NaN if the model looks "
@@ -101,7 +103,12 @@ def rows_of(backend: Backend, inputs: Any) -> Rows | None:
     """Make the look-up of a step's inputs. It copies them, since a model may write to them."""
     if inputs is None:
         return None
-    return lambda t: states.copy(backend, states.row(backend, inputs, t))
+    return lambda t: states.copy(backend, step_of(backend, inputs, t))
+
+
+def suppliers_of(backend: Backend, known: dict[str, Any]) -> Suppliers:
+    """Make the look-up of each of some series that is not None."""
+    return {name: rows for name, x in known.items() if (rows := rows_of(backend, x))}
 
 
 def parameters_of(function: Any) -> list[inspect.Parameter]:
@@ -111,24 +118,27 @@ def parameters_of(function: Any) -> list[inspect.Parameter]:
         return []
 
 
-def takes_inputs(function: Callable[..., Any], usual: int, name: str, given: bool) -> bool:
-    """Say whether to pass inputs to a function, as a parameter u after its `usual` ones.
-
-    Raise if u has no default and no inputs were `given`.
-    """
+def further_parameter(function: Any, usual: int, name: str) -> inspect.Parameter | None:
+    """Return the function's parameter of this name, if it comes after its `usual` ones."""
     for place, parameter in enumerate(parameters_of(function)):
-        if parameter.name == "u" and (place >= usual or parameter.kind is parameter.KEYWORD_ONLY):
-            if not given and parameter.default is parameter.empty:
-                raise TypeError(
-                    f"{name} has a parameter u, so it needs inputs=, a row for each step."
-                )
-            return given
-    return False
+        if parameter.name == name and (place >= usual or parameter.kind is parameter.KEYWORD_ONLY):
+            return parameter
+    return None
+
+
+def takes_inputs(function: Callable[..., Any], usual: int, name: str, given: bool) -> bool:
+    """Say whether to pass inputs to a function. Raise if it needs them, and none were `given`."""
+    parameter = further_parameter(function, usual, "u")
+    if parameter and not given and parameter.default is parameter.empty:
+        raise TypeError(f"{name} has a parameter u, so it needs inputs=, a row for each step.")
+    return given and parameter is not None
 
 
 def supplied(function: Callable[..., Any], rows: Rows, time: int | None) -> Callable[..., Any]:
     """Wrap a function to get the inputs of the step in its argument `time`, or of step 0."""
-    return lambda *arguments: function(*arguments, u=rows(0 if time is None else arguments[time]))
+    return lambda *given, **named: function(
+        *given, u=rows(0 if time is None else given[time]), **named
+    )
 
 
 @contextmanager

@@ -15,6 +15,8 @@ class Layout:
 
     shapes: dict[str, Shape]
     backend: Backend = HOST
+    whole: tuple[str, ...] = ()
+    """The parameters that are integers."""
 
     @property
     def entries(self) -> list[str]:
@@ -33,10 +35,18 @@ class Layout:
             found[name], start = rows[..., start:stop].reshape((*rows.shape[:-1], *shape)), stop
         return found
 
+    def typed(self, rows: Array) -> dict[str, Array]:
+        """Do as `split`, and make integers of the parameters that are."""
+        return {k: x.astype(int) if k in self.whole else x for k, x in self.split(rows).items()}
+
+    def placed(self, x: Array) -> Array:
+        """Move floats or integers to the backend."""
+        return self.backend.asarray(x, self.backend.wide_integer if x.dtype.kind == "i" else None)
+
     def named(self, row: Sequence[float] | Array) -> dict[str, Any]:
-        """Return a row as `make_model` takes it: floats, and arrays on the backend."""
-        parts = self.split(HOST.xp.array(row, dtype=float))
-        return {name: self.backend.asarray(x) if x.ndim else float(x) for name, x in parts.items()}
+        """Return a row as `make_model` takes it: Python's numbers, and arrays on the backend."""
+        parts = self.typed(HOST.xp.array(row, dtype=float))
+        return {name: self.placed(x) if x.ndim else x.item() for name, x in parts.items()}
 
     def row(self, named: Mapping[str, Any]) -> list[float]:
         """Return the numbers of some named parameters, in the order of the entries."""

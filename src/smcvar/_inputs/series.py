@@ -144,6 +144,11 @@ def step_of(backend: Backend, values: Any, t: Counter) -> Any:
     return values[t] if is_ragged(values) else states.row(backend, values, t)
 
 
+def matched_column(y: Any, x: Any) -> Any:
+    """Return observations without a last axis of one entry, if the states x are scalars too."""
+    return y[..., 0] if getattr(y, "shape", ())[-1:] == (1,) and states.is_flat(x) else y
+
+
 def extended(backend: Backend, values: Any, ahead: int) -> Any:
     """Add steps to the values of a `Series`. They are only filling, which is not to be observed."""
     if not ahead:

@@ -3,6 +3,7 @@
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from functools import partial
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 from .._backend import HOST, Array, Backend, Counter, Predicate, map_tree
@@ -74,6 +75,12 @@ class SeriesBatch(NamedTuple):
         lengths = self.lengths[list(units)]
         ys, us = mapped(take, self.ys, self.us)
         return SeriesBatch(ys, us, self.observed[:, list(units)], lengths, int(lengths.max()))
+
+    def first(self, steps: int) -> "SeriesBatch":
+        """Return the first steps of a shared series."""
+        cut = itemgetter((slice(steps), ...))
+        ys = self.ys[:steps] if is_ragged(self.ys) else map_tree(cut, self.ys)
+        return SeriesBatch(ys, in_order(map_tree(cut, self.us)), self.seen[:steps], None, steps)
 
     def repeated(self, backend: Backend, times: int) -> "SeriesBatch":
         """Return the data with each filter's series so many times over. They may be traced."""

@@ -26,8 +26,20 @@ def checked_integer(name: str, value: Any, least: int, others: str = "") -> int:
     return int(value)
 
 
+def refuse_result(name: str, value: object) -> None:
+    """Raise if the result of an analysis stands where a model belongs."""
+    cures = {
+        "Fit": "Its attribute model is the fitted model, as in smcvar.predict(fit.model, y).",
+        "Posterior": "Call its predict(ahead) for a forecast, or its paths(n) for the states.",
+    }
+    kind = type(value)
+    if kind.__name__ in cures and kind.__module__.startswith("smcvar"):
+        raise TypeError(f"{name} cannot be a {kind.__name__}. {cures[kind.__name__]}")
+
+
 def check_callable(name: str, value: object, optional: bool = True) -> None:
     """Raise unless the value can be called, or is None and `optional`."""
+    refuse_result(name, value)
     if type(value).__name__ == "Quantiles":
         raise TypeError(
             f"{name} cannot be Quantiles here. Filters, trackers and smcvar.smooth take them."

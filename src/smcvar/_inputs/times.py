@@ -67,6 +67,15 @@ def forecast_labels(labels: Any, ahead: int, inputs: Any) -> Any:
     return continued(labels, ahead)
 
 
+def later_labels(labels: Any, ahead: int, inputs: Any) -> Any:
+    """Do as `forecast_labels`, for inputs that may be only those of the further steps."""
+    theirs = time_labels(inputs)
+    are_own = library_of(labels) == library_of(theirs) == "pandas" and len(theirs) == ahead
+    if are_own and not _is_default(theirs) and theirs.inferred_type == labels.inferred_type:
+        return labels.append(theirs)
+    return forecast_labels(labels, ahead, inputs)
+
+
 def _time_index(labels: Any) -> Any:
     return time_level(labels) if library_of(labels) == "pandas" else None
 

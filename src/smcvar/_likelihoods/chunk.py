@@ -5,6 +5,7 @@ and so on, until those that are to blame stand alone. That also serves if memory
 raised only when it does so for one filter.
 """
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -79,6 +80,15 @@ class Chunk:
             except Exception as error:
                 self._errors[i, 0] = as_refusal(error)
         self.rows = [(i, j) for i in self._owners for j in range(self.units)]
+
+    def on_data(self) -> "Chunk":
+        """Return the chunk that guides are fitted on, which has no paths and no steps ahead."""
+        settings, twin = self.problem.settings, copy.copy(self)
+        plain = replace(settings, samples_paths=False, forecast_from=None)
+        twin.problem = replace(self.problem, settings=plain)
+        if settings.forecast_from is not None:
+            twin.data = self.data.first(settings.forecast_from)
+        return twin
 
     def run(self, n: int, seed: int) -> ChunkResult:
         """Run every row with n particles, as the problem says."""
@@ -172,7 +182,8 @@ class Chunk:
             models = self._own_models(list(indices))
             if is_alone:
                 return at_once(layout, under(models[0], guide))
-            if problem.proposal is None and layout.settings.kind is None and backend.on_host:
+            is_plain = layout.settings.kind is None and layout.settings.forecast_from is None
+            if is_plain and problem.proposal is None and backend.on_host:
                 return bootstrap_by_rows(layout, models)
             parts = (itemgetter((slice(None), slice(i, i + 1), ...)) for i in range(len(rows)))
             return row_by_row(layout, list(map(under, models, repeat(guide), parts)))

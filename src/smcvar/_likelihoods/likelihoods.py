@@ -62,12 +62,21 @@ class Evaluation(NamedTuple):
     """None for a blind run, or else the share of it that the pilot's points guided well."""
 
 
-def run_chunk(
-    problem: Problem, *, lesson: Lesson | None, n: int, seed: int, power: float, **where: Any
+def _run_chunk(
+    problem: Problem,
+    lesson: Lesson | None,
+    power: float,
+    *,
+    n: int,
+    seed: int,
+    unit: int,
+    **where: Any,
 ) -> ChunkResult:
-    """Do a `Chunk`, in this process or in a worker."""
+    """Do a `Chunk` whose units begin at this one, in this process or in a worker."""
     chunk = Chunk(problem, **where)
-    return chunk.run(n, seed) if lesson is None else run_guided(chunk, lesson, n, seed, power)
+    if lesson is None:
+        return chunk.run(n, seed)
+    return run_guided(chunk, lesson.part(unit, chunk.data), n, seed, power)
 
 
 class Likelihoods:
@@ -116,8 +125,7 @@ class Likelihoods:
             if problem.is_compiled or units == 1
             else self._batchings.find([point], False, True)
         )
-        problem = replace(problem, settings=replace(problem.settings, samples_paths=False))
-        chunk = Chunk(problem, [point], self._data(units)[0], batching, units)
+        chunk = Chunk(problem, [point], self._data(units)[0], batching, units).on_data()
 
         def run(*task: Any) -> Any:
             if self._tick is not None:
@@ -155,15 +163,8 @@ class Likelihoods:
         """Yield the chunks of some points on all the units, after the index of the first point."""
         problem, units, lesson = self.problem, len(self.units.each), self.lesson
         check_particles(problem.backend, n)
-        plan = planned(
-            problem,
-            self.units,
-            self._batchings,
-            points,
-            n,
-            self._usual,
-            lesson.size if lesson else 0,
-        )
+        held = lesson.size if lesson else 0
+        plan = planned(problem, self.units, self._batchings, points, n, self._usual, held)
         self._asked, self.facts["N"] = self._asked + len(points), n
         if min(len(points) * units, plan.points * plan.units) >= FEWEST_MERGED:  # it was a choice
             self.facts["model"] = how = plan.describe(problem)
@@ -171,15 +172,15 @@ class Likelihoods:
         first = skipped - skipped % plan.points if skipped < len(points) else skipped
         firsts, data = range(first, len(points), plan.points), self._data(plan.units)
         common = {"n": n, "batching": plan.batching, "width": plan.points * plan.units}
-        lessons = [lesson and lesson.part(j * plan.units, x) for j, x in enumerate(data)]
         tasks = (
             common
             | {"points": points[i : i + plan.points], "data": x, "seed": mix(mix(seed, i), j)}
-            | {"lesson": lessons[j], "power": self.power}
+            | {"unit": j * plan.units}
             for i in firsts
             for j, x in enumerate(data)
         )
-        with closing(run_tasks(partial(run_chunk, problem), tasks, self._executor)) as results:
+        function = partial(_run_chunk, problem, lesson, self.power)  # which is pickled only once
+        with closing(run_tasks(function, tasks, self._executor)) as results:
             for i in firsts:
                 yield i, [self._reported(next(results)) for _ in data]
 

@@ -53,7 +53,9 @@ class Lesson(NamedTuple):
     def part(self, first: int, data: SeriesBatch) -> "Lesson":
         """Return the lesson for a chunk's data, whose units begin at the `first`."""
         steps, units = length_of(data.ys), 1 if data.lengths is None else len(data.lengths)
-        points = map_tree(lambda x: x[:steps, first : first + units, ...], self.points)
+        points = map_tree(
+            lambda x: x[: min(steps, x.shape[0]), first : first + units, ...], self.points
+        )
         return self._replace(points=points)
 
 
@@ -85,7 +87,7 @@ def run_guided(chunk: Chunk, lesson: Lesson, n: int, seed: int, power: float) ->
     def halves(
         guides: Callable[..., Guide] | None, rows: list[Row], seed: int
     ) -> tuple[LockstepResult, Flags]:
-        guide = guides and guides(chunk, lesson, rows, mix(seed, 2))
+        guide = guides and guides(chunk.on_data(), lesson, rows, mix(seed, 2))
         return chunk.call(rows, seed, Replicates(2), 2 * half, guide)
 
     best = chunk.filtered([], halves, seed, width, 2)[0]

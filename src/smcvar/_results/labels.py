@@ -25,10 +25,14 @@ class Times:
     are_points: bool = False
     """The rows are not steps but points in the space of the parameters."""
 
+    def label(self, t: int) -> str:
+        """Write the label of step t, or else its number."""
+        label = str(t if self.index is None or t >= len(self.index) else self.index[t])
+        return label.removesuffix(" 00:00:00")
+
     def step(self, t: int) -> str:
         """Name step t in a message, with its label if it has one."""
-        label = str(t if self.index is None or t >= len(self.index) else self.index[t])
-        label = label.removesuffix(" 00:00:00")
+        label = self.label(t)
         return f"step {t}" if label == str(t) else f"step {t} ({label})"
 
     @contextmanager

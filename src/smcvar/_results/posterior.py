@@ -2,19 +2,20 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import compress
 from typing import Any, Self
 
 from .._backend import HOST, Array, Random, independent_seeds, mix
 from .._inputs.parameters import Layout
 from .._inputs.settings import checked_integer
+from .._warnings import warn
 from .arviz_data import posterior_tree
 from .estimate import Estimate, checked_level, without_private_parameters
 from .optional import need
 from .pickling import MaybePickled
 from .summary import summary_table
-from .weighted import ImportanceSample
+from .weighted import FEWEST_BEYOND, ImportanceSample
 
 xp = HOST.xp
 
@@ -22,7 +23,7 @@ PRIOR_GRID = xp.linspace(-6, 6, 601)
 """Standard normal values, at whose levels a posterior keeps each prior's quantiles."""
 _ARVIZ_DRAWS = 4000  # as many as its users' four chains usually have
 _LARGEST = {4: 3.4e38, 8: math.inf}  # float, by its bytes
-_BEYOND = 4  # effective points must lie beyond a quantile, as for a filter's
+_NEGLIGIBLE = 0.2  # of 1 / ESS; a forecast runs only a random share of the lighter points
 
 
 def named_entries(layout: Layout, chosen: Array) -> str:
@@ -49,7 +50,8 @@ def _estimate(
     with HOST.running():
         fields = placed(value), placed(xp.sqrt(variance)), placed(weighted.count * variance)
     # Under a very vague prior, a value or its variance may be beyond the range of floats.
-    is_in_range = (variance > 0) & (variance < math.inf) & (abs(value) < _LARGEST[backend.itemsize])
+    has_error = ((variance.T > 0) | (weighted.is_discrete if variance.ndim else False)).T
+    is_in_range = has_error & (variance < math.inf) & (abs(value) < _LARGEST[backend.itemsize])
     is_reliable = placed(xp.asarray(is_in_range & reliable), backend.xp.bool)
     return Estimate(*fields, is_reliable, placed(degrees), _levels=levels)
 
@@ -88,6 +90,7 @@ class Posterior:
     _n: int = field(kw_only=True)
     _problem: str | None = field(kw_only=True)
     _prior_quantiles: Array = field(kw_only=True)
+    _prior_masses: dict[int, tuple[Array, Array]] = field(kw_only=True)
     _drawer: MaybePickled = field(kw_only=True)
     _is_skewed: Any = field(default=False, kw_only=True)
 
@@ -100,7 +103,7 @@ class Posterior:
         is_skewed = prior.has_heavy_tail() & weighted.has_heavy_tail()
         return cls(
             mean=_estimate(layout, weighted, weighted.mean(), converged & ~is_skewed),
-            std=layout.named(weighted.std),
+            std=replace(layout, whole=()).named(weighted.std),
             log_evidence=_estimate(layout, weighted, weighted.log_evidence(), converged),
             ess=weighted.ess,
             converged=converged,
@@ -129,7 +132,7 @@ class Posterior:
         own = tuple(map(checked_level, xp.reshape(xp.asarray(levels), -1).tolist()))
         shares = xp.asarray(own)
         found = [x[:, 0] if is_one else x for x in self._weighted.quantiles(shares)]
-        reliable = self.converged & (xp.minimum(shares, 1 - shares) * self.ess >= _BEYOND)
+        reliable = self.converged & (xp.minimum(shares, 1 - shares) * self.ess >= FEWEST_BEYOND)
         return _estimate(self._layout, self._weighted, found, reliable, None if is_one else own)
 
     def sample(self, n: int, *, rng: Any = None) -> dict[str, Array]:
@@ -148,7 +151,7 @@ class Posterior:
             Each parameter, with the draws along its first axis.
         """
         rows = self._weighted.draw(checked_integer("n", n, 1), Random(*independent_seeds(rng, 1)))
-        return {k: self._layout.backend.asarray(x) for k, x in self._layout.split(rows).items()}
+        return {k: self._layout.placed(x) for k, x in self._layout.typed(rows).items()}
 
     def paths(self, n: int, *, ahead: int = 0, inputs: Any = None, rng: Any = None) -> Any:
         """Draw hidden trajectories given all the data, each with parameters of its own.
@@ -177,8 +180,68 @@ class Posterior:
         rows = self._weighted.draw(checked_integer("n", n, 1), Random(seed))
         return drawer(list(map(self._layout.named, rows)), ahead, inputs, mix(seed, 1))
 
+    def predict(
+        self,
+        ahead: int,
+        *,
+        levels: Sequence[float] = (0.05, 0.5, 0.95),
+        inputs: Any = None,
+        rng: Any = None,
+    ) -> Any:
+        """Forecast the coming observations, with the uncertainty of the parameters.
+
+        A filter runs at each weighted point, and draws observations by the model's
+        ``sample_observation``. The Monte Carlo errors count those points as well as the filters.
+
+        Parameters
+        ----------
+        ahead : int
+            The number of steps after the data. Time labels are carried on as by `smcvar.predict`.
+        levels : sequence of float
+            The levels of the quantiles.
+        inputs, rng
+            As for `paths`.
+
+        Returns
+        -------
+        Prediction
+            With a row for each step ahead, and no residuals. A panel gives a dict of those by unit.
+
+        Warns
+        -----
+        ReliabilityWarning
+            If any error bar is not to be trusted.
+
+        Examples
+        --------
+        >>> from scipy import stats
+        >>> priors = {"transition_matrix": stats.uniform()}
+        >>> found = smcvar.posterior(smcvar.models.LinearGaussian, [0.3, 1.1, 0.8], priors, rng=0)
+        >>> found.predict(3, rng=0).quantiles.value.shape
+        (3, 3)
+        """
+        drawer, weighted = self._drawer.get("predict"), self._weighted
+        (seed,), ahead = independent_seeds(rng, 1), checked_integer("ahead", ahead, 1)
+        own = tuple(map(checked_level, xp.reshape(xp.asarray(levels), -1).tolist()))
+        least = _NEGLIGIBLE / weighted.ess
+        is_run = Random(seed).uniform(len(weighted.weights)) * least < weighted.weights
+        points, weights = (
+            list(map(self._layout.named, weighted.values[is_run])),
+            weighted.weights[is_run],
+        )
+        summary = xp.maximum(weights, least), own, self.converged
+        found = drawer.forecast(points, ahead, inputs, mix(seed, 1), *summary)
+        each = found.values() if isinstance(found, dict) else [found]
+        if not all(x._table("reliable").all() for one in each for x in (one.mean, one.quantiles)):
+            cause = "a mean has a heavy tail, or too few draws lie beyond a level"
+            cause = cause if self.converged else "the posterior has not converged"
+            warn(f"Some error bars of the forecast are unreliable: {cause}.")
+        return found
+
     def _prior_density(self, j: int) -> tuple[Array, Array]:
-        """Return values of number j, and its prior's density there."""
+        """Return values of number j, and its prior's density or probability there."""
+        if j in self._prior_masses:
+            return self._prior_masses[j]
         values = self._prior_quantiles[:, j]
         middles, steps = (values[1:] + values[:-1]) / 2, xp.diff(PRIOR_GRID)
         masses = xp.exp(-((PRIOR_GRID[1:] - steps / 2) ** 2) / 2) * steps / math.sqrt(2 * math.pi)
@@ -213,7 +276,7 @@ class Posterior:
             The draws are its group ``posterior``. ArviZ 0.x takes it for an ``InferenceData``. A
             parameter named ``chain`` or ``draw`` becomes ``chain_`` or ``draw_``.
         """
-        draws = self._layout.split(self._weighted.draw(_ARVIZ_DRAWS, Random(0))[None])
+        draws = self._layout.typed(self._weighted.draw(_ARVIZ_DRAWS, Random(0))[None])
         facts = {
             "inference_library": "smcvar",
             "ess": self.ess,

@@ -1,10 +1,15 @@
 """Predictive laws p(y_t | y_0, …, y_{t−1}), with Dunn and Smyth's (1996) quantile residuals."""
 
 from dataclasses import dataclass, field
+from itertools import product
 from typing import Any
 
 from .._backend import Array
 from .estimate import Estimate, Traceable, table_of, without_private_parameters
+from .summary import summary_table
+
+_STEPS, _COMPONENTS = 12, 4  # that are printed; a longer forecast skips to its last step
+_MAIN = "value", "std_error", "reliable"
 
 
 @without_private_parameters
@@ -13,7 +18,7 @@ class Prediction(Traceable):
     """The law of each observation given the earlier ones, with a row for each step.
 
     Each estimate has the form of the model's observations: a number, a vector or named parts. The
-    rows after the data are forecasts.
+    rows after the data are forecasts, and `Posterior.predict` gives only those.
 
     Attributes
     ----------
@@ -33,6 +38,8 @@ class Prediction(Traceable):
     quantiles: Estimate
     residuals: Estimate
     _observed: Array = field(default=None, kw_only=True)
+    _past: Estimate | None = field(default=None, kw_only=True)
+    """For a posterior's forecast, the data and then a gap for each row."""
 
     def _estimates(self) -> dict[str, Estimate]:
         return {"mean": self.mean, "quantiles": self.quantiles, "residuals": self.residuals}
@@ -52,16 +59,40 @@ class Prediction(Traceable):
         observed = self._observations()._columns("observed_", ("value",))
         return table_of(self._estimates(), observed)
 
-    def __repr__(self) -> str:
-        lines = [f"  {name + ':':11}{x._summary()}" for name, x in self._estimates().items()]
-        if self.residuals._is_readable():
-            values = self.residuals._table("value")
+    def _facts(self) -> dict[str, str]:
+        values, facts = self.residuals._table("value"), {}
+        if len(seen := values[values == values]):
             reliable = self.residuals._table("reliable").sum()
-            seen, text = values[values == values], "none"
-            if len(seen):
-                text = f"mean {seen.mean():.2f}, standard deviation {seen.std():.2f}"
-                text += f"; {reliable} of {len(seen)} reliable"
-            lines[-1] = f"  residuals: {text}"
-        if self.mean._method:
-            lines.append(f"  filter:    {self.mean._method}")
-        return "\n".join(["Prediction(", *lines, ")"])
+            facts["residuals"] = (
+                f"mean {seen.mean():.2f}, standard deviation {seen.std():.2f}; "
+                f"{reliable} of {len(seen)} reliable"
+            )
+        return facts | ({"filter": self.mean._method} if self.mean._method else {})
+
+    def __repr__(self) -> str:
+        """Tabulate the forecast or, if there is none, the last few predictions."""
+        if not (self.mean._is_readable() and self.mean._times):
+            return f"Prediction(mean={self.mean!r}, quantiles={self.quantiles!r})"
+        observed, labels = self._observations()._table("value"), self.mean._labels()
+        steps, count = len(observed), len(labels)
+        first = 1 + max((observed == observed).any(axis=1).nonzero()[0], default=-1)
+        shown = list(range(first if first < steps else max(steps - _STEPS // 2, 0), steps))
+        if len(shown) > _STEPS:
+            shown[_STEPS - 2 : -1] = []
+        mean, error, is_sure, band, sure = (
+            x._table(name).reshape(steps, count, -1)
+            for x, names in ((self.mean, _MAIN), (self.quantiles, _MAIN[::2]))
+            for name in names
+        )
+        rows = {}
+        for j, t in product(range(min(count, _COMPONENTS)), shown):
+            name = " ".join([*labels[j], self.mean._times.label(t)])
+            name += " *" * (not (is_sure[t, j].all() and sure[t, j].all()))
+            rows[name] = *mean[t, j], *error[t, j], *band[t, j]
+        titles = "mean", "MC error", *(f"{100 * p:g}%" for p in self.quantiles._levels or ())
+        text = summary_table("Prediction", self._facts(), titles, rows, None, scale=10.0)
+        notes = ["* The error bars are unreliable."] * any(x.endswith("*") for x in rows)
+        notes += ["to_frame() has every step and component."] * (
+            len(rows) < count * (steps - shown[0])
+        )
+        return "\n".join([text, *notes])

@@ -1,4 +1,4 @@
-"""The printed table of a fit or a posterior."""
+"""The printed table of a fit, a posterior or a prediction."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -10,18 +10,19 @@ def summary_table(
     titles: Sequence[str],
     rows: Mapping[str, Sequence[float]],
     problem: str | None,
+    scale: float = 1.0,
 ) -> str:
-    """Lay out some facts over a table, whose second column is each row's statistical error."""
+    """Lay out some facts over a table, whose second column, times `scale`, sets the digits."""
     width = max(9, *map(len, rows))
     head = " " * width + "".join(f"{x:>12}" for x in titles)
     body = [
-        f"{name:{width}}" + "".join(f" {to_third_digit(x, row[1]):>11}" for x in row)
+        f"{name:{width}}" + "".join(f" {to_third_digit(x, scale * row[1]):>11}" for x in row)
         for name, row in rows.items()
     ]
     line, rule = "=" * len(head), "-" * len(head)
     top = [f"{name + ':':16}{text}" for name, text in facts.items()]
     end = [f"Not converged: {problem}"] if problem else []
-    return "\n".join([title, line, *top, line, head, rule, *body, line, *end])
+    return "\n".join([title, line, *top, *[line] * bool(top), head, rule, *body, line, *end])
 
 
 def to_third_digit(value: float, error: float) -> str:

@@ -6,6 +6,7 @@ quantile function (Woodruff, 1952).
 """
 
 import math
+from collections.abc import Callable
 from functools import cached_property, partial
 
 from .._backend import HOST, Array, Random
@@ -19,6 +20,9 @@ _INWARD = 0.8  # about what undoes the growth of the variance, a standard error 
 # One such fit errs about one time in twenty, so two must agree.
 _TAIL_QUANTILES = 400, 1000, 2000, 10_000
 _UNSQUARABLE = 1e150
+_LEAST_STEP = 0.1  # the standard deviation of a whole number that is 99% sure
+FEWEST_BEYOND = 4
+"""So many effective points must lie beyond a quantile, as for a filter's."""
 
 
 def _norms(columns: Array) -> Array:
@@ -43,19 +47,38 @@ def interpolated_quantiles(values: Array, weights: Array, levels: Array) -> Arra
     return xp.interp(levels, xp.cumulative_sum(weights[order]) - weights[order] / 2, values[order])
 
 
+def step_quantiles(values: Array, weights: Array, levels: Array) -> Array:
+    """Return the least values at which the distribution function reaches the levels."""
+    order = xp.argsort(values)
+    return values[order[xp.searchsorted(xp.cumulative_sum(weights[order])[:-1], levels)]]
+
+
+def woodruff(
+    quantile: Callable[[Array], Array], levels: Array, variance: Array, is_discrete: bool
+) -> tuple[Array, Array]:
+    """Return quantiles and their variances, given that of the distribution function there."""
+    reach = _WOODRUFF * xp.sqrt(variance)
+    low, middle, high = quantile(levels + xp.asarray([[-1], [0], [1]]) * reach)
+    # A discrete quantile is right or a whole step off, so its interval must reach that step.
+    width = xp.maximum(high - middle, middle - low) * 2.1 if is_discrete else high - low
+    with HOST.running():
+        return middle, (width / (2 * _WOODRUFF)) ** 2
+
+
 class ImportanceSample:
     """Points, a row for each, and log-weights whose exponentials add up to the evidence.
 
     Each estimate comes with its variance, and Satterthwaite's degrees of freedom for that.
     """
 
-    def __init__(self, values: Array, log_weights: Array) -> None:
+    def __init__(self, values: Array, log_weights: Array, is_discrete: Array = False) -> None:
+        self.is_discrete = xp.broadcast_to(is_discrete, values.shape[1:])
         self.count, kept = len(values), log_weights > -math.inf
         self.values, self._logs = values[kept], log_weights[kept]
         self.weights = normalised(self._logs) if xp.any(kept) else self._logs
         self.ess = 1 / float(xp.sum(self.weights**2)) if xp.any(kept) else 0.0
 
-    def _error(self, centred: Array) -> tuple[Array, Array]:
+    def error(self, centred: Array) -> tuple[Array, Array]:
         """Return the variance of each column's weighted mean, and its degrees of freedom."""
         terms = self.weights[:, None] * centred
         error = _norms(terms)
@@ -66,7 +89,7 @@ class ImportanceSample:
     def mean(self) -> tuple[Array, Array, Array]:
         """Estimate the mean of each column."""
         mean = self.weights @ self.values
-        return mean, *self._error(self.values - mean)
+        return mean, *self.error(self.values - mean)
 
     @cached_property
     def std(self) -> Array:
@@ -76,7 +99,9 @@ class ImportanceSample:
     def worst_ratio(self) -> float:
         """Return the largest standard error of a mean, as a share of its standard deviation."""
         errors = _norms(self.weights[:, None] * (self.values - self.weights @ self.values))
-        return float(xp.max(errors / xp.where(self.std > 0, self.std, 1.0)))
+        # A discrete number may be all but certain, and its spread then rests on a stray point.
+        std = xp.maximum(self.std, _LEAST_STEP * self.is_discrete)
+        return float(xp.max(errors / xp.where(std > 0, std, 1.0)))
 
     def has_heavy_tail(self) -> Array:
         """Say for each column whether its mean rests on values too rare to be seen, if it exists.
@@ -97,21 +122,19 @@ class ImportanceSample:
     def quantiles(self, levels: Array) -> tuple[Array, Array, Array]:
         """Estimate each column's quantiles, with Woodruff's errors, and the levels last."""
         found = []
-        for column in self.values.T:
-            quantile = partial(interpolated_quantiles, column, self.weights)
+        for column, is_discrete in zip(self.values.T, self.is_discrete, strict=True):
+            kind = step_quantiles if is_discrete else interpolated_quantiles
+            quantile = partial(kind, column, self.weights)
             middle = quantile(levels)
-            variance, degrees = self._error((column[:, None] <= middle) - levels)
+            variance, degrees = self.error((column[:, None] <= middle) - levels)
             # A tail that happens to have no heavy point looks both thin and well known. So the
             # variance leans towards that of independent draws, if that is greater.
             variance = xp.maximum(variance, (variance + levels * (1 - levels) / self.ess) / 2)
             # A heavy point just inside the quantile might as well have fallen outside.
             inner = levels + xp.sign(0.5 - levels) * xp.sqrt(variance)
             is_below = column[:, None] <= quantile(inner)
-            variance = xp.maximum(variance, self._error(is_below - inner)[0] * _INWARD)
-            reach = _WOODRUFF * xp.sqrt(variance)
-            low, high = quantile(levels - reach), quantile(levels + reach)
-            with HOST.running():
-                found.append((middle, ((high - low) / (2 * _WOODRUFF)) ** 2, degrees))
+            variance = xp.maximum(variance, self.error(is_below - inner)[0] * _INWARD)
+            found.append((*woodruff(quantile, levels, variance, is_discrete), degrees))
         value, variance, degrees = map(xp.stack, zip(*found, strict=True))
         return value, variance, degrees
 

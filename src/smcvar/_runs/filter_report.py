@@ -306,7 +306,8 @@ def checked_report(
     report = partial(FilterReport, summary=checked_summary(function), predicted=bool(predicted))
     if estimator is None:
         return report(estimator=None)
-    has_density = optional_method(model, "log_transition") is not None
+    # Particles that carry their drawn observations have no known density.
+    has_density = bool(optional_method(model, "log_transition")) and settings.forecast_from is None
     checks = check_estimator(estimator, has_density, settings.scheme)
     chosen, reliance = choose_estimator(
         estimator, has_density, settings.scheme, settings.n, settings.ess_threshold

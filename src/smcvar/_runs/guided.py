@@ -63,6 +63,7 @@ def learnt(
         if backend.control.is_traced((key, ys, us)):
             raise TypeError("A guide cannot be learnt inside jit. Leave guide= out there.")
         data = SeriesBatch(ys, us, to_host(seen), None, length_of(ys))
+        data = data.first(settings.forecast_from) if settings.forecast_from else data
         numbers = count(1)
         # A built-in model enters as data, as in an ordinary run.
         fixed, owners = (
@@ -71,7 +72,7 @@ def learnt(
 
         @cache
         def program(task: Callable[..., Any], n: int) -> Callable[..., Any]:
-            static = backend, replace(settings, n=n), takers
+            static = backend, replace(settings, n=n, forecast_from=None), takers
             return backend.control.compile(_task, task, static, fixed)
 
         def run_task(task: Callable[..., Any], n: int, *arguments: Any) -> Any:

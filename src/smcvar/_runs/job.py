@@ -16,13 +16,14 @@ from .._backend import (
     named_leaves,
     to_host,
 )
-from .._feynman_kac.preparing import checked_takers
+from .._feynman_kac.preparing import checked_takers, takes_previous
 from .._filtering.filter import Filter, FilterSettings
 from .._inputs import states
-from .._inputs.controls import Rows, blaming_inputs, rows_of
+from .._inputs.controls import Suppliers, blaming_inputs, suppliers_of
 from .._inputs.faults import raise_first
 from .._inputs.functions import Sources
-from .._inputs.series import is_ragged, length_of, series
+from .._inputs.previous import blaming_previous, has_nan, lagged
+from .._inputs.series import is_ragged, length_of, series, step_of
 from .._inputs.series_batch import aligned
 from .._inputs.settings import check_memory
 from .._inputs.times import forecast_labels, time_problem
@@ -107,7 +108,7 @@ class Job:
         return replace(self, **dict.fromkeys(data, None)), data  # type: ignore[arg-type]
 
     def built(
-        self, data: dict[str, Any], key: Key, inputs: Rows | None, length: int = 0
+        self, data: dict[str, Any], key: Key, inputs: Suppliers, length: int = 0
     ) -> tuple[Filter, Context]:
         """Make the filter, and the context in which it is read. A stream has no `length`."""
         backend, report, settings = self.backend, self.report, self.settings
@@ -179,12 +180,23 @@ def run(
         ragged=is_ragged(ys),
     ).split()
     attempt = 0 if report.chooses_rank and not control.is_traced((key, ys, us, data)) else None
-    with backend.running(), blaming_inputs(us), times.labelling_errors():
-        ys, observed = padded, control.schedule(seen)
+
+    def lacks_previous(t: int) -> bool:
+        before = [t - 1, t] if report.unused == "" else [t - 1]  # a prediction looks a step on
+        steps = [step_of(home, ys, s) if s >= 0 else None for s in before if s < length - ahead]
+        return takes_previous(takers) and any(y is None or has_nan(y) for y in steps)
+
+    with (
+        backend.running(),
+        blaming_inputs(us),
+        blaming_previous(lacks_previous),
+        times.labelling_errors(),
+    ):
+        observed = control.schedule(seen)
         while True:
             with progress_bar(progress, steps, "step") as tick:
                 program = control.compile(_whole, replace(job, attempt=attempt), tick)
-                outcome = program(data, key, ys, us, observed)
+                outcome = program(data, key, padded, us, observed)
                 particles, faults = outcome.diagnosis[:2]
                 raise_first(faults, 0, states.part_names(particles))
             if attempt is not None and control.is_traced(outcome):
@@ -207,9 +219,10 @@ def _whole(
     observed: Sequence[Predicate] | None,
 ) -> Outcome:
     """Make one attempt at a run. This function is the unit that gets compiled."""
-    rows = rows_of(job.backend, inputs)
+    previous = lagged(job.backend, ys, observed) if takes_previous(job.takers) else None
+    rows = suppliers_of(job.backend, {"u": inputs, "y_prev": previous})
     filter, context = job.built(data, key, rows, length_of(ys))
-    loop = Loop(filter, ys, observed, tick, rows)
+    loop = Loop(filter, ys, observed, tick, rows.get("u"))
     return job.report.given(loop.sources).outcome(context, loop)
 
 

@@ -4,9 +4,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, TypedDict, Unpack
 
+from .._backend import to_host
 from .._estimators.auto import EstimatorOption
 from .._estimators.quantiles import Quantiles
+from .._feynman_kac.preparing import asks_for_previous, check_forecasts, takes_previous
 from .._filtering.filter import FilterSettings, checked_settings
+from .._inputs.series import length_of, series
+from .._inputs.series_batch import SeriesBatch, aligned
 from .._inputs.settings import SchemeName, check_options, checked_integer
 from .._results.prediction import Prediction
 from ..models._protocol import Model, Proposal, require_methods
@@ -23,6 +27,18 @@ class PredictOptions(TypedDict, total=False):
     proposal: Proposal | None
     resampling: SchemeName
     ess_threshold: float
+
+
+def _checked_forecast(model: Model, observations: Any, inputs: Any, ahead: int, rng: Any) -> int:
+    """Return the step from which a model that takes y_prev draws its own."""
+    ys, home, _ = series(observations, rng)
+    with home.running():
+        padded, us, seen = aligned(home, ys, inputs, ahead)
+    if not home.compiled().control.is_traced((padded, us)):
+        check_forecasts(
+            model, home, SeriesBatch(padded, us, to_host(seen), None, length_of(padded))
+        )
+    return length_of(ys)
 
 
 def predict(
@@ -96,6 +112,10 @@ def predict(
     chosen = Quantiles(levels).levels
     band = Quantiles(chosen if isinstance(chosen, tuple) else (chosen,))
     ahead = checked_integer("ahead", ahead, 0)
+    if ahead > 1 and takes_previous(asks_for_previous(model), "model.sample"):
+        settings = replace(
+            settings, forecast_from=_checked_forecast(model, observations, inputs, ahead, rng)
+        )
 
     def report_for(own: FilterSettings) -> PredictionReport:
         plain = checked_report(own, model, proposal, filter_options.get("estimator", "auto"), band)

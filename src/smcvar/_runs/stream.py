@@ -4,15 +4,16 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple, Self, TypeAlias
 
-from .._backend import Array, Backend, Counter, Key, Mark, Snapshot, is_readable, make_key
+from .._backend import Array, Backend, Counter, Key, Mark, Snapshot, is_readable, make_key, map_tree
 from .._estimators.auto import EstimatorOption
 from .._estimators.quantiles import Quantiles
 from .._estimators.reliability import FlagState, start_flags
-from .._feynman_kac.preparing import checked_takers
+from .._feynman_kac.preparing import asks_for_previous, checked_takers
 from .._filtering.filter import Step, checked_settings
 from .._inputs import states
-from .._inputs.controls import blaming_inputs, checked_row
+from .._inputs.controls import Suppliers, blaming_inputs, checked_row
 from .._inputs.faults import raise_first
+from .._inputs.previous import blaming_previous, has_nan, unknown
 from .._inputs.series import is_missing, observation, refuse_infinite_step
 from .._inputs.settings import SchemeName
 from .._inputs.states import TestFunction
@@ -36,24 +37,27 @@ class _StreamState(NamedTuple):
 
 
 _Program: TypeAlias = Callable[
-    [_StreamState | None, Counter, Any, Any], tuple[_StreamState, Outcome]
+    [_StreamState | None, Counter, Any, Any, Any], tuple[_StreamState, Outcome]
 ]
 
 
 def _make_step(job: Job, observed: bool, data: dict[str, Any], key: Key) -> _Program:
     """Build the filter, and return a function that takes a step and reads it as a block of one."""
     backend, now = job.backend, dict[str, Any]()
-    inputs = (lambda t: states.copy(backend, now["u"])) if job.takers else None
+    inputs: Suppliers = {
+        k: partial(lambda k, t: states.copy(backend, now[k]), k) for k in ("u", "y_prev")
+    }
     filter, context = job.built(data, key, inputs)
     assert isinstance(job.report, FilterReport)
-    report = job.report.given(filter.sources(lambda t: now["y"], inputs))
+    report = job.report.given(filter.sources(lambda t: now["y"], inputs["u"]))
     assert context.streams is not None
     streams = filter.streams, context.streams
 
     def take(
-        memory: _StreamState | None, t: Counter, y: Any, u: Any
+        memory: _StreamState | None, t: Counter, y: Any, u: Any, y_prev: Any
     ) -> tuple[_StreamState, Outcome]:
-        now["u"], now["y"], fault = u, y, refuse_infinite_step(backend, y, t)
+        now.update(u=u, y=y, y_prev=y_prev)
+        fault = refuse_infinite_step(backend, y, t)
         for one, mark in zip(
             streams, (None, None) if memory is None else memory.marks, strict=True
         ):
@@ -131,6 +135,8 @@ class ParticleFilter:
         self._model, self._proposal, self._rng = model, proposal, rng
         self._t, self._told, self._ragged = 0, frozenset[str](), False
         self._names: dict[str, None] = {}  # of the inputs, in the order that they first had
+        self._takes_previous = asks_for_previous(model, proposal)
+        self._last: tuple[Any, bool] = None, False  # the latest observation, and if a gap followed
         self._home: Backend | None = None
         self._memory: _StreamState | None = None
         self._keys: dict[str, tuple[Key, bool]] = {}
@@ -179,6 +185,15 @@ class ParticleFilter:
             self._programs[variant] = _make_step(job, observed, data, key)
         return self._programs[variant]
 
+    def _previous(self, home: Backend, y: Any, observed: bool) -> tuple[Any, tuple[Any, bool]]:
+        """Return this step's y_prev, if a method takes it, and what to keep for the next."""
+        if not self._takes_previous:
+            return None, self._last
+        (last, is_stale), y = self._last, states.copy(home, map_tree(home.cast, y))
+        if last is None or is_stale:
+            last = unknown(home, y if observed or last is None else last)
+        return last, ((y, False) if observed else (last, True))
+
     def step(self, y: Any, *, inputs: Any = None) -> FilterResult:
         """Take one observation, and this step's row of any inputs.
 
@@ -199,20 +214,22 @@ class ParticleFilter:
         t, memory = self._t, self._memory
         y, home = observation(y, self._home, self._rng, t)
         u, shape = checked_row(inputs, home, t, self._names), getattr(y, "shape", ())
-        with home.running(), blaming_inputs(u, t):
-            observed, given = not is_missing(home, y), u is not None
+        observed, given = not is_missing(home, y), u is not None
+        y_prev, last = self._previous(home, y, observed)
+        row, lacks_previous = (y, u, y_prev), lambda _: y_prev is not None and has_nan(y_prev)
+        with home.running(), blaming_inputs(u, t), blaming_previous(lacks_previous):
             ragged = self._ragged or (len(shape) > 0 and tuple(shape) != (1,))
             # A compiled step has the values that the model had, and the user may have changed them.
             if self._read is not None and not self._read.matches(self._snapshot()):
                 self._programs, self._read = {}, None
             made = len(self._programs)
             try:
-                later, outcome = self._program(home, observed, ragged, given)(memory, t, y, u)
+                later, outcome = self._program(home, observed, ragged, given)(memory, t, *row)
             except (TypeError, IndexError):
                 if ragged or not shape:
                     raise
                 ragged = True  # it went to the model as a scalar, but may be a scan of one point
-                later, outcome = self._program(home, observed, ragged, given)(memory, t, y, u)
+                later, outcome = self._program(home, observed, ragged, given)(memory, t, *row)
             # The first two steps are traced, and tracing a model may itself change it.
             if self._keys[home.name][1] and (
                 t < 2 or self._read is None or len(self._programs) > made
@@ -223,7 +240,13 @@ class ParticleFilter:
         # One call commits the step, so that no interruption can leave half of it.
         names = dict.fromkeys(u) if isinstance(u, dict) else self._names
         vars(self).update(
-            _t=t + 1, _names=names, _home=home, _memory=later, _told=told, _ragged=ragged
+            _t=t + 1,
+            _names=names,
+            _home=home,
+            _memory=later,
+            _told=told,
+            _ragged=ragged,
+            _last=last,
         )
         if self._bar is not None:
             self._bar.update()

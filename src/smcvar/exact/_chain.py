@@ -5,9 +5,10 @@ from typing import Any
 
 from .._backend import Array, backend_of, from_container, to_host
 from .._feynman_kac.preparing import checked_takers, prepared
-from .._inputs.controls import checked_inputs, rows_of
+from .._inputs.controls import checked_inputs, rows_of, suppliers_of
 from .._inputs.faults import check_output
 from .._inputs.functions import evaluate
+from .._inputs.previous import lagged
 from .._inputs.series import is_observed, length_of, series, step_of
 from .._inputs.settings import check_callable
 from .._inputs.states import States, TestFunction, as_rows, empty_states
@@ -35,8 +36,10 @@ class GridFilter:
         others = [] if functional is None else functional._takers(given)
         takers = checked_takers(given, model, None, others, "sample_observation")
         self.backend, self.length = backend, length_of(ys)
-        self.inputs = rows_of(backend, checked_inputs(inputs, self.length, backend))
-        self.model = prepared(backend, bind(backend, model), "model", takers, self.inputs)
+        us = checked_inputs(inputs, self.length, backend)
+        self.inputs = rows_of(backend, us)
+        rows = suppliers_of(backend, {"u": us, "y_prev": lagged(backend, ys, None)})
+        self.model = prepared(backend, bind(backend, model), "model", takers, rows)
         self.points, self.log_widths = self._grid(model, grid)
         self._last: tuple[Array, Array] | None = None
         self.predictive: list[Array] = []

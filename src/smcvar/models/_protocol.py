@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, Protocol, TypeAlias
 
 from .._backend import Array, Counter, Random
+from .._inputs.settings import refuse_result
 from .._inputs.states import States
 
 
@@ -12,7 +13,8 @@ class Model(Protocol):
 
     States are an array of shape ``(n, ...)``, or a dict of such arrays, each of its own dtype. Time
     counts from 0, and the first observation belongs to the initial state. Any method may have a
-    further parameter ``u``, for its step's row of ``inputs=``. These methods are optional:
+    further parameter ``u``, for its step's row of ``inputs=``, and ``y_prev``, for the observation
+    of the step before, which is NaN at step 0 and after a gap. These methods are optional:
 
     - ``log_transition(t, x_prev, x)``, for the backward estimators, smoothing and proposals.
       It broadcasts: ``(1, n, ...)`` with ``(m, 1, ...)`` gives ``(m, n)``.
@@ -87,6 +89,7 @@ def optional_method(owner: Any, name: str) -> Callable[..., Any] | None:
 
 def require_methods(owner: Any, role: str, names: tuple[str, ...], reason: str = "") -> None:
     """Raise unless the owner is an instance with all these methods. `reason` ends the message."""
+    refuse_result(role, owner)
     if isinstance(owner, type):
         raise TypeError(f"{role} must be an instance: write {owner.__name__}(), with the brackets.")
     if missing := [name for name in names if not optional_method(owner, name)]:

@@ -139,6 +139,7 @@ def posterior(posterior: Posterior, *, names: Sequence[str] | None = None) -> li
         raise ValueError(f"names must be some of {entries}, got {names}.")
     count, chosen = len(names), [entries.index(name) for name in names]
     ends, draws = weighted.quantiles(to_host([0.001, 0.999]))[0], weighted.draw(1000, Random(0))
+    ends = ends + weighted.is_discrete[:, None] * to_host([-0.6, 0.6])  # room for the outer bars
     size = min(max(2.4 * count, 4.5), 18)
     figure = pyplot().figure(figsize=(size, 0.9 * size), layout="constrained")
     rows = [
@@ -147,7 +148,9 @@ def posterior(posterior: Posterior, *, names: Sequence[str] | None = None) -> li
     ]
     for row, j in zip(rows, chosen, strict=True):
         for ax, k in zip(row, chosen, strict=False):
-            if k == j:
+            if k == j and weighted.is_discrete[j]:
+                _probabilities(ax, posterior, j)
+            elif k == j:
                 shown = {"range": ends[j], "weights": weighted.weights, "density": True}
                 ax.hist(weighted.values[:, j], 30, alpha=0.7, label="posterior", **shown)
                 ax.plot(*posterior._prior_density(j), "k", linewidth=1, label="prior", scaley=False)
@@ -162,3 +165,14 @@ def posterior(posterior: Posterior, *, names: Sequence[str] | None = None) -> li
             ax.locator_params(axis="x", nbins=4)
     rows[0][0].legend(fontsize="small")
     return rows
+
+
+def _probabilities(ax: "Axes", posterior: Posterior, j: int) -> None:
+    """Draw a bar for each value of a discrete number, and its prior probability as a dash."""
+    (values, prior), weighted = posterior._prior_density(j), posterior._weighted
+    masses = weighted.weights @ (weighted.values[:, j, None] == values)
+    ax.bar(
+        values, masses, 0.8 * min(values[1:] - values[:-1], default=1), alpha=0.7, label="posterior"
+    )
+    ax.plot(values, prior, "k_", label="prior", scaley=False)
+    ax.set_yticks([])

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from .._backend import HOST, Array
 from .._results.prediction import Prediction
-from ._axes import check_type, columns_of, mark, positions, pyplot, text
+from ._axes import axes_or_new, check_type, columns_of, mark, positions, pyplot, text
 from ._runs import posterior_band
 
 if TYPE_CHECKING:
@@ -24,14 +24,15 @@ def prediction(
     """Draw the data in their predicted band, and the residuals' quantiles and autocorrelation.
 
     If the model is right, the quantile plot follows the diagonal, and about 19 in 20 of the
-    autocorrelations lie within the shaded limits.
+    autocorrelations lie within the shaded limits. A posterior's forecast has no residuals, and is
+    drawn after the data on one axes.
 
     Parameters
     ----------
     prediction : Prediction
-        The result of `smcvar.predict`.
-    axes : sequence of three matplotlib axes, optional
-        Where to draw.
+        The result of `smcvar.predict` or of `Posterior.predict`.
+    axes : sequence of matplotlib axes, optional
+        Where to draw: three, or one for a posterior's forecast.
     x, component
         As for `estimate`.
 
@@ -48,21 +49,27 @@ def prediction(
     """
     check_type(prediction, Prediction, "a Prediction, from predict")
     (j,), band = columns_of(prediction.residuals, component), prediction.quantiles
-    if axes is None:
+    past = prediction._observations() if prediction._past is None else prediction._past
+    if axes is None and prediction._past is not None:
+        axes = [axes_or_new(None)]
+    elif axes is None:
         figure = pyplot().figure(figsize=(9, 6), layout="constrained")
         axes = list(figure.subplot_mosaic("aa;bc", height_ratios=[3, 2]).values())
-    if len(axes) != 3:
+    if len(axes) != 3 and not (len(axes) == 1 and prediction._past is not None):
         raise ValueError(f"prediction needs three axes, got {len(axes)}.")
-    ax, times, values = axes[0], positions(axes[0], x, band), band._table("value")
+    ax, whole, values = axes[0], positions(axes[0], x, past), band._table("value")
+    times = whole[-len(values) :]
     levels = dict(sorted(zip(band._levels or (), columns_of(band, component), strict=True)))
     posterior_band(ax, times, values, levels, "estimate", "predicted")
-    observed = prediction._observations()._table("value")[:, j]
-    ax.plot(times, observed, "k.", markersize=4 if len(times) < 300 else 2, label="observed")
-    mark(ax, times, observed, prediction.residuals, j)
+    observed = past._table("value")[:, j]
+    ax.plot(whole, observed, "k.", markersize=4 if len(whole) < 300 else 2, label="observed")
+    mark(ax, times, observed[-len(values) :], prediction.residuals, j)
     for column in levels.values():
         mark(ax, times, values[:, column], band, column)
     ax.set_ylabel(text(*prediction.mean._labels()[j]) if isinstance(band.value, dict) else "")
     ax.legend(fontsize="small")
+    if len(axes) == 1:
+        return list(axes)
     residuals = prediction.residuals._table("value")[:, j]
     _quantile_plot(axes[1], residuals[residuals == residuals])
     _autocorrelations(axes[2], residuals)
