@@ -97,6 +97,19 @@ def test_guided_runs_show_a_change_of_model_that_blind_ones_hide(tmp_path):
         smcvar.fit(lambda phi: sharp(phi, 0.01), Y, {"phi": 0.2}, bounds=BOUNDS, checkpoint=path)
 
 
+@pytest.mark.parametrize("noise", [1e-5, 3e-4])
+def test_a_fit_does_not_rest_where_no_noise_is_level(noise):
+    """A blind filter would fail there. A guided one is at ease, and sees no slope."""
+
+    def make_model(sigma, noise):
+        return LinearGaussian(0.8, sigma**2, 1.0, noise**2, 0.0, 1.0)
+
+    y, start = data(make_model(0.7, 0.9), 80), {"sigma": 1.4, "noise": noise}
+    found = smcvar.fit(make_model, y, start, bounds=dict.fromkeys(start, (0, None)), rng=0)
+    assert found.converged
+    assert abs(found.parameters["noise"] - 0.9) < 3 * found.std_errors["noise"]
+
+
 def test_a_panel_with_a_random_intercept():
     counts = np.stack([smcvar.simulate(Intercept(2, 1, 0.05), 6, rng=k)[1] for k in range(25)])
     start = {"level": 1.5, "spread": 0.7, "slope": 0.0}

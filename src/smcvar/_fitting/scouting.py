@@ -20,6 +20,7 @@ _FARTHEST_LOG = 32.0  # a factor of 10¹⁴
 _HILL = 1.5  # in a logarithm; a hill beside a shelf is wider than this, so it is not stepped over
 _SHELF = 16.0  # in a logarithm; what is level for so long is level for good
 _WORTHWHILE = 0.05  # a gain that would move a profile's end by about 1% of its distance
+_SLIGHT = 0.015  # a gain that is worth a few more rounds, where runs have next to no noise
 _ROOM = 1e4  # times a parameter's own scale: the frame gets so wide only along a ridge
 
 
@@ -123,6 +124,18 @@ def leaves_bound(search: Search, distances: Array) -> bool:
     search.jump(best)
     search.reframe(search.frame / 2, search.widest)  # a hill is narrower than a shelf
     return True
+
+
+def finds_hill(search: Search, bracket: Bracket, most_runs: int) -> bool:
+    """Go on from any slightly higher run, of a survey or between its steps, and say if it did.
+
+    Only guided runs are calm enough to show a hill that rises so little from its shelf.
+    """
+    if search.escape(_SLIGHT):
+        return True
+    ends = xp.where(bracket.fallen < math.inf, bracket.level, 0.0) * search.is_bounded[:, None]
+    distances = xp.where(ends[:, 1] > ends[:, 0], ends[:, 1], -ends[:, 0])
+    return xp.sum(xp.ceil(abs(distances) / _HILL)) <= most_runs and leaves_bound(search, distances)
 
 
 def is_cramped(search: Search, bracket: Bracket) -> bool:

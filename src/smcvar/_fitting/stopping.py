@@ -18,7 +18,7 @@ from .._results.estimate import Estimate
 from .._results.flags import MAX_LIKELIHOOD_VARIANCE
 from .._results.outcome import complaint, finding
 from .diagnosis import PROBES, in_words, lone_parameter, misshapen_axis, profile_hint, ridge
-from .scouting import VAGUE_LOG, Bracket, is_cramped, scout, shelf_end, survey
+from .scouting import VAGUE_LOG, Bracket, finds_hill, is_cramped, scout, shelf_end, survey
 from .search import Covariances, Search
 from .standing import show_distance, standing
 from .surface import xp
@@ -157,7 +157,10 @@ class StoppingRule:
         """Survey each parameter. Go on if this is only a shelf, and otherwise say what is wrong."""
         search = self._search
         bracket = survey(search, self._left())
-        if not (search.escape() or is_cramped(search, bracket) or self._leaves_shelf(bracket)):
+        is_higher = (
+            finds_hill(search, bracket, self._left()) if self._ledger.is_guided else search.escape()
+        )
+        if not (is_higher or is_cramped(search, bracket) or self._leaves_shelf(bracket)):
             return self._no_top(bracket, suspect)
         self._scout()
         return None
@@ -215,8 +218,6 @@ class StoppingRule:
     def _no_top(self, bracket: Bracket, suspect: Array) -> Verdict:
         search = self._search
         named = lone_parameter(search, bracket) or self._staircase()
-        if self._ledger.is_guided:  # its runs are calm enough to show the last few hundredths
-            search.escape(margin=0.0)
         flagged = self._check()
         if not (named or flagged) and search.n == search.most_n:  # a ridge shows sooner
             self.checked, self.finding = None, ""  # one run without a flag proves nothing here
