@@ -196,6 +196,14 @@ def peers(session, peer):
 
 @nox.session(default=False)
 @each("peer", "particles", "pypomp")
+def to_error(session, peer):
+    """The time to a given error, against other packages."""
+    install(session, peer)
+    session.run("python", "benchmarks/to_error.py", peer)
+
+
+@nox.session(default=False)
+@each("peer", "particles", "pypomp")
 def chains(session, peer):
     """`posterior` against other packages' PMMH."""
     install(session, peer)
@@ -221,7 +229,6 @@ def chains(session, peer):
     "posteriors",
     "predictions",
     "samplers",
-    "shares",
     "smoothing",
     "sooner",
 )

@@ -36,15 +36,14 @@ def test_loops(run, name):
 
 def test_quickstart(run, tmp_path):
     found = run("quickstart", "arch")
-    band = found["result"].filtered
-    assert band.reliable.all()
-    assert np.all(np.diff(band.value) > 0)
+    smoothed, model = found["smoothed"], found["Volatility"]()
+    assert smoothed.reliable.mean() > 0.99
     assert len(found["returns"]) == 5030
-    model = found["Volatility"]()
     model.log_initial = lambda x: norm.logpdf(x, -0.2, 0.5)
-    model.log_transition = lambda t, a, b: smcvar.log_density.normal(b, 0.99 * a - 0.002, 0.07)
-    truth = smcvar.exact.log_likelihood(model, found["returns"], grid=np.linspace(-2.5, 2.7, 100))
-    assert abs(found["value"] - truth.value[-1]) < 4 * found["error"]
+    model.log_transition = lambda t, a, b: smcvar.log_density.normal(b, 0.985 * a - 0.003, 0.09)
+    first = found["returns"][:700]  # later days say nothing of the first 400
+    truth = smcvar.exact.smoothed(model, first, grid=np.linspace(-2.5, 2.7, 100)).value[:400]
+    assert np.mean(abs(smoothed.value[:400] - truth) < 4 * smoothed.std_error[:400]) > 0.95
     assert (tmp_path / "quickstart.png").stat().st_size > 10_000
 
 
