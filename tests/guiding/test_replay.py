@@ -196,6 +196,13 @@ def test_where_replaying_fails_a_point_gets_a_guide_of_its_own(lib):
     assert own < blind / 2
 
 
+def test_a_collapse_is_noticed_even_if_the_pilots_own_point_is_noisy():
+    y = np.round(400 * np.exp(np.sin(np.arange(30) / 5)))
+    likelihoods = taught(mirrored, y, {"sign": 1.0})
+    likelihoods.lesson = likelihoods.lesson._replace(variance=1000.0)
+    assert np.mean([x.served for x in likelihoods([{"sign": -1.0}] * 8, 64, 0)]) < 0.2
+
+
 def test_running_again_leaves_the_likelihood_unbiased():
     """With so few particles, whether a half looks sound is mostly its luck."""
     y, at = np.array([3.0, 0.0]), {"level": -1.0, "spread": 2.0, "slope": 0.0}

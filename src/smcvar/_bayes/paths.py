@@ -76,8 +76,8 @@ class PathDrawer:
                 warn(f"{units.place(key)}{wrong}")
                 break
         model = self.problem.make_model(**points[0])
-        is_fed = ahead > 1 and takes_previous(asks_for_previous(model), "model.sample")
-        is_fed &= not samples_paths or takes_previous(asks_for_previous(model), "model.sample_tr")
+        needed = "model.sample_transition" if samples_paths else "model.sample"
+        is_fed = ahead > 1 and takes_previous(asks_for_previous(model), needed)
         if draws_observations := is_fed or not samples_paths:
             require_methods(model, "model", ("sample_observation",), ", which this forecast needs")
         problem = replace(self.problem, token=uuid4().hex)

@@ -23,11 +23,8 @@ class Forecasting(Bootstrap):
     def __init__(self, inner: Bootstrap, fed: Callable[[Any], Bootstrap], start: int) -> None:
         super().__init__(inner.backend, None, None, inner.n)
         self._inner, self._fed, self._start = inner, fed, start
-        self.guided, self.is_twisted, self.is_learnt = (
-            inner.guided,
-            inner.is_twisted,
-            inner.is_learnt,
-        )
+        self.guided, self.is_twisted = inner.guided, inner.is_twisted
+        self.is_learnt = inner.is_learnt
 
     def initial(self, rng: Random, y: Any, observed: Predicate) -> Draw:
         form = map_tree(self.backend.cast, self._inner.simulate(rng, 0, None)[1])

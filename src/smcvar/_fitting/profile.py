@@ -219,10 +219,11 @@ class _ProfileTracer:
             MOST_GROWTH * objective.ledger.problem.settings.n,
         )
         (first,) = objective([start], n)
+        is_poor = first.variance > 4 * _VARIANCE or first.value == -math.inf
+        if is_poor and objective.seeks_guide(start):
+            (first,) = objective([start], n)
         if first.refusal:
             return _Optimum(guess, first.value, math.nan, False, last.frame, n)
-        if first.variance > 4 * _VARIANCE and objective.seeks_guide(start):
-            (first,) = [x for x in objective([start], n) if not x.refusal] or [first]
         if first.variance > 4 * _VARIANCE:
             n = min(2 * n if first.variance < 8 * _VARIANCE else 4 * n, most_n)
         if not start.shape[0]:

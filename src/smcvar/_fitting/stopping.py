@@ -101,9 +101,8 @@ class StoppingRule:
     def _takes_guide(self) -> bool:
         was_noisy = self._search.current.is_noisy
         is_new = self._left() > 0 and self._search.takes_guide()
-        if (
-            is_new and was_noisy and self._search.is_held_by_noise
-        ):  # the frame may have shrunk on noise
+        # The frame of a stalled search may have shrunk on mere noise.
+        if is_new and was_noisy and self._search.is_held_by_noise:
             self._scout()
         return is_new
 

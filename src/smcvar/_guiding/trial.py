@@ -1,6 +1,6 @@
 """Learns guides in rounds, and keeps the best only if it beats the blind filter.
 
-A guide that is too narrow looks calm and is wrong, so none is judged by the variance that it
+A guide that is too narrow looks calm and is wrong, so none can win by the variance that it
 reports. Each runs a few replicates in lockstep instead. The likelihood is unbiased, so a mean
 log-likelihood that lies δ below the best one betrays a variance of at least 2 δ.
 
@@ -146,10 +146,8 @@ class Learner:
         stored = length * units * (1 + d + k) * (d + k + 4 * kept)
         if d > MOST_COMPONENTS or k > MOST_DRAWS or stored > _MOST_STORED:
             return None, f"{length * units} steps of {d} components and {k} draws are too large"
-        candidates, blank = (
-            [self._tried(None, units)],
-            blank_guide(self.backend, length, units, d, k),
-        )
+        candidates = [self._tried(None, units)]
+        blank = blank_guide(self.backend, length, units, d, k)
         variance = min(candidates[0].variance, length * units)  # it may be infinite
         # Resampling soon leaves a constant part no spread to regress on. So also start without it.
         for threshold in (0.5,) if has_moved.any(axis=(0, 1)).all() else (0.5, 0.0):

@@ -83,6 +83,7 @@ class Chunk:
 
     def on_data(self) -> "Chunk":
         """Return the chunk that guides are fitted on, which has no paths and no steps ahead."""
+        self._has_run = True  # so the two share no model that keeps a state
         settings, twin = self.problem.settings, copy.copy(self)
         plain = replace(settings, samples_paths=False, forecast_from=None)
         twin.problem = replace(self.problem, settings=plain)

@@ -96,9 +96,8 @@ class Likelihoods:
         self.facts: dict[str, object] = {}  # to show beside the bar
         self._data = cache(self._laid_out)
         self.lesson: Lesson | None = None
-        self.power = (
-            1.0  # to which the caller raises the likelihoods, so that their errors matter less
-        )
+        # The caller raises the likelihoods to this power, and so makes their errors matter less.
+        self.power = 1.0
 
     def afresh(self) -> "Likelihoods":
         """Return a blind twin, whose probes leave no trace on the plans of this one."""
@@ -120,11 +119,8 @@ class Likelihoods:
         if units != 1 and not self.units.are_alike:
             LOG.info("No guide is used: the steps of the panel's units differ in form.")
             return False
-        batching = (
-            None
-            if problem.is_compiled or units == 1
-            else self._batchings.find([point], False, True)
-        )
+        is_merged = units > 1 and not problem.is_compiled
+        batching = self._batchings.find([point], False, True) if is_merged else None
         chunk = Chunk(problem, [point], self._data(units)[0], batching, units).on_data()
 
         def run(*task: Any) -> Any:

@@ -11,6 +11,7 @@ and none. If no try looks sound, the highest is taken, since a poor filter is ne
 import math
 from collections.abc import Callable
 from functools import partial
+from operator import itemgetter
 from typing import NamedTuple
 
 from .._backend import HOST, Array, Flags, map_tree, mix
@@ -28,6 +29,7 @@ from .chunk import Chunk, ChunkResult, Row
 xp = HOST.xp
 
 _WORSE = 5.0  # times the variance at the pilot's point; up to there no other guide would do better
+_COLLAPSED = 1.2  # an ESS at which the variance is about log N, however far off the run is
 _OWN_PILOT = 3  # times the points that are replayed, for tempered weights leave a third of them
 _NARROWER = 8  # a program for the filters that failed has this share of the rows
 _DISCORD = 5.0  # standard errors between the halves, which shows that those errors are too small
@@ -53,10 +55,8 @@ class Lesson(NamedTuple):
     def part(self, first: int, data: SeriesBatch) -> "Lesson":
         """Return the lesson for a chunk's data, whose units begin at the `first`."""
         steps, units = length_of(data.ys), 1 if data.lengths is None else len(data.lengths)
-        points = map_tree(
-            lambda x: x[: min(steps, x.shape[0]), first : first + units, ...], self.points
-        )
-        return self._replace(points=points)
+        own = slice(min(steps, self.points.noises.shape[0])), slice(first, first + units), ...
+        return self._replace(points=map_tree(itemgetter(own), self.points))
 
 
 def _replayed(chunk: Chunk, lesson: Lesson, rows: list[Row], seed: int) -> Guide:
@@ -82,7 +82,8 @@ def run_guided(chunk: Chunk, lesson: Lesson, n: int, seed: int, power: float) ->
     def is_sound(x: LockstepResult) -> Array:
         """Say where the variance can be believed, so that an analysis can allow for it."""
         is_known = (power * x.variance <= MAX_LIKELIHOOD_VARIANCE) & ~is_fatal(x.least_ess)
-        return (x.value > -math.inf) & (is_known | (x.variance <= _WORSE * lesson.variance / half))
+        is_usual = (x.variance <= _WORSE * lesson.variance / half) & (x.least_ess > _COLLAPSED)
+        return (x.value > -math.inf) & (is_known | is_usual)
 
     def halves(
         guides: Callable[..., Guide] | None, rows: list[Row], seed: int
@@ -99,10 +100,7 @@ def run_guided(chunk: Chunk, lesson: Lesson, n: int, seed: int, power: float) ->
         score[is_sound(other)] = math.inf
         is_valid = ~xp.isnan(own.value)  # NaN is no estimate, so nothing is selected by dropping it
         is_taken = is_valid & (rank < math.inf) & (score >= rank) | xp.isnan(best[0])
-        best[:, is_taken], rank[is_taken & is_valid] = (
-            table[:, is_taken],
-            score[is_taken & is_valid],
-        )
+        best[:, is_taken], rank = table[:, is_taken], xp.where(is_taken & is_valid, score, rank)
         paths += [([x if x and is_taken[x] else None for x in at], one) for at, one in traced]
         if number == 0:
             served = (rank == math.inf).mean(axis=2)
