@@ -36,9 +36,12 @@ def row(name, n, draws, seconds):
     return name, n, f"{draws:,.0f}", f"{seconds:.1f}", f"{draws / seconds:.1f}"
 
 
-def ours(name, model, y, seeds):
+def ours(name, model, y, seeds, tolerance=0.05):
     """The effective draws are those of the worse parameter's mean."""
-    began, found = time.perf_counter(), [smcvar.posterior(model, y, PRIORS, rng=x) for x in seeds]
+    began, found = (
+        time.perf_counter(),
+        [smcvar.posterior(model, y, PRIORS, tolerance=tolerance, rng=x) for x in seeds],
+    )
     draws = sum(min((x.std[k] / float(x.mean[k].std_error)) ** 2 for k in PRIORS) for x in found)
     return row(name, found[-1]._n, draws, time.perf_counter() - began), found[-1]
 
@@ -65,6 +68,7 @@ def against_particles(steps=1500):
     print(f"{Library()}; particles {version('particles')}")
     line, found = ours("`posterior`", make_model, Y, range(4))
     yield line
+    yield ours("`posterior`, to a tolerance of 0.015", make_model, Y, [0], 0.015)[0]
 
     class Model(state_space_models.StochVol):
         def __init__(self, phi, sigma):

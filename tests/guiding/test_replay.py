@@ -196,11 +196,27 @@ def test_where_replaying_fails_a_point_gets_a_guide_of_its_own(lib):
     assert own < blind / 2
 
 
+def test_a_start_far_below_large_counts_does_not_overshoot():
+    y = np.round(400 * np.exp(np.sin(np.arange(30) / 5)))
+    model = mirrored(1.0)
+    model.log_initial = log_density.normal
+    model.log_transition = lambda t, a, b: log_density.normal(b, 0.95 * a, 0.4)
+    truth = exact.log_likelihood(model, y, grid=np.linspace(-5, 7, 1200)).value[-1]
+    (found,) = taught(mirrored, y, {"sign": 1.0})([{"sign": 1.0}], 200, 0)
+    assert abs(found.value - truth) < 4 * found.variance**0.5 < 0.2
+
+
 def test_a_collapse_is_noticed_even_if_the_pilots_own_point_is_noisy():
     y = np.round(400 * np.exp(np.sin(np.arange(30) / 5)))
     likelihoods = taught(mirrored, y, {"sign": 1.0})
     likelihoods.lesson = likelihoods.lesson._replace(variance=1000.0)
     assert np.mean([x.served for x in likelihoods([{"sign": -1.0}] * 8, 64, 0)]) < 0.2
+
+
+def test_a_hopeless_point_is_only_very_low():
+    likelihoods = taught(Intercept, [3.0, 0.0], {"level": 1.0, "spread": 1.0, "slope": 0.0})
+    (found,) = likelihoods([{"level": 600.0, "spread": 1e-30, "slope": 0.0}], 32, 0)
+    assert found.value == pytest.approx(-2 * math.exp(600))
 
 
 def test_running_again_leaves_the_likelihood_unbiased():

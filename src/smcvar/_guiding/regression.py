@@ -19,6 +19,9 @@ _ROUNDING = 16  # spacings of the floats, by which equal values may come to diff
 # A fit of log g with larger residuals than this is scaled down in proportion. Without that, the
 # guides of a bearing and of a squared state grow narrower with each round.
 _TRUSTED_RESIDUAL = 0.3
+# Deviations of the cloud, over the root of the residual, to which a fit is extrapolated. Without a
+# limit, a large count sends a log-rate that starts too low a hundred units too high.
+_REACH = 3.0
 
 
 class LocalModel(NamedTuple):
@@ -99,14 +102,14 @@ def design_of(backend: Backend, eps: float, z: Array, noises: Array, x: Array, w
 
 
 def _regressed(backend: Backend, basis: Basis, y: Array, w: Array) -> tuple[Array, Array]:
-    """Return the coefficients of the rows y, the intercept first, and the residual covariance."""
+    """Return the rows y as multiples of the basis, and the residual covariance."""
     found = times(backend, y, basis.dual)
     residuals = y - times(backend, found, basis.values)
     if y.shape[-2] == 1:
         covariance = times(backend, residuals * residuals, backend.xp.matrix_transpose(w))
     else:
         covariance = (residuals * w) @ backend.xp.matrix_transpose(residuals)
-    return times(backend, found, basis.change), covariance
+    return found, covariance
 
 
 def potential_of(backend: Backend, design: Design, log_g: Array) -> tuple[Array, Array]:
@@ -121,9 +124,14 @@ def potential_of(backend: Backend, design: Design, log_g: Array) -> tuple[Array,
     rest = log_g + product(xp.reshape(curvature, (*leading, 1, -1)), design.squares)
     slopes, variance = _regressed(backend, design.states, rest, design.weights)
     trust = backend.at_most(_TRUSTED_RESIDUAL / xp.sqrt(variance), 1.0)
+    curvature, slope = trust * curvature, trust * slopes[..., 1:]
+    # Levenberg's damping keeps the top within reach. The cloud's own spread counts as a curvature.
+    needed = xp.sqrt(product(slope, transposed(slope)) * trust * xp.sqrt(variance)) / _REACH
+    present = 1 + trust * xp.sum(backend.at_least(values, 0.0), axis=-1, keepdims=True)
+    curvature = curvature + backend.at_least(needed - present, 0.0) * backend.eye(d)
     whitener = design.states.change[..., 1:, 1:]
     curvature = product(transposed(product(curvature, whitener)), whitener)
-    return trust * curvature, trust * transposed(slopes[..., 1:])
+    return curvature, transposed(product(slope, whitener))
 
 
 def local_model(backend: Backend, design: Design, moved: Array, log_g: Array) -> LocalModel:
@@ -131,5 +139,6 @@ def local_model(backend: Backend, design: Design, moved: Array, log_g: Array) ->
     xp, d = backend.xp, moved.shape[-2]
     u = xp.where((design.weights > 0) & xp.isfinite(moved), moved - design.centre, 0.0)
     found, residual = _regressed(backend, design.dynamics, u, design.weights)
+    found = times(backend, found, design.dynamics.change)
     dynamics = found[..., :1], found[..., 1 : 1 + d], found[..., 1 + d :], residual
     return LocalModel(design.centre, *dynamics, *potential_of(backend, design, log_g))

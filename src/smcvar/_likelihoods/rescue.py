@@ -121,9 +121,8 @@ def _joined(halves: LockstepResult, eps: float) -> Array:
         is_discordant = (first - second) ** 2 > _DISCORD**2 * abs(each.sum(axis=-1))
         variance = xp.where(is_discordant, xp.fmax(variance, seen), variance)
         # An exact guide leaves only rounding, which may fall on either side of 0.
-        variance = xp.where(
-            variance > -eps, xp.maximum(abs(variance), (eps * value) ** 2), variance
-        )
+        rounding = xp.minimum(abs(eps * value), 1.0) ** 2
+        variance = xp.where(variance > -eps, xp.maximum(abs(variance), rounding), variance)
     flags = xp.bitwise_or.reduce(xp.nan_to_num(halves.flags).astype(int), axis=-1)
     errors = variance, xp.nansum(halves.noise, axis=-1) / 16, flags, halves.least_ess.min(axis=-1)
     is_second = xp.isnan(second) & ~xp.isnan(first)
