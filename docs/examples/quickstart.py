@@ -21,9 +21,9 @@ class Volatility:
 
 
 returns = 100 * np.log(sp500.load()["Adj Close"]).diff().dropna()  # 5,030 days, in percent
-smoothed = smcvar.smooth(Volatility(), returns)
+smoothed = smcvar.smooth(Volatility(), returns, rng=0)
 print("log-volatility:", smoothed)
-print("Each ± is simulation error: how far the number would move in another run.")
+print("Each ± is simulation error: how far the number would move with another seed.")
 
 figure, (whole, part) = plt.subplots(2, figsize=(9, 4.8), layout="constrained")
 whole.plot(abs(returns), ".", color="0.75", markersize=1.5, label="size of the day's return")

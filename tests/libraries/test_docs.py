@@ -1,10 +1,13 @@
 """Every code block in the README and the manual runs."""
 
 import re
+from contextlib import nullcontext
 from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
+
+from smcvar import ReliabilityWarning
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -32,7 +35,8 @@ def test_python_blocks(name, library, tmp_path, monkeypatch):
     namespace = {"__name__": "page"}
     for block in blocks(page, "python"):
         if library_of(block) == library:
-            exec(compile(block, name, "exec"), namespace)
+            with pytest.warns(ReliabilityWarning) if "this warns" in block else nullcontext():
+                exec(compile(block, name, "exec"), namespace)
 
 
 def test_each_link_leads_to_a_file_of_the_clone():
