@@ -7,6 +7,7 @@ import pytest
 from support import Walk
 
 import smcvar
+from smcvar._batching import compiled
 
 jax = pytest.importorskip("jax")
 Y = np.array([0.9, 1.6, 0.4, 1.3])
@@ -60,3 +61,12 @@ def test_a_model_that_cannot_be_traced_says_so():
             rng=0,
         )
     assert len(SIZES) >= fit.n_runs
+
+
+def test_a_built_in_model_in_lockstep_is_compiled_once(monkeypatch):
+    traces, vectorised = [], compiled.vectorised
+    monkeypatch.setattr(compiled, "vectorised", lambda *x: traces.append(1) or vectorised(*x))
+    for phi in 0.3, 0.6:
+        at, y = {"transition_matrix": phi}, jax.numpy.array([0.1, 0.2])
+        smcvar.log_likelihood(smcvar.models.LinearGaussian, y, at, 347, rng=0)
+    assert len(traces) == 1

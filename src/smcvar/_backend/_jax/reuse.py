@@ -22,6 +22,12 @@ def cache_key(setting: Any) -> tuple[object, ...] | None:
     if isinstance(setting, None | str | int | float | Enum | Arrays):
         return type(setting), setting
     is_ours = (getattr(setting, "__module__", None) or "").partition(".")[0] == "smcvar"
+    if (
+        is_ours
+        and isinstance(setting, type | FunctionType)
+        and not getattr(setting, "__closure__", 0)
+    ):
+        return (setting,)
     if isinstance(setting, tuple) or (is_ours and dataclasses.is_dataclass(setting)):
         parts = [*map(cache_key, setting if isinstance(setting, tuple) else vars(setting).values())]
         return None if None in parts else (type(setting), *parts)
