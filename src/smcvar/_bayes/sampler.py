@@ -233,13 +233,24 @@ class Sampler:
         logs[: self._guided_from] = -math.inf
         if not xp.any(logs > -math.inf):
             return
-        weights, scale = normalised(logs), xp.asarray(self._sizes) / self.n
-        typical = power * float(weights @ (variances * scale))
-        noisy = power * float(weights @ (largest * scale > MAX_LIKELIHOOD_VARIANCE))
+        weights, least_n = normalised(logs), self._least_n
+        if self.ledger.is_guided:
+            least_n = self._least_guided
+
+        def noise() -> tuple[float, float]:
+            """Return a typical run's variance at the present N, and the share of noisy runs."""
+            scale = xp.asarray(self._sizes) / self.n
+            is_noisy = largest * scale > MAX_LIKELIHOOD_VARIANCE
+            return power * float(weights @ (variances * scale)), power * float(weights @ is_noisy)
+
+        def can_halve() -> bool:
+            typical, noisy = noise()
+            return typical < _VARIANCES[0] and noisy < _NOISY_SHARE / 10 and self.n > least_n
+
+        typical, noisy = noise()
         wants_more = typical > _VARIANCES[1] or (power == 1 and noisy > _NOISY_SHARE)
         is_at_most = self.n >= most_n
         self._too_noisy = self._too_noisy + 1 if is_at_most and typical > 2 * _VARIANCES[1] else 0
-        least_n = self._least_guided if self.ledger.is_guided else self._least_n
         is_outgrown = weights @ is_unserved > _UNSERVED
         if not self.ledger.is_guided and self._budget.has_outworked_pilots:
             # A collapsed run reports a variance of log N, however far off it is.
@@ -249,8 +260,10 @@ class Sampler:
             self._guided_from = len(self.found)
         elif wants_more and not is_at_most:
             self.n = min(self.n * (4 if typical > 4 * _VARIANCES[1] else 2), most_n)
-        elif typical < _VARIANCES[0] and noisy < _NOISY_SHARE / 10 and self.n > least_n:
+        elif can_halve():
             self.n //= 2
+            while self.ledger.is_guided and can_halve():  # a new guide can spare most particles
+                self.n //= 2
         if wants_more and not (is_at_most or self._fresh_values):
             self._growing = min(self._growing, _SETTLED_ROUNDS - 1)
 

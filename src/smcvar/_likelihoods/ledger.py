@@ -33,7 +33,7 @@ _DRIFT, _LAST_DIGITS = 1e-6, 1e-14
 # The work must grow by these factors before pilots are run again, after they have failed and after
 # they have served. They then take a bounded share of the time.
 _PATIENCE = 4.0, 1.5
-_COMPILING = 5 * 10**8  # particle-steps; their blind filters take a third of a guide's compiling
+_COMPILING = 10**8  # particle-steps; after so many, those to come outweigh a guide's compiling
 
 
 class Ledger:
