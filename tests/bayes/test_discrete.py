@@ -57,6 +57,11 @@ def test_a_change_point():
     )
 
 
+def test_no_quantile_lies_between_two_values():
+    found = posterior().quantiles(np.linspace(0.05, 0.95, 4001))["start"].value
+    assert set(found) <= set(STARTS)
+
+
 @op_by_op
 def test_on_every_library(lib):
     def make_model(start):
