@@ -350,7 +350,7 @@ def refusing(mean):
         (Located, {"mean": stats.uniform(0, np.inf)}, {}, ValueError, "'mean' is improper"),
         (Located, {"mean": stats.norm(0, -1)}, {}, ValueError, "out of range"),
         (Located, {"mean": stats.gamma}, {}, ValueError, "no quantiles"),
-        (Located, {"mean": (0, 1)}, {}, TypeError, "one of SciPy's continuous laws"),
+        (Located, {"mean": (0, 1)}, {}, TypeError, "one of SciPy's laws"),
         (Located, {"mean": stats.multivariate_normal([0, 0])}, {}, TypeError, "arrays as its"),
         (Located, [stats.norm()], {}, TypeError, "dict of laws"),
         (

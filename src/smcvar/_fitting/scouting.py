@@ -131,7 +131,8 @@ def finds_hill(search: Search, bracket: Bracket, most_runs: int) -> bool:
 
     Only guided runs are calm enough to show a hill that rises so little from its shelf.
     """
-    if search.escape(_SLIGHT):
+    # From the far end of a shelf, the next survey could not see that the parameter has any effect.
+    if search.escape(_SLIGHT, tie=_SLIGHT / 2):
         return True
     ends = xp.where(bracket.fallen < math.inf, bracket.level, 0.0) * search.is_bounded[:, None]
     distances = xp.where(ends[:, 1] > ends[:, 0], ends[:, 1], -ends[:, 0])

@@ -244,13 +244,17 @@ class Search:
         self.frame = frame
         self._curvature = change.T * HOST.at_least(surface.curvatures, 0.0) @ change
 
-    def escape(self, margin: float = 2.0) -> bool:
-        """Go on from any run that is plainly higher than the centre, and say if there was one."""
+    def escape(self, margin: float = 2.0, tie: float = 0.0) -> bool:
+        """Go on from any run that is plainly higher than the centre, and say if there was one.
+
+        Of those within `tie` of the highest, it takes the nearest.
+        """
         self.has_inherited = False
         best, current = max(self.runs, key=_lower_bound), self.current
         if best.value - current.value <= margin + 3 * math.sqrt(best.variance + current.variance):
             return False
-        self.jump(best)
+        tied = [x for x in self.runs if _lower_bound(x) > _lower_bound(best) - tie] or [best]
+        self.jump(min(tied, key=lambda x: xp.linalg.vector_norm(self.local([x.point]))))
         return True
 
     def retreat(self) -> bool:
