@@ -7,7 +7,7 @@ use_directory_urls: false
 nav:
   - index.md
   - tutorial.md
-  - Guides:
+  - Topics:
       - models.md
       - data.md
       - results.md

@@ -56,8 +56,7 @@ def posterior(
 
     This is importance sampling on the particle likelihood, which is exact as the number of runs
     grows. The runs are independent, so they go in lockstep, and the errors count their noise as
-    well as that of the parameters' draws. How the proposals and N are adapted is ours, and is
-    measured, not proved. It cannot see a narrow mode that no draw came near.
+    well as that of the parameters' draws. It cannot see a narrow mode that no draw came near.
 
     Parameters
     ----------

@@ -44,8 +44,7 @@ class Quantiles:
     """Ask for posterior quantiles in place of a mean, as ``function=`` or in a tracker's estimate.
 
     The value of the `Estimate` is then the quantile, and its error is as always the simulation's.
-    `smcvar.plot.estimate` draws such an estimate as a posterior band. The variance estimator is
-    ours, and is measured, not proved.
+    `smcvar.plot.estimate` draws such an estimate as a posterior band.
 
     Parameters
     ----------

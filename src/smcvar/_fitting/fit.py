@@ -56,8 +56,7 @@ def fit(
 
     A particle log-likelihood is noisy, which stalls ordinary optimisers. But each run knows its own
     variance, so a regression of the runs on their parameters can tell noise from shape. No
-    transition density and no gradient is needed. The method is ours, and is measured, not proved.
-    It finds the top of the hill that it starts on.
+    transition density and no gradient is needed. It finds the top of the hill that it starts on.
 
     Parameters
     ----------

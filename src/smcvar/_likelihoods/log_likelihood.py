@@ -46,8 +46,7 @@ def log_likelihood(
 
     There is an independent filter for each point and each unit of a panel, and many of them take
     their steps together. The exponential of each value is an unbiased estimate of the likelihood,
-    so the value itself is on average too low by half of its variance. The estimator of that
-    variance is ours, and is measured, not proved.
+    so the value itself is on average too low by half of its variance.
 
     Parameters
     ----------

@@ -58,9 +58,9 @@ def smooth(
 ) -> Estimate:
     """Estimate the mean of ``function(X[t])`` given all the observations, for every t.
 
-    This is forward filtering and backward smoothing (FFBS), in O(N) a step. Its variance
-    estimator is ours, and is measured, not proved. A model without ``log_transition`` is smoothed
-    along its genealogy, and the early steps are flagged once that has collapsed.
+    This is forward filtering and backward smoothing (FFBS), in O(N) a step. A model without
+    ``log_transition`` is smoothed along its genealogy, and the early steps are flagged once that
+    has collapsed.
 
     Parameters
     ----------
@@ -138,7 +138,7 @@ def smooth_online(
         What to smooth.
     normalize : bool
         As for `Backward`. False keeps the kernel dense or in low rank, and with ``rank=None`` gives
-        the published variance estimator. The others are ours, and are measured, not proved.
+        the published variance estimator.
     rank, draws
         As for `smooth`.
     model, observations, n_particles, proposal, resampling, ess_threshold, rng, progress, inputs
