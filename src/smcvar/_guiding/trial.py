@@ -38,6 +38,7 @@ _PROGRESS = 0.5  # a round that does not halve the variance has gained nothing b
 # Each is a loss, and a gain over the blind filter that does as well for points that are replayed.
 _AMPLE = 0.1, 5.0  # from here on, one such round ends the search. Otherwise it takes two
 _SMALL = 0.01, 100.0  # from here on, a second round is the last: N = 1000 has an error of 0.025
+_SMALL_PER_STEP = 5e-5  # is as small on a long series: the weights then last hundreds of steps
 NEGLIGIBLE = 1e-10
 """A variance that leaves nothing to improve."""
 _OVERCONFIDENT = 5.0  # times the reported variance; 16 right replicates never spread so much
@@ -110,6 +111,7 @@ class Learner:
     ) -> list[Candidate]:
         """Return the guides that follow from a first pilot with this threshold."""
         small, ample = (max(x, self.keeps_points * blind / gain) for x, gain in (_SMALL, _AMPLE))
+        small = max(small, _SMALL_PER_STEP * guide.root.shape[0])
         own: list[Candidate] = []
         idle = 0
         while idle < 2 and len(own) < _MOST_ROUNDS:

@@ -241,7 +241,7 @@ class Likelihoods:
             variance=variance,
             bias=float(xp.minimum(units.variance, MAX_LIKELIHOOD_VARIANCE).sum()) / 2,
             largest=float(units.variance.max()),
-            degrees=max(variance**2 / noise, 1.0) if noise else math.inf,
+            degrees=max(variance * variance / noise, 1.0) if noise else math.inf,
             flags=int(xp.bitwise_or.reduce(flags[blamed])),
             worst=tuple(order[: min(blamed.sum() or _NAMED_UNITS, _NAMED_UNITS)].tolist()),
         )

@@ -66,7 +66,7 @@ def _agree(old: Evaluation, new: Evaluation, noise: float = 0.0) -> bool:
         return bool(old.refusal and new.refusal)
     excess = max(1.0, old.largest / MAX_LIKELIHOOD_VARIANCE, new.largest / MAX_LIKELIHOOD_VARIANCE)
     variance = max(abs(old.variance) + abs(new.variance), 2 * noise)
-    slack = _SAME_MODEL * excess**2 * math.sqrt(variance)
+    slack = _SAME_MODEL * excess * excess * math.sqrt(variance)
     return math.isclose(new.value, old.value, rel_tol=1e-5, abs_tol=slack)  # float32's rounding
 
 
