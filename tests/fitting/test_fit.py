@@ -3,6 +3,7 @@
 import math
 import pickle
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,6 +12,8 @@ from support import Walk, data, host, same_place, within_bars
 
 import smcvar
 from smcvar import ReliabilityWarning
+from smcvar._fitting.scouting import Bracket, shelf_end
+from smcvar._fitting.search import Run
 from smcvar.models import LinearGaussian
 
 Y = data(LinearGaussian(0.7), 25)
@@ -192,6 +195,19 @@ def test_a_top_that_is_none_is_named(case):
     assert all(map(math.isnan, fit.std_errors.values()))
     first = smcvar.particle_filter(make_model(**start), MANY, 2000, estimator=None, rng=0)
     assert fit.log_likelihood.value > first.log_likelihood.value[-1] + 1
+
+
+@pytest.mark.parametrize(
+    ("count", "at", "value", "is_visited"),
+    [(30, 2.5, -0.5, False), (3, 2.5, -0.5, True), (30, 2.5, -9.0, True), (30, 6.0, -0.5, True)],
+)
+def test_a_shelfs_end_is_visited_unless_it_has_been_searched(count, at, value, is_visited):
+    here, earlier = (Run(np.array([x]), y, 0.01, 100, False) for x, y in [(6.0, 0.0), (at, value)])
+    search = SimpleNamespace(
+        centre=here.point, current=here, runs=[earlier] * count, is_bounded=np.array([True])
+    )
+    found = shelf_end(search, Bracket(np.array([[4.0, 32.0]]), np.array([[5.0, math.inf]])))
+    assert found == ((0, [2.0]) if is_visited else None)
 
 
 @pytest.mark.parametrize("budget", [3, 12, 18])

@@ -8,6 +8,7 @@ import math
 from typing import NamedTuple
 
 from .._backend import Array
+from .design import round_size
 from .search import WIDEST_LOG, Search
 from .surface import xp
 
@@ -19,6 +20,7 @@ _FARTHEST = 1e15  # times the first step: any further, and a parameter's own val
 _FARTHEST_LOG = 32.0  # a factor of 10¹⁴
 _HILL = 1.5  # in a logarithm; a hill beside a shelf is wider than this, so it is not stepped over
 _SHELF = 16.0  # in a logarithm; what is level for so long is level for good
+_SEARCHED = 3  # rounds of runs near the top's height; a search that only passes by leaves fewer
 _WORTHWHILE = 0.05  # a gain that would move a profile's end by about 1% of its distance
 _SLIGHT = 0.015  # a gain that is worth a few more rounds, where runs have next to no noise
 _ROOM = 1e4  # times a parameter's own scale: the frame gets so wide only along a ridge
@@ -95,13 +97,15 @@ def survey(search: Search, most_runs: int) -> Bracket:
 def shelf_end(search: Search, bracket: Bracket) -> tuple[int, Array] | None:
     """Find a parameter that is on a long shelf, and return it with the point where that ends.
 
-    A hill there may show only when the other parameters move too.
+    A hill there may show only when the other parameters move too, unless they already have.
     """
     level, fallen = bracket
     is_shelf = (fallen[:, ::-1] > _SHELF) & (fallen < math.inf) & (level > _HILL)
     for j, k in zip(*(is_shelf & search.is_bounded[:, None]).nonzero(), strict=True):
-        step = (2 * k - 1) * level[j, k]
-        return int(j), search.centre + step * (xp.arange(len(search.centre)) == j)
+        end = search.centre + (2 * k - 1) * level[j, k] * (xp.arange(len(search.centre)) == j)
+        high = [x for x in search.runs if x.value > search.current.value - _FALL and not x.is_noisy]
+        if sum(abs(x.point[j] - end[j]) < _HILL for x in high) < _SEARCHED * round_size(len(end)):
+            return int(j), end
     return None
 
 

@@ -64,8 +64,8 @@ class Candidate(NamedTuple):
     variance: float
     count: int = _REPLICATES  # type: ignore[assignment]
     points: PilotPoints | None = None
-    threshold: float = 0.5
-    """Of the ESS, in the first of the pilots that led to it."""
+    thresholds: tuple[float, ...] = ()
+    """Of the ESS, in each of the pilots that led to it."""
 
     def loss(self, rivals: list["Candidate"]) -> float:
         """Return the variance that is seen or betrayed, times the cost."""
@@ -115,14 +115,14 @@ class Learner:
         own: list[Candidate] = []
         idle = 0
         while idle < 2 and len(own) < _MOST_ROUNDS:
+            thresholds = threshold, *[0.5] * len(own)
             try:
-                level = self.backend.full((), 0.5 if own else threshold)
-                guide, points = self.run(pilot, n, guide, level)
+                guide, points = self.run(pilot, n, guide, self.backend.full((), thresholds[-1]))
                 tried = self._tried(guide, guide.root.shape[1])
             except Exception as error:
                 LOG.info("A pilot failed: %s", as_refusal(error))
                 break
-            own.append(tried._replace(points=points, threshold=threshold))
+            own.append(tried._replace(points=points, thresholds=thresholds))
             *earlier, now = (x.loss(own) for x in own)
             idle = 0 if now < _PROGRESS * min(earlier, default=math.inf) else idle + 1
             is_settled = earlier and (now < small or (idle and min(earlier) < ample))

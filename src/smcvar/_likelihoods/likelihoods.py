@@ -135,7 +135,7 @@ class Likelihoods:
             is_exact = found.variance < NEGLIGIBLE
             movable = None if is_exact else movable_components(problem.backend, found.points)
             self.lesson = Lesson(
-                found.points, found.threshold, _TRIAL_N * found.variance / units, movable
+                found.points, found.thresholds, _TRIAL_N * found.variance / units, movable
             )
         return self.lesson is not None
 

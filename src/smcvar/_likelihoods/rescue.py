@@ -4,7 +4,7 @@ To keep a run if it looks sound, and repeat it if not, would select on its luck.
 run as two independent halves, and each half is kept or replaced by what the *other* one shows. The
 kept half owes nothing to that choice, so it is unbiased, and so is the mean of the two.
 
-There are three tries: the guide from replaying the pilot, a guide from a pilot of the filter's own,
+There are three tries: the guide from replaying the pilot, a guide from pilots of the filter's own,
 and none. If no try looks sound, the highest is taken, since a poor filter is nearly always too low.
 """
 
@@ -39,8 +39,8 @@ class Lesson(NamedTuple):
     """What a pilot at one point has taught, for the filters at all points."""
 
     points: PilotPoints
-    threshold: float
-    """Of the ESS, at which a first pilot did best."""
+    thresholds: tuple[float, ...]
+    """Of the ESS, in each round of pilots that it took. A point's own pilots repeat them."""
     variance: float
     """N times the variance of a unit's guided filter, at that point."""
     movable: Array | None
@@ -70,9 +70,11 @@ def _replayed(chunk: Chunk, lesson: Lesson, rows: list[Row], seed: int) -> Guide
 def _own(chunk: Chunk, lesson: Lesson, rows: list[Row], seed: int) -> Guide:
     backend, (*_, kept, k) = chunk.problem.backend, lesson.points.noises.shape
     d = lesson.points.design.centre.shape[2]
-    blank = blank_guide(backend, length_of(chunk.data.ys), len(rows), d, k)
-    given = blank, backend.full((), lesson.threshold)
-    return chunk.call(rows, seed, Pilot(), _OWN_PILOT * kept, *given)[0]
+    guide = blank_guide(backend, length_of(chunk.data.ys), len(rows), d, k)
+    for number, threshold in enumerate(lesson.thresholds):
+        given = guide, backend.full((), threshold)
+        guide = chunk.call(rows, mix(seed, number), Pilot(), _OWN_PILOT * kept, *given)[0]
+    return guide
 
 
 def run_guided(chunk: Chunk, lesson: Lesson, n: int, seed: int, power: float) -> ChunkResult:
