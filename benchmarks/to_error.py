@@ -1,8 +1,8 @@
 """Seconds until a log-likelihood has a given standard error: 1,000 steps of the paper's model.
 
 `python to_error.py particles|pypomp`. Our time is the whole call, which learns a guide and chooses
-N. A peer is told its N for nothing. That is worked out from its errors at one N, with a variance
-that falls like 1 / N, or for quasi-Monte Carlo like 1 / N², which is the most that it can.
+N. A peer is told its N for nothing: its time is read off its errors at several N, and beyond the
+largest the variance is taken to fall like 1 / N.
 """
 
 import math
@@ -16,7 +16,7 @@ from many_peers import Volatility, pomp_model
 
 import smcvar
 
-Y, ERRORS, N, RUNS = returns(1000), (0.1, 0.01), 4096, 30
+Y, ERRORS, SIZES, RUNS = returns(1000), (0.1, 0.01), (256, 1024, 4096, 16384), 30
 POINT = {"phi": MODEL.phi, "beta": MODEL.beta, "sigma": MODEL.sigma}
 TRUTH = smcvar.exact.log_likelihood(MODEL, Y, grid=np.linspace(-5, 5, 400)).value[-1]
 
@@ -37,9 +37,16 @@ def ours():
     return "`log_likelihood`", *(f"{seconds:.2g}" for _, seconds in found)
 
 
-def theirs(name, run, power=1):
-    error, seconds = measured(run)
-    return name, *(f"{float(f'{seconds * (error / x) ** (2 / power):.2g}'):g}" for x in ERRORS)
+def theirs(name, run):
+    found = []
+    for n in SIZES:
+        found.append(measured(partial(run, n)))
+        if found[-1][0] < min(ERRORS):
+            break
+    found.append((found[-1][0] / 1e3, found[-1][1] * 1e6))
+    errors, seconds = np.log(sorted(found)).T
+    needed = np.exp(np.interp(np.log(ERRORS), errors, seconds))
+    return name, *(f"{float(f'{x:.2g}'):g}" for x in needed)
 
 
 def against_particles():
@@ -48,14 +55,14 @@ def against_particles():
 
     model = models.StochVol(mu=2 * math.log(MODEL.beta), rho=MODEL.phi, sigma=MODEL.sigma)
 
-    def run(kind, qmc, seed):
-        smc = particles.SMC(fk=kind(ssm=model, data=Y), N=N, qmc=qmc, collect="off")
+    def run(kind, qmc, n, seed):
+        smc = particles.SMC(fk=kind(ssm=model, data=Y), N=n, qmc=qmc, collect="off")
         smc.run()
         return smc.logLt
 
     yield theirs("`particles`", partial(run, models.Bootstrap, False))
     yield theirs("`particles`, guided by hand", partial(run, models.GuidedPF, False))
-    yield theirs("`particles`, quasi-Monte Carlo", partial(run, models.Bootstrap, True), 2)
+    yield theirs("`particles`, quasi-Monte Carlo", partial(run, models.Bootstrap, True))
 
 
 def against_pypomp():
@@ -64,10 +71,10 @@ def against_pypomp():
 
     library, struct = Library("jax", dtype="float32"), pomp_model(Y, POINT).to_struct()
     theta = library.array([[POINT[name] for name in struct.param_names]])
-    program = jax.jit(partial(functional.pfilter, struct, theta, J=N))
+    program = jax.jit(partial(functional.pfilter, struct, theta), static_argnames="J")
 
-    def run(seed):
-        return program(keys=jax.random.split(jax.random.key(seed), (1, 1)))["logLik"][0, 0]
+    def run(n, seed):
+        return program(J=n, keys=jax.random.split(jax.random.key(seed), (1, 1)))["logLik"][0, 0]
 
     yield theirs("pypomp, once compiled", run)
 
