@@ -40,16 +40,19 @@ def pytest_configure(config):
 
 
 def pytest_collection_modifyitems(config, items):
+    def is_slow(item):
+        is_on_jax = hasattr(item, "callspec") and item.callspec.params.get("lib") == "jax"
+        marks = {mark.name for mark in item.iter_markers()}
+        return "slow" in marks or (is_on_jax and "op_by_op" in marks)
+
     if not config.option.slow:
-        items[:] = [item for item in items if not item.get_closest_marker("slow")]
+        items[:] = [item for item in items if not is_slow(item)]
 
 
 def pytest_generate_tests(metafunc):
     if "lib" in metafunc.fixturenames:
         installed = [name for name, module in LIBRARIES.items() if find_spec(module)]
         names = metafunc.config.getoption("library") or installed
-        if metafunc.definition.get_closest_marker("op_by_op") and not metafunc.config.option.slow:
-            names = [name for name in names if name != "jax"]
         metafunc.parametrize("lib", names, indirect=True)
 
 

@@ -72,7 +72,7 @@ def test_on_every_library(lib):
     )
 
 
-@pytest.mark.study
+@pytest.mark.slow
 def test_the_errors_are_those_of_reruns():
     runs, levels = [smcvar.posterior(Located, Y, PRIORS, rng=x) for x in range(60)], [0.05, 0.95]
     low, high = stats.chi2.ppf([1e-4, 1 - 1e-4], 60) / 60
@@ -91,7 +91,7 @@ def test_two_modes():
 
 
 @tiny
-@pytest.mark.study
+@pytest.mark.slow
 def test_a_curved_ridge():
     """The reference is short, so its own error counts for about a third of ours."""
     converged, _, _, *scores = posteriors.scores(posteriors.outbreak(30_000), 0)

@@ -50,6 +50,7 @@ def check_targets(tracker, lib, last, formula):
     close(found.value, last.weights @ h)
 
 
+@op_by_op
 @pytest.mark.parametrize("state", MODELS)
 def test_published_disjoint_estimator(lib, state):
     model = MODELS[state]

@@ -135,7 +135,7 @@ def test_a_collapse_is_remembered_by_the_slowest_part():
 
 @tiny
 @pytest.mark.parametrize("name", ["a fifteenth of it", "too calm a rate of counts"])
-@pytest.mark.study
+@pytest.mark.slow
 def test_few_log_likelihoods_at_bad_parameters_are_reliable_and_miss(name):
     runs = 120
     _, _, *shares = unseen.misfit_row(name, runs)
@@ -157,6 +157,7 @@ def test_weights_that_are_uneven_but_bounded_are_not_heavy():
     assert run.log_likelihood.reliable.all()
 
 
+@op_by_op
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_skewed_mean_is_flagged_and_its_cures_work(lib, sign):
     def both(x):

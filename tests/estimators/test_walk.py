@@ -165,12 +165,14 @@ def test_a_smoothed_mean_along_the_genealogy_is_walked_like_a_filter_mean():
 
 @pytest.mark.parametrize(
     ("estimator", "resampling", "threshold"),
-    [(Sweep(), "multinomial", 0.5), (Sweep(2, 4), "stratified", 1), (Genealogy(), "residual", 0.7)],
+    [
+        (Sweep(), "multinomial", 0.5),
+        pytest.param(Sweep(2, 4), "stratified", 1, marks=op_by_op),
+        (Genealogy(), "residual", 0.7),
+    ],
     ids=repr,
 )
-def test_blocks_give_what_single_steps_do(lib, estimator, resampling, threshold, pytestconfig):
-    if lib.name == "jax" and resampling == "stratified" and not pytestconfig.option.slow:
-        pytest.skip("slow to compile; it runs with --slow")
+def test_blocks_give_what_single_steps_do(lib, estimator, resampling, threshold):
     y = lib.array(data(VECTOR, 70))
     options = {"estimator": estimator, "resampling": resampling, "ess_threshold": threshold}
     options |= {"function": lambda x: x[:, 0] * x[:, 1], "predicted": True, "rng": 0}

@@ -86,7 +86,7 @@ def test_eight_numbers():
 
 
 @pytest.mark.parametrize("name", list(analyses.SCALES)[1:])
-@pytest.mark.study
+@pytest.mark.slow
 def test_any_scale(name):
     converged, gap, *_ = analyses.any_scale(name, 0)
     assert converged

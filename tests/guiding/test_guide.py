@@ -42,7 +42,9 @@ def test_a_linear_gaussian_model_is_exact(model):
     assert found.reliable
 
 
-@pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-6), ("float32", 1e-3)])
+@pytest.mark.parametrize(
+    ("dtype", "tolerance"), [pytest.param("float64", 1e-6, marks=op_by_op), ("float32", 1e-3)]
+)
 def test_on_every_library_with_names_and_inputs(lib, dtype, tolerance):
     class Named:
         def sample_initial(self, rng, n):

@@ -75,7 +75,7 @@ def test_guide_false_and_a_proposal_learn_nothing(monkeypatch):
         smcvar.fit(sharp, Y, {"phi": 0.2}, guide=True, estimator=smcvar.Genealogy())
 
 
-@pytest.mark.parametrize("call", [fit, posterior])
+@pytest.mark.parametrize("call", [fit, pytest.param(posterior, marks=pytest.mark.slow)])
 def test_a_checkpoint_resumes_with_its_guides(call, tmp_path, monkeypatch):
     call, wanted, path = call.__wrapped__, repr(call()), tmp_path / "runs.jsonl"
     assert repr(call(checkpoint=path)) == wanted

@@ -12,6 +12,7 @@ from support import (
     data,
     feed,
     host,
+    op_by_op,
     recorded,
     same_estimate,
     same_place,
@@ -82,6 +83,7 @@ def test_far_and_tiny_states(lib, shift, scale, run):
     close(moved.std_error / scale, clean.std_error, 1e-6)
 
 
+@op_by_op
 @pytest.mark.parametrize("shift", [1e5, -1e5])
 def test_shifted_log_weights(lib, shift):
     def run(shift):
@@ -111,6 +113,7 @@ def test_a_wild_observation_is_finite_and_flagged(lib):
     assert not host(result.log_likelihood.reliable)[5:].any()
 
 
+@op_by_op
 @pytest.mark.parametrize("estimator", ESTIMATORS, ids=repr)
 def test_particles_without_weight_spoil_nothing(lib, estimator):
     steps = recorded(SCALAR, N, 4)
@@ -131,6 +134,7 @@ def test_particles_without_weight_spoil_nothing(lib, estimator):
     same_estimate(run(np.nan), clean)
 
 
+@op_by_op
 def test_a_function_that_is_undefined_where_the_weight_is_zero(lib):
     xp = lib.xp
     model = Walk(log_observation=lambda t, x, y: xp.where(x > 0, -x, -math.inf))
@@ -148,6 +152,7 @@ def test_a_function_that_is_undefined_where_the_weight_is_zero(lib):
     assert abs(host(found.value)[-1] - truths[1][:-1].sum()) < 5 * host(found.std_error)[-1]
 
 
+@op_by_op
 @pytest.mark.parametrize(("length", "n", "d"), [(1, 2, 1), (3, 3, 3)])
 def test_small_and_coinciding_shapes(lib, length, n, d):
     model = LinearGaussian(0.5 * np.eye(d))

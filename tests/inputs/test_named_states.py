@@ -94,7 +94,7 @@ def same_as_columns(model, run, y):
     close(model.unpack(found.asymptotic_variance), wanted.asymptotic_variance)
 
 
-@pytest.mark.parametrize("run", [filtered("auto"), summed])
+@pytest.mark.parametrize("run", [filtered("auto"), pytest.param(summed, marks=op_by_op)])
 def test_named_parts_give_the_numbers_of_columns(lib, run):
     same_as_columns(Named(), run, lib.array(Y))
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from support import SCALAR, WALK, Walk, data, feed, recorded, same_estimate, tiny
+from support import SCALAR, WALK, Walk, data, feed, op_by_op, recorded, same_estimate, tiny
 
 import smcvar
 from smcvar import Additive, Backward, Marginal, Paris
@@ -37,6 +37,7 @@ def test_bad_weights_name_the_step_and_the_cause(lib, value, everywhere, y, mess
         smcvar.particle_filter(model, lib.array([0, 1, y, 1]), N, estimator=None, rng=0)
 
 
+@op_by_op
 def test_smoothers_refuse_too(lib):
     model, y = spoiled(lib.xp, math.nan), lib.array([0.0, 1, 3, 1])
     with pytest.raises(ValueError, match=r"At step 2, model\.log_observation returned NaN"):
@@ -85,7 +86,7 @@ def test_wrong_shapes_of_functions(lib):
         smcvar.particle_filter(WALK, y[:0], N)
 
 
-@pytest.mark.parametrize("kind", ["filter", "smoother"])
+@pytest.mark.parametrize("kind", ["filter", pytest.param("smoother", marks=op_by_op)])
 def test_a_tracker_that_refuses_a_step_takes_the_next(lib, kind):
     xp, steps = lib.xp, recorded(SCALAR, N, 4)
 

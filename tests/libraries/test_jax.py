@@ -58,6 +58,7 @@ def test_nor_do_those_of_a_stream():
     close(last.log_likelihood.value, 10)
 
 
+@pytest.mark.slow
 def test_a_stream_updates_its_history_in_place_and_a_copy_has_its_own():
     def history(stream):
         return stream._memory.reader.estimator.graph.history.slots.parents
@@ -122,6 +123,7 @@ def test_a_fault_inside_jit_gives_nan(kind):
     assert np.isfinite(found.value).tolist() == found.reliable.tolist() == sound
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["filter", "smooth", "online"])
 def test_a_rank_that_fails_is_given_up_at_once(kind):
     seen = []
@@ -155,6 +157,7 @@ def test_a_rank_that_fails_is_given_up_at_once(kind):
         assert abs(found.value[-1] - run(None).value[-1]) < 4 * found.std_error[-1]
 
 
+@pytest.mark.slow
 def test_a_users_model_under_vmap_or_grad_runs_to_the_end():
     def run(noise):
         model = Walk(

@@ -16,6 +16,7 @@ from support import (
     data,
     host,
     near,
+    op_by_op,
     same_estimate,
     same_place,
     tiny,
@@ -190,6 +191,7 @@ def test_equal_weights_give_the_likelihood_no_variance(lib, estimator):
     close(result.log_likelihood.value, np.zeros(length))
 
 
+@op_by_op
 def test_the_default_suits_the_filter(lib):
     y = lib.array(data(WALK))
     rng = np.random.default_rng

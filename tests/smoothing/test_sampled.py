@@ -170,9 +170,8 @@ def test_each_generations_gain_counts_in_a_sums_degrees_of_freedom(n):
     ("resampling", "look_ahead"),
     [("multinomial", None), ("systematic", False), ("stratified", True), ("residual", None)],
 )
-def test_against_the_kalman_smoother(lib, resampling, look_ahead, pytestconfig):
-    if lib.name == "jax" and resampling != "stratified" and not pytestconfig.option.slow:
-        pytest.skip("slow to compile; it runs with --slow")
+@op_by_op
+def test_against_the_kalman_smoother(lib, resampling, look_ahead):
     y = data(VECTOR, 40)
     y[[0, 8, -1]] = np.nan
     proposal = None if look_ahead is None else VECTOR.optimal_proposal(look_ahead=look_ahead)
@@ -192,6 +191,7 @@ def test_the_online_marginal_is_that_of_the_backward_pass(lib):
     np.testing.assert_allclose(host(one.std_error)[-1], host(every.std_error)[12], rtol=0.1)
 
 
+@op_by_op
 @tiny
 def test_replayed_clouds_are_the_kept_ones(lib, monkeypatch):
     y = data(VECTOR, 70)
@@ -263,7 +263,7 @@ def test_the_bias_of_a_long_sum_is_flagged(options, n, length):
 
 @tiny
 @pytest.mark.parametrize("rank", [None, "auto"])
-@pytest.mark.study
+@pytest.mark.slow
 def test_the_bias_is_the_one_that_reruns_show(rank):
     visits, y, errors, biases = Additive(lambda t, x_prev, x: x), np.ones(6), [], []
     truth, density = exact.additive(CHAIN, y, visits).value, CHAIN.log_transition

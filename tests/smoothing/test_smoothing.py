@@ -16,6 +16,7 @@ from support import (
     index_paths,
     kernels,
     leverage_factor,
+    op_by_op,
     recorded,
     same_place,
     tiny,
@@ -93,6 +94,7 @@ def test_the_papers_marginal_algorithm(lib, at):
         close(found.asymptotic_variance, n * (n / (n - 1)) ** 4 * (v @ once @ v))
 
 
+@op_by_op
 @tiny
 def test_every_marginal_against_its_formula(lib):
     n, length, y = 60, 6, data(SCALAR, 6)
@@ -129,7 +131,9 @@ def test_every_marginal_against_its_formula(lib):
 
 
 @pytest.mark.parametrize(
-    ("model", "rank"), [(SCALAR, "auto"), (VECTOR, None)], ids=["low", "dense"]
+    ("model", "rank"),
+    [(SCALAR, "auto"), pytest.param(VECTOR, None, marks=op_by_op)],
+    ids=["low", "dense"],
 )
 def test_against_the_kalman_smoother(lib, model, rank):
     y = data(model, 20)
@@ -145,6 +149,7 @@ def test_against_the_kalman_smoother(lib, model, rank):
     np.testing.assert_allclose(host(one.std_error)[-1], host(every.std_error)[9], rtol=0.05)
 
 
+@op_by_op
 def test_a_chain_with_integer_states_in_float32(lib):
     y = data(CHAIN, 20)
     there = lib.array(y, "float32")
@@ -173,12 +178,14 @@ def check_close(low, dense):
     assert host(low.reliable).all()
 
 
+@op_by_op
 def test_low_rank_marginals(lib):
     check_close(
         *both_kernels(smcvar.smooth, lib, function=lambda x: lib.xp.stack([x, x * x], axis=1))
     )
 
 
+@op_by_op
 @pytest.mark.parametrize("normalize", [True, False])
 def test_low_rank_sums_with_kinks_and_indicators(lib, normalize):
     xp = lib.xp
@@ -191,6 +198,7 @@ def test_low_rank_sums_with_kinks_and_indicators(lib, normalize):
     check_close(*both_kernels(smcvar.smooth_online, lib, Additive(term), normalize=normalize))
 
 
+@op_by_op
 def test_a_jump_between_two_states_is_sampled_or_flagged(lib):
     rises, y = Additive(lambda t, x_prev, x: x > x_prev), lib.array(data(SCALAR, 6))
     options = {"ess_threshold": 1, "rng": 0}
@@ -204,6 +212,7 @@ def test_a_jump_between_two_states_is_sampled_or_flagged(lib):
     assert 0 < abs(host(chosen.value - dense.value)[-1]) < 3 * host(dense.std_error)[-1]
 
 
+@op_by_op
 def test_a_term_may_ignore_an_argument(lib):
     y, truth = data(SCALAR), exact.kalman(SCALAR, data(SCALAR)).smoothed_mean
     for term, wanted in [

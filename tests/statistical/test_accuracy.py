@@ -62,6 +62,7 @@ def test_calibration(case):
 RUNS = {"every marginal": 20, "one marginal": 40, "a sum": 150}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", accuracy.KINDS)
 def test_smoothers_match_the_exact_variance(kind):
     ratios, _ = accuracy.smoothing(kind, 1, RUNS[kind], length=40)
@@ -69,6 +70,7 @@ def test_smoothers_match_the_exact_variance(kind):
     assert abs(ratios.mean() - 1) < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", accuracy.KINDS)
 def test_smoothers_cover_when_resampling_is_adaptive(kind):
     check(accuracy.smoothing(kind, 0.5, 200, length=40)[1], 0.8, 1.25)
@@ -199,6 +201,7 @@ def test_the_evidence_of_a_sampler(waste_free):
     check(calibration.score([x for x in runs if x.reliable], target.log_evidence()), 0.75, 1.3)
 
 
+@pytest.mark.slow
 def test_the_epidemic_against_replicates():
     runs = [outbreak.estimates(500, seed) for seed in range(60)]
     for name in ("filter means", "smoothed means", "forecast means"):

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import SCALAR, close, data, feed, host, recorded, same_estimate, tiny
+from support import SCALAR, close, data, feed, host, op_by_op, recorded, same_estimate, tiny
 
 import smcvar
 from smcvar import Backward, Genealogy
@@ -12,7 +12,8 @@ pytestmark = tiny
 
 
 @pytest.mark.parametrize(
-    ("estimator", "resampling"), [(Backward(32), "multinomial"), (Genealogy(), "systematic")]
+    ("estimator", "resampling"),
+    [pytest.param(Backward(32), "multinomial", marks=op_by_op), (Genealogy(), "systematic")],
 )
 def test_a_tracker_follows_a_stream(lib, estimator, resampling):
     options = {"estimator": estimator, "resampling": resampling}
@@ -55,6 +56,7 @@ def test_the_weights_of_a_guided_or_auxiliary_loop(lib):
     close(tracker.log_likelihood_variance(), families @ families - 1 / N)
 
 
+@op_by_op
 def test_the_pure_form(lib):
     steps = recorded(SCALAR, N, 4)[:3]
     pure = smcvar.PureTracker(log_transition=SCALAR.log_transition)
