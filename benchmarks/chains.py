@@ -77,7 +77,7 @@ def against_particles(steps=1500):
     laws = {"phi": distributions.Uniform(0, 1), "sigma": distributions.Uniform(0, WIDEST)}
     prior, (mode, step) = distributions.StructDist(laws), tuning(found)
     start = np.array([tuple(mode)], prior.dtype)
-    for n in 500, 1000, 2000:
+    for n in 500, 1000:  # these tie, and twice as many again are slower
         options = {"theta0": start, "adaptive": False, "rw_cov": step, "niter": steps, "Nx": n}
         chain, began = mcmc.PMMH(ssm_cls=Model, prior=prior, data=Y, **options), time.perf_counter()
         chain.run()
