@@ -13,8 +13,10 @@ from support import Walk, data, host, near, op_by_op, tiny
 import smcvar
 from smcvar import exact, log_density
 from smcvar._backend import HOST, Random
+from smcvar._batching.lockstep import Lockstep
 from smcvar._batching.problem import checked_options
 from smcvar._guiding.draws import Replaying
+from smcvar._guiding.trial import SplitRun
 from smcvar._likelihoods import plan
 from smcvar._likelihoods.chunk import Chunk
 from smcvar._likelihoods.likelihoods import Likelihoods
@@ -76,9 +78,9 @@ def truths(ys, us):
     ]
 
 
-def taught(make_model, y, point):
+def taught(make_model, y, point, **options):
     likelihoods = Likelihoods(
-        *checked_problem(make_model, y, checked_options("", {}, 64), {}, 0), None
+        *checked_problem(make_model, y, checked_options("", options, 64), {}, 0), None
     )
     assert likelihoods.learn(point, 0)
     return likelihoods
@@ -194,6 +196,43 @@ def test_where_replaying_fails_a_point_gets_a_guide_of_its_own(lib):
     )
     own, blind = (np.mean([(x.value - truth) ** 2 for x in runs]) for runs in (other, blind))
     assert own < blind / 2
+
+
+@pytest.mark.parametrize(
+    ("each", "threshold", "period"),
+    [(0.01, 0.95, 8), (0.04, 0.95, 2), (0.2, 0.95, 1), (0.01, 1, 1)],
+)
+def test_steadier_weights_are_tested_less_often(each, threshold, period, monkeypatch):
+    model, steps, resample = (
+        smcvar.models.StochasticVolatility(0.8, 1.0, 0.5),
+        [],
+        Lockstep._resample,
+    )
+    y = data(model, 43)
+    likelihoods = taught(lambda: model, y, {}, ess_threshold=threshold)
+    likelihoods.lesson = likelihoods.lesson._replace(variance=each * len(y))
+    monkeypatch.setattr(Lockstep, "_resample", lambda *x: steps.append(x[1]) or resample(*x))
+    found = likelihoods([{}] * 200, 200, 0)
+    assert math.gcd(*steps) == period
+    truth = exact.log_likelihood(model, y, grid=np.linspace(-5, 5, 300)).value[-1]
+    near(np.exp([x.value - truth for x in found]), 1.0)
+
+
+def test_a_particle_that_lost_its_weight_between_two_tests_may_be_nan():
+    def log_observation(t, x, y):
+        return np.where(x[:, 1] > 0, math.nan, np.where(x[:, 0] > 0, -math.inf, 0.0))
+
+    model = Walk(
+        sample_initial=lambda rng, n: np.stack([rng.normal(n) - 1, -np.ones(n)], axis=1),
+        sample_transition=lambda rng, t, x: np.stack([rng.normal(len(x)) - 1, x[:, 0]], axis=1),
+        log_observation=log_observation,
+        log_transition=None,
+    )
+    problem, units = checked_problem(lambda: model, [0.0] * 6, checked_options("", {}, 64), {}, 0)
+    chunk = Chunk(problem, [{}], units.each[0], None, 1)
+    with HOST.running():
+        found = chunk.call(chunk.rows, 0, SplitRun(200, period=4), 200 * 64, None)[0]
+    near(np.exp(found.value), stats.norm.cdf(1) ** 6)
 
 
 def test_a_start_far_below_large_counts_does_not_overshoot():

@@ -53,10 +53,14 @@ class LockstepState(NamedTuple):
 
 
 class Lockstep:
-    """Runs the filters of a batch through their series, and calls the batch once a step."""
+    """Runs the filters of a batch through their series, and calls the batch once a step.
 
-    def __init__(self, model: Batch) -> None:
-        self.model, self.layout = model, model.layout
+    It scales the weights and tests their ESS once in each `period` of steps, which must divide 16.
+    In between, the log-weights only add up, so a failure is dated up to a period late.
+    """
+
+    def __init__(self, model: Batch, period: int = 1) -> None:
+        self.model, self.layout, self._period = model, model.layout, period
         self.backend, self.settings, _, count, self.data = model.layout
         self.shape, self._observed = (count, self.settings.n), self.data.schedule(self.backend)
         self._lengths = None
@@ -88,36 +92,50 @@ class Lockstep:
             fault=zeros(backend.index),
             failed_at=zeros(backend.index),
         )
-        return self._weight(0, rows, draw)
+        return *self._scaled(*self._moved(0, rows, draw)), draw.fault
 
     def advance(
         self, rng: Random, t: Counter, rows: LockstepState, weights: ScaledWeights
     ) -> tuple[LockstepState, ScaledWeights, Flags]:
         """Resample the rows that need it, move every row to step t, and weight."""
+        cond, period = self.backend.control.cond, self._period
+        y, observed = self.data.y(self.backend, t, rows.particles), self._observed(t)
+        renewed = partial(self._renewed, rng, t, rows, weights, y)
+        rows = cond(period == 1 or t % period == 0, renewed, lambda: rows)
+        draw = self.model.move(rng, t, self.layout.flat(rows.particles), y, observed)
+
+        def unscaled(rows: LockstepState, potential: Array) -> tuple[LockstepState, ScaledWeights]:
+            log = reweighted(self.backend, rows.log_weights, potential)
+            return rows._replace(log_weights=log), weights
+
+        is_due = period == 1 or ((t + 1) % period == 0) | (t + 1 == self.data.length)
+        return *cond(is_due, self._scaled, unscaled, *self._moved(t, rows, draw)), draw.fault
+
+    def _renewed(
+        self, rng: Random, t: Counter, rows: LockstepState, weights: ScaledWeights, y: Any
+    ) -> LockstepState:
+        """Resample the rows whose ESS is low, to be the parents of step t."""
         backend, xp, threshold = self.backend, self.backend.xp, self.settings.ess_threshold
         errors = backend.control.cond(
             t % _READ_EVERY == 0,
             lambda: rows.errors.read(backend, rows.particles, weights)[0],
             lambda: rows.errors,
         )
-        rows, flat = rows._replace(errors=errors), self.layout.flat
-        y, observed = self.data.y(backend, t, rows.particles), self._observed(t)
+        rows = rows._replace(errors=errors)
         twisted = twist = None
         if self.model.is_twisted:
-            twist = self.model.log_twist(t, flat(rows.particles), y, observed)
+            twist = self.model.log_twist(t, self.layout.flat(rows.particles), y, self._observed(t))
             twist = xp.reshape(twist, self.shape)
             twisted = scaled_rows(backend, reweighted(backend, rows.log_weights, twist))[1]
         given = weights, twisted, twist, self.settings.scheme.uniforms_by_rows(rng, *self.shape)
         if threshold == 1 and self._lengths is None:
-            rows = self._resample(t, rows, given)
-        else:
-            ess = (twisted or weights).ess
-            needed = ess < (math.inf if threshold == 1 else threshold * self.settings.n)
-            if self._lengths is not None:
-                needed = needed & (t < self._lengths)
-            update = partial(self._resample, t)
-            rows = backend.control.on_rows(needed | xp.isnan(ess), update, rows, given)
-        return self._weight(t, rows, self.model.move(rng, t, flat(rows.particles), y, observed))
+            return self._resample(t, rows, given)
+        ess = (twisted or weights).ess
+        needed = ess < (math.inf if threshold == 1 else threshold * self.settings.n)
+        if self._lengths is not None:
+            needed = needed & (t < self._lengths)
+        update = partial(self._resample, t)
+        return backend.control.on_rows(needed | xp.isnan(ess), update, rows, given)
 
     def result(self, end: Counter, rows: LockstepState, weights: ScaledWeights) -> LockstepResult:
         """Sum up the filters, whose last step was the one before `end`."""
@@ -127,21 +145,24 @@ class Lockstep:
         failure = rows.errors.least_ess, rows.fault, rows.failed_at
         return LockstepResult(rows.level.value, found.variance, found.noise, flags, *failure)
 
-    def _weight(
-        self, t: Counter, rows: LockstepState, draw: Draw
-    ) -> tuple[LockstepState, ScaledWeights, Flags]:
+    def _moved(self, t: Counter, rows: LockstepState, draw: Draw) -> tuple[LockstepState, Array]:
+        """Take in the draw and its ratio, and return its log-potentials too."""
         backend, prior = self.backend, rows.log_weights
         x, log_ratio = self.layout.by_rows(draw[:2])
         if log_ratio is not None:
             prior = reweighted(backend, prior, log_ratio)
         y, observed = self.data.y(backend, t, x), self._observed(t)
         potential = self.model.log_potential(t, draw.particles, y, observed)
-        potential = backend.xp.reshape(potential, self.shape)
+        rows = rows._replace(particles=x, log_weights=prior)
+        return rows, backend.xp.reshape(potential, self.shape)
+
+    def _scaled(self, rows: LockstepState, potential: Array) -> tuple[LockstepState, ScaledWeights]:
+        """Weight by the potentials, and take the scale of the weights into the level."""
+        backend, prior = self.backend, rows.log_weights
         log, weights = scaled_rows(backend, prior + potential)
         if not backend.all_finite(weights.log_scale):  # a particle without weight may be NaN
             log, weights = scaled_rows(backend, reweighted(backend, prior, potential))
-        level = rows.level.plus(weights.log_scale)
-        return rows._replace(particles=x, log_weights=log, level=level), weights, draw.fault
+        return rows._replace(log_weights=log, level=rows.level.plus(weights.log_scale)), weights
 
     def _resample(
         self,

@@ -42,9 +42,14 @@ class PathSampler(Lockstep):
         return self.result(length, rows, weights)._replace(paths=paths), fault
 
 
-def run_lockstep(model: Batch, key: Key) -> tuple[LockstepResult, Flags]:
-    """Run the filters of a batch, with paths or forecasts if its settings ask for them."""
-    settings = model.layout.settings
-    loop = Lockstep if settings.forecast_from is None else Forecaster
-    loop = PathSampler if settings.samples_paths else loop
-    return loop(model).run(Streams(key, model.layout.backend))
+def run_lockstep(model: Batch, key: Key, period: int = 1) -> tuple[LockstepResult, Flags]:
+    """Run the filters of a batch, with paths or forecasts if its settings ask for them.
+
+    Those two need the weights of every step, and so have no `period`.
+    """
+    settings, streams = model.layout.settings, Streams(key, model.layout.backend)
+    if settings.samples_paths:
+        return PathSampler(model).run(streams)
+    if settings.forecast_from is not None:
+        return Forecaster(model).run(streams)
+    return Lockstep(model, period).run(streams)

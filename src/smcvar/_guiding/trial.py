@@ -45,15 +45,18 @@ _OVERCONFIDENT = 5.0  # times the reported variance; 16 right replicates never s
 
 
 @dataclass(frozen=True)
-class Replicates:
+class SplitRun:
     """The task of running each row as so many independent filters, under its guide or blind."""
 
     count: int
+    period: int = 1
+    """See `Lockstep`."""
 
     def __call__(
         self, batcher: Batcher, key: Key, guide: Guide | None
     ) -> tuple[LockstepResult, Flags]:
-        return run_lockstep(split(batcher(Twisted if guide else None, guide), self.count), key)
+        batch = split(batcher(Twisted if guide else None, guide), self.count)
+        return run_lockstep(batch, key, self.period)
 
 
 class Candidate(NamedTuple):
@@ -91,7 +94,7 @@ class Learner:
 
     def _tried(self, guide: Guide | None, units: int) -> Candidate:
         count = max(_REPLICATES // units, 4)
-        found = self.run(Replicates(count), count * self.trial_n, guide)[0]
+        found = self.run(SplitRun(count), count * self.trial_n, guide)[0]
         values, reported, flags = (
             to_host(x).astype(float).reshape(units, count)
             for x in (found.value, found.variance, found.flags)

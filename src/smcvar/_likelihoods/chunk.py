@@ -29,9 +29,6 @@ from .._inputs.series_batch import SeriesBatch
 from .._inputs.states import States
 from .._runs.job import RAGGED
 
-FEWEST_MERGED = 4  # filters; with fewer, calling each costs no more than stacking their numbers
-
-
 Row: TypeAlias = tuple[int, int]
 """The indices of a point and a unit."""
 Traced: TypeAlias = list[tuple[list[tuple[int, ...] | None], States]]
@@ -177,7 +174,7 @@ class Chunk:
 
         def batcher(kind: type[Bootstrap] | None, guide: Any) -> Batch:
             layout = whole.of_kind(kind)
-            if self._batching is not None and len(rows) >= FEWEST_MERGED:
+            if self._batching is not None and len(rows) > 1:
                 merged = problem.merged(self._batching, points, each, n)
                 return at_once(layout, under(merged, guide))
             models = self._own_models(list(indices))

@@ -32,8 +32,8 @@ from .._results.outcome import Outcome, finding
 from .._runs.filter_report import checked_report
 from .._runs.job import run
 from .._warnings import warn
-from .chunk import FEWEST_MERGED, Chunk, ChunkResult
-from .plan import planned
+from .chunk import Chunk, ChunkResult
+from .plan import FEWEST_MERGED, planned
 from .rescue import Lesson, run_guided
 from .units import Units
 

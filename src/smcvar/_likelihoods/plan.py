@@ -9,9 +9,9 @@ from typing import NamedTuple
 from .._batching.choice import BatchingChoice
 from .._batching.problem import Problem
 from .._batching.stacking import Batching, Point
-from .chunk import FEWEST_MERGED
 from .units import Units
 
+FEWEST_MERGED = 4  # filters; with fewer, merging their models would not repay the probe
 _CPU_PARTICLES = 2**15  # the arrays of a step still stay in the cache, and Python takes a tenth
 _GUIDES = 2**25  # numbers, for all the steps and rows of a chunk: a quarter of a gigabyte
 _DEVICE_PARTICLES = 2**22  # enough to keep a GPU busy, in under a gigabyte for a scalar state

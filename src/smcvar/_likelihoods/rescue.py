@@ -20,7 +20,7 @@ from .._estimators.reliability import is_fatal
 from .._guiding.pilot import Pilot, PilotPoints
 from .._guiding.replay import replayed_guides
 from .._guiding.steering import Guide, blank_guide
-from .._guiding.trial import Replicates
+from .._guiding.trial import SplitRun
 from .._inputs.series import length_of
 from .._inputs.series_batch import SeriesBatch
 from .._results.flags import MAX_LIKELIHOOD_VARIANCE
@@ -32,6 +32,9 @@ _WORSE = 5.0  # times the variance at the pilot's point; up to there no other gu
 _COLLAPSED = 1.2  # an ESS at which the variance is about log N, however far off the run is
 _OWN_PILOT = 3  # times the points that are replayed, for tempered weights leave a third of them
 _NARROWER = 8  # a program for the filters that failed has this share of the rows
+# Among hundreds of filters, some resample at nearly every step, and that costs as much as the step.
+# So the ESS is tested only as often as the log-weights gain this variance. It halves at about 0.7.
+_PERIODS, _UNTESTED = (8, 4, 2), 0.1
 _DISCORD = 5.0  # standard errors between the halves, which shows that those errors are too small
 
 
@@ -77,6 +80,13 @@ def _own(chunk: Chunk, lesson: Lesson, rows: list[Row], seed: int) -> Guide:
     return guide
 
 
+def _period(chunk: Chunk, lesson: Lesson) -> int:
+    """Return the steps between tests of the ESS, for guides that are as good as the pilot's."""
+    each = lesson.variance / length_of(chunk.data.ys)
+    periods = _PERIODS if chunk.problem.settings.ess_threshold < 1 else ()
+    return next((x for x in periods if x * each < _UNTESTED), 1)
+
+
 def run_guided(chunk: Chunk, lesson: Lesson, n: int, seed: int, power: float) -> ChunkResult:
     """Run every row with n particles, or one more. The likelihoods will be raised to a `power`."""
     half, rows, width = max(-(-n // 2), 2), chunk.rows, chunk.width
@@ -91,7 +101,8 @@ def run_guided(chunk: Chunk, lesson: Lesson, n: int, seed: int, power: float) ->
         guides: Callable[..., Guide] | None, rows: list[Row], seed: int
     ) -> tuple[LockstepResult, Flags]:
         guide = guides and guides(chunk.on_data(), lesson, rows, mix(seed, 2))
-        return chunk.call(rows, seed, Replicates(2), 2 * half, guide)
+        task = SplitRun(2, _period(chunk, lesson) if guides is _replayed else 1)
+        return chunk.call(rows, seed, task, 2 * half, guide)
 
     best = chunk.filtered([], halves, seed, width, 2)[0]
     rank, paths = xp.full(best.shape[1:], -math.inf), []
