@@ -1,6 +1,6 @@
 """How much sooner do fits and posteriors end with a guide? The learning is in every time.
 
-`python sooner.py [points] [analyses]`. The long blind analyses take about an hour.
+`python sooner.py [points] [analyses]`. The long blind analyses take about two hours.
 """
 
 import argparse
@@ -16,7 +16,7 @@ import smcvar
 from smcvar import log_density
 
 POSITIVE, STABLE, SHARE = (0, None), (-1, 1), (0, 1)
-PATIENCE = 11  # times the guided time, after which a blind analysis is stopped
+PATIENCE = 1800  # seconds, after which a blind analysis is stopped
 # Boys in bed each day, at a boarding school in 1978 (British Medical Journal, 4 March 1978).
 IN_BED = [1, 6, 26, 73, 222, 293, 258, 236, 191, 124, 69, 26, 11, 4]
 
@@ -144,9 +144,6 @@ def panel_counts():
 
 CASES = {
     "counts, 3,000 steps": lambda: autoregression(Poisson, 3000),
-    "larger counts, 3,000 steps": lambda: autoregression(Poisson, 3000, (0.9, 0.3, 3.5))._replace(
-        priors=None
-    ),
     "influenza": lambda: Case(
         Influenza,
         IN_BED,
@@ -186,7 +183,7 @@ def analyses(names, seeds):
     for name in names:
         for kind in ("fit", "posterior")[: 1 + bool((case := CASES[name]()).priors)]:
             guided, seconds = zip(*(analyse(kind, case, k) for k in seeds), strict=True)
-            options = {"guide": False, "time_limit": PATIENCE * max(seconds)}
+            options = {"guide": False, "time_limit": PATIENCE}
             blind, longer = zip(*(analyse(kind, case, k, **options) for k in seeds), strict=True)
             over = "over " * any("time ran out" in repr(x) for x in blind)
             seconds, longer = np.median(seconds), np.median(longer)
