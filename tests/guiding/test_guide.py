@@ -205,6 +205,7 @@ def test_predictions():
 @pytest.mark.parametrize(
     ("name", "least"), [("five Poisson series", 100), ("an SIR, by its new cases", 10)]
 )
+@pytest.mark.study
 def test_the_gain(name, least):
     logs = np.log([guides.one_seed(guides.CASES[name], seed)[0] for seed in range(7)])
     assert logs.mean() + 2 * stats.sem(logs) > math.log(least)
