@@ -258,13 +258,18 @@ def test_a_hopeless_point_is_only_very_low():
     assert found.value == pytest.approx(-2 * math.exp(600))
 
 
-def test_running_again_leaves_the_likelihood_unbiased():
-    """With so few particles, whether a half looks sound is mostly its luck."""
-    y, at = np.array([3.0, 0.0]), {"level": -1.0, "spread": 2.0, "slope": 0.0}
+@pytest.mark.parametrize(("level", "n", "served"), [(-1.0, 6, (0.2, 0.9)), (-3.0, 8, (0.9, 0.99))])
+def test_running_again_leaves_the_likelihood_unbiased(level, n, served):
+    """With so few particles, whether a half looks sound is mostly its luck.
+
+    If each half judged itself, the second case would be 1.7% too low.
+    """
+    y, at = np.array([3.0, 0.0]), {"level": level, "spread": 2.0, "slope": 0.0}
     likelihoods = taught(Intercept, y, {"level": 3.0, "spread": 0.3, "slope": 0.0})
-    found = likelihoods([at] * 20_000, 6, 0)
-    assert 0.2 < np.mean([x.served for x in found]) < 0.9
-    truth = stats.norm(-1, 2).expect(lambda x: stats.poisson.pmf(y, np.exp(x)).prod(), lb=-15, ub=6)
+    found = likelihoods([at] * 20_000, n, 0)
+    assert served[0] < np.mean([x.served for x in found]) < served[1]
+    prior = stats.norm(level, 2)
+    truth = prior.expect(lambda x: stats.poisson.pmf(y, np.exp(x)).prod(), lb=-15, ub=6)
     ratios = np.exp([x.value for x in found]) / truth
     near(ratios, 1.0)
     assert stats.sem(ratios) < 0.005
