@@ -133,6 +133,22 @@ def test_a_model_that_hands_its_draws_around_runs_blind(move, reason, caplog):
     assert np.array_equal(found.filtered.value, blind.filtered.value)
 
 
+@op_by_op
+@pytest.mark.parametrize("takes_native", [False, True])
+def test_that_is_seen_on_every_library(lib, takes_native, caplog):
+    """CuPy's streams share one generator, and asking for another stream restarts it."""
+
+    def move(rng, t, x):
+        if takes_native:
+            assert rng.native is not None
+        return x + rng.xp.flip(rng.normal(x.shape))
+
+    model = Walk(sample_transition=move, log_transition=None)
+    with caplog.at_level("INFO", "smcvar"):
+        smcvar.particle_filter(model, lib.array([0.1, 0.3, 0.2]), 1000, guide=True, rng=0)
+    assert "at step 1, one particle's draws move another" in caplog.text
+
+
 def test_native_draws_pass_through(caplog):
     model = Walk(
         sample_transition=lambda rng, t, x: rng.normal(

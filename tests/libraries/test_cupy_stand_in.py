@@ -4,7 +4,7 @@ import sys
 
 import numpy as np
 import pytest
-from support import SCALAR, Walk, close, data, recorded, tiny
+from support import SCALAR, Walk, close, data, recorded, tiny, within_bars
 
 import smcvar
 
@@ -33,6 +33,16 @@ def test_data_that_are_not_on_the_current_device():
         tracker.update(elsewhere(x), elsewhere(np.log(weights)), parents)
     made += [tracker.estimate().std_error, tracker.log_likelihood_variance()]
     assert {x.device.id for x in made} == {1}
+
+
+def test_a_native_generator_that_is_held_over_another_draw_is_not_taken_for_mixing():
+    def observe(rng, t, x, y_prev):
+        native = rng.native
+        return rng.normal(y_prev, 1.0, size=(*x.shape, 2)) + native.standard_normal((*x.shape, 2))
+
+    model = Walk(sample_observation=observe, log_observation=lambda t, x, y: 0 * x)
+    found = smcvar.predict(model, cupy.asarray([[0.0, 0.0], [3.0, 7.0]]), 2000, ahead=3, rng=0)
+    within_bars(found.mean[-1], np.array([3.0, 7.0]))
 
 
 def test_tf32_stays_off_until_the_last_run_ends():

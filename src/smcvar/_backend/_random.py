@@ -3,6 +3,7 @@
 import math
 import numbers
 from collections.abc import Callable, Sequence
+from copy import copy
 from functools import cached_property, partial, reduce
 from operator import and_
 from types import ModuleType
@@ -115,6 +116,11 @@ class Random:
         random = object.__new__(cls)
         random._key, random._backend, random._step = key, backend, step
         return random
+
+    def _apart(self, number: Counter) -> Self:
+        """Return the generator of another stream, which may take turns with this one."""
+        # CuPy's keys share a generator, which each new stream would restart. A copy has its own.
+        return self._from_key(copy(self._key.fold(number)), self._backend)
 
     def _through(self, draw: Callable[[str, Shape, tuple[Array, ...]], Array]) -> Self:
         """Return a generator whose every basic draw is ``draw(law, shape, parameters)``.

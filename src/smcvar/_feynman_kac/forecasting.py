@@ -85,7 +85,7 @@ def check_vectors(fed: Callable[[int, Any], Bootstrap], rng: Random, t: int, y: 
 
     def record(law: str, shape: Shape, parameters: tuple[Array, ...]) -> Array:
         if law == "native":
-            return Random._from_key(rng._key.fold(1), backend)._draws.native()
+            return rng._apart(1).native
         tape.append((rng._draws.draw(law, shape, parameters), *parameters))
         return backend.copy(tape[-1][0])
 

@@ -1,7 +1,6 @@
 """The probe of whether a model may be steered at all, and of how many draws it makes."""
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from .._backend import Array, Counter, Key, Predicate, Random, Shape, Tree, map_tree
@@ -36,20 +35,17 @@ class _Probed(Bootstrap):
         backend, xp, n = self.backend, self.backend.xp, self.n
         tape: list[Array] = []
         is_changed, widths = rng.uniform(n) < 0.5, [0]
-
-        def native() -> Callable[[], Any]:
-            """Return a source of the library's own generators, the same at every call."""
-            return Random._from_key(rng._key.fold(t + 1), backend)._draws.native
+        first, second = rng._apart(t + 1), rng._apart(t + 1)  # both moves get the same native draws
 
         def record(law: str, shape: Shape, parameters: tuple[Array, ...]) -> Array:
             if law == "native":
-                return first()
+                return first.native
             tape.append(rng._draws.draw(law, shape, parameters))
             return backend.copy(tape[-1])
 
         def replay(law: str, shape: Shape, parameters: tuple[Array, ...]) -> Array:
             if law == "native":
-                return second()
+                return second.native
             old = tape.pop(0)
             if (axis := particle_axis(law, shape, n)) is None:
                 return old
@@ -57,9 +53,7 @@ class _Probed(Bootstrap):
             changed = xp.reshape(is_changed, (n, *[1] * (len(shape) - axis - 1)))
             return xp.where(changed, rng._draws.draw(law, shape, parameters), old)
 
-        first = native()
         new = self.blind(rng._through(record), t, x).particles
-        second = native()
         rows = states.as_rows(backend, new)
         again = states.as_rows(backend, self.blind(rng._through(replay), t, x).particles)
         # A compiler may round the two moves differently.
