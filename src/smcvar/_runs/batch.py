@@ -52,7 +52,8 @@ def particle_filter(
     estimator : "auto", estimator or None
         "auto" is `Genealogy`, or ``Sweep(2)`` where that is much steadier: below 1000 particles,
         or below 5000 if `ess_threshold` is above 0.5. That needs ``log_transition`` and
-        multinomial resampling. None gives no error bars. The choice never changes the values.
+        multinomial resampling. None gives no error bars. At a given N, the choice never changes
+        the values.
     proposal : object, optional
         For a guided filter, ``sample(rng, t, x_prev, y)`` and ``log_density(t, x_prev, x, y)``.
         For an auxiliary one, ``log_look_ahead(t, x_prev, y)``. To guide the first step too,
