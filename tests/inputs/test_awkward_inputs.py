@@ -173,6 +173,7 @@ def test_a_column_state_takes_the_low_rank_kernel(lib):
     close(found.std_error[:, 0], flat.std_error)
 
 
+@pytest.mark.op_by_op
 def test_a_cloud_without_width(lib):
     tracker = smcvar.Tracker(Backward(), log_transition=SCALAR.log_transition)
     x, zeros = lib.array(np.ones(N)), lib.array(np.zeros(N))
@@ -182,6 +183,7 @@ def test_a_cloud_without_width(lib):
     close(tracker.estimate(lib.array(h)).asymptotic_variance, h.var(ddof=1), 1e-9)
 
 
+@pytest.mark.op_by_op  # and nothing can overwrite an array of JAX
 def test_a_loop_that_overwrites_its_arrays(lib):
     steps = recorded(SCALAR, N, 4)
     clean = feed(smcvar.Tracker(log_transition=SCALAR.log_transition, rng=0), steps, lib)
