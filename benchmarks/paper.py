@@ -67,7 +67,8 @@ def panels(cases, runs, length=750):
     )
     for ax, (name, n) in zip(axes, cases, strict=True):
         found = reruns(predictor_variance, runs, name, n, length)
-        bottom = min(0.25, quartiles(ax, found, f"{name}, N = {n}") / 2)
+        lowest = quartiles(ax, found, f"{name}, N = {n}")
+        bottom = np.clip(lowest / 2, TICKS[0], 0.25)  # Chan–Lai is 0 once one ancestor is left
         ax.plot(truth, "k", linewidth=0.6, label="exact")
         ax.set_yscale("log")
         ticks = [x for x in TICKS if bottom > 0.05 or x not in (0.5, 2, 5)]
